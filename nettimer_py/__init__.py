@@ -3,16 +3,19 @@
 from nettimer_py.api import (
     analyze,
     batch,
+    fit_load,
     link_capacities,
+    link_load,
     live,
     modes,
     plots,
     samples,
+    separation_distribution,
     timeline,
+    track_load,
     write_report,
 )
 from nettimer_py.errors import NettimerError, NettimerWarning
-from nettimer_py.load_api import fit_load, link_load, separation_distribution, track_load
 from nettimer_py.version import VERSION as __version__
 
 __all__ = [

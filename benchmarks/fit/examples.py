@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from corpus import Truth
 
+from benchmarks.lab.corpus import Truth
 from nettimer_py.capture.packets import Packets
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
@@ -19,7 +19,7 @@ from nettimer_py.estimators.auto.survey import survey
 from nettimer_py.flows import vantage
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.table import FlowTable
-from nettimer_py.flows.two_ends import FIRST, SECOND, TwoEnds
+from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
 
 SPOILED_COPIES = 3
 _VISIBLE_BURST_PACKETS = 4  # a smaller bucket looks like a plain link

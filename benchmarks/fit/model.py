@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from examples import Example
 from torch import Tensor, nn
 from torch.nn import functional
 
+from benchmarks.fit.examples import Example
 from nettimer_py.estimators.auto import belief, network
 
 BATCH_BLOCKS = 256

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Fit the weights of method="auto" on lab cases, and write them into the package.
 
     refit.py FOLDER [--make] [--epochs N]
@@ -16,14 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-BENCHMARKS = Path(__file__).resolve().parent.parent
-sys.path.insert(0, str(BENCHMARKS))
-
-import corpus  # noqa: E402
-import model  # noqa: E402
-from examples import Example, examples_of  # noqa: E402
-
-from nettimer_py.estimators.auto import network, records  # noqa: E402
+from benchmarks.fit import model
+from benchmarks.fit.examples import Example, examples_of
+from benchmarks.lab import corpus
+from nettimer_py.estimators.auto import network, records
 
 # (family, cases, seed). Keep other seeds for checking.
 RECIPE = (
@@ -46,7 +41,7 @@ def make_cases(folder: Path) -> None:
     for family, count, seed in RECIPE:
         target = folder / str(seed)
         if not (target / f"{family}-{count - 1:03}").exists():
-            words = [BENCHMARKS / "lab/make_corpus.py", family, count, seed, target]
+            words = ["-m", "benchmarks.lab.make_corpus", family, count, seed, target]
             subprocess.run([sys.executable, *map(str, words)], check=True)
 
 

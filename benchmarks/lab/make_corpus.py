@@ -13,11 +13,14 @@ from collections.abc import Callable
 from pathlib import Path
 from random import Random
 
-from kernel_families import linux, shaped, trickle
-from ns3_families import capprobe, ns3, tailgate, twins
-from paths import Truth
-from simulator_families import plain, sparse
-from wide_families import linuxwide, shapedwide, step, wide
+if not __package__:  # run by its path, not as a module
+    sys.path[0] = str(Path(__file__).resolve().parents[2])
+
+from benchmarks.lab.effects.families import linuxwide, shapedwide, step, wide
+from benchmarks.lab.fifo.kernel_families import linux, shaped, trickle
+from benchmarks.lab.fifo.ns3_families import capprobe, ns3, tailgate, twins
+from benchmarks.lab.fifo.simulator_families import plain, sparse
+from benchmarks.lab.paths import Truth
 
 FAMILIES: dict[str, Callable[[Path, Random], Truth]] = {
     make.__name__: make

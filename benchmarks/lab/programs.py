@@ -18,13 +18,13 @@ NS3_MODULES = (
 
 
 def built(name: str) -> str:
-    """The path of the program made from the named source file, compiled if out of date."""
+    """The program made from a source file, which is named from this folder."""
     source = HERE / name
     program = BUILD / source.stem
     newest = max(file.stat().st_mtime for file in (source, *HERE.glob("**/*.h")))
     if not program.exists() or program.stat().st_mtime < newest:
         compiler = ["gcc"] if source.suffix == ".c" else ["g++", "-std=c++17"]
-        libraries = [f"-lns3-{module}" for module in NS3_MODULES if name.startswith("ns3_")]
+        libraries = [f"-lns3-{module}" for module in NS3_MODULES if source.name.startswith("ns3_")]
         BUILD.mkdir(exist_ok=True)
         partial = program.with_suffix(f".{os.getpid()}")  # another process may be building too
         subprocess.run([*compiler, "-O2", source, "-o", partial, "-lm", *libraries], check=True)

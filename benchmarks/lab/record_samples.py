@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Record the sample captures and their truth.json: record_samples.py FOLDER. Needs root.
 
 Links add no framing overhead, so each link rate is also the IP-layer rate.
@@ -13,8 +12,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-import netlab
-import recording
+from benchmarks.lab.hosts import netlab, recording
 
 LOAD = 0.2  # of every link but the sender's own
 SEGMENT_BYTES = 1448

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.jit import on_first_compile
+from nettimer_py.runtime.kernels import on_first_compile
 
 _NOTICE = "nettimer: compiling packet loops for this machine; later runs reuse them"
 

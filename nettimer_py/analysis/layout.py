@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.analysis import wording
-from nettimer_py.analysis.columns import Columns, Labels, Result, identity, instants
-from nettimer_py.analysis.options import Options
 from nettimer_py.analysis.pipeline import Findings, Pipeline
-from nettimer_py.analysis.source import PacketSource
+from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import CONFIDENCES, METHOD_CODES, Estimates
 from nettimer_py.flows.samples import VANTAGES, Rows
+from nettimer_py.options.analysis import Options
+from nettimer_py.results import wording
+from nettimer_py.results.columns import Columns, Labels, Result, identity, instants
 
 
 class Layout:

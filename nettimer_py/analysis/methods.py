@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from nettimer_py.analysis.options import Options
 from nettimer_py.estimators import capprobe, nettimer, notes, probes, twins
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.estimate import Estimates, Estimator
 from nettimer_py.estimators.recognition import Recognising
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
 from nettimer_py.flows.windows import Windows
+from nettimer_py.options.analysis import Options
 
 _WINDOWS = {"nettimer": nettimer.WINDOW, "capprobe": probes.WINDOW, "twins": probes.WINDOW}
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.analysis.options import Options
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.flows import vantage
 from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.flows.windows import Windows
+from nettimer_py.options.analysis import Options
 
 Findings = NDArray[np.void]  # any records with a `row` field
 Finished = tuple[Rows, Findings]

@@ -4,10 +4,11 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from nettimer_py.analysis.columns import Result
-from nettimer_py.analysis.options import Inputs, Options
 from nettimer_py.analysis.watch import Watch
-from nettimer_py.analysis.watch_options import WatchOptions
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.watch import WatchOptions
+from nettimer_py.results.columns import Result
 from nettimer_py.simulator.capture import write_pcap
 from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer

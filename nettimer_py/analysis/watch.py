@@ -8,22 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from nettimer_py.analysis.columns import Result
 from nettimer_py.analysis.layout import Layout
-from nettimer_py.analysis.live_source import InterfaceSource, LiveSource
-from nettimer_py.analysis.memory import give_back_memory
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
-from nettimer_py.analysis.options import TIMELINE_WINDOW
 from nettimer_py.analysis.pipeline import Finished, Pipeline
-from nettimer_py.analysis.watch_options import WatchOptions
-from nettimer_py.capture.interface import Interface
+from nettimer_py.analysis.sources.live import InterfaceSource, LiveSource
+from nettimer_py.capture.live.interface import Interface
+from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets
-from nettimer_py.capture.saving import SavedCapture
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates
 from nettimer_py.flows.log import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Rows
 from nettimer_py.flows.windows import Windows
+from nettimer_py.options.analysis import TIMELINE_WINDOW
+from nettimer_py.options.watch import WatchOptions
+from nettimer_py.results.columns import Result
+from nettimer_py.runtime.memory import give_back_memory
 
 _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _BLOCKS_KEPT = 256  # of an open flow, for its last row

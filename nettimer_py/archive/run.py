@@ -16,8 +16,8 @@ from nettimer_py.analysis.warm_up import warm_up
 from nettimer_py.archive.store import MANIFEST, Dataset, Job, open_location
 from nettimer_py.archive.task import Outcome, Request, analyse_one
 from nettimer_py.errors import NettimerError
+from nettimer_py.options.probe import LOOPBACK
 
-_LOOPBACK = "127.0.0.1"
 _CONNECT_S = 10
 _CORES_PER_WORKER = 1.5  # an analysis has threads of its own, but not all are busy all the time
 # Content decides what is a capture. A name like these only makes "not a capture" no failure.
@@ -147,10 +147,10 @@ def _client(scheduler: str | None, workers: int | None, jobs: int) -> Iterator[A
             cluster = distributed.LocalCluster(
                 n_workers=min(workers or -int(-(os.cpu_count() or 1) // _CORES_PER_WORKER), jobs),
                 threads_per_worker=1,
-                host=_LOOPBACK,
+                host=LOOPBACK,
                 dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                worker_dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+                worker_dashboard_address=f"{LOOPBACK}:0",
                 memory_limit=None,
                 silence_logs=logging.CRITICAL,
             )

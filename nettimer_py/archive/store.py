@@ -17,9 +17,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nettimer_py.analysis.columns import Column, Labels, Result
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.report.plain import printable
+from nettimer_py.results.columns import Column, Labels, Result
 from nettimer_py.version import VERSION
 
 FORMAT_VERSION = 1

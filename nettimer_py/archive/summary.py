@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.dataset as ds
 
-from nettimer_py.analysis import wording
 from nettimer_py.archive.store import Dataset
 from nettimer_py.report.board import sparkline
-from nettimer_py.report.table import align
+from nettimer_py.report.cells import align
+from nettimer_py.results import wording
 
 SUMMARY = "_summary.csv"
 _FREQUENCIES = {"hour": "h", "day": "D"}

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from fsspec.implementations.local import LocalFileSystem
 
-from nettimer_py.analysis import views
-from nettimer_py.analysis.options import Inputs, Options
-from nettimer_py.analysis.source import PacketSource
+from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.analysis.views import capacity
 from nettimer_py.archive.store import Dataset, Job, open_location
-from nettimer_py.capture.selection import Selection
 from nettimer_py.errors import NettimerError
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.selection import Selection
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def analyse_one(request: Request, job: Job) -> Outcome:
     try:
         with _local_copy(request.folder, job) as path:
             source = PacketSource(Inputs(((path,),), request.selection))
-            result = views.flows(source, request.options)
+            result = capacity.flows(source, request.options)
         warnings = [_renamed(line, path, job) for line in result.capture["warnings"]]
         result.capture["warnings"] = warnings
         Dataset(request.output).add(job, result)

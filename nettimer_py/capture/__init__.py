@@ -1,1 +1,1 @@
-"""Bytes in, packets out: files, pipes, link layers and tunnels."""
+"""Bytes in, packets out. The packet record, its account and the reader that joins the folders."""

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from nettimer_py.capture.decoder import Decoder
+from nettimer_py.capture.decode.decoder import Decoder
 from nettimer_py.capture.fields import Bytes
+from nettimer_py.capture.files.records import read_frames
+from nettimer_py.capture.files.streams import Progress, Source, is_pipe
+from nettimer_py.capture.files.tshark_input import Matches, open_capture
 from nettimer_py.capture.frames import FRAME, Frames
 from nettimer_py.capture.packets import PACKET, UNTIMED, Packets
-from nettimer_py.capture.records import read_frames
-from nettimer_py.capture.streams import Progress, Source, is_pipe
 from nettimer_py.capture.tally import Tally
-from nettimer_py.capture.wireshark import Matches, open_capture
 from nettimer_py.errors import CaptureError, OptionError
 
 _MAX_BATCH_PACKETS = 1 << 20  # about 100 MB; a larger batch would be no faster

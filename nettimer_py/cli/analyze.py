@@ -2,18 +2,18 @@
 
 import argparse
 import functools
+from collections.abc import Callable
 from typing import Any
 
-from nettimer_py.analysis.options import TIMELINE_WINDOW
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages, output
+from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 
 
 def register(commands: Any) -> None:
     _add_view(
         commands,
         "analyze",
-        "flows",
         "estimate each flow's bottleneck capacity",
         "all for auto, 2000 for nettimer",
         "  nettimer analyze trace.pcap\n"
@@ -23,7 +23,6 @@ def register(commands: Any) -> None:
     )
     timeline = _add_view(
         commands,
-        "timeline",
         "timeline",
         "show the estimate over time, from a sliding window",
         str(TIMELINE_WINDOW),
@@ -36,14 +35,12 @@ def register(commands: Any) -> None:
     _add_view(
         commands,
         "samples",
-        "samples",
         "list every packet pair, with the published filter's d, p, r and f",
         "2000",
         "  nettimer samples trace.pcap -o samples.csv",
     )
     _add_view(
         commands,
-        "modes",
         "modes",
         "show why a number was chosen: each flow's rival rates and their evidence",
         "all",
@@ -52,24 +49,30 @@ def register(commands: Any) -> None:
 
 
 def _add_view(
-    commands: Any, name: str, view: str, summary: str, window_default: str, examples: str
+    commands: Any, name: str, summary: str, window_default: str, examples: str
 ) -> argparse.ArgumentParser:
-    parser = shared.add_command(commands, name, summary, examples, functools.partial(_run, view))
+    parser = shared.add_command(commands, name, summary, examples, functools.partial(_run, name))
     shared.add_inputs(parser)
     shared.add_options(parser, window_default)
     shared.add_output(parser)
     return parser
 
 
-def _run(view: str, arguments: argparse.Namespace) -> None:
+def _run(command: str, arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
     write = output.prepare(arguments, inputs.files)
 
-    from nettimer_py.analysis import views
-    from nettimer_py.analysis.source import PacketSource
+    from nettimer_py.analysis.sources.captures import PacketSource
+    from nettimer_py.analysis.views import capacity
+    from nettimer_py.results.columns import Result
 
-    extra = {"step": arguments.step} if view == "timeline" else {}
+    views: dict[str, Callable[[PacketSource, Options], Result]] = {
+        "analyze": capacity.flows,
+        "timeline": lambda source, options: capacity.timeline(source, options, arguments.step),
+        "samples": capacity.samples,
+        "modes": capacity.modes,
+    }
     with messages.working(inputs.files) as progress:
-        result = getattr(views, view)(PacketSource(inputs, progress), options, **extra)
+        result = views[command](PacketSource(inputs, progress), options)
     messages.warn(result.capture["warnings"])
     write(result)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-from nettimer_py.analysis import options
-from nettimer_py.analysis.options import Inputs, Options
+from nettimer_py.options import analysis
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import FILTERS, Inputs
 
 FORMATS = ("table", "json", "jsonl", "csv", "parquet")
 
@@ -76,12 +77,12 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
 
 
 def add_options(
-    parser: argparse.ArgumentParser, window_default: str, max_flows: int = options.MAX_FLOWS
+    parser: argparse.ArgumentParser, window_default: str, max_flows: int = analysis.MAX_FLOWS
 ) -> None:
     group = parser.add_argument_group("estimation")
     group.add_argument(
         "--method",
-        choices=options.METHODS,
+        choices=analysis.METHODS,
         help="auto (the default); nettimer, the filter as published; capprobe or twins, for probes",
     )
     group.add_argument(
@@ -92,12 +93,12 @@ def add_options(
     )
     group.add_argument(
         "--group-by",
-        choices=options.GROUPINGS,
+        choices=analysis.GROUPINGS,
         help="a row for each connection (the default), or for each pair of hosts",
     )
     group.add_argument(
         "--vantage",
-        choices=options.VANTAGE_CHOICES,
+        choices=analysis.VANTAGE_CHOICES,
         help="the capture was taken after the narrow link (receiver) or before it (sender); "
         "found for each flow by default",
     )
@@ -118,7 +119,7 @@ def add_options(
         type=lambda text: int(text) if text.isdecimal() else text,
         metavar="BYTES",
         help="also give the link-layer rate, with this much framing for each packet: a number, "
-        f"or {', '.join(f'{name} ({size})' for name, size in options.FRAMINGS.items())}",
+        f"or {', '.join(f'{name} ({size})' for name, size in analysis.FRAMINGS.items())}",
     )
     group.add_argument(
         "--max-flows",
@@ -137,7 +138,7 @@ def add_output(parser: argparse.ArgumentParser) -> None:
 
 
 def inputs_from(arguments: argparse.Namespace) -> Inputs:
-    filters = {name: getattr(arguments, name, None) for name in options.FILTERS}
+    filters = {name: getattr(arguments, name, None) for name in FILTERS}
     return Inputs.of(arguments.captures or None, arguments.sender, arguments.receiver, **filters)
 
 

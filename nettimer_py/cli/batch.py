@@ -4,11 +4,13 @@ import argparse
 import shutil
 from typing import Any
 
-from nettimer_py.analysis.options import FILTERS, PERIODS, check_count
-from nettimer_py.capture.selection import Selection
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages
-from nettimer_py.extras import require_batch
+from nettimer_py.options.analysis import PERIODS
+from nettimer_py.options.checks import check_count
+from nettimer_py.options.inputs import FILTERS
+from nettimer_py.options.selection import Selection
+from nettimer_py.runtime.extras import require_batch
 
 
 def register(commands: Any) -> None:

@@ -7,10 +7,10 @@ import os
 import sys
 from collections.abc import Sequence
 
-from nettimer_py.analysis.memory import keep_memory_tight
 from nettimer_py.cli import analyze, batch, links, live, load, probe, report
 from nettimer_py.cli.messages import say
 from nettimer_py.errors import NettimerError, OptionError
+from nettimer_py.runtime.memory import keep_memory_tight
 from nettimer_py.version import VERSION
 
 _INTERRUPTED = 130  # as a shell reports SIGINT

@@ -7,15 +7,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from nettimer_py.analysis import watch_options
-from nettimer_py.analysis.options import TIMELINE_WINDOW
-from nettimer_py.analysis.watch_options import WatchOptions
-from nettimer_py.capture import tap
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages
 from nettimer_py.cli.privileges import become_sudo_user
 from nettimer_py.cli.signals import stopping_on_signals
 from nettimer_py.errors import OptionError
+from nettimer_py.options import tap, watch
+from nettimer_py.options.analysis import TIMELINE_WINDOW
+from nettimer_py.options.watch import WatchOptions
 
 _EXAMPLES = """\
   sudo nettimer live -i eth0
@@ -39,14 +38,14 @@ def register(commands: Any) -> None:
     add(
         "--interval",
         type=float,
-        default=watch_options.INTERVAL_S,
+        default=watch.INTERVAL_S,
         metavar="SECONDS",
         help="between updates (default: %(default)s)",
     )
     add(
         "--idle",
         type=float,
-        default=watch_options.IDLE_S,
+        default=watch.IDLE_S,
         metavar="SECONDS",
         help="end a flow that is silent this long (default: %(default)s)",
     )
@@ -55,7 +54,7 @@ def register(commands: Any) -> None:
     _add_capture_settings(parser.add_argument_group("capture").add_argument)
     shared.add_filters(parser)
     window = f"{TIMELINE_WINDOW} for updates, all for a flow's last row"
-    shared.add_options(parser, window, watch_options.LIVE_MAX_FLOWS)
+    shared.add_options(parser, window, watch.LIVE_MAX_FLOWS)
 
 
 def _add_capture_settings(add: Callable[..., object]) -> None:
@@ -105,14 +104,14 @@ def _plan(arguments: argparse.Namespace) -> WatchOptions:
         raise OptionError("a capture filter needs an interface; on a stream use --host or --port")
     options = shared.options_from(arguments)
     if arguments.max_flows is None:
-        options = replace(options, max_flows=watch_options.LIVE_MAX_FLOWS)
+        options = replace(options, max_flows=watch.LIVE_MAX_FLOWS)
     times = arguments.duration, arguments.interval, arguments.idle
     return WatchOptions(shared.inputs_from(arguments), options, chosen, arguments.write, *times)
 
 
 def _run(arguments: argparse.Namespace) -> None:
     if arguments.list:
-        from nettimer_py.capture import libpcap
+        from nettimer_py.capture.live import libpcap
 
         for name, is_up, description in libpcap.interfaces():
             print(f"{name:16} {'up' if is_up else 'down':4} {description}".rstrip())
@@ -122,7 +121,7 @@ def _run(arguments: argparse.Namespace) -> None:
     from nettimer_py.analysis.compiling import compiling_if_needed
     from nettimer_py.analysis.warm_up import warm_up
     from nettimer_py.analysis.watch import Watch
-    from nettimer_py.capture.interface import Interface
+    from nettimer_py.capture.live.interface import Interface
     from nettimer_py.cli.live_output import LiveOutput, rehearse
     from nettimer_py.report import metrics
 

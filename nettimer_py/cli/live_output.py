@@ -11,12 +11,12 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from nettimer_py.analysis.columns import Result
 from nettimer_py.cli import messages
 from nettimer_py.cli.output import table_width
-from nettimer_py.report import table, text
+from nettimer_py.report import cells, table, text
 from nettimer_py.report.board import MOST_FLOWS, Board
 from nettimer_py.report.plain import printable
+from nettimer_py.results.columns import Result
 
 _LEAST_REFRESH_S = 0.1
 
@@ -29,7 +29,7 @@ class LiveOutput:
         self._on_terminal = form == "table" and sys.stdout.isatty()
         self._drawn_s = 0.0
         self._told: set[str] = set()
-        self._largest: list[table.Row] = []  # of the flows that have ended
+        self._largest: list[cells.Row] = []  # of the flows that have ended
         self._ended = 0
 
     def __enter__(self) -> "LiveOutput":
@@ -74,7 +74,7 @@ class LiveOutput:
         self._ended += int(columns["final"].sum())
         told = np.flatnonzero(columns["final"] & ~np.isnan(columns["low_bps"]))
         told = told[np.argsort(-columns["payload_bytes"][told], kind="stable")[:MOST_FLOWS]]
-        self._largest += table.rows_of(columns, told)
+        self._largest += cells.rows_of(columns, told)
         self._largest.sort(key=lambda row: -row["payload_bytes"])
         del self._largest[MOST_FLOWS:]
 

@@ -5,18 +5,19 @@ import os
 import re
 from typing import TYPE_CHECKING, Any
 
-from nettimer_py.analysis.options import TRACK_BLOCK, TRACK_WEIGHT, Inputs
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages, output
 from nettimer_py.errors import OptionError
+from nettimer_py.options.analysis import TRACK_BLOCK, TRACK_WEIGHT
+from nettimer_py.options.inputs import Inputs
 
 if TYPE_CHECKING:
-    from nettimer_py.analysis.columns import Result
+    from nettimer_py.results.columns import Result
 
 _EXAMPLES = """\
   nettimer load separations.csv --parents -1,0        two queues in series
   nettimer load separations.csv --parents -1,0,0      a tree with two leaves, so two columns
-  nettimer load separations.csv --parents -1,0,0 --track -o loads.csv
+  nettimer load separations.csv --parents -1,0,0 --track -o queue_loads.csv
   nettimer load --sender a.pcap --receiver b.pcap     the narrow link's load"""
 
 
@@ -41,15 +42,15 @@ def _run(arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
     write = output.prepare(arguments, inputs.files)
 
-    from nettimer_py.analysis.separations import is_text
+    from nettimer_py.analysis.sources.separations import is_text
 
     first = inputs.files[0]
     if arguments.parents or arguments.track or (os.path.isfile(first) and is_text(first)):
         write(_from_separations(inputs, arguments))
         return
 
-    from nettimer_py.analysis.link_load import link_load
-    from nettimer_py.analysis.source import PacketSource
+    from nettimer_py.analysis.sources.captures import PacketSource
+    from nettimer_py.analysis.views.link_load import link_load
 
     with messages.working(inputs.files) as progress:
         result = link_load(PacketSource(inputs, progress), options)
@@ -58,8 +59,8 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _from_separations(inputs: Inputs, arguments: argparse.Namespace) -> "Result":
-    from nettimer_py.analysis import loads
-    from nettimer_py.analysis.separations import is_text, read_separations
+    from nettimer_py.analysis.sources.separations import is_text, read_separations
+    from nettimer_py.analysis.views import queue_loads
     from nettimer_py.estimators.tomography.tree import Tree
 
     (path, *others) = inputs.files
@@ -72,7 +73,7 @@ def _from_separations(inputs: Inputs, arguments: argparse.Namespace) -> "Result"
     tree = Tree(parents, priority=arguments.priority, spacing=arguments.spacing)
     separations = read_separations(path, tree.leaves)
     if arguments.track:
-        return loads.tracked(
+        return queue_loads.tracked(
             separations, tree, arguments.distance, arguments.block, arguments.weight
         )
-    return loads.fitted(separations, tree, arguments.distance)
+    return queue_loads.fitted(separations, tree, arguments.distance)

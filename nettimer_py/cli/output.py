@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, TextIO
 
 from nettimer_py.cli.arguments import FORMATS
 from nettimer_py.errors import OptionError
-from nettimer_py.extras import require
 from nettimer_py.report.files import check_output, replacing
+from nettimer_py.runtime.extras import require
 
 if TYPE_CHECKING:
-    from nettimer_py.analysis.columns import Result
+    from nettimer_py.results.columns import Result
 
 _DRAWN = ("html", "pdf", "png", "svg")
 _FILE_WIDTH = 160  # of a table that goes to no terminal

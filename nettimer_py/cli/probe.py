@@ -11,14 +11,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from nettimer_py.analysis.options import check_count
-from nettimer_py.analysis.rates import parse_rate
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages, output
 from nettimer_py.cli.signals import stopping_on_signals
 from nettimer_py.errors import OptionError
-from nettimer_py.probe import options
-from nettimer_py.probe.options import ProbeOptions
+from nettimer_py.options import probe
+from nettimer_py.options.checks import check_count
+from nettimer_py.options.probe import ProbeOptions
+from nettimer_py.options.rates import parse_rate
 from nettimer_py.report.files import check_output
 
 _PROBE_EXAMPLES = """\
@@ -42,11 +42,11 @@ def register(commands: Any) -> None:
     add(
         "address",
         nargs="?",
-        default=options.LOOPBACK,
+        default=probe.LOOPBACK,
         metavar="ADDRESS",
         help="of this host (default: %(default)s)",
     )
-    add("--port", type=int, default=options.PORT, help="0 is any free one (default: %(default)s)")
+    add("--port", type=int, default=probe.PORT, help="0 is any free one (default: %(default)s)")
     add("--duration", type=float, default=math.inf, metavar="SECONDS", help="stop after this long")
 
 
@@ -55,8 +55,8 @@ def _register_probe(commands: Any) -> None:
     parser = shared.add_command(commands, "probe", summary, _PROBE_EXAMPLES, _probe)
     add = parser.add_argument
     add("host", nargs="?", metavar="HOST", help="where `nettimer listen` runs")
-    add("--method", choices=options.METHODS, default="capprobe", help="default: %(default)s")
-    add("--port", type=int, default=options.PORT, help="the listener's (default: %(default)s)")
+    add("--method", choices=probe.METHODS, default="capprobe", help="default: %(default)s")
+    add("--port", type=int, default=probe.PORT, help="the listener's (default: %(default)s)")
     for version in (4, 6):
         only = f"use IPv{version} only"
         add(f"-{version}", dest="ip_version", action="store_const", const=version, help=only)
@@ -64,34 +64,34 @@ def _register_probe(commands: Any) -> None:
         "--count",
         type=int,
         metavar="N",
-        help=f"pairs of twins (default: {options.TWIN_PAIRS}), "
-        f"or rounds of tailgating (default: {options.TAILGATE_ROUNDS})",
+        help=f"pairs of twins (default: {probe.TWIN_PAIRS}), "
+        f"or rounds of tailgating (default: {probe.TAILGATE_ROUNDS})",
     )
     add(
         "--size",
         type=int,
         metavar="BYTES",
-        help=f"of twins (default: {options.TWIN_BYTES}), or for --plan (default: {_PLAN_BYTES})",
+        help=f"of twins (default: {probe.TWIN_BYTES}), or for --plan (default: {_PLAN_BYTES})",
     )
     add("--save", metavar="PREFIX", help="keep PREFIX-sender.pcap and PREFIX-receiver.pcap")
 
     add = parser.add_argument_group("bounds").add_argument
     add(
         "--rate",
-        default=f"{options.RATE_BPS / 1e3:g}k",
+        default=f"{probe.RATE_BPS / 1e3:g}k",
         help="the mean, in bits a second; keep it well under the path's (default: %(default)s)",
     )
     add(
         "--max-packets",
         type=int,
-        default=options.MAX_PACKETS,
+        default=probe.MAX_PACKETS,
         metavar="N",
         help="stop after this many probes (default: %(default)s)",
     )
     add(
         "--duration",
         type=float,
-        default=options.DURATION_S,
+        default=probe.DURATION_S,
         metavar="SECONDS",
         help="stop after this long (default: %(default)g)",
     )
@@ -125,9 +125,9 @@ def _probe(arguments: argparse.Namespace) -> None:
     saved = _saved_paths(arguments)
     write = output.prepare(arguments, saved or ())
 
-    from nettimer_py.analysis import wording
     from nettimer_py.analysis.compiling import compiling_if_needed
     from nettimer_py.probe import measure
+    from nettimer_py.results import wording
 
     stop = threading.Event()
     with stopping_on_signals(stop.set), _progress_bar(asked.method) as progress:
@@ -191,7 +191,7 @@ def _plan(arguments: argparse.Namespace) -> None:
     if arguments.save or arguments.output or arguments.format not in (None, "table"):
         raise OptionError("--plan only prints a table: leave out --save, --format and -o")
     check_count("--links", links, _MOST_PLAN_LINKS)
-    options.check_size(size_bytes)
+    probe.check_size(size_bytes)
 
     from nettimer_py.estimators.clean_pairs import expected_pairs
 
@@ -212,7 +212,7 @@ def _pairs_text(pairs: float) -> str:
 
 def _listen(arguments: argparse.Namespace) -> None:
     if arguments.port:
-        options.check_port(arguments.port)
+        probe.check_port(arguments.port)
     if not arguments.duration > 0:
         raise OptionError("--duration must be above 0")
 
@@ -222,7 +222,7 @@ def _listen(arguments: argparse.Namespace) -> None:
     end_s = time.monotonic() + arguments.duration
     bound = listener.bind(arguments.address, arguments.port)
     with contextlib.closing(bound), stopping_on_signals(stop.set):
-        hint = "; give an ADDRESS for other hosts to reach" * (bound.address[0] == options.LOOPBACK)
+        hint = "; give an ADDRESS for other hosts to reach" * (bound.address[0] == probe.LOOPBACK)
         messages.say(f"listening on {endpoint.name_of(bound.address)}{hint}")
         answering = listener.Listener(messages.say)
         listener.serve(bound, answering, lambda: stop.is_set() or time.monotonic() >= end_s)

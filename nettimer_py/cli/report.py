@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from nettimer_py.analysis.options import check_count
-from nettimer_py.analysis.rates import parse_rate
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages
 from nettimer_py.errors import NettimerError, OptionError
+from nettimer_py.options.checks import check_count
+from nettimer_py.options.rates import parse_rate
 from nettimer_py.report.files import check_output, replacing
 
 
@@ -47,7 +47,7 @@ def _report(arguments: argparse.Namespace) -> None:
     output = "/dev/stdout" if arguments.output == "-" else arguments.output
     check_output(output, inputs.files)
 
-    from nettimer_py.report.documents import write_page
+    from nettimer_py.report.page.documents import write_page
 
     with messages.working(inputs.files, passes=2) as progress:
         warnings = write_page(inputs, options, output, claimed_bps, arguments.anonymize, progress)
@@ -62,7 +62,7 @@ def _plot(arguments: argparse.Namespace) -> None:
         raise OptionError(f"{arguments.output}: a plot's name must end in .png or .svg")
     check_output(arguments.output, inputs.files)
 
-    from nettimer_py.report.documents import figures
+    from nettimer_py.report.page.documents import figures
 
     with messages.working(inputs.files, passes=2) as progress:
         drawn, warnings = figures(inputs, options, arguments.flow, arguments.anonymize, progress)
@@ -70,7 +70,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     if len(drawn) < arguments.flow:
         raise NettimerError(f"nothing to plot; flows with enough packet pairs: {len(drawn)}")
 
-    from nettimer_py.report.plots import render
+    from nettimer_py.report.page.plots import render
 
     with replacing(arguments.output) as draft:
         draft.write_bytes(render(drawn[-1], form))

@@ -1,1 +1,1 @@
-"""Packets in, samples out: the flow table, timing at each vantage, two-ended matching."""
+"""Packets in, samples out: the flow table, and the blocks that it hands on."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.flows.samples import Blocks, Samples
-from nettimer_py.jit import kernel
+from nettimer_py.runtime.kernels import kernel
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048

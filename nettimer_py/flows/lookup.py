@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.state import NONE
-from nettimer_py.jit import inlined, kernel
+from nettimer_py.runtime.kernels import inlined, kernel
 
 _ODD = 0x2545F4914F6CDD1D  # any large odd number with well-mixed bits
 

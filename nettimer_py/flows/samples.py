@@ -38,6 +38,8 @@ RESENT = 0x040  # repeats or fills in earlier sequence numbers
 AFTER_HOLE = 0x080  # the data before it is missing
 REPEATED = 0x100  # a RESENT packet whose first copy was seen too: it was lost beyond this point
 
+STAMP_TICK_NS = 1_000_000  # of the TCP timestamp option in today's systems; estimators verify it
+
 # Consecutive samples of one row, to be judged together.
 BLOCK = np.dtype(
     [

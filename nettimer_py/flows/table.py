@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP, Packets
-from nettimer_py.flows import flight, log, state, track
-from nettimer_py.flows.duplicates import RECENT_PACKETS
+from nettimer_py.flows import log, state, track
 from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, ROW, SAMPLE, Blocks, Rows
 from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.timing import flight
+from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
 
 LOG_SAMPLES = 768 * 1024  # 43 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s

@@ -18,15 +18,15 @@ from nettimer_py.capture.packets import (
     Packets,
     Record,
 )
-from nettimer_py.flows import arrivals, flight
-from nettimer_py.flows.acks import ack_sample
-from nettimer_py.flows.duplicates import is_duplicate
-from nettimer_py.flows.echoes import echo_sample
 from nettimer_py.flows.lookup import find, open_entry, take_slot
 from nettimer_py.flows.samples import Samples
-from nettimer_py.flows.segments import learn_segment_size, unwrap
 from nettimer_py.flows.state import NEVER, NONE
-from nettimer_py.jit import inlined, kernel
+from nettimer_py.flows.timing import arrivals, flight
+from nettimer_py.flows.timing.acks import ack_sample
+from nettimer_py.flows.timing.duplicates import is_duplicate
+from nettimer_py.flows.timing.echoes import echo_sample
+from nettimer_py.flows.timing.segments import learn_segment_size, unwrap
+from nettimer_py.runtime.kernels import inlined, kernel
 
 # Why `track` returned.
 DONE, TABLE_FULL, LOG_FULL, FLIGHTS_FULL, FLOWS_END = range(5)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import BOTH, FROM_ACK, PAIR, RECEIVER, SENDER, SENT, Blocks, Samples
-from nettimer_py.jit import helper, kernel
+from nettimer_py.runtime.kernels import helper, kernel
 
 _CHANGED = 1.25  # a gap that grew or shrank by this factor did so in a queue, not by jitter
 # Queues on faster links widen about as many gaps as they narrow. A narrow link only widens.

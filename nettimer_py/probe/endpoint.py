@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from nettimer_py.probe.options import LARGEST_BYTES, ProbeError
+from nettimer_py.options.probe import LARGEST_BYTES, ProbeError
 from nettimer_py.probe.sendmmsg import send_together
 
 Address: TypeAlias = tuple[Any, ...]

@@ -10,9 +10,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from nettimer_py.options.probe import ProbeError
 from nettimer_py.probe import protocol
 from nettimer_py.probe.endpoint import Address, Datagram, Endpoint, name_of, resolve
-from nettimer_py.probe.options import ProbeError
 from nettimer_py.probe.protocol import Arrival, Kind, Message
 
 MOST_SENDERS = 16

@@ -9,20 +9,21 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from nettimer_py.analysis.columns import Result
-from nettimer_py.analysis.options import Inputs, Options
-from nettimer_py.analysis.source import PacketSource
-from nettimer_py.probe import saving, schedules
-from nettimer_py.probe.endpoint import Address
-from nettimer_py.probe.ledger import Ledger, Shot
-from nettimer_py.probe.options import (
+from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.probe import (
     TAILGATE_ROUNDS,
     TWIN_BYTES,
     TWIN_PAIRS,
     ProbeError,
     ProbeOptions,
 )
+from nettimer_py.probe import saving, schedules
+from nettimer_py.probe.endpoint import Address
+from nettimer_py.probe.ledger import Ledger, Shot
 from nettimer_py.probe.sender import ListenerLost, Sender, Stopped, connect
+from nettimer_py.results.columns import Result
 
 Progress = Callable[[int, int, int | None], None]  # probes sent, arrived, and planned if known
 
@@ -106,10 +107,10 @@ def with_account(result: Result, recording: Recording) -> Result:
 
 def _view(method: str, source: PacketSource) -> Result:
     if method == "tailgate":
-        from nettimer_py.analysis.links import links
+        from nettimer_py.analysis.views.hops import links
 
         return links(source)
-    from nettimer_py.analysis.views import flows
+    from nettimer_py.analysis.views.capacity import flows
 
     return flows(source, Options(method=method))
 

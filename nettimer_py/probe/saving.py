@@ -10,11 +10,12 @@ import socket
 import struct
 from collections.abc import Iterable
 
+from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, write_frames
 from nettimer_py.probe.endpoint import Address
 from nettimer_py.probe.ledger import Ledger
 from nettimer_py.report.files import Place, replacing
 
-_NANOSECOND_PCAP, _RAW_IP, _SNAP_BYTES = 0xA1B23C4D, 101, 64
+_SNAP_BYTES = 64
 _DONT_FRAGMENT = 0x4000
 
 
@@ -34,12 +35,13 @@ def _write(
 ) -> None:
     hosts = b"".join(ipaddress.ip_address(end[0].partition("%")[0]).packed for end in ends)
     ip_header = _ipv6_header if ":" in ends[0][0] else _ipv4_header
+    frames = []
+    for time_ns, serial, size_bytes, ttl in packets:
+        kept = ip_header(hosts, serial, size_bytes, ttl)
+        kept += struct.pack("!HHHxxI", ends[0][1], ends[1][1], size_bytes - len(kept), serial)
+        frames.append((time_ns, kept, size_bytes))
     with replacing(path) as draft, open(draft, "wb") as file:
-        file.write(struct.pack("<IHHiIII", _NANOSECOND_PCAP, 2, 4, 0, 0, _SNAP_BYTES, _RAW_IP))
-        for time_ns, serial, size_bytes, ttl in packets:
-            kept = ip_header(hosts, serial, size_bytes, ttl)
-            kept += struct.pack("!HHHxxI", ends[0][1], ends[1][1], size_bytes - len(kept), serial)
-            file.write(struct.pack("<IIII", *divmod(time_ns, 10**9), len(kept), size_bytes) + kept)
+        write_frames(file, LINK_RAW_IP, _SNAP_BYTES, frames)
 
 
 def _ipv4_header(hosts: bytes, serial: int, size_bytes: int, ttl: int) -> bytes:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from nettimer_py.estimators.capprobe import judge_run
+from nettimer_py.options.probe import SMALLEST_PAIR_BYTES
 from nettimer_py.probe.ledger import Ledger, Probe, Shot
-from nettimer_py.probe.options import SMALLEST_PAIR_BYTES
 
 # Kapoor et al., "CapProbe" (SIGCOMM 2004), section 6.3.
 FIRST_SIZES = (700, 900)

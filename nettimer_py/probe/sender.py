@@ -12,10 +12,10 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 
+from nettimer_py.options.probe import LARGEST_BYTES, ProbeError, ProbeOptions
 from nettimer_py.probe import protocol
 from nettimer_py.probe.endpoint import Address, Endpoint, name_of, resolve
 from nettimer_py.probe.ledger import FULL_TTL, Ledger, Shot
-from nettimer_py.probe.options import LARGEST_BYTES, ProbeError, ProbeOptions
 from nettimer_py.probe.protocol import Kind, Message
 from nettimer_py.probe.schedules import SHOTS_PER_REPORT, gap_s
 

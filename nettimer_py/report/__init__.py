@@ -1,1 +1,1 @@
-"""Results in, text out."""
+"""Results in, output out: tables, CSV, JSON, DataFrames, metrics and the report page."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.analysis import wording
-from nettimer_py.analysis.columns import Result
-from nettimer_py.report.table import Row, align, capacity_cells, flow_name, rows_of
+from nettimer_py.report.cells import Row, align, capacity_cells, flow_name, rows_of
+from nettimer_py.results import wording
+from nettimer_py.results.columns import Result
 
 MOST_FLOWS = 100
 _HISTORY = 60

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nettimer_py.analysis.columns import Column, Labels, Result
+from nettimer_py.results.columns import Column, Labels, Result
 
 
 def to_frame(result: Result) -> pd.DataFrame:

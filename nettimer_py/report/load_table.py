@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.analysis import wording
-from nettimer_py.analysis.columns import Result
-from nettimer_py.report.table import Row, align, flow_name, rows_of, with_notes
+from nettimer_py.report.cells import Row, align, flow_name, rows_of, with_notes
+from nettimer_py.results import wording
+from nettimer_py.results.columns import Result
 
 
 def _load_cells(row: Row) -> dict[str, str]:

@@ -7,10 +7,10 @@ from typing import Any
 
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.estimators.estimate import CONFIDENCES
-from nettimer_py.extras import require
+from nettimer_py.options.probe import LOOPBACK
 from nettimer_py.report.board import Board
+from nettimer_py.runtime.extras import require
 
-_LOOPBACK = "127.0.0.1"
 _LABELS = ("src", "sport", "dst", "dport", "protocol")
 _GAUGES = {  # column: name, help
     "capacity_bps": ("capacity_bits_per_second", "Capacity of the narrowest link, at the IP layer"),
@@ -32,7 +32,7 @@ def parse_address(text: str) -> tuple[str, int]:
     host, _, port = text.rpartition(":")
     if not port.isdecimal() or not 0 < int(port) < 65536:
         raise OptionError(f"the metrics address must be PORT or HOST:PORT, not {text!r}")
-    return host.strip("[]") or _LOOPBACK, int(port)
+    return host.strip("[]") or LOOPBACK, int(port)
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from nettimer_py.analysis.columns import Column, Columns, Labels, Result
+from nettimer_py.results.columns import Column, Columns, Labels, Result
 
 _ROWS_AT_ONCE = 8192
 _FORMULA_STARTS = tuple("=+-@\t\r")  # a spreadsheet would run such a field

@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from nettimer_py.capture.files.pcap_writer import LINK_ETHERNET, write_frames
 from nettimer_py.capture.packets import ACK, TCP
 
 EPOCH_NS = 1_750_000_000 * 10**9  # a date of today, where a float of seconds is too coarse
@@ -78,10 +79,6 @@ def write_pcap(
 ) -> None:
     """Write the packets' headers, in the order given, as a nanosecond pcap."""
     clock = clock or Clock()
+    frames = ((clock.read_ns(packet.time_s), packet.frame()) for packet in packets)
     with open(path, "wb") as file:
-        file.write(struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, _SNAP_BYTES, 1))
-        for packet in packets:
-            frame = packet.frame()
-            seconds, fraction = divmod(clock.read_ns(packet.time_s), 10**9)
-            kept = frame[:_SNAP_BYTES]
-            file.write(struct.pack("<IIII", seconds, fraction, len(kept), len(frame)) + kept)
+        write_frames(file, LINK_ETHERNET, _SNAP_BYTES, ((*one, len(one[1])) for one in frames))

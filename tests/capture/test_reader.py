@@ -217,7 +217,7 @@ def test_no_permission(monkeypatch):
     def refuse(*args, **kwargs):  # file modes would not stop root
         raise PermissionError(13, "Permission denied")
 
-    monkeypatch.setattr("nettimer_py.capture.streams.open", refuse, raising=False)
+    monkeypatch.setattr("nettimer_py.capture.files.streams.open", refuse, raising=False)
     with pytest.raises(CaptureError, match=r"^secret: no permission to read it$"):
         b.read_files("secret")
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto import records
 from nettimer_py.estimators.auto.verdicts import Verdicts
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates
 from nettimer_py.flows.samples import FROM_ACK, PAIR, Blocks, Samples
@@ -13,7 +14,6 @@ DIFFERENT = 1.2  # rates nearer than this are one
 _LEAST_PAIRS = 100  # in a block that is split
 _HELD, _GONE = 0.1, 0.25  # a mode has this share of a quarter, and this much of that in another
 _BUCKET_PAIRS, _BUCKET_RATIO = 80, 6
-_NEAR = 0.03
 _LEAST_SIDE = 0.1  # of the block
 _BLIPS = 16  # in a flow of more blocks than this, one block alone at another rate is an error
 
@@ -60,7 +60,7 @@ def _strongest(
 def _supports(samples: Samples, mode: np.void) -> NDArray[np.float64]:
     """Each sample's part in a mode; together they make 1."""
     wanted = PAIR | (FROM_ACK if mode["from_acks"] else 0)
-    near = np.abs(samples["gap_ns"] / (samples["ip_bytes"] * mode["pace"]) - 1) <= _NEAR
+    near = np.abs(samples["gap_ns"] / (samples["ip_bytes"] * mode["pace"]) - 1) <= records.NEAR
     near &= samples["flags"] & (PAIR | FROM_ACK) == wanted
     return near / max(near.sum(), 1)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nettimer_py.flows.samples import FROM_ACK, Samples
-from nettimer_py.jit import helper
+from nettimer_py.runtime.kernels import helper
 
 _MICROSECOND_NS = 1000  # some kernels also add one, to keep the stamps within a tick apart
 _TICK_RANGE_NS = (3_000, 60_000_000)

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto import records
 from nettimer_py.estimators.auto.series import Points, Sets, Sizes
-from nettimer_py.jit import helper, single, vector_helper
+from nettimer_py.runtime.kernels import helper, single, vector_helper
 
-_NEAR = 0.03
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
 _SLOW_LINK_NS = 1e8  # few links take longer over a packet; many applications do
@@ -58,7 +57,7 @@ def _count_rings(values: NDArray[np.float32], pace: float, rings: NDArray[np.flo
 
 @vector_helper
 def _share_near(values: NDArray[np.float32], pace: float) -> float:
-    centre, radius, near = single(pace), single(_NEAR * pace), _ZERO
+    centre, radius, near = single(pace), single(records.NEAR * pace), _ZERO
     for place in range(len(values)):
         near += _ONE if abs(values[place] - centre) <= radius else _ZERO
     return near / max(len(values), 1)
@@ -169,7 +168,7 @@ def _step_arrival(
 def _step_support(lanes: NDArray[np.float32], own: float, segments: float, queued: float) -> None:
     for lane in range(LANES):
         pace = lanes[_PACE * LANES + lane]
-        near = _ONE if abs(own - pace) <= single(_NEAR) * pace else _ZERO
+        near = _ONE if abs(own - pace) <= single(records.NEAR) * pace else _ZERO
         lanes[_SUPPORT * LANES + lane] += near
         lanes[_SEGMENTS * LANES + lane] += near * segments
         lanes[_SUPPORT_QUEUED * LANES + lane] += near * queued

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto import records
 from nettimer_py.estimators.auto.series import Sets, Sizes
-from nettimer_py.jit import helper, single, vector_helper
+from nettimer_py.runtime.kernels import helper, single, vector_helper
 
 # A float's leading bits are its logarithm, near enough: 64 bins to the octave, each 0.8 to 1.6%.
 _BIN_SHIFT = 17

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.jit import kernel, single, vector_helper
+from nettimer_py.runtime.kernels import kernel, single, vector_helper
 
 Matrix = NDArray[np.float32]
 

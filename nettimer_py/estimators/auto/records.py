@@ -25,6 +25,7 @@ import numpy as np
 SETS = 13
 TRAIN_SPANS = (1, 2, 4, 16, 64)  # gaps in each of the first five sets
 
+NEAR = 0.03  # a pace this close to a candidate supports it
 RINGS = 11  # bands of rate around a candidate, in which each set is counted
 MOST_MODES = 14  # for one series
 

@@ -13,17 +13,17 @@ from nettimer_py.flows.samples import (
     REPEATED,
     SACKED,
     SENT,
+    STAMP_TICK_NS,
     STAMPED,
     Samples,
 )
-from nettimer_py.jit import helper
+from nettimer_py.runtime.kernels import helper
 
 Points = NDArray[np.void]
 Sets = NDArray[np.float32]  # a row for each set, filled up to its size
 Sizes = NDArray[np.int64]
 
 _SKEW = 2e-4  # two clocks drift apart by less than this
-_STAMP_TICK_NS = 1e6
 _STAMP_CHECK_NS = 2e8  # over this long, a millisecond TCP clock must keep up with the capture's
 _SAME = 0.03  # two paces this close are one
 _SPREAD = 1.2  # a gap that grew by this factor was set by a link
@@ -130,7 +130,7 @@ def align_delays(points: Points, series: Record, earlier_least_ns: float) -> Non
 def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> None:
     for number in range(records.SETS):
         sizes[number] = 0
-    blur_ns = _STAMP_TICK_NS if series.has_stamps else series.tick_ns
+    blur_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
     burst_end = -1
     for place in range(len(points)):
         point = points[place]

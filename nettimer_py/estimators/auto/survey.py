@@ -10,7 +10,7 @@ from nettimer_py.estimators.auto import evidence, modes, records, series
 from nettimer_py.estimators.auto.clock import tick_ns
 from nettimer_py.estimators.estimate import LEAST_PAIRS
 from nettimer_py.flows.samples import SENDER, Blocks, Samples
-from nettimer_py.jit import helper, kernel
+from nettimer_py.runtime.kernels import helper, kernel
 
 
 @dataclass(frozen=True)

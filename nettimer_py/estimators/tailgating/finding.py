@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import ARRIVAL, DEPARTURE, PACKET, UNTIMED, Packets, joined
-from nettimer_py.flows.linking import flow_hashes
+from nettimer_py.flows.two_ends.matching import flow_hashes
 
 MOST_PROBE_PACKETS = 1 << 17  # of both ends together: some fifty times a usual run
 _MOST_OTHER_PACKETS = 1 << 18  # about 20 MB

@@ -1,0 +1,1 @@
+"""How often the answers are right, on cases whose truth is known."""

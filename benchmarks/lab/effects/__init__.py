@@ -1,0 +1,1 @@
+"""Paths with what else real ones do: radios, fair queues, buckets, loss and slow senders."""

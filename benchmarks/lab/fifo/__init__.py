@@ -1,0 +1,1 @@
+"""Chains of first-in, first-out links with cross traffic."""

@@ -1,0 +1,119 @@
+"""Time whole processes side by side, and take their peak memory: files.py CORPUS SCRATCH.
+
+CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 9 GB of captures, which are kept for
+the next run. Needs tcptrace and editcap. Each figure is the median of three runs, taken in turn.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, file_header
+
+SAMPLE = Path(__file__).resolve().parents[2] / "sample_captures" / "several_flows.pcap"
+NETTIMER = [sys.executable, "-m", "nettimer_py"]
+CSV = [*NETTIMER, "analyze", "--format", "csv"]
+RUNS = 3
+SIZES = {"1M": 10**6, "10M": 10**7}
+RECORD = np.dtype(
+    [("clock", "<u4", 2), ("sizes", "<u4", 2), ("ip", ">u4", 5), ("tcp", ">u4", 5)],
+)
+
+
+def write_plain(path: Path, packets: int, flows: int, spacing_ns: int, delay_ns: int = 0) -> None:
+    """Full-sized packets at a steady spacing, dealt out in turn to so many flows."""
+    with open(path, "wb") as file:
+        file.write(file_header(LINK_RAW_IP, 40))
+        for start in range(0, packets, 10**6):
+            number = np.arange(start, min(start + 10**6, packets))
+            records = np.zeros(len(number), RECORD)
+            times_ns = 1_750_000_000 * 10**9 + number // 8 * 96_000 + number % 8 * spacing_ns
+            records["clock"] = np.transpose(np.divmod(times_ns + delay_ns, 10**9))
+            records["sizes"] = 40, 1500
+            records["ip"] = 0x450005DC, 0, (60 if delay_ns else 64) << 24 | 6 << 16, 0, 0xC0000201
+            records["ip"][:, 1], records["ip"][:, 3] = (
+                number % 65536 << 16,
+                10 << 24 | number % flows,
+            )
+            records["tcp"] = 40000 << 16 | 443, 0, 1, 0x5010FFFF, 0
+            records["tcp"][:, 1] = number // flows * 1460 % 2**32
+            file.write(records.tobytes())
+
+
+def make_captures(corpus: str, scratch: Path) -> None:
+    for size, packets in SIZES.items():
+        for name, flags in (("bulk", []), ("mice", ["--mice"])):
+            if not (path := scratch / f"{name}-{size}.pcap").exists():
+                words = ["-m", "benchmarks.speed.make_big", corpus, path, str(packets), *flags]
+                subprocess.run([sys.executable, *words], check=True)
+        for name, shape in {
+            "one": (packets, 1, 12_000, 5_000_000),
+            "sent": (packets, 1, 1200),
+            "singles": (packets // 10, packets // 10, 12_000),
+        }.items():
+            if not (path := scratch / f"{name}-{size}.pcap").exists():
+                write_plain(path, *shape)
+    if not (path := scratch / "bulk-10M.pcapng").exists():
+        subprocess.run(["editcap", "-F", "pcapng", scratch / "bulk-10M.pcap", path], check=True)
+
+
+def measure(command: list[str | Path], **environment: str) -> tuple[float, float]:
+    """Seconds on the wall, and peak megabytes."""
+    with tempfile.NamedTemporaryFile("r") as peak:
+        began_s = time.perf_counter()
+        subprocess.run(
+            ["/usr/bin/time", "-o", peak.name, "-f", "%M", *command],
+            env=os.environ | environment,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            check=True,
+        )
+        return time.perf_counter() - began_s, int(peak.read()) / 1000
+
+
+def compare(commands: dict[str, list[str | Path]], runs: int = RUNS) -> dict[str, float]:
+    results = [{name: measure(command) for name, command in commands.items()} for _ in range(runs)]
+    seconds = {name: statistics.median(run[name][0] for run in results) for name in commands}
+    for name in commands:
+        megabytes = max(run[name][1] for run in results)
+        print(f"{name:34}{seconds[name]:6.2f} s {megabytes:6.0f} MB", flush=True)
+    return seconds
+
+
+def main(corpus: str, scratch: Path) -> None:
+    scratch.mkdir(exist_ok=True)
+    make_captures(corpus, scratch)
+    os.sync()
+    with tempfile.TemporaryDirectory() as cache:
+        print(f"first run: {measure([*NETTIMER, SAMPLE], NUMBA_CACHE_DIR=cache)[0]:.1f} s")
+    measure([*CSV, scratch / "bulk-10M.pcapng"])
+    compare({"--help": [*NETTIMER, "--help"], "sample capture": [*NETTIMER, SAMPLE]})
+    for name in ("bulk", "mice"):
+        commands: dict[str, list[str | Path]] = {
+            f"tcptrace, {name} 10M": ["tcptrace", "-nl", scratch / f"{name}-10M.pcap"],
+            **{f"{name} {size}": [*CSV, scratch / f"{name}-{size}.pcap"] for size in SIZES},
+        }
+        if name == "bulk":
+            commands["bulk 10M, pcapng"] = [*CSV, scratch / "bulk-10M.pcapng"]
+        seconds = compare(commands)
+        print(f"{seconds[f'tcptrace, {name} 10M'] / seconds[f'{name} 10M']:.2f} times tcptrace")
+    for size, packets in SIZES.items():
+        one, sent = scratch / f"one-{size}.pcap", scratch / f"sent-{size}.pcap"
+        shapes: dict[str, list[str | Path]] = {
+            f"one flow {size}": [*CSV, one],
+            f"two ends of it, {size} each": [*CSV, "--sender", sent, "--receiver", one],
+            f"{packets // 10:,} one-packet flows": [*CSV, scratch / f"singles-{size}.pcap"],
+        }
+        compare(shapes, runs=1)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
+    main(sys.argv[1], Path(sys.argv[2]))

@@ -1,0 +1,147 @@
+"""The packets of one capture or of two, and the account of what was read."""
+
+import contextlib
+import math
+import os
+import time
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.clock.sorting import TimeOrder, time_warnings
+from nettimer_py.capture.files.streams import is_pipe
+from nettimer_py.capture.filtering import Sieve
+from nettimer_py.capture.packets import PACKET, Packets
+from nettimer_py.capture.reader import read_packets
+from nettimer_py.capture.tally import Tally
+from nettimer_py.errors import CaptureError
+from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.runtime.threads import ahead
+
+BATCH_PACKETS = 32768
+PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
+# Mostly the other way, and by more than requests and handshakes could make up.
+_BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000
+
+
+class PacketSource:
+    def __init__(
+        self,
+        inputs: Inputs,
+        progress: Callable[[int], None] | None = None,
+        batch_packets: int | None = None,
+    ) -> None:
+        self._inputs, self._progress = inputs, progress
+        self._batch_packets = batch_packets or BATCH_PACKETS
+        self.tallies = [Tally() for _ in inputs.sides]
+        self._orders = [
+            TimeOrder(tally, PIPE_PATIENCE_S if any(map(is_pipe, side)) else math.inf)
+            for side, tally in zip(inputs.sides, self.tallies, strict=True)
+        ]
+        self._sieve = Sieve(inputs.selection)
+        self._warnings: list[str] = []
+
+    def __iter__(self) -> Iterator[Packets]:
+        with contextlib.ExitStack() as stack:
+            streams: list[Iterator[Packets]] = [
+                self._in_order(stack.enter_context(contextlib.closing(self._read(side))), order)
+                for side, order in enumerate(self._orders)
+            ]
+            if self._inputs.two_ended:  # only once merged have all the sender's addresses and clock
+                yield from (self._sift(packets, steady=True) for packets in self._merged(streams))
+            else:
+                yield from streams[0]
+
+    def _read(self, side: int) -> Generator[Packets, None, None]:
+        batches: Iterator[Packets] = read_packets(
+            self._inputs.sides[side],
+            self.tallies[side],
+            batch_packets=self._batch_packets,
+            progress=self._progress,
+            display_filter=self._inputs.selection.display_filter,
+        )
+        return ahead(batches, idle=(PIPE_PATIENCE_S / 4, np.empty(0, PACKET)))
+
+    def _in_order(self, batches: Iterator[Packets], order: TimeOrder) -> Iterator[Packets]:
+        """Only time spent waiting counts, so a pipe that keeps up gives its file's result."""
+        waited_s, asked_s = 0.0, time.monotonic()
+        for packets in batches:
+            waited_s += time.monotonic() - asked_s
+            if not self._inputs.two_ended:
+                packets = self._sift(packets, steady=False)
+            yield from order.add(packets, waited_s)
+            asked_s = time.monotonic()
+        yield from order.finish()
+
+    def _sift(self, packets: Packets, steady: bool) -> Packets:
+        if not self._sieve.is_needed:
+            return packets
+        times_ns = self.own_times(packets["time_ns"]) if steady else packets["time_ns"]
+        return self._sieve.sift(packets, times_ns, self.tallies[0].origin_ns or 0)
+
+    def own_times(self, steady_ns: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The capture's own times for those of the packets, which run on where its clock steps."""
+        return self._orders[0].clock.own_times(steady_ns)
+
+    def _merged(self, streams: list[Iterator[Packets]]) -> Iterator[Packets]:
+        ends = TwoEnds()
+        while (side := ends.wanted()) is not None:
+            ends.add(side, next(streams[side], None))
+            if ends.due():
+                yield ends.release()
+        self._check_ends(ends)
+
+    def _check_ends(self, ends: TwoEnds) -> None:
+        sender, receiver = (os.fspath(side[0]) for side in self._inputs.sides)
+        if not ends.shared and self._inputs.selection.display_filter:
+            raise CaptureError(
+                f"{sender} and {receiver} share no packet that passes the display filter, "
+                "which is applied to each as it is"
+            )
+        if not ends.shared:
+            raise CaptureError(
+                f"{sender} and {receiver} share no packet: they are not of the same traffic"
+            )
+        if ends.identical:
+            raise CaptureError(
+                f"{sender} and {receiver} hold the same packets at the same times: "
+                "they are one capture, not two ends"
+            )
+        forward, backward = ends.payload_from[FIRST], ends.payload_from[SECOND]
+        if backward > _BACKWARD_FACTOR * forward + _BACKWARD_BYTES:
+            self._warnings.append(
+                f"the sender and receiver captures look swapped: the data goes from {receiver} "
+                f"to {sender}; each flow was measured the way it really goes"
+            )
+
+    def account(self) -> dict[str, Any]:
+        """The `capture` object of the JSON output, as far as reading goes."""
+        tallies = self.tallies
+        skipped = sum((Counter(tally.skipped) for tally in tallies), self._sieve.skipped)
+        warnings = [line for tally in tallies for line in tally.warnings + time_warnings(tally)]
+        warnings += [
+            f"{tally.files[0]}: its records hold no times, so nothing can be measured"
+            for tally in tallies
+            if tally.used and tally.first_ns is None
+        ]
+        return {
+            "files": [name for tally in tallies for name in tally.files],
+            "packets": sum(tally.packets for tally in tallies),
+            "used": sum(tally.used for tally in tallies) - self._sieve.skipped.total(),
+            "skipped": dict(sorted(skipped.items())),
+            "start": _instant(tallies[0].first_ns),
+            "end": _instant(tallies[0].last_ns),
+            "resolution_ns": max(tally.resolution_ns for tally in tallies),
+            "reordered": sum(tally.reordered for tally in tallies),
+            "too_late": sum(tally.too_late for tally in tallies),
+            "clock_steps": sum(tally.clock_steps for tally in tallies),
+            "warnings": warnings + self._warnings,
+        }
+
+
+def _instant(time_ns: int | None) -> str | None:
+    return None if time_ns is None else f"{np.datetime64(time_ns, 'ns')}Z"

@@ -1,0 +1,127 @@
+"""The packets of an interface or of pipes, as they come, until told to stop."""
+
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+import numpy as np
+
+from nettimer_py.analysis.sources.captures import PIPE_PATIENCE_S, PacketSource
+from nettimer_py.capture.clock.sorting import TimeOrder
+from nettimer_py.capture.fields import Bytes
+from nettimer_py.capture.live.interface import Interface
+from nettimer_py.capture.packets import PACKET, Packets
+from nettimer_py.errors import CaptureError
+from nettimer_py.flows.two_ends.merging import TwoEnds
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.runtime.threads import ahead
+
+_NOTHING = np.empty(0, PACKET)
+_TURN_S = 0.25  # that one stream is read for, while the other is silent
+_LAG_PATIENCE_S = 10.0  # a packet waits this long for its copy in the other stream
+_INTERFACE_PATIENCE_S = 0.1  # packets from several cores are out of order by microseconds
+_QUEUED_BATCHES = 16  # of up to 2 MB; they bridge the pauses in which estimates are made
+
+
+class LiveSource(PacketSource):
+    """Yields an empty batch several times a second while nothing comes.
+
+    A fault in reading ends it like `stop`, so that the results so far are kept; see `failure`.
+    """
+
+    def __init__(self, inputs: Inputs, stop: threading.Event) -> None:
+        super().__init__(inputs)
+        self._stop = stop
+        self._stopped_s: float | None = None
+        self.failure: CaptureError | None = None
+
+    def _read(self, side: int) -> Generator[Packets, None, None]:
+        return self._kept(super()._read(side), until_stopped=True)
+
+    def _in_order(self, batches: Iterator[Packets], order: TimeOrder) -> Iterator[Packets]:
+        """Time on the wall counts, so that a busy link delays no packet for long."""
+        for packets in batches:
+            if not self._inputs.two_ended:
+                packets = self._sift(packets, steady=False)
+            yield from order.add(packets, time.monotonic())
+            if not len(packets):
+                yield _NOTHING
+        yield from order.finish()
+
+    def _kept(
+        self, batches: Generator[Packets, None, None], until_stopped: bool
+    ) -> Generator[Packets, None, None]:
+        try:
+            for packets in batches:
+                yield packets
+                if until_stopped and self._stop.is_set() and not self._last_moment():
+                    return
+        except CaptureError as error:
+            self.failure = error
+            self._stop.set()
+        finally:
+            batches.close()
+
+    def _last_moment(self) -> bool:
+        """Ctrl-C also reaches a tcpdump that feeds the pipe, which then writes its last packets."""
+        self._stopped_s = self._stopped_s or time.monotonic()
+        return time.monotonic() - self._stopped_s < _TURN_S
+
+    def _merged(self, streams: list[Iterator[Packets]]) -> Iterator[Packets]:
+        ends = TwoEnds()
+        released_s = heard_s = time.monotonic()
+        while (wanted := ends.wanted()) is not None:
+            packets = next(streams[wanted], None)
+            ends.add(wanted, packets)
+            silent = packets is not None and not len(packets)
+            if not silent or self._take_turn(ends, 1 - wanted, streams[1 - wanted]):
+                heard_s = time.monotonic()
+            now_s = time.monotonic()
+            if ends.due() or now_s - released_s > PIPE_PATIENCE_S:
+                patience_s = _LAG_PATIENCE_S - (now_s - heard_s)
+                yield ends.release(int(patience_s * 1e9) if silent else None)
+                released_s = now_s
+        if not self.failure and all(tally.used for tally in self.tallies):
+            try:
+                self._check_ends(ends)
+            except CaptureError as error:
+                self.failure = error
+
+    def _take_turn(self, ends: TwoEnds, side: int, stream: Iterator[Packets]) -> bool:
+        """Read one stream for a while, so that it never blocks; say whether it had anything."""
+        heard, until_s = False, time.monotonic() + _TURN_S
+        while time.monotonic() < until_s and not ends.due():
+            packets = next(stream, None)
+            ends.add(side, packets)
+            if packets is None:
+                break
+            heard |= len(packets) > 0
+        return heard
+
+    def account(self) -> dict[str, Any]:
+        return {**super().account(), "dropped": 0, "interface_dropped": 0}
+
+
+class InterfaceSource(LiveSource):
+    def __init__(
+        self,
+        interface: Interface,
+        inputs: Inputs,
+        stop: threading.Event,
+        save: Callable[[Bytes], object] | None,
+    ) -> None:
+        super().__init__(inputs, stop)
+        self._interface, self._save = interface, save
+        self._orders = [TimeOrder(self.tallies[0], _INTERFACE_PATIENCE_S)]
+        self._warnings += interface.warnings
+
+    def _read(self, side: int) -> Generator[Packets, None, None]:
+        batches = self._interface.batches(self.tallies[0], self._stop, self._save)
+        idle = _INTERFACE_PATIENCE_S, _NOTHING
+        return self._kept(ahead(batches, idle, _QUEUED_BATCHES), until_stopped=False)
+
+    def account(self) -> dict[str, Any]:
+        interface = self._interface
+        drops = {"dropped": interface.dropped, "interface_dropped": interface.interface_dropped}
+        return super().account() | drops

@@ -1,0 +1,127 @@
+"""Read pair separations from a CSV file, as people and spreadsheets save one."""
+
+import codecs
+import csv
+import io
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.errors import NettimerError
+from nettimer_py.options.inputs import Source
+
+_MARKS = (  # the longer first: UTF-32's mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_LOOK_BYTES = 4096
+_WHOLE = re.compile(
+    r"\+?(\d{1,18})([.,]0{1,2}|[.,]0{4,}|\.)?"
+)  # but not 1.000: a thousand, to some
+_NUMBER = re.compile(r"[-+\u2212]?[\d.,]+([eE][-+]?\d+)?")
+_SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+?\d\d?")  # as numpy writes
+_MISSING = re.compile(r"nan|-?inf(inity)?|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_MOST_TITLE_ROWS = 20
+
+
+def is_text(path: Source) -> bool:
+    """Whether a file is to be read as a CSV. Every capture format opens with binary bytes."""
+    try:
+        with open(path, "rb") as file:
+            text = _decode(file.read(_LOOK_BYTES), whole=False)
+    except (OSError, ValueError):
+        return False  # the capture reader says why
+    return bool(text) and not re.search(r"[\x00-\x08\x0e-\x19\x1b-\x1f]", text)
+
+
+def _decode(data: bytes, whole: bool = True) -> str:
+    """Only digits matter, so any code page that extends ASCII will do for the rest."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:_LOOK_BYTES]
+    for unmarked, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if (
+            encoding is None
+            and zeros
+            and zeros.count(0) > 0.9 * len(zeros) > head.count(0) - len(zeros)
+        ):
+            encoding = unmarked
+    return codecs.getincrementaldecoder(encoding or "utf-8")("replace").decode(data, whole)
+
+
+def read_separations(path: Source, leaves: list[int]) -> NDArray[np.int64]:
+    """Rows above the first row of numbers are titles. After it, anything else is an error."""
+    name = "standard input" if path == "-" else str(path)
+    try:
+        text = _decode(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+    except OSError as error:
+        raise NettimerError(f"{name}: cannot be read: {error.strerror}") from error
+    rows: list[list[int]] = []
+    columns, titles, order = len(leaves), 0, list(range(len(leaves)))
+    for line, cells in _rows(text.replace("\ufeff", "").rstrip("\x1a"), name, columns):
+        if not rows and _is_title(cells, columns):
+            order, titles = _named_order(cells, leaves), titles + 1
+            if titles > _MOST_TITLE_ROWS:
+                break
+            continue
+        if len(cells) != columns:
+            raise NettimerError(
+                f"{name}: line {line} should have a value for each leaf queue ({columns}, by "
+                f"--parents) and no other column, but has {len(cells)}"
+            )
+        rows.append([_slots(cell, name, line) for cell in cells])
+    if not rows:
+        raise NettimerError(f"{name}: holds no rows of numbers")
+    return np.array(rows, np.int64)[:, order]
+
+
+def _rows(text: str, name: str, columns: int) -> list[tuple[int, list[str]]]:
+    """Each line's number and its cells, without blank lines and outer empty columns."""
+    lines = [line for line in text.splitlines() if re.search(r"\d", line)]
+    last = lines[-1].strip() if lines else ""
+    delimiter = next((mark for mark in ";\t|" if mark in "".join(lines[-1:])), None)
+    if delimiter is None:  # in a single column, a comma is a decimal one
+        delimiter = ";" if columns == 1 and _WHOLE.fullmatch(last) else "," if "," in last else " "
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    try:
+        for cells in reader:
+            cells = [cell.strip().removeprefix("'") for cell in cells]
+            filled = [place for place, cell in enumerate(cells) if cell]
+            if filled:
+                rows.append((reader.line_num, cells[filled[0] : filled[-1] + 1]))
+    except csv.Error as error:
+        raise NettimerError(f"{name}: line {reader.line_num}: {error}") from error
+    return rows
+
+
+def _is_title(cells: list[str], columns: int) -> bool:
+    """A first row with one bad value must not pass for a title, and be dropped unseen."""
+    if cells == [*map(str, range(len(cells)))] or cells[0] == "#" or cells[0].startswith("# "):
+        return True  # pandas' header for a table without names (no separation is 0), or a comment
+    is_value = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells]
+    return not (is_value[0] or (len(cells) == columns and any(is_value)))
+
+
+def _named_order(header: list[str], leaves: list[int]) -> list[int]:
+    """Columns are the leaves in order, unless the header names them, as queue_2 or q2."""
+    names = [re.fullmatch(r"q(?:ueue)?[ _]?(\d{1,3})", cell, re.IGNORECASE) for cell in header]
+    queues = [int(name[1]) for name in names if name]
+    if len(header) == len(leaves) and sorted(queues) == leaves:
+        return [queues.index(leaf) for leaf in leaves]
+    return list(range(len(leaves)))
+
+
+def _slots(cell: str, name: str, line: int) -> int:
+    whole = _WHOLE.fullmatch(cell)
+    value = int(whole[1]) if whole else float(cell) if _SCIENTIFIC.fullmatch(cell) else 0
+    if not 1 <= value < 2**62 or value != int(value):
+        raise NettimerError(
+            f"{name}: line {line}: {cell[:40]!r} is not a whole number of slots, 1 or more"
+        )
+    return int(value)

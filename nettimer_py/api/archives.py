@@ -1,0 +1,50 @@
+"""Many captures at once."""
+
+import os
+from typing import TYPE_CHECKING
+
+from nettimer_py.api.calls import split_keywords, warn_of
+from nettimer_py.options.analysis import PERIODS, Options
+from nettimer_py.options.checks import check_choice, check_count
+from nettimer_py.options.inputs import Source
+from nettimer_py.options.keywords import AnalysisKeywords
+from nettimer_py.options.selection import Selection
+from nettimer_py.runtime.extras import require_batch
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from typing_extensions import Unpack
+
+
+def batch(
+    folder: Source,
+    output: Source,
+    *,
+    pattern: str = "*",
+    scheduler: str | None = None,
+    workers: int | None = None,
+    period: str = "day",
+    **options: "Unpack[AnalysisKeywords]",
+) -> "pd.DataFrame":
+    """Analyse every capture under `folder` on Dask, into the Parquet dataset `output`.
+
+    Both may be fsspec URLs. Captures that `output` already holds are not done again, and one that
+    cannot be read gives a warning. Without a `scheduler` it starts local `workers`, so a script
+    must call it under `if __name__ == "__main__"`. The other arguments are those of `analyze`.
+
+    Returns:
+        Each pair of hosts' capacity over all files, then for each `period` ("hour" or "day").
+    """
+    filters, settings = split_keywords(options)
+    selection = Selection.of(**filters)
+    check_choice("period", period, PERIODS)
+    if workers is not None:
+        check_count("workers", workers)
+    require_batch()
+
+    from nettimer_py.archive import run, store, summary, task
+
+    request = task.Request(os.fspath(folder), os.fspath(output), Options(**settings), selection)
+    progress = run.run(request, pattern, scheduler, workers)
+    warn_of(progress.failures + progress.warnings)
+    return summary.summarise(store.Dataset(request.output), period)

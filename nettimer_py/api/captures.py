@@ -1,0 +1,167 @@
+"""The functions that answer a question about one capture, or about two ends' captures."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from nettimer_py.api.calls import checked_request, run_view
+from nettimer_py.errors import OptionError
+from nettimer_py.options.analysis import MAX_FLOWS, Options
+from nettimer_py.options.inputs import Inputs, Sources
+from nettimer_py.options.keywords import AnalysisKeywords
+from nettimer_py.options.selection import Hosts, Networks, Ports, Time
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from typing_extensions import Unpack
+
+
+def analyze(
+    capture: Sources | None = None,
+    *,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    method: str = "auto",
+    window: int | None = None,
+    group_by: str = "connection",
+    vantage: str = "auto",
+    kernel_width: float | None = None,
+    weights: Sequence[float] | None = None,
+    max_flows: int = MAX_FLOWS,
+    link_overhead: int | str | None = None,
+    host: Hosts | None = None,
+    net: Networks | None = None,
+    port: Ports | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+    display_filter: str | None = None,
+) -> "pd.DataFrame":
+    """Estimate the capacity of the narrowest link on each flow's path.
+
+    Args:
+        capture: A capture file, or the rotated files of one capture. "-" is standard input.
+        sender, receiver: In place of `capture`, one capture from each end of the path.
+        method: "auto"; "nettimer" for the filter as published; "capprobe" or "twins" for probes.
+        window: Use only each flow's last so many packet pairs. By default "auto" uses all and
+            "nettimer" the last 2000.
+        group_by: "connection", or "hosts" to pool all flows between two addresses.
+        vantage: "receiver" if the capture was taken after the narrow link, "sender" if before.
+            By default it is found for each flow.
+        kernel_width: The published filter's kernel width, as a share of the rate; 0.1 by default.
+        weights: Its weights of d(x), p(x) and r(x); (0.4, 0.3, 0.3) by default.
+        max_flows: How many flows are held at once.
+        link_overhead: The bytes that the narrow link adds to each IP packet, or "ethernet",
+            "vlan", "pppoe" or "ppp". Adds the link-layer rate, as `link_capacity_bps`.
+        host, net: Keep only packets from or to any of these addresses or networks.
+        port: Keep only packets from or to any of these ports.
+        start, end: Keep only packets from `start` on and before `end`: a datetime or ISO 8601
+            text (UTC unless it has a zone), seconds since 1970, or "+SECONDS" from the first
+            packet. With two captures, addresses, ports and times are those of the sender's.
+        display_filter: Keep only the frames that match this Wireshark filter. Needs tshark.
+
+    Returns:
+        One row for each direction of each TCP or UDP flow, with or without an estimate.
+        `frame.attrs["capture"]` accounts for every packet.
+
+    Raises:
+        NettimerError: The input cannot be read, or an option is impossible.
+    """
+    from nettimer_py.analysis.views import capacity
+
+    options = Options(
+        method, window, group_by, vantage, kernel_width, weights, max_flows, link_overhead
+    )
+    inputs = Inputs.of(
+        capture,
+        sender,
+        receiver,
+        host=host,
+        net=net,
+        port=port,
+        start=start,
+        end=end,
+        display_filter=display_filter,
+    )
+    return run_view(capacity.flows, inputs, options)
+
+
+def timeline(
+    capture: Sources | None = None,
+    *,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    step: int | None = None,
+    **options: "Unpack[AnalysisKeywords]",
+) -> "pd.DataFrame":
+    """The estimate over time: a row for each position of a window that slides over each flow.
+
+    `window` is 200 pairs by default, and it moves by `step` pairs, a tenth of itself by default.
+    The other arguments are those of `analyze`.
+    """
+    from nettimer_py.analysis.views import capacity
+
+    return run_view(capacity.timeline, *checked_request(capture, sender, receiver, options), step)
+
+
+def samples(
+    capture: Sources | None = None,
+    *,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    **options: "Unpack[AnalysisKeywords]",
+) -> "pd.DataFrame":
+    """Every packet pair: its time, size, sent and received rate, and the published d, p, r and f.
+
+    The arguments are those of `analyze`.
+    """
+    from nettimer_py.analysis.views import capacity
+
+    return run_view(capacity.samples, *checked_request(capture, sender, receiver, options))
+
+
+def modes(
+    capture: Sources | None = None,
+    *,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    **options: "Unpack[AnalysisKeywords]",
+) -> "pd.DataFrame":
+    """Why each number was chosen: a flow's rival rates, their probability and their evidence.
+
+    The arguments are those of `analyze`.
+    """
+    from nettimer_py.analysis.views import capacity
+
+    return run_view(capacity.modes, *checked_request(capture, sender, receiver, options))
+
+
+def link_capacities(
+    *,
+    sender: Sources,
+    receiver: Sources,
+    host: Hosts | None = None,
+    net: Networks | None = None,
+    port: Ports | None = None,
+    start: Time | None = None,
+    end: Time | None = None,
+    display_filter: str | None = None,
+) -> "pd.DataFrame":
+    """Estimate every link's capacity from captures of tailgating probes, one from each end.
+
+    The arguments are those of `analyze`.
+
+    Returns:
+        One row for each link, with `hop` from 1. A link that cannot be resolved has NaN as its
+        capacity, a lower bound and a note.
+
+    Raises:
+        NettimerError: The captures cannot be read, or lack lone packets or tailgating pairs.
+    """
+    from nettimer_py.analysis.views.hops import links
+
+    if sender is None or receiver is None:
+        raise OptionError("tailgating needs a sender capture and a receiver capture")
+    places = {"host": host, "net": net, "port": port}
+    inputs = Inputs.of(
+        None, sender, receiver, start=start, end=end, display_filter=display_filter, **places
+    )
+    return run_view(links, inputs)

@@ -1,0 +1,64 @@
+"""Traffic as it passes."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from nettimer_py.api.calls import split_keywords
+from nettimer_py.errors import OptionError
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs, Source, Sources
+from nettimer_py.options.keywords import AnalysisKeywords
+from nettimer_py.options.tap import BUFFER_MEGABYTES, SNAP_BYTES, Tap
+from nettimer_py.options.watch import IDLE_S, INTERVAL_S, LIVE_MAX_FLOWS, WatchOptions
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from typing_extensions import Unpack
+
+
+def live(
+    interface: str | None = None,
+    *,
+    read: Sources | None = None,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    bpf: str = "",
+    duration: float | None = None,
+    interval: float = INTERVAL_S,
+    idle: float = IDLE_S,
+    write: Source | None = None,
+    snap_length: int = SNAP_BYTES,
+    buffer_size: int = BUFFER_MEGABYTES,
+    promiscuous: bool = True,
+    timestamps: str = "auto",
+    **options: "Unpack[AnalysisKeywords]",
+) -> Iterator["pd.DataFrame"]:
+    """Watch an interface, a stream (`read`) or two streams, and yield rows as traffic passes.
+
+    Each `interval` of seconds gives a frame, empty on a silent link, with a row for each active
+    flow's last `window` pairs. Flows that close, or are silent for `idle` seconds, come in further
+    frames, with `final` true. It ends after `duration` seconds or with the stream, or when the
+    caller lets go of it. `write` saves an interface's packets, `bpf` is a capture filter and
+    `buffer_size` is in megabytes. The other arguments are those of `analyze`.
+    """
+    if (interface is None) == (read is None and sender is None and receiver is None):
+        raise OptionError("give either an interface, or streams to read")
+    if bpf and interface is None:
+        raise OptionError("a capture filter needs an interface")
+    tap = None
+    if interface is not None:
+        tap = Tap(interface, bpf, snap_length, buffer_size, promiscuous, timestamps)
+    filters, settings = split_keywords(options)
+    inputs = Inputs.of(interface or read, sender, receiver, **filters)
+    chosen = Options(**{"max_flows": LIVE_MAX_FLOWS, **settings})
+    return _watch(WatchOptions(inputs, chosen, tap, write, duration, interval, idle))
+
+
+def _watch(plan: WatchOptions) -> Iterator["pd.DataFrame"]:
+    from nettimer_py.analysis.warm_up import warm_up
+    from nettimer_py.analysis.watch import Watch
+    from nettimer_py.report.frame import to_frame
+
+    if plan.tap:
+        warm_up()
+    yield from map(to_frame, Watch(plan).updates())

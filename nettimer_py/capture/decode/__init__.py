@@ -1,0 +1,1 @@
+"""Frames in, packets out: link layers, tunnels, IP, fragments and transport headers."""

@@ -1,0 +1,208 @@
+"""From indexed frames to packets: one loop that peels a frame's layers, whatever its source.
+
+The result is the innermost TCP or UDP header that can be read. A UDP packet counts as a tunnel
+only if such a header is really found inside it; otherwise it stays the UDP packet that it is.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.decode import fragments, ip, layers, links, transport, tunnels, wifi
+from nettimer_py.capture.decode.layers import Step
+from nettimer_py.capture.fields import Bytes, be16, copy_record, signed
+from nettimer_py.capture.frames import Frames
+from nettimer_py.capture.packets import PACKET, REASSEMBLED, UNTIMED, Packets, Record
+from nettimer_py.capture.tally import Tally
+from nettimer_py.runtime.kernels import helper, kernel
+
+# Each tag, label, extension and tunnel takes a step or two. A mirrored overlay takes about eight.
+MAX_STEPS = 32
+_NEVER_NS = 2**63 - 1
+
+
+class Decoder:
+    """Decodes the frames of one capture in order, and accounts for each in a tally."""
+
+    def __init__(self, tally: Tally) -> None:
+        self.overlong = 0  # packets so far whose IP length exceeded their frame's on the wire
+        self._tally = tally
+        self._frames_seen = 0
+        self._datagrams, self._heads = fragments.new_table()
+        self._scratch = np.zeros(2, PACKET)
+
+    def decode(self, data: Bytes, frames: Frames, packets: Packets) -> int:
+        """Write the frames' packets to the start of `packets`, and return how many there are.
+
+        `packets` needs room for one from every frame. `data` is only read, and is not kept.
+        """
+        if len(packets) < len(frames):
+            raise ValueError(f"no room for the packets of {len(frames)} frames")
+        skips = np.zeros(1 - min(layers.SKIP_REASONS), np.int64)
+        count, overlong, first_ns, last_ns = _decode_frames(
+            data,
+            frames,
+            self._frames_seen + 1,
+            packets,
+            skips,
+            self._scratch,
+            self._datagrams,
+            self._heads,
+        )
+        self._frames_seen += len(frames)
+        self.overlong += overlong
+        self._tally.packets += len(frames)
+        self._tally.used += count
+        if first_ns <= last_ns:
+            self._tally.cover(first_ns, last_ns)
+            if self._tally.origin_ns is None:
+                self._tally.origin_ns = int(frames["time_ns"][frames["marks"] & UNTIMED == 0][0])
+        if count < len(frames):
+            self._tally_skips(skips, frames)
+        return count
+
+    def _tally_skips(self, skips: NDArray[np.int64], frames: Frames) -> None:
+        for outcome, reason in layers.SKIP_REASONS.items():
+            if outcome != layers.UNKNOWN_LINK:
+                self._tally.skip(reason, int(skips[-outcome]))
+            elif skips[-outcome]:
+                link_types, counts = np.unique(frames["link_type"], return_counts=True)
+                for link_type, count in zip(link_types.tolist(), counts.tolist(), strict=True):
+                    if link_type not in layers.LINK_TYPES:
+                        self._tally.skip(f"{reason}_{link_type}", count)
+
+
+@kernel
+def _decode_frames(
+    buffer: Bytes,
+    frames: Frames,
+    first_number: int,
+    packets: Packets,
+    skips: NDArray[np.int64],
+    scratch: Packets,
+    datagrams: NDArray[np.void],
+    heads: Bytes,
+) -> tuple[int, int, int, int]:
+    """Return the number of packets, how many were overlong, and the span of the frames' times."""
+    blank, carrier = scratch[0], scratch[1]
+    count, overlong, first_ns, last_ns = 0, 0, _NEVER_NS, -_NEVER_NS
+    for index in range(frames.size):
+        frame, packet = frames[index], packets[count]
+        copy_record(packet, blank)
+        packet["time_ns"] = frame["time_ns"]
+        packet["frame"] = first_number + index
+        packet["marks"] = frame["marks"]
+        if not frame["marks"] & UNTIMED:
+            first_ns, last_ns = min(first_ns, frame["time_ns"]), max(last_ns, frame["time_ns"])
+
+        data, at = buffer, frame["offset"]
+        end = at + frame["captured_bytes"]
+        wire_end = max(end, at + frame["wire_bytes"])
+        layer = links.first_layer(signed(frame["link_type"]))
+        frame_end, steps, ip_headers, carried = wire_end, 0, 0, False
+        # One step can take Ethernet, IP and TCP together, which spares most frames a second.
+        while layer >= 0 and steps < MAX_STEPS:
+            steps += 1
+            if layer == layers.ETHERNET and at + 14 <= end:
+                layer, at = be16(data, at + 12), at + 14
+            if layer == layers.IPV4:
+                layer, at, wire_end = ip.ipv4(data, at, end, wire_end, packet)
+                ip_headers += 1
+            elif layer == layers.IPV6:
+                layer, at, wire_end = ip.ipv6(data, at, end, wire_end, packet)
+                ip_headers += 1
+            end = min(end, wire_end)
+            if layer == layers.TCP_HEADER:
+                layer, at, end = transport.tcp(data, at, end, wire_end, packet)
+                if at < end:
+                    transport.tcp_options(data, at, end, packet)
+            elif layer == layers.UDP_HEADER:
+                layer = transport.udp(data, at, end, wire_end, packet)
+                if layer == layers.DECODED:
+                    copy_record(carrier, packet)
+                    carried = True
+                    at += transport.UDP_HEADER_BYTES
+                    layer, at = tunnels.udp_tunnel(data, at, end, packet)
+            elif layer == layers.IPV4_FRAGMENT or layer == layers.IPV6_FRAGMENT:
+                layer, at, end, wire_end = fragments.join(
+                    data, at, end, wire_end, layer, packet, datagrams, heads
+                )
+                data, frame_end = heads, wire_end
+                packet["marks"] |= REASSEMBLED
+            elif layer >= 0:
+                layer, at = _pass_header(data, at, end, layer)
+
+        if layer >= 0:
+            layer = layers.TOO_DEEP
+        elif carried and layer != layers.DECODED and layer != layers.FRAGMENT:
+            copy_record(packet, carrier)
+            layer = layers.DECODED
+        elif layer == layers.DECODED and wire_end > frame_end and ip_headers == 1:
+            overlong += 1
+            _note_excess(packet, frame, wire_end - frame_end)
+        if layer == layers.DECODED:
+            count += 1
+        else:
+            skips[-layer] += 1
+    return count, overlong, first_ns, last_ns
+
+
+@helper
+def _note_excess(packet: Record, frame: Record, excess_bytes: int) -> None:
+    """Note the payload beyond the frame's length, which is not counted, as in Wireshark.
+
+    Tools that trim or anonymise set a frame's length to what they keep, and the IP length holds.
+    If the frame is longer than what was kept, either may be wrong, and the packet is not timed.
+    A packet in a tunnel is exempt, since mirror sessions cut what they carry on purpose.
+    """
+    packet["unrecorded_bytes"] = min(excess_bytes, signed(packet["payload_bytes"]))
+    if frame["wire_bytes"] > frame["captured_bytes"]:
+        packet["marks"] |= UNTIMED
+
+
+@helper
+def _pass_header(data: Bytes, at: int, end: int, layer: int) -> Step:
+    """Step over a header from which the packet takes nothing."""
+    if layer == layers.VLAN or layer == layers.PROVIDER_VLAN or layer == layers.OLD_PROVIDER_VLAN:
+        return links.ethertype_header(data, at, end, signed(2), signed(4))
+    if layer == layers.ETHERNET:
+        return links.ethertype_header(data, at, end, signed(12), signed(14))
+    if layer == layers.COOKED_1:
+        return links.ethertype_header(data, at, end, signed(14), signed(16))
+    if layer == layers.COOKED_2:
+        return links.ethertype_header(data, at, end, signed(0), signed(20))
+    if layer == layers.RAW_IP or layer == layers.IPV4_IN_IP or layer == layers.IPV6_IN_IP:
+        return ip.raw_ip(data, at, end)
+    if layer == layers.MPLS or layer == layers.MULTICAST_MPLS or layer == layers.MPLS_IN_IP:
+        return links.mpls(data, at, end)
+    if layer == layers.GRE:
+        return tunnels.gre(data, at, end)
+    if layer == layers.ERSPAN_3:
+        return tunnels.erspan_3(data, at, end)
+    if layer == layers.PPP:
+        return links.ppp(data, at, end)
+    if layer == layers.PPPOE:
+        return layers.PPP, at + 6
+    if layer == layers.ETHERNET_IN_IP:
+        return layers.ETHERNET, at
+    if layer <= layers.MAX_802_3_LENGTH:
+        return links.llc(data, at, end)
+    if layer == layers.LOOPBACK:
+        return links.loopback(data, at, end)
+    if layer == layers.NFLOG:
+        return links.nflog(data, at, end)
+    if layer >= layers.FIRST_PREFIX:
+        return links.prefix(data, at, end, layer)
+    if layer == layers.RADIOTAP:
+        return wifi.radiotap(data, at, end)
+    if layer == layers.WIFI or layer == layers.PADDED_WIFI:
+        return wifi.wifi(data, at, end, layer == layers.PADDED_WIFI)
+    if (
+        layer == layers.HOP_BY_HOP
+        or layer == layers.ROUTING
+        or layer == layers.DESTINATION_OPTIONS
+        or layer == layers.AUTHENTICATION
+    ):
+        return ip.extension(data, at, end, layer)
+    if layer == layers.ESP:
+        return layers.ENCRYPTED, at
+    return (layers.NOT_IP if layer < layers.IP_PROTOCOL else layers.NOT_TCP_OR_UDP), at

@@ -1,0 +1,85 @@
+"""TCP and UDP headers. They fill in a packet whose transport fields are still zero."""
+
+from nettimer_py.capture.decode.layers import CUT_SHORT, DECODED, MALFORMED
+from nettimer_py.capture.fields import Bytes, be16, be32, u8
+from nettimer_py.capture.packets import SYN, TCP, UDP, Record
+from nettimer_py.runtime.kernels import helper
+
+UDP_HEADER_BYTES = 8
+_TCP_HEADER_BYTES = 20
+_TCP_NEEDED_BYTES = 14  # through the flags: all that a snap length of 54 leaves of Linux cooked 2
+_END_OF_OPTIONS, _NO_OPERATION, _MSS, _SACK, _TIMESTAMPS = 0, 1, 2, 5, 8
+_ALIGNED_TIMESTAMPS = 0x0101080A  # two no-operations and the option: how most segments open
+
+
+@helper
+def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple[int, int, int]:
+    """Return the outcome, and the start and end of any options left for `tcp_options`.
+
+    Leaving them to the caller keeps this small enough to be compiled into the decoder's loop.
+    """
+    if at + _TCP_HEADER_BYTES > wire_end:
+        return MALFORMED, at, at
+    if at + _TCP_NEEDED_BYTES > end:
+        return CUT_SHORT, at, at
+    payload_at = at + (u8(data, at + 12) >> 4) * 4
+    if payload_at < at + _TCP_HEADER_BYTES or payload_at > wire_end:
+        return MALFORMED, at, at
+    packet["protocol"] = TCP
+    packet["payload_bytes"] = wire_end - payload_at
+    packet["sport"] = be16(data, at)
+    packet["dport"] = be16(data, at + 2)
+    packet["seq"] = be32(data, at + 4)
+    packet["ack"] = be32(data, at + 8)
+    packet["tcp_flags"] = u8(data, at + 13)
+    packet["checksum"] = be16(data, at + 16) if at + 18 <= end else 0
+    packet["head"] = 0  # a UDP tunnel around this segment has set it
+    at += _TCP_HEADER_BYTES
+    if at + 8 <= end and at + 12 <= payload_at and be32(data, at) == _ALIGNED_TIMESTAMPS:
+        packet["tsval"] = be32(data, at + 4)
+        at += 12
+    return DECODED, at, min(payload_at, end)
+
+
+@helper
+def tcp_options(data: Bytes, at: int, end: int, packet: Record) -> None:
+    """Take each value that was captured whole, even if the rest of its option was not."""
+    while at + 4 <= end:
+        kind, length = u8(data, at), u8(data, at + 1)
+        if kind == _NO_OPERATION:
+            length = 1
+        elif kind == _END_OF_OPTIONS or length < 2:
+            break
+        elif kind == _TIMESTAMPS and length == 10 and at + 6 <= end:
+            packet["tsval"] = be32(data, at + 2)
+        elif kind == _SACK and length >= 10 and at + 10 <= end:
+            packet["sack_left"] = be32(data, at + 2)
+            packet["sack_right"] = be32(data, at + 6)
+        elif kind == _MSS and length == 4 and packet["tcp_flags"] & SYN:
+            packet["mss"] = be16(data, at + 2)
+        at += length
+
+
+@helper
+def udp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
+    if at + UDP_HEADER_BYTES > wire_end:
+        return MALFORMED
+    if at + 4 > end:
+        return CUT_SHORT
+    length = be16(data, at + 4) if at + 6 <= end else 0
+    if length < UDP_HEADER_BYTES or at + length > wire_end:  # 0 in a jumbogram, or not captured
+        length = wire_end - at
+    packet["protocol"] = UDP
+    packet["payload_bytes"] = length - UDP_HEADER_BYTES
+    packet["sport"] = be16(data, at)
+    packet["dport"] = be16(data, at + 2)
+    packet["checksum"] = be16(data, at + 6) if at + 8 <= end else 0
+    end = min(end, at + length)
+    at += UDP_HEADER_BYTES
+    head, shift = 0, 24
+    while at < end and shift >= 0:
+        head |= u8(data, at) << shift
+        at += 1
+        shift -= 8
+    packet["head"] = head
+    return DECODED

@@ -1,0 +1,1 @@
+"""Files and pipes in, indexed frames out: compression, containers and tshark; and pcap writing."""

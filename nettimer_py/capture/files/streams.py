@@ -1,0 +1,149 @@
+"""The bytes of a file, a pipe or standard input, decompressed. Nothing here seeks."""
+
+import contextlib
+import io
+import os
+import select
+import stat
+import sys
+from collections.abc import Callable, Iterator
+from typing import TypeAlias, cast
+
+from nettimer_py.capture.files import compression
+from nettimer_py.errors import CaptureError
+from nettimer_py.options.inputs import Source
+
+Progress: TypeAlias = Callable[[int], None]
+
+STANDARD_INPUT = "-"
+_COMPRESSED_CHUNK_BYTES = 1 << 16  # also how closely damage in a compressed file is located
+
+
+class Stream:
+    """Reads return what has arrived, and wait only while nothing has."""
+
+    def __init__(self, file: io.RawIOBase, name: str, progress: Progress | None) -> None:
+        self.name = name
+        self.cut_short = False  # a compressed stream ended before its end mark
+        self._file = file
+        self._progress = progress
+        self._consumed_bytes = 0
+        head = self._read_head()
+        self.codec = compression.find_codec(head)
+        self._pieces = self._expand(self.codec, head) if self.codec else None
+        self._held = memoryview(b"" if self.codec else head)
+
+    def read_into(self, space: memoryview) -> int:
+        """Put the next bytes at the start of `space`, and return how many: 0 at the end."""
+        if not self._held:
+            if self._pieces is None:
+                return self._read_file(space)
+            self._held = memoryview(next(self._pieces, b""))
+        count = min(len(space), len(self._held))
+        space[:count] = self._held[:count]
+        self._held = self._held[count:]
+        return count
+
+    def peek(self, count: int) -> bytes:
+        """The next so many bytes, or fewer at the end. They are still to be read."""
+        while len(self._held) < count:
+            more = self._read_chunk() if self._pieces is None else next(self._pieces, b"")
+            if not more:
+                break
+            self._held = memoryview(bytes(self._held) + more)
+        return bytes(self._held[:count])
+
+    def may_wait(self) -> bool:
+        """Whether the next read might have to wait for a writer. In doubt, True."""
+        try:
+            descriptor = self._file.fileno()
+            if stat.S_ISREG(os.fstat(descriptor).st_mode):
+                return False
+            # Compressed bytes that are ready may still be too few to expand to anything.
+            return self.codec is not None or not select.select([descriptor], [], [], 0)[0]
+        except (OSError, ValueError):  # no descriptor, or one that select does not take
+            return True
+
+    def _read_file(self, space: memoryview) -> int:
+        try:
+            while (count := self._file.readinto(space)) is None:
+                select.select([self._file], [], [])  # the pipe was left in non-blocking mode
+        except OSError as error:
+            raise _unreadable(self.name, error) from error
+        self._consumed_bytes += count
+        if self._progress and count:
+            self._progress(count)
+        return count
+
+    def _read_chunk(self) -> bytes:
+        space = memoryview(bytearray(_COMPRESSED_CHUNK_BYTES))
+        return bytes(space[: self._read_file(space)])
+
+    def _read_head(self) -> bytes:
+        head = b""
+        while len(head) < compression.MAGIC_BYTES and (chunk := self._read_chunk()):
+            head += chunk
+        return head
+
+    def _expand(self, codec: compression.Codec, head: bytes) -> Iterator[bytes]:
+        def chunks() -> Iterator[bytes]:
+            yield head
+            yield from iter(self._read_chunk, b"")
+
+        try:
+            yield from compression.expand(codec, chunks())
+        except EOFError:
+            self.cut_short = True
+        except ImportError as error:
+            package = codec.module.partition(".")[0]
+            advice = (
+                f"this Python was built without {package}"
+                if package in sys.stdlib_module_names
+                else f"to read it, run: pip install {package}"
+            )
+            raise CaptureError(f"{self.name}: compressed with {codec.name}; {advice}") from error
+        except compression.BadStream as error:
+            raise CaptureError(
+                f"{self.name}: the {codec.name} data is damaged before byte "
+                f"{self._consumed_bytes} ({error})"
+            ) from error
+
+
+@contextlib.contextmanager
+def open_stream(source: Source, progress: Progress | None = None) -> Iterator[Stream]:
+    """Open a path, or standard input for the string "-". Standard input is left open."""
+    if source == STANDARD_INPUT:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise CaptureError("standard input: nothing is piped in")
+        # A buffered reader may wait for more while it holds bytes that have already come.
+        unbuffered = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
+        yield Stream(cast(io.RawIOBase, unbuffered), "standard input", progress)
+        return
+    name = os.fsdecode(source)
+    if not name.isprintable() or not name:
+        name = repr(name)  # keeps every message on one line
+    if os.path.isdir(source):
+        raise CaptureError(
+            f"{name}: is a directory, not a capture file; `nettimer batch` takes one"
+        )
+    try:
+        file = open(source, "rb", buffering=0)
+    except (OSError, ValueError) as error:
+        raise _unreadable(name, error) from error
+    with file:
+        yield Stream(file, name, progress)
+
+
+def is_pipe(source: Source) -> bool:
+    """Whether a source can be read only once."""
+    if source == STANDARD_INPUT:
+        return True
+    return os.path.exists(source) and not (os.path.isfile(source) or os.path.isdir(source))
+
+
+def _unreadable(name: str, error: Exception) -> CaptureError:
+    if isinstance(error, FileNotFoundError):
+        return CaptureError(f"{name}: no such file")
+    if isinstance(error, PermissionError):
+        return CaptureError(f"{name}: no permission to read it")
+    return CaptureError(f"{name}: cannot be read ({getattr(error, 'strerror', None) or error})")

@@ -1,0 +1,1 @@
+"""Packets from an interface, through libpcap, and saving them as they pass."""

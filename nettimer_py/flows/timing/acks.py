@@ -1,0 +1,139 @@
+"""Samples from ACKs: their spacing stands in for that of the data at the far end.
+
+An ACK is timed against the one before it and sized by the data that it newly reports, with a
+header for each segment. That holds only if each of the two was sent at once for the last packet
+it reports, and no other data came between.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import FIN, SYN, Record
+from nettimer_py.flows.samples import ADJACENT, FROM_ACK, PAIR, SACKED, SENT
+from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.timing import flight
+from nettimer_py.flows.timing.segments import segment_count, unwrap, usual_mss
+from nettimer_py.runtime.kernels import inlined
+
+_SHORTEST_ACK_TIMER_NS = 35_000_000  # Linux waits 40 ms for a second segment; others wait longer
+_LARGEST_ADVANCE = 1 << 30  # TCP's largest window: a longer jump is not of this connection
+_LARGEST_SAMPLE_BYTES = 1 << 24
+
+
+@inlined
+def ack_sample(
+    flow: Record,
+    back: Record,
+    row: Record,
+    packet: Record,
+    sample: Record,
+    pool: NDArray[np.void],
+    counters: Record,
+) -> bool:
+    """Follow an ACK that `back` sent for the data of `flow`. True if it filled in the sample."""
+    ack = unwrap(flow, signed(packet.ack))
+    if not flow.has_acks or abs(ack - flow.acked) > _LARGEST_ADVANCE:
+        flow.has_acks, flow.acked, flow.reported = True, ack, ack
+        return False
+    if not flow.has_data:
+        flow.anchor = ack
+        flow.header_bytes = packet.ip_bytes - packet.payload_bytes
+        flow.mss = usual_mss(flow, back, packet)
+    before, reported = flow.acked, flow.reported
+    _count_delivery(flow, row, ack, packet.time_ns)
+
+    start, end, flags = reported, ack, FROM_ACK
+    if packet.sack_right != packet.sack_left:
+        flow.has_sack = True
+        right = unwrap(flow, signed(packet.sack_right))
+        if ack < right < ack + _LARGEST_ADVANCE:
+            start = max(reported, unwrap(flow, signed(packet.sack_left)))
+            end, flags = right, FROM_ACK | SACKED
+    if end <= start:
+        if packet.payload_bytes == 0:
+            flow.duplicate_acks += 1
+        if ack > before or flow.duplicate_acks > 1:  # one repeat may be a window update
+            flow.ack_ns = NEVER
+        return False
+    flow.reported = end
+    if flags & SACKED:
+        in_order = start == reported and ack == before
+    else:
+        in_order = before == reported and (flow.has_sack or before >= flow.recover)
+        in_order &= flow.duplicate_acks <= 1
+    flow.duplicate_acks = 0
+    if end - start <= 1 or packet.tcp_flags & SYN:  # a SYN or FIN takes up one number
+        flow.ack_ns = NEVER
+        return False
+    _describe(flow, packet, min(end - start, _LARGEST_SAMPLE_BYTES), end, sample)
+    _pair(flow, packet, in_order, flags, sample, pool, counters)
+    return True
+
+
+@inlined
+def _count_delivery(flow: Record, row: Record, ack: int, now: int) -> None:
+    advance = ack - flow.acked
+    if advance <= 0:
+        return
+    flow.acked = ack
+    if flow.hole_start != flow.hole_end and ack >= flow.hole_end:
+        row.unseen += 1
+        flow.hole_start = flow.hole_end
+    if row.first_ack_ns == NEVER:
+        if advance > 1:
+            row.first_ack_ns = now
+    elif advance > 1:
+        row.acked_bytes += advance + segment_count(flow, advance) * flow.header_bytes
+        row.last_acked_ns = now
+
+
+@inlined
+def _describe(flow: Record, packet: Record, payload: int, end: int, sample: Record) -> None:
+    segments = segment_count(flow, payload)
+    sample.time_ns, sample.frame = packet.time_ns, packet.frame
+    sample.segments, sample.seq, sample.payload_bytes = min(segments, 0xFFFF), end, payload
+    sample.ip_bytes = payload + segments * flow.header_bytes
+    sample.gap_ns, sample.sent_gap_ns, sample.frames_back, sample.sent_ns = 0, -1, 0, NEVER
+
+
+@inlined
+def _pair(
+    flow: Record,
+    packet: Record,
+    in_order: bool,
+    flags: int,
+    sample: Record,
+    pool: NDArray[np.void],
+    counters: Record,
+) -> None:
+    now, end = packet.time_ns, flow.reported
+    place = flight.find_segment(flow, end, pool, counters)
+    alone = True  # no later packet was on its way to make the receiver answer at once
+    if place != NONE:
+        sent = pool[place]
+        if end > flow.resent_high and counters.break_ns <= sent.sent_ns <= now:
+            sample.sent_ns = sent.sent_ns
+            flags |= SENT
+        if sent.end > end:
+            alone = False
+        elif sent.next != NONE:
+            alone = pool[sent.next].sent_ns - sent.sent_ns >= _SHORTEST_ACK_TIMER_NS
+    waited = flags & SENT and now - sample.sent_ns >= _SHORTEST_ACK_TIMER_NS
+    # On a link so slow that every ACK waits for the timer, their spacing is true again.
+    timed_out = alone and waited and sample.segments == 1 and flow.ack_segments > 1
+    timed_out &= now - flow.ack_ns >= _SHORTEST_ACK_TIMER_NS
+    flow.ack_segments = sample.segments
+    # An ACK that rides on data or a FIN waited for the application.
+    prompt = not timed_out and packet.payload_bytes == 0 and not packet.tcp_flags & FIN
+    if in_order and prompt and counters.break_ns <= flow.ack_ns <= now:
+        flags |= ADJACENT
+        if sample.segments > 1 or sample.payload_bytes >= min(flow.mss, flow.last_payload):
+            flags |= PAIR
+        sample.gap_ns = now - flow.ack_ns
+        sample.frames_back = abs(packet.frame - flow.ack_frame)
+        if flags & SENT and flow.ack_sent_ns != NEVER:
+            sample.sent_gap_ns = sample.sent_ns - flow.ack_sent_ns
+    sample.flags = flags
+    flow.ack_ns = now if prompt and (in_order or flags & SACKED) else NEVER
+    flow.ack_sent_ns, flow.ack_frame = sample.sent_ns, packet.frame

@@ -1,0 +1,133 @@
+"""Samples from data packets: their spacing where they were captured."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import ARRIVAL, Record
+from nettimer_py.flows.samples import (
+    ADJACENT,
+    AFTER_HOLE,
+    PAIR,
+    REPEATED,
+    RESENT,
+    SENT,
+    STAMP_TICK_NS,
+    STAMPED,
+)
+from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.timing import flight
+from nettimer_py.flows.timing.segments import segment_count
+from nettimer_py.runtime.kernels import inlined
+
+# A second packet smaller than the first catches up on later links, and reads too fast by up to
+# the difference in size for each of them.
+_LEAST_SIZE_PERCENT = 98
+_MOST_SEGMENTS = 0xFFFF
+
+
+@inlined
+def segment_sample(
+    flow: Record,
+    packet: Record,
+    start: int,
+    sample: Record,
+    pool: NDArray[np.void],
+    counters: Record,
+) -> None:
+    """Describe a TCP data packet: its size on the wire, its order, and when it was sent."""
+    payload = signed(packet.payload_bytes)
+    end = start + payload
+    segments = segment_count(flow, payload)
+    sample.segments = min(segments, _MOST_SEGMENTS)
+    sample.ip_bytes = payload + segments * flow.header_bytes
+    sample.seq, sample.sent_ns = end, NEVER
+    sample.flags = _place_in_sequence(flow, start, end)
+    if packet.marks & ARRIVAL:
+        if not sample.flags & RESENT:
+            place = flight.find_segment(flow, end, pool, counters)
+            if place != NONE and _same_copy(pool[place].tsval, packet.tsval, segments):
+                sample.sent_ns = pool[place].sent_ns
+                sample.flags |= SENT
+    elif packet.tsval:
+        if flow.stamp_ns == NEVER:
+            flow.stamp_ns = packet.time_ns
+        else:
+            flow.stamp_ns += signed(np.int32(packet.tsval - flow.stamp)) * STAMP_TICK_NS
+        flow.stamp = packet.tsval
+        sample.sent_ns = flow.stamp_ns
+        sample.flags |= STAMPED
+
+
+@inlined
+def _same_copy(sent_stamp: int, arrived_stamp: int, segments: int) -> bool:
+    """A resent packet has a later TCP timestamp. GRO may keep that of another of its parts."""
+    return sent_stamp == arrived_stamp or sent_stamp == 0 or arrived_stamp == 0 or segments > 1
+
+
+@inlined
+def _place_in_sequence(flow: Record, start: int, end: int) -> int:
+    if not flow.has_data and not flow.has_syn:
+        flow.seen_high = start
+    flow.has_data = True
+    high = flow.seen_high
+    flow.seen_high = max(high, end)
+    if start == high:
+        return ADJACENT
+    if start > high:
+        if flow.hole_start == flow.hole_end:
+            flow.hole_start, flow.hole_end = high, start
+        flow.missing_high = start
+        return AFTER_HOLE
+    if start < flow.hole_end and end > flow.hole_start:
+        flow.hole_start = flow.hole_end
+    return RESENT | REPEATED if start >= flow.missing_high else RESENT
+
+
+@inlined
+def datagram_sample(
+    flow: Record, packet: Record, sample: Record, pool: NDArray[np.void], counters: Record
+) -> None:
+    """Describe a UDP packet. Where its sender counts in the IP ID, a skip shows a loss."""
+    step = (signed(packet.ip_id) - signed(flow.ip_id)) & 0xFFFF
+    sample.flags = AFTER_HOLE if flow.ip_id_counts and step != 1 else ADJACENT
+    flow.ip_id, flow.ip_id_counts = packet.ip_id, step == 1
+    sample.segments, sample.ip_bytes, sample.seq, sample.sent_ns = 1, packet.ip_bytes, 0, NEVER
+    if packet.marks & ARRIVAL:
+        place = flight.find_datagram(flow, packet, pool, counters)
+        if place != NONE:
+            sample.sent_ns = pool[place].sent_ns
+            sample.flags |= SENT
+            flight.pop(flow, pool, counters)
+
+
+@inlined
+def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Record) -> None:
+    """Time a described data packet against the one before it in its row."""
+    now = packet.time_ns
+    segment_bytes = signed(sample.ip_bytes)
+    if sample.segments > 1:
+        segment_bytes //= signed(sample.segments)
+    flags = signed(sample.flags)
+    sample.time_ns, sample.frame, sample.payload_bytes = now, packet.frame, packet.payload_bytes
+    sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
+    if flags & ADJACENT and counters.break_ns <= row.data_ns <= now:
+        sample.gap_ns = now - row.data_ns
+        sample.frames_back = abs(packet.frame - row.data_frame)
+        if sample.segments > 1 or 100 * segment_bytes >= (
+            _LEAST_SIZE_PERCENT * row.data_segment_bytes
+        ):
+            flags |= PAIR
+        if flags & SENT and row.data_sent_ns != NEVER and sample.sent_ns >= row.data_sent_ns:
+            sample.sent_gap_ns = sample.sent_ns - row.data_sent_ns
+    else:
+        flags &= ~ADJACENT
+    sample.flags = flags
+    row.data_ns = NEVER if flags & RESENT else now
+    row.data_sent_ns = sample.sent_ns if flags & SENT else NEVER
+    row.data_frame, row.data_segment_bytes = packet.frame, segment_bytes
+    if row.first_data_ns == NEVER:
+        row.first_data_ns = now
+    elif not flags & REPEATED:
+        row.new_bytes += sample.ip_bytes
+        row.last_new_ns = now

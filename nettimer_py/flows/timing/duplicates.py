@@ -1,0 +1,38 @@
+"""Tell a packet that the capture recorded twice from one that was sent twice.
+
+Mirror ports, `-i any` and Wi-Fi retries repeat a packet microseconds later. Taken as a pair, the
+two copies would read as a very fast link.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import ARRIVAL, TCP, Record
+from nettimer_py.flows.lookup import mix
+from nettimer_py.runtime.kernels import inlined
+
+RECENT_PACKETS = 1 << 14  # a copy that comes later than this many packets looks like a resend
+# A sender gives each packet a new IP ID or TCP timestamp. Where it has either, a packet that is
+# the same in all is a copy, even after a long wait in the queue of the capturing router.
+_TOLD_APART_NS = 1_000_000_000
+# Otherwise a sender may repeat itself. The window then errs towards losing samples.
+_ALIKE_NS = 500_000
+
+
+@inlined
+def is_duplicate(packet: Record, row: int, recent: NDArray[np.void]) -> bool:
+    fingerprint = mix(mix(row, signed(0)), signed(packet.seq) << 32 | signed(packet.ack))
+    fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
+    details = signed(packet.payload_bytes) << 32 | signed(packet.ip_id) << 16
+    details |= signed(packet.tcp_flags) << 8 | signed(packet.marks & ARRIVAL)
+    fingerprint = mix(fingerprint, details)
+    told_apart = packet.ip_id != 0 or (packet.tsval != 0 and packet.payload_bytes > 0)
+    # Offload can make the copies' checksums differ, so they are compared only where needed.
+    if packet.protocol != TCP or not (told_apart or packet.payload_bytes):
+        fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
+    last = recent[fingerprint & (RECENT_PACKETS - 1)]
+    window_ns = _TOLD_APART_NS if told_apart else _ALIKE_NS
+    repeated = last.fingerprint == fingerprint and abs(packet.time_ns - last.time_ns) <= window_ns
+    last.fingerprint, last.time_ns = fingerprint, packet.time_ns
+    return repeated

@@ -1,0 +1,57 @@
+"""Samples from echoes: UDP probes that the far end answers, each with its first four bytes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import Record
+from nettimer_py.flows.samples import ADJACENT, FROM_ACK, PAIR, SENT
+from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.timing import flight
+from nettimer_py.runtime.kernels import helper
+
+_MOST_UNANSWERED = 32  # every datagram of the other direction is compared with these
+
+
+@helper
+def echo_sample(
+    flow: Record,
+    back: Record,
+    packet: Record,
+    sample: Record,
+    pool: NDArray[np.void],
+    counters: Record,
+) -> bool:
+    """Take a datagram as the echo of one from `back`, or else remember it. True for an echo.
+
+    Datagrams that all begin alike, as those of most protocols do, carry no serial number.
+    """
+    head, now = signed(packet.head), packet.time_ns
+    is_serial, flow.anchor = head != flow.anchor, head
+    place, passed = signed(back.oldest), 0
+    while place != NONE and pool[place].start != head:
+        place, passed = signed(pool[place].next), passed + 1
+    if not is_serial:
+        return False
+    if place == NONE:
+        if flow.in_flight == _MOST_UNANSWERED:
+            flight.pop(flow, pool, counters)
+        flight.push(flow, packet, head, signed(packet.ip_bytes), pool, counters)
+        return False
+
+    sent_ns, size = pool[place].sent_ns, pool[place].end
+    for _ in range(passed + 1):
+        flight.pop(back, pool, counters)
+    sample.time_ns, sample.sent_ns, sample.frame = now, sent_ns, packet.frame
+    sample.ip_bytes, sample.payload_bytes, sample.segments, sample.seq = size, 0, 1, 0
+    sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
+    sample.flags = FROM_ACK | SENT
+    if passed == 0 and counters.break_ns <= back.ack_sent_ns and back.ack_ns != NEVER:
+        sample.flags |= ADJACENT | (PAIR if size >= back.last_payload else 0)
+        sample.gap_ns, sample.sent_gap_ns = now - back.ack_ns, sent_ns - back.ack_sent_ns
+        sample.frames_back = abs(packet.frame - back.ack_frame)
+    back.ack_ns, back.ack_sent_ns, back.ack_frame = now, sent_ns, packet.frame
+    back.last_payload = size
+    if back.first_ack_ns == NEVER:
+        back.first_ack_ns = now
+    return True

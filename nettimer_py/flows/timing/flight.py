@@ -1,0 +1,95 @@
+"""Each direction's queue of packets in flight, which gives a later packet its sent time.
+
+The queues are linked lists in one pool. The caller sees to it that the pool has a free record.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import Record
+from nettimer_py.flows.state import NONE
+from nettimer_py.runtime.kernels import inlined, kernel
+
+# How far past lost datagrams to look for the one that arrived. A longer run of losses is worked
+# off by age.
+_DATAGRAM_SEARCH = 1024
+_DATAGRAM_LIFE_NS = 5_000_000_000
+
+
+@inlined
+def push(
+    flow: Record, packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record
+) -> None:
+    place = counters.flight_free
+    if place == NONE:
+        place = counters.flights_touched
+        counters.flights_touched += 1
+    else:
+        counters.flight_free = pool[place].next
+    flight = pool[place]
+    flight.start, flight.end, flight.next = start, end, NONE
+    flight.sent_ns, flight.tsval = packet.time_ns, packet.tsval
+    if flow.oldest == NONE:
+        flow.oldest = place
+    else:
+        pool[flow.newest].next = place
+    flow.newest = place
+    flow.in_flight += 1
+
+
+@inlined
+def pop(flow: Record, pool: NDArray[np.void], counters: Record) -> None:
+    place = flow.oldest
+    flow.oldest = pool[place].next
+    pool[place].next = counters.flight_free
+    counters.flight_free = place
+    flow.in_flight -= 1
+
+
+@inlined
+def find_segment(flow: Record, end: int, pool: NDArray[np.void], counters: Record) -> int:
+    """The record of the packet that carried the byte before `end`; older ones are dropped."""
+    while flow.oldest != NONE and pool[flow.oldest].end < end:
+        pop(flow, pool, counters)
+    if flow.oldest != NONE and pool[flow.oldest].start < end:
+        return signed(flow.oldest)
+    return NONE
+
+
+@inlined
+def datagram_key(packet: Record) -> int:
+    """What a datagram keeps on its way, also through a NAT."""
+    return signed(packet.head) << 32 | signed(packet.payload_bytes) << 16 | signed(packet.ip_id)
+
+
+@inlined
+def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> int:
+    """The record of a datagram that has arrived; older ones are dropped as lost."""
+    key, place, passed = datagram_key(packet), signed(flow.oldest), 0
+    while place != NONE and pool[place].start != key and passed < _DATAGRAM_SEARCH:
+        place, passed = signed(pool[place].next), passed + 1
+    if place != NONE and pool[place].start == key:
+        for _ in range(passed):
+            pop(flow, pool, counters)
+        return place
+    while flow.oldest != NONE and packet.time_ns - pool[flow.oldest].sent_ns > _DATAGRAM_LIFE_NS:
+        pop(flow, pool, counters)
+    return NONE
+
+
+@kernel
+def release(
+    chosen: NDArray[np.int64],
+    directions: NDArray[np.void],
+    pool: NDArray[np.void],
+    all_counters: NDArray[np.void],
+) -> None:
+    """Empty the queues of the chosen directions."""
+    counters = all_counters[0]
+    for number in chosen:
+        flow = directions[number]
+        if flow.oldest != NONE:
+            pool[flow.newest].next = counters.flight_free
+            counters.flight_free = flow.oldest
+            flow.oldest, flow.in_flight = NONE, 0

@@ -1,0 +1,65 @@
+"""TCP arithmetic: sequence numbers that wrap, and how many packets a segment was on the wire."""
+
+import numpy as np
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import IPV4_PREFIX, REASSEMBLED, Record
+from nettimer_py.runtime.kernels import inlined
+
+_ETHERNET_MTU = 1500
+_JUMBO_MTUS = (8000, 9216)  # the range in use
+_SMALLEST_MSS = 200  # below this a repeated size is an application's message, not the path's limit
+_TCP_HEADER = 20
+
+
+@inlined
+def unwrap(flow: Record, seq: int) -> int:
+    """The 64-bit sequence number nearest to the direction's anchor."""
+    if not flow.anchored:
+        flow.anchored = True
+        flow.anchor = flow.seen_high = flow.sent_high = seq + (1 << 32)
+    return flow.anchor + signed(np.int32(seq - flow.anchor))
+
+
+@inlined
+def learn_segment_size(flow: Record, back: Record, packet: Record) -> None:
+    """Keep `mss` at the payload of a full packet, which offload hides in larger segments.
+
+    The handshake gives it. Without one, or if a middlebox lowered it, a size that comes twice
+    running and does not fit what is known takes over. A wrong value miscounts headers only.
+    """
+    payload = signed(packet.payload_bytes)
+    flow.header_bytes = packet.ip_bytes - payload
+    if flow.mss == 0:
+        flow.mss = usual_mss(flow, back, packet)
+    if packet.marks & REASSEMBLED:  # the fragments' headers make it look like offload
+        flow.mss = max(flow.mss, payload)
+    if payload == flow.last_payload and payload != flow.mss and payload >= _SMALLEST_MSS:
+        if _JUMBO_MTUS[0] <= packet.ip_bytes <= _JUMBO_MTUS[1]:
+            if back.offered_mss == 0 and payload % flow.mss:
+                flow.mss = payload
+        elif packet.ip_bytes <= _ETHERNET_MTU:
+            is_largest = back.offered_mss == 0 and payload >= flow.largest_payload
+            if is_largest or 4 * payload > 3 * min(flow.mss, _ETHERNET_MTU):
+                flow.mss = payload
+    elif back.offered_mss == 0 and payload > max(flow.largest_payload, flow.mss):
+        flow.mss = max(flow.mss, usual_mss(flow, back, packet))
+    flow.last_payload, flow.largest_payload = payload, max(flow.largest_payload, payload)
+
+
+@inlined
+def usual_mss(flow: Record, back: Record, packet: Record) -> int:
+    """A full segment's payload by the handshake, or else by Ethernet's MTU."""
+    is_ipv4 = packet.src_high == 0 and signed(packet.src_low) >> 32 == IPV4_PREFIX >> 32
+    bare_header = (20 if is_ipv4 else 40) + _TCP_HEADER
+    offered = signed(back.offered_mss or flow.offered_mss or _ETHERNET_MTU - bare_header)
+    if flow.offered_mss:
+        offered = min(offered, flow.offered_mss)
+    return max(offered + bare_header - flow.header_bytes, _SMALLEST_MSS)
+
+
+@inlined
+def segment_count(flow: Record, payload: int) -> int:
+    if payload <= flow.mss:
+        return 1
+    return (payload + flow.mss - 1) // flow.mss

@@ -1,0 +1,1 @@
+"""The report and its plots: gathering their evidence, stating it, and drawing it."""

@@ -1,0 +1,196 @@
+"""What a capture shows of each pair of hosts, in plain sentences."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nettimer_py.estimators import notes
+from nettimer_py.options.analysis import FRAMINGS
+from nettimer_py.report.cells import Row, rows_of
+from nettimer_py.report.page.dossier import Dossier, Table, worth_showing
+from nettimer_py.results.wording import duration, rate, size
+
+MOST_FINDINGS = 20
+CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot tell"
+
+_ETHERNET, _PPP = FRAMINGS["ethernet"], FRAMINGS["ppp"]
+_STANDARD_LINKS = (  # name, the rate that carries frames, the framing of each packet
+    ("a 56 kb/s line", 56e3, _PPP),
+    ("one 64 kb/s ISDN channel", 64e3, _PPP),
+    ("two ISDN channels (128 kb/s)", 128e3, _PPP),
+    ("a T1 (1.544 Mb/s)", 1.536e6, _PPP),
+    ("an E1 (2.048 Mb/s)", 1.984e6, _PPP),
+    ("an unframed E1 (2.048 Mb/s)", 2.048e6, _PPP),
+    ("an E3 (34.368 Mb/s)", 34.01e6, _PPP),
+    ("a T3 (44.736 Mb/s)", 44.21e6, _PPP),
+    ("an OC-3 or STM-1 (155.52 Mb/s)", 149.76e6, _PPP),
+    ("an OC-12 or STM-4 (622.08 Mb/s)", 599.04e6, _PPP),
+    *((f"{mbps} Mb/s Ethernet", mbps * 1e6, _ETHERNET) for mbps in (10, 100)),
+    *((f"{gbps} Gb/s Ethernet", gbps * 1e9, _ETHERNET) for gbps in (1, 2.5, 5, 10, 25, 40, 100)),
+)
+_MATCH = 0.01
+# A contract may count framing, so a path gets the benefit of PPPoE's, and of this much besides.
+_CLAIM_SLACK = 1.05
+_NEAR_CAPACITY = 0.8
+_TRUSTED = ("high", "medium")
+_MEANING = {
+    "high": "Confidence is high: such a figure is more than 10% off at most 1 time in 100.",
+    "medium": "Confidence is medium: such a figure is more than 10% off at most 1 time in 5.",
+    "low": "Confidence is low: the figure may well be wrong, and should not be relied on.",
+}
+_CAVEATS = {
+    notes.MAYBE_UNFILLED: "The sender may never have filled the link, which could be faster.",
+    notes.MISPLACED: "The vantage that was given looks wrong: a narrower link lies beyond.",
+    notes.ONE_WAY: "Only the path up to the point of capture was measured.",
+    notes.BELOW_THROUGHPUT: "The traffic itself was faster than this, so the figure is too low.",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    row: Row
+    sentences: list[str]
+    verdict: str | None = None
+    reason: str = ""
+
+
+def findings(dossier: Dossier, claimed_bps: float | None) -> tuple[list[Finding], int]:
+    """For the pairs of hosts that exchanged most; and how many more carried data."""
+    hosts: dict[str, Any] = dossier.hosts.result.columns
+    carrying = np.flatnonzero((hosts["payload_bytes"] > 0) | (hosts["samples"] > 0))
+    order = np.lexsort((-hosts["payload_bytes"][carrying], np.isnan(hosts["low_bps"][carrying])))
+    shown = carrying[order]
+    shown = shown[worth_showing(hosts["payload_bytes"], dossier.hosts.estimates)[shown]]
+    shown = shown[:MOST_FINDINGS]
+    found = []
+    for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
+        row, estimate, fastest_bps = _surest(pair, dossier.hosts.estimates[place], dossier.flows)
+        sentences = _sentences(row, estimate, fastest_bps)
+        verdict = check_claim(row, estimate, claimed_bps) if claimed_bps else (None, "")
+        found.append(Finding(pair, sentences, *verdict))
+    return found, len(carrying) - len(shown)
+
+
+def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, float]:
+    """The pooled estimate, unless one flow alone is surer; and the most that any of them carried.
+
+    A policer that one flow shows holds for the pair, though other flows hide it in the pool.
+    """
+    columns: dict[str, Any] = flows.result.columns
+    own = np.ones(len(flows.result), bool)
+    for name in ("src", "dst", "protocol"):
+        texts = columns[name].texts
+        own &= columns[name].codes == (texts.index(pair[name]) if pair[name] in texts else -1)
+    places = np.flatnonzero(own & (flows.estimates["pairs"] > 0))
+    judged = np.append(flows.estimates[places], pooled)
+    rates_bps = np.fmax(judged["throughput_bps"], judged["sustained_bps"])
+    fastest_bps = float(np.nan_to_num(rates_bps[~np.isnan(judged["low_bps"])]).max(initial=0))
+    best = np.lexsort((judged["pairs"], judged["confidence"], judged["notes"] & notes.POLICED))[-1]
+    if best == len(places):
+        return pair, pooled, fastest_bps
+    return rows_of(columns, places[best : best + 1])[0], judged[best], fastest_bps
+
+
+def _sentences(row: Row, estimate: np.void, fastest_bps: float) -> list[str]:
+    flags, capacity_bps = int(estimate["notes"]), row["capacity_bps"]
+    if math.isnan(row["low_bps"]):
+        if flags & notes.TOO_SHORT:
+            return ["The capture cannot tell the capacity: too few packets followed each other."]
+        return ["This method cannot tell the capacity from this capture.", f"Why: {row['notes']}."]
+    said = _capacity_sentences(row, flags)
+    if flags & notes.CHANGED:
+        said.append(
+            f"It changed during the capture, from {rate(estimate['earlier_bps'])} to "
+            f"{rate(estimate['later_bps'])}; the last value is given."
+        )
+    if row["confidence"] in _TRUSTED and not flags & notes.SHAPED:
+        link = standard_link(capacity_bps, float(estimate["segment_bytes"]))
+        said.append(f"After framing, that matches {link}." if link else "")
+    if "link_capacity_bps" in row and not math.isnan(capacity_bps):
+        said.append(f"With the framing given, the link runs at {rate(row['link_capacity_bps'])}.")
+    said += [sentence for note, sentence in _CAVEATS.items() if flags & note]
+    if flags & notes.COARSE_CLOCK:
+        said.append(
+            f"The capturing clock is coarse: it ticks every {duration(estimate['tick_ns'])}."
+        )
+    if row["method"] == "auto":
+        said.append(_bucket_sentence(row, estimate))
+    if row["confidence"] in _TRUSTED and fastest_bps:
+        share = min(fastest_bps / capacity_bps, 1)
+        came = "came near" if share >= _NEAR_CAPACITY else "stayed well below"
+        said.append(
+            f"The transfers {came} that capacity: at best they sustained "
+            f"{rate(min(fastest_bps, capacity_bps))}, {share:.0%} of it."
+        )
+    return [sentence for sentence in said if sentence]
+
+
+def _capacity_sentences(row: Row, flags: int) -> list[str]:
+    capacity, low, high = (rate(row[name]) for name in ("capacity_bps", "low_bps", "high_bps"))
+    if math.isnan(row["capacity_bps"]):
+        why = (
+            "The sender never filled the link: it was paced, or short of data."
+            if flags & notes.UNFILLED
+            else "No rate stands out as the link's."
+        )
+        return [f"The capture cannot tell the capacity, only that it is at least {low}.", why]
+    spread = f"at least {low}" if math.isinf(row["high_bps"]) else f"from {low} to {high}"
+    trusted = f"The narrowest link carries {capacity}."
+    return [
+        trusted if row["confidence"] in _TRUSTED else f"The capture only hints at {capacity}.",
+        f"Nine times in ten, the true value is {spread}.",
+        _MEANING[row["confidence"]],
+    ]
+
+
+def _bucket_sentence(row: Row, estimate: np.void) -> str:
+    if estimate["notes"] & notes.POLICED:
+        return (
+            f"The path looks policed: packets beyond about {rate(row['policed_bps'])} are dropped. "
+            "That would be a configured limit, not the link's capacity."
+        )
+    if estimate["notes"] & notes.SHAPED:
+        peak_bps = float(estimate["peak_bps"])
+        peak = f" at about {rate(peak_bps)}" if math.isfinite(peak_bps) else ""
+        return (
+            f"The path looks shaped: it lets a burst of about {size(estimate['burst_bytes'])} "
+            f"through{peak}, then holds traffic to that rate. That is a configured limit."
+        )
+    if math.isnan(row["capacity_bps"]):
+        return "Whether the path is shaped or policed at a higher rate cannot be told."
+    return "No sign of a shaper or a policer was seen; a shaper with no burst looks like a link."
+
+
+def standard_link(capacity_bps: float, packet_bytes: float) -> str | None:
+    errors = {
+        name: abs(capacity_bps * (1 + framing / packet_bytes) / link_bps - 1)
+        for name, link_bps, framing in _STANDARD_LINKS
+    }
+    nearest = min(errors, key=errors.__getitem__)
+    return nearest if errors[nearest] <= _MATCH else None
+
+
+def check_claim(row: Row, estimate: np.void, claimed_bps: float) -> tuple[str, str]:
+    """Only an upper limit can contradict a claim, and only a trusted one."""
+    if math.isnan(row["low_bps"]):
+        return CANNOT_TELL, "There is no measurement to hold against it."
+    generous = _CLAIM_SLACK * (1 + FRAMINGS["pppoe"] / max(float(estimate["segment_bytes"]), 576))
+    if row["policed_bps"] * generous < claimed_bps:
+        return CANNOT_TELL, (
+            f"The traffic looks held to {rate(row['policed_bps'])}, which is below it. "
+            "But other losses can look like a policer's, so that alone does not decide."
+        )
+    is_trusted = row["confidence"] in _TRUSTED
+    if is_trusted and row["high_bps"] * generous < claimed_bps:
+        return CONTRADICTED, (
+            f"The path carries at most {rate(row['high_bps'])}, with {row['confidence']} "
+            "confidence. Framing does not explain the difference."
+        )
+    proven_bps = row["low_bps"] if is_trusted else min(row["low_bps"], row["throughput_bps"])
+    if proven_bps * generous >= claimed_bps and not estimate["notes"] & notes.ONE_WAY:
+        return CONSISTENT, f"The path carries at least {rate(proven_bps)} of IP packets."
+    if math.isinf(row["high_bps"]):
+        return CANNOT_TELL, "Only a lower bound is known, and that never contradicts a claim."
+    return CANNOT_TELL, "The measurement is not sure enough to decide either way."

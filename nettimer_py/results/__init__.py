@@ -1,0 +1,1 @@
+"""The form of a result: named columns, and the words that go into them."""

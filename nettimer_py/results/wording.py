@@ -1,0 +1,141 @@
+"""Notes and quantities in plain words."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto import records
+from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates
+from nettimer_py.results.columns import Labels
+
+_SENTENCES = {
+    notes.NO_DATA: "no data in this direction",
+    notes.TOO_SHORT: f"too short: fewer than {LEAST_PAIRS} packet pairs",
+    notes.MISPLACED: "the ACKs show a narrower link beyond the capture point: try vantage sender",
+    notes.NEEDS_DELAYS: "needs delays: give a capture from each end, or one at the sender that "
+    "holds the ACKs or echoes",
+    notes.NEEDS_PAIRS: "needs pairs of equal packets that were sent back to back",
+    notes.NEEDS_TWINS: "needs twins: pairs of two nearly equal sizes, sent in both orders",
+    notes.NOT_CONVERGED: "not converged: no pair is seen to have missed every queue; "
+    "`nettimer probe --plan` tells how many a load needs",
+    notes.FEW_CLEAN: "few pairs confirm the least delay sum",
+    notes.NO_TWIN_MODES: "no twin modes stand out: too much load or jitter for this many pairs",
+    notes.WEAK_TWINS: "the twin modes are weak, or the delays do not confirm them",
+    notes.ALL_SQUEEZED: "every pair arrived faster than it was sent",
+    notes.BELOW_THROUGHPUT: "below the flow's own throughput, so it cannot be the capacity",
+    notes.CHANGED: "capacity changed from {earlier} to {later} near {when} UTC; "
+    "the last is given{bucket}",
+    notes.POLICED: "policed near {policed}: packets beyond that rate are dropped, "
+    "and it is not the link's capacity",
+    notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
+    notes.UNFILLED: "lower bound only: the sender never filled the link (paced, or short of data)",
+    notes.UNCLEAR: "lower bound only: no rate stands out as the link's",
+    notes.MAYBE_UNFILLED: "may be paced or short of data, and the link faster than this",
+    notes.RIVALS: "other rates fit the pairs too",
+    notes.FEW_PAIRS: "few packet pairs",
+    notes.COARSE_CLOCK: "coarse clock: it ticks every {tick}",
+    notes.COALESCED: "coalesced: packets were captured in bursts",
+    notes.ACKS_BUNCHED: "ACKs were compressed or stretched",
+    notes.LOSS: "packets were lost",
+    notes.SMALL_PACKETS: "small packets: their IP rate loses more to framing",
+    notes.ONE_WAY: "no ACKs seen, so only the path up to the capture point is measured",
+    notes.DUPLICATES: "the capture holds duplicate packets, which were not timed",
+    notes.UNSEEN: "the capture dropped packets: some acknowledged data was never seen",
+}
+_SUPPORT = {
+    records.TRAINS_4: "in trains of five",
+    records.BURSTS: "from burst to burst",
+    records.SPREAD: "drawn apart on the way",
+    records.UNQUEUED: "with the least delay",
+    records.UNCHANGED: "already sent at this rate",
+}
+_FIGURES = [
+    "tick_ns",
+    "policed_bps",
+    "burst_bytes",
+    "peak_bps",
+    "earlier_bps",
+    "later_bps",
+]
+_WITH_FIGURES = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOCK
+
+
+def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
+    """Each estimate's notes, as one line."""
+    kinds, codes = np.unique(estimates["notes"], return_inverse=True)
+    lines = ["; ".join(s for bit, s in _SENTENCES.items() if kind & bit) for kind in kinds.tolist()]
+    figured = np.flatnonzero(estimates["notes"] & _WITH_FIGURES)
+    figures = estimates[_FIGURES][figured].tolist()
+    lines += [
+        _fill_in(lines[code], change_ns, *values)
+        for code, change_ns, values in zip(
+            codes[figured].tolist(), changes_ns[figured].tolist(), figures, strict=True
+        )
+    ]
+    codes[figured] = len(kinds) + np.arange(len(figured))
+    return Labels(codes, lines)
+
+
+def _fill_in(
+    line: str,
+    change_ns: int,
+    tick_ns: float,
+    policed_bps: float,
+    burst_bytes: float,
+    peak_bps: float,
+    earlier_bps: float,
+    later_bps: float,
+) -> str:
+    return line.format(
+        tick=duration(tick_ns),
+        policed=rate(policed_bps),
+        burst=size(burst_bytes),
+        peak=f" at a peak rate of {rate(peak_bps)}" if math.isfinite(peak_bps) else "",
+        earlier=rate(earlier_bps),
+        later=rate(later_bps),
+        bucket=" (a token bucket that ran out looks the same)" * (later_bps < earlier_bps),
+        when=str(np.datetime64(change_ns // 10**6, "ms")).replace("T", " ") if change_ns else "",
+    )
+
+
+def describe_rivals(rivals: NDArray[np.void]) -> Labels:
+    """What speaks for and against each candidate, as one line."""
+    lines = []
+    for near, pairs, faster in zip(
+        rivals["near"].tolist(), rivals["pairs"].tolist(), rivals["faster"].tolist(), strict=True
+    ):
+        found = [f"{near[records.PAIRS]} of {pairs} pairs"]
+        found += [f"{near[kind]} {words}" for kind, words in _SUPPORT.items() if near[kind]]
+        lines.append(f"{', '.join(found)}; {faster} pairs were faster")
+    return Labels(np.arange(len(lines)), lines)
+
+
+def duration(time_ns: float) -> str:
+    if not math.isfinite(time_ns):
+        return "-"
+    power = min(max(int(math.log10(max(float(f"{time_ns:.3g}"), 1))) // 3, 0), 3)
+    scaled = time_ns / 1000**power
+    digits = f"{scaled:.3g}" if scaled < 999 else f"{scaled:.0f}"
+    return f"{digits} {('ns', 'us', 'ms', 's')[power]}"
+
+
+def rate(bps: float) -> str:
+    return _with_prefix(bps, "b/s")
+
+
+def size(count_bytes: float) -> str:
+    return _with_prefix(count_bytes, "B")
+
+
+def _with_prefix(value: float, unit: str) -> str:
+    """Three significant digits, and the decimal prefix that goes with them."""
+    if not math.isfinite(value):
+        return "-"
+    rounded = float(f"{value:.3g}")
+    power = min(int(math.log10(rounded)) // 3, 4) if rounded >= 1 else 0
+    scaled = rounded / 1000**power
+    whole = unit == "B" and not power
+    decimals = 0 if scaled >= 100 or whole else 1 if scaled >= 10 else 2
+    return f"{scaled:.{decimals}f} {('', 'k', 'M', 'G', 'T')[power]}{unit}"

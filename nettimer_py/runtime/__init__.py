@@ -1,0 +1,1 @@
+"""What running needs, whatever the job: compiled kernels, threads, memory and optional packages."""

@@ -1,0 +1,109 @@
+from dataclasses import replace
+
+import pytest
+from support import behind_nat, links, main_flow, merged, offloaded
+
+import nettimer_py as nt
+from nettimer_py.analysis.sources import captures
+from nettimer_py.flows.two_ends import merging
+from nettimer_py.simulator.capture import Clock
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
+
+
+@pytest.fixture(scope="module")
+def taps():
+    return tcp_transfer(links(load=0.3, loss=0.01), Transfer(segments=800))
+
+
+def delay_error_ns(pairs, taps):
+    """How far the delays stray from the simulator's, once the clocks' offset is taken out."""
+    sent_s = {p.ip_id: p.time_s for p in taps[0] if p.payload_bytes}
+    arrived = [taps[-1][frame - 1] for frame in pairs["frame"]]
+    truth_ns = [(packet.time_s - sent_s[packet.ip_id]) * 1e9 for packet in arrived]
+    errors_ns = (pairs["delay_ns"] - truth_ns).dropna()
+    assert len(errors_ns) > 700
+    return errors_ns.max() - errors_ns.min()
+
+
+@pytest.mark.parametrize("offset_s", [0, -3.2, 86400.5])
+@pytest.mark.parametrize("at_sender", [list, offloaded])
+@pytest.mark.parametrize("at_receiver", [list, behind_nat])
+def test_packets_are_matched_through_clocks_tso_and_nat(
+    save, taps, offset_s, at_sender, at_receiver
+):
+    sender = save(at_sender(taps[0]))
+    receiver = save(at_receiver(taps[-1]), Clock(offset_s))
+    assert delay_error_ns(nt.samples(sender=sender, receiver=receiver), taps) <= 3
+    flows = nt.analyze(sender=sender, receiver=receiver)
+    assert list(flows["src"]) == ["192.0.2.1", "198.51.100.1"]
+    assert list(flows["vantage"]) == ["both", "both"]
+    assert flows["payload_bytes"][0] == sum(p.payload_bytes for p in taps[0])
+    assert flows["capacity_bps"][0] == pytest.approx(10e6, rel=0.002)
+
+
+@pytest.mark.parametrize("method", ["auto", "nettimer"])
+@pytest.mark.parametrize("skew_ppm", [-150, 150])
+def test_skew_does_not_move_the_estimate(save, taps, skew_ppm, method):
+    receiver = save(taps[-1], Clock(7, skew_ppm, tick_ns=1000))
+    row = main_flow(sender=save(taps[0]), receiver=receiver, method=method)
+    assert row["capacity_bps"] == pytest.approx(10e6, rel=0.005)
+
+
+@pytest.mark.parametrize("offset_s", [-500, 500])
+def test_matching_holds_across_many_small_rounds(save, taps, monkeypatch, offset_s):
+    monkeypatch.setattr(merging, "ROUND_PACKETS", 50)
+    monkeypatch.setattr(captures, "BATCH_PACKETS", 20)
+    ends = {"sender": save(taps[0]), "receiver": save(behind_nat(taps[-1]), Clock(offset_s))}
+    assert delay_error_ns(nt.samples(**ends), taps) <= 3
+    assert len(nt.analyze(**ends)) == 2
+
+
+def test_flows_with_the_same_sequence_numbers_are_not_confused_by_a_nat(save):
+    runs = [
+        tcp_transfer(links(rate), Transfer(sport=sport))
+        for sport, rate in ((40001, 4e6), (40002, 9e6))
+    ]
+    flows = nt.analyze(
+        sender=save(merged(*(run[0] for run in runs))),
+        receiver=save(behind_nat(merged(*(run[-1] for run in runs))), Clock(2)),
+    )
+    told = flows[flows["payload_bytes"] > 0]
+    assert dict(zip(told["sport"], told["capacity_bps"], strict=True)) == pytest.approx(
+        {40001: 4e6, 40002: 9e6}, rel=0.002
+    )
+
+
+def test_datagrams_are_matched_past_losses(save):
+    plan = [(n * 0.02, 1000, 64) for n in range(500) for _ in range(2)]
+    taps = udp_probes(links(loss=0.05), plan)
+    ends = {"sender": save(taps[0]), "receiver": save(behind_nat(taps[-1]), Clock(-9))}
+    assert delay_error_ns(nt.samples(**ends), taps) <= 3
+    assert main_flow(**ends)["packets"] == 1000
+
+
+def test_a_flow_in_one_capture_only_is_measured_from_there(save, taps):
+    other = tcp_transfer(links(3e6), Transfer(src="192.0.2.77"))[-1]
+    flows = nt.analyze(sender=save(taps[0]), receiver=save(merged(taps[-1], other), Clock(5)))
+    row = flows[flows["src"] == "192.0.2.77"].iloc[0]
+    assert (row["vantage"], row["capacity_bps"]) == ("receiver", pytest.approx(3e6, rel=0.002))
+
+
+@pytest.mark.parametrize("same_ttl", [False, True])
+def test_swapped_captures_are_told_so_and_measured_rightly(save, taps, same_ttl):
+    ends = [[replace(p, ttl=64) if same_ttl else p for p in taps[tap]] for tap in (0, -1)]
+    with pytest.warns(nt.NettimerWarning, match="swapped"):
+        row = main_flow(sender=save(ends[1], Clock(3)), receiver=save(ends[0]))
+    assert row["capacity_bps"] == pytest.approx(10e6, rel=0.002)
+
+
+def test_captures_of_different_traffic_are_refused(save, taps):
+    other = tcp_transfer(links(), Transfer(first_seq=5_000_000))[-1]
+    with pytest.raises(nt.NettimerError, match="share no packet"):
+        nt.analyze(sender=save(taps[0]), receiver=save(other))
+    with pytest.raises(nt.NettimerError, match="share no packet"):
+        nt.analyze(sender=save(taps[0]), receiver=save([]))
+
+
+def test_one_capture_given_twice_is_refused(save, taps):
+    with pytest.raises(nt.NettimerError, match="one capture, not two ends"):
+        nt.analyze(sender=save(taps[0]), receiver=save(taps[0]))
