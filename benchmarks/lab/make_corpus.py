@@ -16,19 +16,22 @@ from random import Random
 if not __package__:  # run by its path, not as a module
     sys.path[0] = str(Path(__file__).resolve().parents[2])
 
-from benchmarks.lab.effects.families import linuxwide, shapedwide, step, wide
+from benchmarks.lab.access.families import FAMILIES as ACCESS_FAMILIES
+from benchmarks.lab.effects.families import emulated, linuxwide, shapedwide, shared, step, wide
 from benchmarks.lab.fifo.kernel_families import linux, shaped, trickle
 from benchmarks.lab.fifo.ns3_families import capprobe, ns3, tailgate, twins
 from benchmarks.lab.fifo.simulator_families import plain, sparse
 from benchmarks.lab.paths import Truth
+from benchmarks.lab.shapers.families import bench, testbed
 
 FAMILIES: dict[str, Callable[[Path, Random], Truth]] = {
     make.__name__: make
     for make in (
         *(ns3, linux, shaped, trickle, capprobe, twins, tailgate),
         *(wide, linuxwide, shapedwide, step, sparse, plain),
+        *(shared, emulated, bench, testbed),
     )
-}
+} | ACCESS_FAMILIES
 
 
 def make_case(family: str, seed: str, number: int, root: Path) -> bool:

@@ -14,6 +14,10 @@ NS3_MODULES = (
     "applications",
     "traffic-control",
     "virtual-net-device",
+    "csma",
+    "wifi",
+    "lte",
+    "mobility",
 )
 
 
@@ -27,6 +31,7 @@ def built(name: str) -> str:
         libraries = [f"-lns3-{module}" for module in NS3_MODULES if source.name.startswith("ns3_")]
         BUILD.mkdir(exist_ok=True)
         partial = program.with_suffix(f".{os.getpid()}")  # another process may be building too
-        subprocess.run([*compiler, "-O2", source, "-o", partial, "-lm", *libraries], check=True)
+        words = [source, "-o", partial, "-Wl,--as-needed", "-lm", *libraries]
+        subprocess.run([*compiler, "-O2", *words], check=True)
         partial.replace(program)
     return str(program)

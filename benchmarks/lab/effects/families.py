@@ -1,15 +1,16 @@
-"""The families over the path model: wide and step (ns-3's TCP) and linuxwide (the kernel's)."""
+"""The families over the path model: linuxwide has the kernel's TCP, and the others ns-3's."""
 
 import contextlib
 import json
 import signal
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from random import Random
 
 from benchmarks.lab.effects import stages
+from benchmarks.lab.effects.crowds import draw_emulated, draw_shared
 from benchmarks.lab.effects.draw import (
     KERNEL_SHAPERS,
     draw_case,
@@ -24,6 +25,7 @@ from benchmarks.lab.hosts import netlab, recording
 from benchmarks.lab.paths import Truth
 
 NS3_CC = {"reno": "LinuxReno", "cubic": "Cubic", "bbr": "Bbr"}
+Draw = Callable[[Random, str, Collection[str]], Truth]
 ATTEMPTS = 6
 WARM_UP_PACKETS = 600  # packet times for cross traffic to settle
 RIVAL_WARM_UP_RTTS = 15
@@ -59,6 +61,7 @@ def run_simulated(folder: Path, rng: Random, case: Truth, plan: Plan) -> Truth:
             udp=int(case["protocol"] == "udp"),
             cc=NS3_CC[case["cc"]],
             **({"rivals": [NS3_CC[cc] for cc in case["rivals"]]} if "rivals" in case else {}),
+            **{name: case[name] for name in ("siblings", "apart") if name in case},
             **{name: case[name] for name in ("mss", "delayedAck", "initialWindow")},
             **{name: int(case[name]) for name in ("nano", "pacing", "timestamps")},
             offset=case["offset"],
@@ -78,6 +81,8 @@ def run_simulated(folder: Path, rng: Random, case: Truth, plan: Plan) -> Truth:
     report: Truth = json.loads(printed)
     planned = sum(size for _, size in plan)
     needed = planned / 2 if case["protocol"] == "udp" else planned
+    if case.get("floods"):
+        needed = min(needed, 20 * case["mss"])
     return {**report, "complete": report["received_bytes"] >= needed}
 
 
@@ -129,7 +134,7 @@ def shows_its_effects(truth: Truth) -> bool:
     return bool(finished and stepped and bucket_met)
 
 
-def make(family: str, folder: Path, rng: Random) -> Truth:
+def make(family: str, folder: Path, rng: Random, draw: Draw = draw_case) -> Truth:
     """Draw the effects once, and their parameters until a run shows them.
 
     ns-3 3.37 can crash in loss recovery under a full receive window, and its BBR can stall.
@@ -139,7 +144,7 @@ def make(family: str, folder: Path, rng: Random) -> Truth:
         for stale in folder.glob("*.pcap"):
             stale.unlink()
         try:
-            truth = run(folder, rng, draw_case(rng, family, effects))
+            truth = run(folder, rng, draw(rng, family, effects))
         except subprocess.CalledProcessError as fault:
             if fault.returncode != -signal.SIGSEGV:
                 raise
@@ -159,6 +164,14 @@ def shapedwide(folder: Path, rng: Random) -> Truth:
 
 def linuxwide(folder: Path, rng: Random) -> Truth:
     return make("linuxwide", folder, rng)
+
+
+def shared(folder: Path, rng: Random) -> Truth:
+    return make("wide", folder, rng, draw_shared) | {"family": "shared"}
+
+
+def emulated(folder: Path, rng: Random) -> Truth:
+    return make("wide", folder, rng, draw_emulated) | {"family": "emulated"}
 
 
 def step(folder: Path, rng: Random) -> Truth:

@@ -150,11 +150,12 @@ static void Connect(Ptr<Socket> socket, InetSocketAddress to, double when, const
 
 int main(int argc, char** argv) {
   Time::SetResolution(Time::PS);
-  std::string out, forward, reverse, planFile, cc, rivals;
+  std::string out, forward, reverse, planFile, cc, rivals, siblings;
   uint32_t mss = 1448, delayedAck = 2, initialWindow = 10, receiveWindow = 0;
   bool udp = false, nano = false, pacing = false, timestamps = true, fixedPace = false;
   double offset = 0, skew = 0, senderJitter = 0, receiverJitter = 0, ackTimeout = 0.04;
   double paceLimit = 1e12, minRto = 0.2, warmUp = 0, start = 0, linger = 1, deadline = 60;
+  int apart = 0;
   CommandLine cmd;
 #define OPTION(name) cmd.AddValue(#name, "", name)
   OPTION(out); OPTION(forward); OPTION(reverse); OPTION(planFile); OPTION(cc); OPTION(rivals);
@@ -162,7 +163,7 @@ int main(int argc, char** argv) {
   OPTION(nano); OPTION(pacing); OPTION(timestamps); OPTION(fixedPace); OPTION(offset);
   OPTION(skew); OPTION(senderJitter); OPTION(receiverJitter); OPTION(ackTimeout);
   OPTION(paceLimit); OPTION(minRto); OPTION(warmUp); OPTION(start); OPTION(linger);
-  OPTION(deadline);
+  OPTION(deadline); OPTION(siblings); OPTION(apart);
   cmd.Parse(argc, argv);
 
   Plan plan, endless = {{0, BUFFER}};
@@ -186,7 +187,11 @@ int main(int argc, char** argv) {
   uint64_t seed = RngSeedManager::GetRun() * 2;
   model::Pipeline there(forward, seed, report, warmUp), back(reverse, seed + 1, report, warmUp);
   there.onTap = back.onTap = [&](const std::string& name, double time, const model::Frame& frame) {
-    captures[name].push_back({time, uint32_t(frame.bytes), frame.packet->bytes});
+    // Bit 1 of `apart` gives each sibling a sender's address of its own, and bit 2 a receiver's.
+    auto ip = frame.packet->bytes;
+    for (int lastByte : {15, 19})
+      if (apart & ip[lastByte]) ip[lastByte] -= 2 * frame.flow;
+    captures[name].push_back({time, uint32_t(frame.bytes), ip});
   };
   Direction data(there, near, far), acks(back, far, near);
 
@@ -216,6 +221,11 @@ int main(int argc, char** argv) {
   };
   Listen(open(receiver), model::FLOW_PORT, &received);
   Connect(open(sender), {address, model::FLOW_PORT}, start, &plan);
+  port = model::FLOW_PORT;
+  for (auto& after : model::Split(siblings, ',')) {
+    Listen(open(receiver), --port, &rivalsReceived);
+    Connect(open(sender), {address, port}, start + std::stod(after), &plan);
+  }
 
   std::function<void()> stopWhenDone = [&] {
     if (udp || received >= planned) Simulator::Stop(Seconds(linger));

@@ -95,6 +95,7 @@ def narrow_stages(case: Truth) -> list[str]:
         return [link(case, case["peak_bps"])]
     if "shaper" in case:
         bucket = {"burst": case["burst"], "tick": case["shaper_tick_s"], **queue}
+        bucket.update(debt=case["shaper"] == "debt", lag=case.get("shaper_lag_s", 0))
         shaper = stage("shaper", bps=line_bps(case, capacity), overhead=case["overhead"], **bucket)
         return [shaper, link(case, case["peak_bps"])]
     if case.get("radio_hop") == case["narrow"]:

@@ -22,6 +22,7 @@ namespace model {
 
 constexpr int FLOW_PORT = 5001;  // the measured flow; rivals take the ports that follow
 constexpr int MAX_RIVALS = 15;
+constexpr int MAX_SIBLINGS = 8;  // captured flows on the same path, on the ports before it
 
 // A real IP packet: at least its headers, and how to hand it to the far host.
 struct Packet {
@@ -31,7 +32,7 @@ struct Packet {
 
 struct Frame {
   int bytes = 0;
-  int flow = 0;       // 0 is the measured flow, then rivals, then cross traffic
+  int flow = 0;       // below 0 are siblings, 0 is the measured flow, then rivals, then cross traffic
   int linksLeft = 0;  // cross traffic ends when this falls to 0
   bool data = false, syn = false, plainAck = false;
   uint32_t ack = 0;
@@ -39,7 +40,7 @@ struct Frame {
   std::shared_ptr<Packet> packet;  // null for cross traffic
   std::shared_ptr<int> presence;   // its use count tells the pipeline how many packets it holds
 
-  bool Measured() const { return flow == 0 && data; }
+  bool Measured() const { return flow <= 0 && data; }
 };
 
 // Counts by name, for truth.json.

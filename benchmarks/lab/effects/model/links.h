@@ -105,13 +105,16 @@ class Radio : public Transmitter {
 };
 
 // A token bucket of `burst` bytes that delays frames. With a `tick`, tokens come once a tick, and
-// the bucket must hold a tick's worth and a frame, or the rate falls short of bps.
+// the bucket must hold a tick's worth and a frame, or the rate falls short of bps. With debt=1 a
+// frame leaves as soon as the bucket is not in debt, as in htb. It wakes `lag` late on average.
 class Shaper : public Server {
  public:
   Shaper(World& world, const Settings& s)
       : Server(world, s),
         depth_(s["burst"] * 8),
         tick_(s["tick"]),
+        lag_(s.Or("lag", 0)),
+        debt_(s.Or("debt", 0)),
         tokens_(depth_),
         shaped_(world.report["shaped_packets"]) {}
 
@@ -123,16 +126,20 @@ class Shaper : public Server {
     tokens_ = std::min(depth_, tokens_ + (time - filledAt_) * bps);
     filledAt_ = time;
     while (head_ || (head_ = queue.Pop(world.now))) {
-      double missing = Bits(*head_) - tokens_;
-      if (missing > SLACK_BITS) return ServeAt(time + (tick_ ? tick_ : missing / bps));
-      tokens_ = -missing;
+      double missing = (debt_ ? 0 : Bits(*head_)) - tokens_;
+      if (missing > SLACK_BITS) {
+        double late = lag_ ? 2 * lag_ * world.Uniform() : 0;
+        return ServeAt(time + (tick_ ? tick_ : missing / bps) + late);
+      }
+      tokens_ -= Bits(*head_);
       shaped_ += head_->Measured() && head_->queuedAt < world.now;
       next(std::move(*head_));
       head_.reset();
     }
     busy = false;
   }
-  const double depth_, tick_;
+  const double depth_, tick_, lag_;
+  const bool debt_;
   double tokens_, filledAt_ = 0;
   double& shaped_;
   std::optional<Frame> head_;

@@ -20,7 +20,7 @@ inline std::optional<Frame> Classify(std::shared_ptr<Packet> packet, int ipBytes
   const uint8_t* header = ip + ipHeader;
   Frame frame;
   frame.flow = std::min(header[0] << 8 | header[1], header[2] << 8 | header[3]) - FLOW_PORT;
-  if (frame.flow < 0 || frame.flow > MAX_RIVALS) return std::nullopt;
+  if (frame.flow < -MAX_SIBLINGS || frame.flow > MAX_RIVALS) return std::nullopt;
   frame.bytes = ipBytes, frame.data = true;
   if (protocol == TCP) {
     int length = (header[12] >> 4) * 4;
@@ -36,7 +36,7 @@ inline std::optional<Frame> Classify(std::shared_ptr<Packet> packet, int ipBytes
 
 // Besides the stages of the other files:
 //   delay:seconds=S          propagation
-//   tap:name=N               shows the measured flow to onTap
+//   tap:name=N               shows the measured flow and its siblings to onTap
 //   join:delays=S,S,...      where rivals enter, through a link of their own (a Link's settings),
 //                            each with its whole one-way delay
 //   leave                    where they exit
@@ -57,7 +57,7 @@ class Pipeline {
   void Enter(double time, Frame frame) {
     Advance(time);
     frame.presence = presence_;
-    if (frame.flow == 0) return stages_.front()->Accept(std::move(frame));
+    if (frame.flow <= 0) return stages_.front()->Accept(std::move(frame));
     frame.shift = rivalDelays_.at(frame.flow - 1);
     rivalLink_->Accept(std::move(frame));
   }
@@ -112,7 +112,7 @@ class Pipeline {
     }
     if (s.kind == "tap")
       return filter([this, name = s.values.at("name")](Frame& frame) {
-        if (frame.flow == 0 && onTap) onTap(name, world_.now + frame.shift, frame);
+        if (frame.flow <= 0 && onTap) onTap(name, world_.now + frame.shift, frame);
         return true;
       });
     if (s.kind == "join") {

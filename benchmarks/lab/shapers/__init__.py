@@ -1,0 +1,1 @@
+"""The kernel's own shapers, tbf and htb, under iperf3 and with no delay added."""
