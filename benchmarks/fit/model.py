@@ -1,4 +1,4 @@
-"""The network of nettimer_py/estimators/auto/network.py, in PyTorch, and how it is trained."""
+"""The network of estimators/auto/fitted/network.py, in PyTorch, and how it is trained."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,11 +8,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from benchmarks.fit.examples import Example
-from nettimer_py.estimators.auto import belief, network
+from nettimer_py.estimators.auto.fitted import belief, network
 
 BATCH_BLOCKS = 256
 _SHAPED_WEIGHT = 1.0
 _RIGHT_WEIGHT = 3.0
+_LEAST_VARIANCE = 0.02  # of the mean: a unit that is seldom on is not strange each time that it is
+_STRANGE_SHARE = 0.01
 
 
 class Ranker(nn.Module):
@@ -23,12 +25,15 @@ class Ranker(nn.Module):
         self.dropout = nn.Dropout(0.05)
 
     def forward(self, evidence: Tensor, present: Tensor) -> Tensor:
+        return self.layers[3](self.view(evidence, present))
+
+    def view(self, evidence: Tensor, present: Tensor) -> Tensor:
         """Candidates come fastest first, so a running maximum gives what the faster ones show."""
         own = self.layers[1](self.dropout(self.layers[0](evidence).relu())).relu()
         shown = own[..., : network.SHARED] * present[..., None]
         faster = functional.pad(shown.cummax(1).values, (0, 0, 1, 0))[:, :-1]
         slower = functional.pad(shown.flip(1).cummax(1).values.flip(1), (0, 0, 0, 1))[:, 1:]
-        return self.layers[3](self.layers[2](torch.cat([own, faster, slower], -1)).relu())
+        return self.layers[2](torch.cat([own, faster, slower], -1)).relu()
 
 
 def mixture(outputs: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -88,20 +93,26 @@ class Examples:
             yield part, evidence, torch.from_numpy(present), errors, self._shaped[part]
 
 
-def train(examples: Examples, repeats: np.ndarray, epochs: int, seed: int = 0) -> Ranker:
-    """Fit on standardised evidence, then fold the standardisation into the first layer."""
+def train(examples: Examples, times: np.ndarray, epochs: int, seed: int = 0) -> Ranker:
+    """Fit on standardised evidence, then fold the standardisation into the first layer.
+
+    `times` is how often each example is shown in an epoch, on average.
+    """
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
     sample = examples.evidence[::7].float()
     mean, spread = sample.mean(0), sample.std(0).clamp(min=0.1)
     model = Ranker(len(mean))
-    chosen = np.repeat(np.arange(len(repeats)), repeats)
-    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.15)
-    steps = epochs * -(-len(chosen) // BATCH_BLOCKS)
+    rounds = [
+        np.repeat(np.arange(len(times)), (times + rng.random(len(times))).astype(int))
+        for _ in range(epochs)
+    ]
+    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.15, fused=True)
+    steps = sum(-(-len(chosen) // BATCH_BLOCKS) for chosen in rounds)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, 4e-3, total_steps=steps, pct_start=0.1
     )
-    for _ in range(epochs):
+    for chosen in rounds:
         for _, evidence, present, errors, shaped in examples.batches(chosen, rng):
             optimiser.zero_grad()
             loss(model((evidence - mean) / spread, present), present, errors, shaped).backward()
@@ -111,4 +122,25 @@ def train(examples: Examples, repeats: np.ndarray, epochs: int, seed: int = 0) -
     with torch.no_grad():
         model.layers[0].weight /= spread
         model.layers[0].bias -= model.layers[0].weight @ mean
-    return model.eval()
+        model.layers.append(_whitening(model.eval(), examples, rounds[0][::3], rng))
+    return model
+
+
+def _whitening(
+    model: Ranker, examples: Examples, chosen: np.ndarray, rng: np.random.Generator
+) -> nn.Linear:
+    """The layer that network.strangeness measures with, from the views of the chosen candidates."""
+    parts = []
+    for _, evidence, present, errors, _ in examples.batches(chosen, rng):
+        view = model.view(evidence, present)
+        best = chance_right(model.layers[3](view), present, errors).argmax(1)
+        parts.append(view[torch.arange(len(best)), best])
+    views = torch.cat(parts).double()
+    mean, covariance = views.mean(0), views.T.cov()
+    covariance += _LEAST_VARIANCE * covariance.diag().mean() * torch.eye(len(mean))
+    weights = torch.linalg.inv(torch.linalg.cholesky(covariance))
+    weights /= ((views - mean) @ weights.T).norm(dim=1).quantile(1 - _STRANGE_SHARE)
+    layer = nn.Linear(len(mean), len(mean))
+    layer.weight.copy_(weights)
+    layer.bias.copy_(-weights @ mean)
+    return layer

@@ -1,9 +1,10 @@
 """Fit the weights of method="auto" on lab cases, and write them into the package.
 
-    refit.py FOLDER [--make] [--epochs N]
+    python -m benchmarks.fit.refit FOLDER [--make] [--held-out FOLDER]
 
 With --make, first make any cases of RECIPE that FOLDER lacks. That needs root and what
-../lab/README.md lists, and takes about an hour. The fit needs PyTorch.
+../lab/README.md lists. With --held-out, also fit once without each of GROUPS, and write those
+weights there, for `benchmarks.accuracy.capacity --weights`. The fit needs PyTorch.
 """
 
 import argparse
@@ -14,43 +15,65 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from benchmarks.fit import model
 from benchmarks.fit.examples import Example, examples_of
 from benchmarks.lab import corpus
-from nettimer_py.estimators.auto import network, records
+from nettimer_py.estimators.auto.fitted import network
+from nettimer_py.estimators.auto.measuring import records
 
-# (family, cases, seed). Keep other seeds for checking.
-RECIPE = (
-    ("ns3", 1500, 1001),
-    ("wide", 3000, 1001),
-    ("wide", 4400, 1002),
-    ("shapedwide", 900, 1001),
-    ("sparse", 2500, 1001),
-    ("plain", 900, 1001),
-    ("linux", 300, 1001),
-    ("shaped", 70, 1001),
-    ("trickle", 30, 1001),
-    ("linuxwide", 300, 1001),
-)
-_REAL_KERNEL = ("linux", "shaped", "trickle", "linuxwide")
+SEED = 1001  # keep other seeds for checking
+# For each family: its cases, and how often an example is shown in an epoch. Real kernels and real
+# link layers count most, as they hold what nobody thought of.
+RECIPE = {
+    "ns3": (1400, 1.5),
+    "wide": (5000, 0.8),
+    "shared": (1200, 0.5),
+    "emulated": (2000, 0.8),
+    "shapedwide": (700, 1),
+    "sparse": (1800, 1),
+    "plain": (800, 0.7),
+    "linux": (240, 4),
+    "linuxwide": (240, 3),
+    "shaped": (50, 2),
+    "trickle": (24, 4),
+    "bench": (160, 1.5),
+    "testbed": (400, 2),
+    "aqm": (400, 2.5),
+    "web": (200, 1),
+    "csma": (150, 2),
+    "dsl": (100, 2),
+    "docsis": (200, 2.5),
+    "pon": (180, 2.5),
+    "lte": (110, 2),
+    "wifi_last": (110, 2),
+    "wifi_narrow": (250, 3),
+}
+# Families, and effects within others, that are left out together.
+GROUPS = {
+    "shapers": {"bench", "testbed", "shaped", "tbf", "htb", "debt"},
+    "radios": {"wifi_last", "wifi_narrow", "lte", "radio_narrow", "radio_last"},
+}
+EPOCHS = 12
+_SPOILED_WEIGHT = 0.6
 _LEVELS = 999  # a layer's weights are stored as whole numbers up to this, and one unit
 
 
 def make_cases(folder: Path) -> None:
-    for family, count, seed in RECIPE:
-        target = folder / str(seed)
-        if not (target / f"{family}-{count - 1:03}").exists():
-            words = ["-m", "benchmarks.lab.make_corpus", family, count, seed, target]
-            subprocess.run([sys.executable, *map(str, words)], check=True)
+    for family, (count, _) in RECIPE.items():
+        if not (folder / f"{family}-{count - 1:03}").exists():
+            words = ["-m", "benchmarks.lab.make_corpus", family, count, SEED, folder]
+            subprocess.run([sys.executable, *map(str, words)], check=False)  # a few always fail
 
 
-def repeats(example: Example) -> int:
-    """How often an example is shown in an epoch: real kernels and whole captures count double."""
-    return (1 if example.spoiled else 2) * (2 if example.case.split("-")[0] in _REAL_KERNEL else 1)
+def shown(example: Example, left_out: set[str]) -> float:
+    if left_out & example.kinds:
+        return 0
+    return RECIPE[example.family][1] * (_SPOILED_WEIGHT if example.spoiled else 1)
 
 
-def write_weights(ranker: model.Ranker) -> None:
+def write_weights(ranker: model.Ranker, file: Path) -> None:
     layers = []
     for layer in ranker.layers:
         weights = layer.weight.detach().numpy().T.astype(float)
@@ -61,24 +84,39 @@ def write_weights(ranker: model.Ranker) -> None:
         layers.append(f'{{"unit": {unit}, "bias": {bias}, "weights": [\n{rows}]}}')
     inputs = json.dumps(records.EVIDENCE.names)
     body = ",\n".join(layers)
-    network.WEIGHTS_FILE.write_text(f'{{"inputs": {inputs},\n"layers": [\n{body}]}}\n')
+    file.write_text(f'{{"inputs": {inputs},\n"layers": [\n{body}]}}\n')
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--make", action="store_true")
-    parser.add_argument("--epochs", type=int, default=12)
+    parser.add_argument("--held-out", type=Path)
+    parser.add_argument("--epochs", type=int, default=EPOCHS)
     arguments = parser.parse_args()
     if arguments.make:
         make_cases(arguments.folder)
-    seeds = sorted({arguments.folder / str(seed) for _, _, seed in RECIPE})
     with multiprocessing.Pool() as pool:
-        by_case = pool.starmap(examples_of, corpus.cases(seeds), chunksize=16)
+        by_case = pool.starmap(examples_of, corpus.cases([arguments.folder]), chunksize=16)
     examples = [example for case in by_case for example in case]
-    print(f"{len(examples)} examples from {len(by_case)} cases")
-    shown = np.array([repeats(example) for example in examples])
-    write_weights(model.train(model.Examples(examples), shown, arguments.epochs))
+    print(f"{len(examples)} examples from {len(by_case)} cases", flush=True)
+    fits: dict[Path, set[str]] = {network.WEIGHTS_FILE: set()}
+    if arguments.held_out:
+        arguments.held_out.mkdir(parents=True, exist_ok=True)
+        fits |= {arguments.held_out / f"{name}.json": kinds for name, kinds in GROUPS.items()}
+    tensors = model.Examples(examples)
+    torch.set_num_threads(1)  # layers so small gain nothing from more
+
+    def fit(file: Path) -> None:
+        times = np.array([shown(example, fits[file]) for example in examples])
+        write_weights(model.train(tensors, times, arguments.epochs), file)
+
+    workers = [multiprocessing.get_context("fork").Process(target=fit, args=[f]) for f in fits]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    sys.exit(any(worker.exitcode for worker in workers))
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def _compile_estimator() -> None:
 
     blocks, samples = np.zeros(1, BLOCK), np.zeros(20, SAMPLE)
     blocks["stop"], samples["time_ns"] = len(samples), 1001 * np.arange(len(samples))
-    samples[["gap_ns", "ip_bytes", "segments", "flags"]] = 1001, 1500, 1, ADJACENT | PAIR
+    samples[["link_gap_ns", "ip_bytes", "segments", "flags"]] = 1001, 1500, 1, ADJACENT | PAIR
     Auto(whole_flows=True).judge(Blocks(blocks, samples))
     locate(Blocks(blocks, samples))
 

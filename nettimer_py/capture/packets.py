@@ -22,6 +22,7 @@ PACKET = np.dtype(
         ("sack_left", "u4"),  # the first SACK block; both 0 if none was captured
         ("sack_right", "u4"),
         ("tsval", "u4"),  # the TCP timestamp option; 0 if none was captured
+        ("tsecr", "u4"),  # the other side's timestamp that it echoes
         ("head", "u4"),  # UDP: the first four payload bytes, big-endian; 0 where not captured
         ("sport", "u2"),
         ("dport", "u2"),
@@ -29,6 +30,8 @@ PACKET = np.dtype(
         ("checksum", "u2"),  # of TCP or UDP; 0 if not captured
         ("mss", "u2"),  # the option of a SYN; 0 if none was captured
         ("unrecorded_bytes", "u2"),  # of the payload, beyond the record's own length on the wire
+        ("window", "u2"),  # TCP's receive window, unscaled
+        ("window_shift", "u1"),  # of a SYN: 1 more than its option, NO_SCALING, or 0 if cut off
         ("protocol", "u1"),
         ("tcp_flags", "u1"),
         ("ttl", "u1"),  # or hop limit
@@ -41,6 +44,7 @@ Record: TypeAlias = Any  # one element of a structured array, as a kernel sees i
 
 TCP, UDP = 6, 17
 FIN, SYN, RST, PSH, ACK = 0x01, 0x02, 0x04, 0x08, 0x10
+MOST_WINDOW_SHIFT, NO_SCALING = 14, 0xFF
 IPV4_PREFIX = 0xFFFF << 32  # in the low half of an IPv4 address
 
 # Bits of `marks`.
@@ -50,6 +54,7 @@ DEPARTURE = 0x04  # two captures: the copy nearer the packet's source
 ARRIVAL = 0x08  # two captures: the copy nearer its destination
 REWOUND = 0x10  # earlier traffic follows: every open flow ends before this packet
 REASSEMBLED = 0x20  # from IP fragments, whose headers all count in `ip_bytes`
+NO_WINDOW = 0x40  # the snap length cut TCP's window off
 
 
 def joined(batches: Sequence[Packets]) -> Packets:

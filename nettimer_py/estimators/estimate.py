@@ -13,6 +13,7 @@ ESTIMATE = np.dtype(
         ("start_ns", "i8"),  # of the samples that it rests on
         ("end_ns", "i8"),
         ("pairs", "i8"),
+        ("notes", "u8"),  # bits of notes.py
         ("capacity_bps", "f8"),
         ("low_bps", "f8"),
         ("high_bps", "f8"),
@@ -25,10 +26,10 @@ ESTIMATE = np.dtype(
         ("peak_bps", "f4"),
         ("tick_ns", "f4"),
         ("segment_bytes", "f4"),  # of a full packet
-        ("sustained_bps", "f4"),
+        ("sustained_bps", "f4"),  # by the link, with the other flows on it
         ("chance", "f4"),  # that the capacity is within 10%
         ("support", "i4"),  # pairs within 3% of the capacity
-        ("notes", "u4"),  # bits of notes.py
+        ("facts", "u2"),  # bits of auto/facts.py
         ("confidence", "u1"),
         ("vantage", "u1"),
         ("method", "u1"),  # 0, or the code of a method that took over from the one asked for

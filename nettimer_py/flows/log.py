@@ -15,7 +15,7 @@ from nettimer_py.runtime.kernels import kernel
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-_SAMPLES_AT_ONCE = 1 << 16  # handed to an estimator together: 3.7 MB
+_SAMPLES_AT_ONCE = 48 * 1024  # handed to an estimator together: 3.9 MB
 
 
 @kernel
@@ -66,8 +66,16 @@ def whole_blocks(counts: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.maximum(counts - BLOCK_SAMPLES // 2, 0) // BLOCK_SAMPLES * BLOCK_SAMPLES
 
 
+def by_direction(log: Samples, counts: NDArray[np.int64]) -> NDArray[np.int32]:
+    """The log's places, direction by direction."""
+    order = np.empty(len(log), np.int32)
+    _sort(log, np.cumsum(counts) - counts, order)
+    return order
+
+
 def cut(
     log: Samples,
+    order: NDArray[np.int32],
     counts: NDArray[np.int64],
     chosen: NDArray[np.int64],
     skip: NDArray[np.int64],
@@ -78,9 +86,6 @@ def cut(
     if not len(chosen):
         return
     firsts = np.cumsum(counts) - counts
-    order = np.empty(len(log), np.int32)
-    _sort(log, firsts.copy(), order)
-
     pieces = whole_blocks(take) // BLOCK_SAMPLES + 1
     owner = np.repeat(np.arange(len(chosen)), pieces)
     piece = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]

@@ -21,6 +21,16 @@ def mix(hashed: int, value: int) -> int:
     return product ^ signed(np.uint64(product) >> np.uint64(32))
 
 
+def host_numbers(high: NDArray[np.uint64], low: NDArray[np.uint64]) -> NDArray[np.int64]:
+    """One number for each address. Two IPv6 addresses all but never get the same."""
+    return pair_numbers(high.view(np.int64), low.view(np.int64))
+
+
+def pair_numbers(first: NDArray[np.int64], second: NDArray[np.int64]) -> NDArray[np.int64]:
+    product = first * np.int64(_ODD)
+    return (product ^ product >> 32) * np.int64(_ODD) + second
+
+
 @inlined
 def find(
     packet: Record,

@@ -18,7 +18,15 @@ SAMPLE = np.dtype(
         ("sent_gap_ns", "f4"),  # the same as sent; -1 if unknown
         ("ip_bytes", "u4"),  # on the wire, with a header for each segment
         ("seq", "u4"),  # of the byte after the data
-        ("payload_bytes", "u4"),
+        # The same pair as the link saw it: from the packet before, of whichever flow shares it.
+        ("link_gap_ns", "f4"),  # -1 if there is none to time against
+        ("link_sent_gap_ns", "f4"),
+        ("before_bytes", "u4"),  # that packet's
+        ("others_bytes", "u4"),  # of those flows, since this one's sample before
+        # Of TCP data, as its sender knew it then; -1 where the capture does not show it.
+        ("flight_bytes", "i4"),  # sent and not yet acknowledged, with this packet
+        ("window_bytes", "i4"),  # the most that the receiver allowed
+        ("waited_ns", "f4"),  # in queues on the sender's side of the tap, at the least
         ("direction", "i4"),  # its place in the flow table; of no use once it has left there
         ("segments", "u2"),  # packets on the wire: several under TSO, GRO or delayed ACKs
         ("flags", "u2"),
@@ -37,7 +45,14 @@ SACKED = 0x020  # the ACK is a duplicate whose SACK block reports the new data
 RESENT = 0x040  # repeats or fills in earlier sequence numbers
 AFTER_HOLE = 0x080  # the data before it is missing
 REPEATED = 0x100  # a RESENT packet whose first copy was seen too: it was lost beyond this point
+ALONE = 0x200  # it answers the peer, or all earlier data had been acknowledged when it left
+SKIPS_IDS = 0x400  # IP IDs are missing before it: lost, or spent on the host's other traffic
+SHORT = 0x800  # ends in less than a full segment: the application had no more
+GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scale that fits
 
+# A second packet smaller than the first catches up on later links, and reads too fast by up to
+# the difference in size for each of them.
+LEAST_SIZE_PERCENT = 98
 STAMP_TICK_NS = 1_000_000  # of the TCP timestamp option in today's systems; estimators verify it
 
 # Consecutive samples of one row, to be judged together.
@@ -48,12 +63,14 @@ BLOCK = np.dtype(
         ("stop", "i8"),
         ("earlier", "i8"),  # samples of the row just before `start`, which may show a lesser delay
         ("spread", "f4"),  # the share of pairs that the path beyond the tap drew apart, net
+        ("turn_ns", "f4"),  # the least round trip on the sender's side of the tap; inf if unknown
         ("vantage", "u1"),
         ("either_side", "?"),  # the narrow link may lie before or after the tap
         ("one_way", "?"),  # no ACKs and no second capture: the path beyond the tap is unseen
         ("near_source", "?"),  # by the TTLs or the handshake, the tap is at the source
         ("two_ended", "?"),
         ("is_tcp", "?"),
+        ("to_many", "?"),  # a broadcast or a multicast
         ("continues", "?"),  # the row's next samples are already waiting
     ],
     align=True,

@@ -4,6 +4,7 @@ import numpy as np
 
 NONE = -1  # an empty link or index cell
 NEVER = np.iinfo(np.int64).min // 2  # a time before every other; halved so that gaps cannot wrap
+UNMEASURED = np.iinfo(np.int64).max // 4  # the least of no durations
 
 # A connection, or a pair of hosts. Its two directions are DIRECTION[2 * slot] and the next.
 ENTRY = np.dtype(
@@ -44,6 +45,8 @@ DIRECTION = np.dtype(
         ("data_ns", "i8"),
         ("data_sent_ns", "i8"),
         ("data_frame", "i8"),
+        ("any_data_ns", "i8"),  # also of one that was resent
+        ("data_bytes", "i8"),
         ("data_segment_bytes", "i4"),
         ("duplicates", "i4"),
         ("unseen", "i4"),
@@ -60,6 +63,19 @@ DIRECTION = np.dtype(
         ("stamp_ns", "i8"),  # the time that `stamp` stands for
         ("syn_ns", "i8"),
         ("answer_ns", "i8"),  # from the other side's SYN to this side's next packet
+        ("turn_ns", "i8"),  # the least time from the other side's packet to this side's answer
+        # The latest ACK that the sender is known to have heard, and the queue of later ones.
+        ("heard_ack", "i8"),
+        ("heard_first_ack", "i8"),  # of the first ACK with the same timestamp
+        ("heard_first_ns", "i8"),
+        ("offered_stamp_ns", "i8"),  # when the other side first sent its latest timestamp
+        ("offered_stamp", "u4"),
+        ("heard_stamp", "u4"),
+        ("heard_window", "i4"),  # unscaled; -1 if unknown
+        ("oldest_unheard", "i4"),
+        ("newest_unheard", "i4"),
+        ("unheard", "i4"),
+        ("acking", "u4"),  # the ACK number on its latest data packet
         # The ACKs that come back for it.
         ("acked", "i8"),
         ("reported", "i8"),  # the highest byte that an ACK or a SACK block has reported
@@ -73,13 +89,20 @@ DIRECTION = np.dtype(
         ("in_flight", "i4"),
         ("duplicate_acks", "i4"),
         ("ack_segments", "i4"),
+        ("ack_bytes", "i4"),
         ("mss", "i4"),  # payload of a full segment; 0 until known
         ("offered_mss", "i4"),
         ("header_bytes", "i4"),
         ("last_payload", "i4"),
         ("largest_payload", "i4"),
         ("ip_id", "u2"),
+        ("serial", "u2"),  # the low half of a datagram's first four bytes
         ("ip_id_counts", "?"),
+        ("ip_id_rises", "?"),
+        ("serial_counts", "u1"),  # how often running
+        ("offered_shift", "u1"),  # as its SYN had it
+        ("least_shift", "u1"),  # of the windows for its data, by what it had in flight
+        ("was_short", "?"),
         ("ttl", "u1"),
         ("anchored", "?"),
         ("has_data", "?"),
@@ -93,6 +116,7 @@ DIRECTION = np.dtype(
 )
 
 # A packet that has left and whose ACK, or whose copy in the second capture, is still to come.
+# In the queue of unheard ACKs, `start` is the ACK number and `end` the window.
 FLIGHT = np.dtype(
     [("start", "i8"), ("end", "i8"), ("sent_ns", "i8"), ("tsval", "u4"), ("next", "i4")]
 )
@@ -108,6 +132,7 @@ COUNTERS = np.dtype(
         ("flights_touched", "i8"),
         ("flight_free", "i8"),  # head of the free list
         ("logged", "i8"),
+        ("pooled", "i8"),  # of those samples, the ones that were timed against other flows
         ("break_ns", "i8"),  # nothing is timed across this instant
         ("now_ns", "i8"),
         ("rewound_ns", "i8"),  # when all flows were last ended
@@ -123,5 +148,6 @@ def blank_direction() -> np.ndarray:
     for name in DIRECTION.names or ():
         if name.endswith("_ns"):
             blank[name] = NEVER
-    blank["oldest"] = blank["newest"] = NONE
+    blank["oldest"] = blank["newest"] = blank["oldest_unheard"] = blank["heard_window"] = NONE
+    blank["turn_ns"] = UNMEASURED
     return blank

@@ -12,16 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP, Packets
-from nettimer_py.flows import log, state, track
-from nettimer_py.flows.lookup import rebuild_index
-from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, ROW, SAMPLE, Blocks, Rows
-from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows import log, sharing, state, track
+from nettimer_py.flows.lookup import host_numbers, rebuild_index
+from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, ROW, SAMPLE, Blocks, Rows, Samples
+from nettimer_py.flows.state import NEVER, NONE, UNMEASURED
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
 
-LOG_SAMPLES = 768 * 1024  # 43 MB
+LOG_SAMPLES = 576 * 1024  # 47 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
 _INITIAL_TTLS = (64, 128, 255)
+_ENDS = ("src", "dst")
 _PROGRESS = ("last_new_ns", "last_acked_ns")
 _NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
@@ -32,7 +33,14 @@ _MOST_UNTIMED_SHARE = 0.1
 
 
 class FlowTable:
-    def __init__(self, *, by_hosts: bool, max_flows: int, log_samples: int = LOG_SAMPLES) -> None:
+    def __init__(
+        self,
+        *,
+        by_hosts: bool,
+        max_flows: int,
+        log_samples: int = LOG_SAMPLES,
+        flight_packets: int = FLIGHT_PACKETS,
+    ) -> None:
         slots = max_flows + 2  # `track` wants room for a connection and its pair of hosts
         self.evicted = 0  # open flows that had to make room
         self._peeked_ns = NEVER
@@ -42,7 +50,7 @@ class FlowTable:
         self._blank = state.blank_direction()
         self._free = np.zeros(slots, np.int32)
         self._recent = np.zeros(RECENT_PACKETS, state.RECENT)
-        self._pool = np.zeros(FLIGHT_PACKETS, state.FLIGHT)
+        self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
         self._all_counters = np.zeros(1, state.COUNTERS)
         self._counters = self._all_counters[0]
@@ -102,14 +110,14 @@ class FlowTable:
 
     def peek(self, most_samples: int, least_samples: int) -> tuple[Rows, list[Blocks]]:
         """The rows that have new samples since the last look, and their latest samples."""
-        samples, counts = self._logged()
+        samples, order, counts = self._logged()
         newest_ns = np.maximum(*(self._directions[name][: len(counts)] for name in _PROGRESS))
         chosen = np.flatnonzero((counts >= least_samples) & (newest_ns > self._peeked_ns))
         self._peeked_ns = int(self._counters["now_ns"])
         chosen = chosen[np.argsort(self._row_numbers(chosen))]
         take = np.minimum(counts[chosen], most_samples)
         templates = self._templates(chosen)
-        blocks = log.cut(samples, counts, chosen, counts[chosen] - take, take, templates)
+        blocks = log.cut(samples, order, counts, chosen, counts[chosen] - take, take, templates)
         return self._rows_of(chosen), list(blocks)
 
     def claim_memory(self) -> None:
@@ -157,15 +165,29 @@ class FlowTable:
     def _release(self, directions: NDArray[np.int64]) -> None:
         flight.release(directions, self._directions, self._pool, self._all_counters)
 
-    def _logged(self) -> tuple[NDArray[np.void], NDArray[np.int64]]:
+    def _logged(self) -> tuple[Samples, NDArray[np.int32], NDArray[np.int64]]:
+        """The log, with the new samples timed across flows; its order and counts by direction."""
         samples = self._log[: self._counters["logged"]]
         counts = np.zeros(2 * len(self._touched()), np.int64)
         log.count_samples(samples, counts)
-        return samples, counts
+        order, first_new = log.by_direction(samples, counts), int(self._counters["pooled"])
+        if first_new < len(samples):
+            links = sharing.links_of(samples, order, counts, *self._hosts(np.flatnonzero(counts)))
+            sharing.time_across_flows(samples, first_new, links)
+            self._counters["pooled"] = len(samples)
+        return samples, order, counts
+
+    def _hosts(self, chosen: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """A number for each direction's source, and one for its destination."""
+        one, other = (
+            host_numbers(*(self._entries[f"{end}_{half}"][chosen >> 1] for half in ("high", "low")))
+            for end in _ENDS
+        )
+        return np.where(chosen & 1, other, one), np.where(chosen & 1, one, other)
 
     def _drain(self, leaving: NDArray[np.bool_], make_room: bool = False) -> Iterator[Blocks]:
         """Hand on every whole block, and all samples of the entries that are leaving."""
-        samples, counts = self._logged()
+        samples, order, counts = self._logged()
         take = np.where(np.repeat(leaving | self._ended(), 2), counts, log.whole_blocks(counts))
         excess = len(samples) - take.sum() - len(self._log) // 2
         if make_room and excess > 0:  # the flows idle longest have most likely ended
@@ -177,8 +199,9 @@ class FlowTable:
         chosen = np.flatnonzero(take)
         self._unpair_gappy_datagrams(samples, chosen)
         skip = np.zeros_like(chosen)
-        yield from log.cut(samples, counts, chosen, skip, take[chosen], self._templates(chosen))
-        self._counters["logged"] = log.drop_oldest(samples, take)
+        templates = self._templates(chosen)
+        yield from log.cut(samples, order, counts, chosen, skip, take[chosen], templates)
+        self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(samples, take)
 
     def _unpair_gappy_datagrams(self, samples: NDArray[np.void], chosen: NDArray[np.int64]) -> None:
         flows = self._directions
@@ -187,6 +210,7 @@ class FlowTable:
         if gappy.any():
             own = np.isin(samples["direction"], chosen[gappy])
             samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
+            samples["link_gap_ns"][own] = -1
 
     def _row_numbers(self, directions: NDArray[np.int64]) -> NDArray[np.int64]:
         return 2 * self._entries["serial"][directions >> 1] + (directions & 1)
@@ -202,7 +226,19 @@ class FlowTable:
         quick, slow = flows["answer_ns"][chosen], flows["answer_ns"][chosen ^ 1]
         answers_at_once = (quick >= 0) & (quick < slow // _NEARER_FACTOR)
         blocks["near_source"] = own & (~back | answers_at_once | blocks["one_way"])
+        turn_ns = flows["turn_ns"][chosen]
+        blocks["turn_ns"] = np.where(turn_ns == UNMEASURED, np.inf, turn_ns)
+        blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & self._to_groups(chosen)
         return blocks
+
+    def _to_groups(self, chosen: NDArray[np.int64]) -> NDArray[np.bool_]:
+        """Whether the address is a group's, or ends as a subnet's broadcast mostly does."""
+        high, low = (
+            np.where(chosen & 1, *(self._entries[f"{end}_{half}"][chosen >> 1] for end in _ENDS))
+            for half in ("high", "low")
+        )
+        in_ipv4 = (low >> np.uint64(28) & np.uint64(15) >= 14) | (low & np.uint64(255) == 255)
+        return np.where(high == 0, in_ipv4, high >> np.uint64(56) == 255)
 
     def _rows(self, slots: NDArray[np.int64]) -> Rows:
         """The rows of these entries. A direction known only from its ACKs has one too."""

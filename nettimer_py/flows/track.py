@@ -21,7 +21,7 @@ from nettimer_py.capture.packets import (
 from nettimer_py.flows.lookup import find, open_entry, take_slot
 from nettimer_py.flows.samples import Samples
 from nettimer_py.flows.state import NEVER, NONE
-from nettimer_py.flows.timing import arrivals, flight
+from nettimer_py.flows.timing import arrivals, feedback, flight
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate
 from nettimer_py.flows.timing.echoes import echo_sample
@@ -54,7 +54,7 @@ def track(
             return taken, LOG_FULL
         if counters.slots_touched - counters.slots_free + 2 > len(entries):
             return taken, TABLE_FULL
-        if counters.flight_free == NONE and counters.flights_touched == len(pool):
+        if not flight.has_room(pool, counters):
             return taken, FLIGHTS_FULL
         packet = packets[taken]
         if packet.marks & AFTER_BREAK:
@@ -85,7 +85,7 @@ def track(
         _count(row, packet)
         if packet.marks & UNTIMED:
             row.untimed += 1
-            row.data_ns = directions[own ^ 1].ack_ns = NEVER
+            row.data_ns = row.any_data_ns = directions[own ^ 1].ack_ns = NEVER
             _pass_untimed(directions[own], packet)
         elif is_duplicate(packet, 2 * entries[own >> 1].serial + (own & 1), recent):
             row.duplicates += packet.payload_bytes > 0
@@ -167,10 +167,15 @@ def _follow_tcp(
     flow, back = directions[own], directions[own ^ 1]
     start = unwrap(flow, signed(packet.seq))
     if flow.answer_ns == NEVER and back.syn_ns != NEVER and packet.tcp_flags & ACK:
-        flow.answer_ns = directions[shown].answer_ns = packet.time_ns - back.syn_ns
+        if not packet.marks & DEPARTURE:  # with two captures, both times are then by one clock
+            flow.answer_ns = directions[shown].answer_ns = packet.time_ns - back.syn_ns
+            if counters.break_ns <= back.syn_ns <= packet.time_ns:
+                flow.turn_ns = min(flow.turn_ns, flow.answer_ns)
     if packet.tcp_flags & SYN:
         start += 1
-        flow.syn_ns = packet.time_ns
+        flow.offered_shift = packet.window_shift
+        if not packet.marks & ARRIVAL:
+            flow.syn_ns = packet.time_ns
         if not flow.has_syn and not flow.has_data:
             flow.has_syn, flow.first_seq, flow.offered_mss = True, packet.seq, packet.mss
             flow.seen_high = flow.sent_high = start
@@ -187,11 +192,17 @@ def _follow_tcp(
         if not packet.marks & DEPARTURE:
             sample = _log(log, shown, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
+            end = start + signed(packet.payload_bytes)
+            feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
             arrivals.pair_with_previous(directions[shown], packet, sample, counters)
     back_row = directions[shown ^ 1]
-    if packet.tcp_flags & ACK and not packet.marks & ARRIVAL and not back_row.two_ended:
-        if ack_sample(back, flow, back_row, packet, log[counters.logged], pool, counters):
-            _log(log, shown ^ 1, counters)
+    if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:
+        feedback.note_ack(back, packet, pool, counters)
+        if not back_row.two_ended:
+            if ack_sample(back, flow, back_row, packet, log[counters.logged], pool, counters):
+                _log(log, shown ^ 1, counters)
+    if shown != own:
+        directions[shown].turn_ns = min(directions[shown].turn_ns, flow.turn_ns)
 
 
 @inlined

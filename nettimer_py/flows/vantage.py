@@ -9,12 +9,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import Record
-from nettimer_py.flows.samples import BOTH, FROM_ACK, PAIR, RECEIVER, SENDER, SENT, Blocks, Samples
+from nettimer_py.flows.samples import (
+    AFTER_HOLE,
+    BOTH,
+    FROM_ACK,
+    PAIR,
+    RECEIVER,
+    REPEATED,
+    SENDER,
+    SENT,
+    Blocks,
+    Samples,
+)
 from nettimer_py.runtime.kernels import helper, kernel
 
 _CHANGED = 1.25  # a gap that grew or shrank by this factor did so in a queue, not by jitter
 # Queues on faster links widen about as many gaps as they narrow. A narrow link only widens.
 _LEAST_SPREAD = 0.015
+_LEAST_QUEUED = 0.25  # of the ACKs: a host that is slow to answer holds back fewer
+_LEAST_LOST = 4  # more than a sender resends in vain
 _OWN_HOST_NS = 50_000  # only the capturing host itself answers this quickly
 
 
@@ -49,8 +62,16 @@ def _locate_block(block: Record, samples: Samples) -> None:
                 widened += sample.gap_ns > _CHANGED * sample.sent_gap_ns
                 widened -= sample.sent_gap_ns > _CHANGED * sample.gap_ns
     pairs = slower = 0  # a link beyond the tap cannot be slower than the round trip across it
+    lost_beyond = 0
+    timed = queued = 0  # ACKs, and those whose data waited beyond the tap for about a gap or more
     for place in range(len(samples)):
         sample = samples[place]
+        if sample.flags & (PAIR | FROM_ACK | SENT) == PAIR | FROM_ACK | SENT:
+            timed += 1
+            waited_ns = sample.time_ns - sample.sent_ns - round_trip_ns
+            queued += waited_ns > max(0.8 * sample.link_gap_ns, _OWN_HOST_NS)
+        lost_beyond += sample.flags & REPEATED != 0
+        lost_beyond -= sample.flags & AFTER_HOLE != 0
         if sample.flags & (PAIR | FROM_ACK) == PAIR:
             pairs += 1
             slower += sample.gap_ns > 2 * round_trip_ns * sample.segments
@@ -67,8 +88,13 @@ def _locate_block(block: Record, samples: Samples) -> None:
         )
     elif acks == len(samples):
         block.vantage = SENDER
-    elif block.near_source and round_trip_ns > _OWN_HOST_NS:
+    elif block.near_source and (round_trip_ns > _OWN_HOST_NS or lost_beyond >= _LEAST_LOST):
         block.vantage = SENDER
+    elif queued > _LEAST_QUEUED * timed and (block.near_source or round_trip_ns <= _OWN_HOST_NS):
+        # A bucket lets the first packets through at once, so the least round trip says nothing.
+        block.vantage, block.either_side = SENDER, not block.near_source
+    elif queued > _LEAST_QUEUED * timed and block.spread > _LEAST_SPREAD:
+        block.vantage, block.either_side = SENDER, True
     elif 10 * slower > 9 * pairs or (2 * slower > pairs and round_trip_ns <= _OWN_HOST_NS):
         block.vantage = RECEIVER
     else:

@@ -1,5 +1,6 @@
 """Results as a table for people: human units, and only the rows that say something."""
 
+import textwrap
 import math
 from collections import Counter
 from typing import Any, TextIO
@@ -149,7 +150,11 @@ def _by_flow(result: Result, width: int, cells_of: Any) -> list[str]:
     current = None
     for line, row in zip(lines, rows, strict=True):
         if (name := flow_name(row)) != current:
-            table += [""] * bool(table) + [f"{name}, vantage {row['vantage']}", heading]
+            table += [""] * bool(table) + [f"{name}, vantage {row['vantage']}"]
+            table += [
+                *textwrap.wrap(row.get("facts", "") and f"Facts: {row['facts']}.", width),
+                heading,
+            ]
             current = name
         table.append(line)
     return table

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import records
+from nettimer_py.estimators.auto import facts, limits
+from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates
 from nettimer_py.results.columns import Labels
 
@@ -31,8 +32,13 @@ _SENTENCES = {
     "and it is not the link's capacity",
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
     notes.UNFILLED: "lower bound only: the sender never filled the link (paced, or short of data)",
+    notes.ONE_AT_A_TIME: "lower bound only: never two packets were in flight, so none are a pair",
     notes.UNCLEAR: "lower bound only: no rate stands out as the link's",
     notes.MAYBE_UNFILLED: "may be paced or short of data, and the link faster than this",
+    notes.STEADY: "steady arrivals, and no delays to tell a full link from the sender's own pace",
+    notes.MAYBE_SHARE: "the queue is managed: if it is a fair queue, this may be one flow's share",
+    notes.UNFAMILIAR: "unlike the paths that the weights were fitted on, so plain rules chose this",
+    notes.BORROWED: "taken from a surer flow between the same two hosts",
     notes.RIVALS: "other rates fit the pairs too",
     notes.FEW_PAIRS: "few packet pairs",
     notes.COARSE_CLOCK: "coarse clock: it ticks every {tick}",
@@ -41,8 +47,29 @@ _SENTENCES = {
     notes.LOSS: "packets were lost",
     notes.SMALL_PACKETS: "small packets: their IP rate loses more to framing",
     notes.ONE_WAY: "no ACKs seen, so only the path up to the capture point is measured",
+    notes.NOT_DELIVERED: "the capture may be at the source, where what was sent proves nothing: "
+    "give vantage receiver if it is not",
     notes.DUPLICATES: "the capture holds duplicate packets, which were not timed",
     notes.UNSEEN: "the capture dropped packets: some acknowledged data was never seen",
+}
+_FACTS = {
+    facts.QUEUE_STOOD: "a queue stood, so a link was full",
+    facts.OVERFLOWED: "a queue overflowed",
+    facts.NO_QUEUE: "packets seldom waited in a queue",
+    facts.FLAT: "the total sat flat",
+    facts.SHARED: "other flows in the capture shared the link",
+    facts.WINDOW_HELD: "the receive window held the sender",
+    facts.RAN_DRY: "the sender often had nothing to send",
+    facts.ONE_AT_A_TIME: "never two packets were in flight",
+    facts.CHARGES_EARLIER: "each gap was the earlier packet's time, as under htb or pacing",
+    facts.IN_BURSTS: "packets came in cycles or aggregates",
+}
+_RULED_OUT = {
+    limits.ALLOWED: "",
+    limits.NO_PAIRS_IN_FLIGHT: "; ruled out: never two packets were in flight",
+    limits.BELOW_SUSTAINED: "; ruled out: below the rate that was sustained",
+    limits.NO_PAIRS_BEHIND: "; ruled out: another rate has hundreds of pairs",
+    limits.BURST_OF_A_FULL_LINK: "; ruled out: only a burst out of a full link",
 }
 _SUPPORT = {
     records.TRAINS_4: "in trains of five",
@@ -100,15 +127,19 @@ def _fill_in(
     )
 
 
+def describe_facts(known: NDArray[np.uint16]) -> Labels:
+    kinds, codes = np.unique(known, return_inverse=True)
+    lines = ["; ".join(s for bit, s in _FACTS.items() if kind & bit) for kind in kinds.tolist()]
+    return Labels(codes, lines)
+
+
 def describe_rivals(rivals: NDArray[np.void]) -> Labels:
     """What speaks for and against each candidate, as one line."""
     lines = []
-    for near, pairs, faster in zip(
-        rivals["near"].tolist(), rivals["pairs"].tolist(), rivals["faster"].tolist(), strict=True
-    ):
+    for near, pairs, faster, why in rivals[["near", "pairs", "faster", "ruled_out"]].tolist():
         found = [f"{near[records.PAIRS]} of {pairs} pairs"]
         found += [f"{near[kind]} {words}" for kind, words in _SUPPORT.items() if near[kind]]
-        lines.append(f"{', '.join(found)}; {faster} pairs were faster")
+        lines.append(f"{', '.join(found)}; {faster} pairs were faster{_RULED_OUT[why]}")
     return Labels(np.arange(len(lines)), lines)
 
 

@@ -10,8 +10,9 @@ import pytest
 from support import links, main_flow, merged, offloaded
 
 import nettimer_py as nt
-from nettimer_py.estimators.auto import network, records
-from nettimer_py.estimators.auto.belief import RIGHT_RANGE, Mixture
+from nettimer_py.estimators.auto.fitted import network
+from nettimer_py.estimators.auto.fitted.belief import RIGHT_RANGE, Mixture
+from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.simulator.capture import EPOCH_NS, Clock
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes

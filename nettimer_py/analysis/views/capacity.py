@@ -13,7 +13,8 @@ from nettimer_py.analysis.pipeline import Findings, Finished, Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.errors import OptionError
 from nettimer_py.estimators import nettimer, notes
-from nettimer_py.estimators.auto import explain, records
+from nettimer_py.estimators.auto import explain
+from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.estimate import ESTIMATE
 from nettimer_py.flows.samples import (
@@ -130,6 +131,7 @@ def modes(source: PacketSource, options: Options) -> Result:
         "faster_pairs": rivals["faster"].astype(np.int64),
         **layout.span(estimates),
         "evidence": wording.describe_rivals(rivals),
+        "facts": wording.describe_facts(estimates["facts"]),
     }
     return layout.result("modes", columns)
 

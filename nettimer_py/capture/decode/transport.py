@@ -2,13 +2,21 @@
 
 from nettimer_py.capture.decode.layers import CUT_SHORT, DECODED, MALFORMED
 from nettimer_py.capture.fields import Bytes, be16, be32, u8
-from nettimer_py.capture.packets import SYN, TCP, UDP, Record
+from nettimer_py.capture.packets import (
+    MOST_WINDOW_SHIFT,
+    NO_SCALING,
+    NO_WINDOW,
+    SYN,
+    TCP,
+    UDP,
+    Record,
+)
 from nettimer_py.runtime.kernels import helper
 
 UDP_HEADER_BYTES = 8
 _TCP_HEADER_BYTES = 20
 _TCP_NEEDED_BYTES = 14  # through the flags: all that a snap length of 54 leaves of Linux cooked 2
-_END_OF_OPTIONS, _NO_OPERATION, _MSS, _SACK, _TIMESTAMPS = 0, 1, 2, 5, 8
+_END_OF_OPTIONS, _NO_OPERATION, _MSS, _WINDOW_SCALE, _SACK, _TIMESTAMPS = 0, 1, 2, 3, 5, 8
 _ALIGNED_TIMESTAMPS = 0x0101080A  # two no-operations and the option: how most segments open
 
 
@@ -32,11 +40,18 @@ def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple[
     packet["seq"] = be32(data, at + 4)
     packet["ack"] = be32(data, at + 8)
     packet["tcp_flags"] = u8(data, at + 13)
+    if at + 16 <= end:
+        packet["window"] = be16(data, at + 14)
+    else:
+        packet["marks"] |= NO_WINDOW
+    if packet["tcp_flags"] & SYN and payload_at <= end:
+        packet["window_shift"] = NO_SCALING
     packet["checksum"] = be16(data, at + 16) if at + 18 <= end else 0
     packet["head"] = 0  # a UDP tunnel around this segment has set it
     at += _TCP_HEADER_BYTES
     if at + 8 <= end and at + 12 <= payload_at and be32(data, at) == _ALIGNED_TIMESTAMPS:
         packet["tsval"] = be32(data, at + 4)
+        packet["tsecr"] = be32(data, at + 8) if at + 12 <= end else 0
         at += 12
     return DECODED, at, min(payload_at, end)
 
@@ -44,7 +59,7 @@ def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple[
 @helper
 def tcp_options(data: Bytes, at: int, end: int, packet: Record) -> None:
     """Take each value that was captured whole, even if the rest of its option was not."""
-    while at + 4 <= end:
+    while at + 3 <= end:
         kind, length = u8(data, at), u8(data, at + 1)
         if kind == _NO_OPERATION:
             length = 1
@@ -52,10 +67,13 @@ def tcp_options(data: Bytes, at: int, end: int, packet: Record) -> None:
             break
         elif kind == _TIMESTAMPS and length == 10 and at + 6 <= end:
             packet["tsval"] = be32(data, at + 2)
+            packet["tsecr"] = be32(data, at + 6) if at + 10 <= end else 0
+        elif kind == _WINDOW_SCALE and length == 3 and packet["tcp_flags"] & SYN:
+            packet["window_shift"] = min(u8(data, at + 2), MOST_WINDOW_SHIFT) + 1
         elif kind == _SACK and length >= 10 and at + 10 <= end:
             packet["sack_left"] = be32(data, at + 2)
             packet["sack_right"] = be32(data, at + 6)
-        elif kind == _MSS and length == 4 and packet["tcp_flags"] & SYN:
+        elif kind == _MSS and length == 4 and at + 4 <= end and packet["tcp_flags"] & SYN:
             packet["mss"] = be16(data, at + 2)
         at += length
 

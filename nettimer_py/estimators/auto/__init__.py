@@ -1,11 +1,13 @@
-"""The default method: list a flow's candidate rates, weigh the evidence for each, and say how sure.
+"""The default method: list a link's candidate rates, and rank those that the facts allow.
 
-    series    one side's samples -> sets of paces (pairs, trains, bursts, pairs that queued, ...)
-    modes     those sets -> a dozen candidate rates, each one a measured mode
-    evidence  each candidate -> physical quantities that speak for or against it
-    network   those quantities -> a weight and a spread for each candidate (fitted in the lab)
-    belief    the weights -> a choice, its probability and an interval
-    buckets, changes, method   shapers, policers, changes of rate, and the row's conclusion
+    measuring/   a block's samples -> a dozen candidate rates, and the quantities that bear on them
+    facts        those quantities -> what physically happened, by one small rule each
+    limits       the facts -> the candidates that may be chosen, and how sure a choice may be
+    fitted/      a network ranks those, and says whether the block is like those it was fitted on
+    plain        the choice by rules alone, where it is not
+    choice       takes the one or the other
+    verdicts, remarks, grades   the choice -> an estimate with its interval, notes and confidence
+    buckets, changes, siblings, method   shapers, policers, changes, and the row's conclusion
 
-The fitted part only ranks: the number that is reported is always a measured rate.
+The number that is reported is always a measured rate, and so is a lower bound.
 """

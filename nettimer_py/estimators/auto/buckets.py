@@ -24,6 +24,7 @@ _EXACT_SHARE = 0.8  # with so good a fit, twice the queue is put down to other t
 _LEAST_BURST_PACKETS = 2.5
 _MOST_QUEUED_PACKETS = 1.5  # at the policed rate, when a packet is dropped
 _REPEATS_AT_ONCE = 64
+_LEAST_HEADER_BYTES = 40
 _SPACED_SHARE, _FASTER = 0.97, 1.5
 _STRETCHES_WITHOUT_DELAY = 16  # a full queue that overflows regularly fits a few of them too
 _JITTER_NS, _STAMP_JITTER_NS = 1e5, 1e6
@@ -34,7 +35,7 @@ def shaper_burst(samples: Samples, from_acks: bool, pace: float) -> tuple[float,
     flags = samples["flags"]
     own = samples[(flags & FROM_ACK != 0) == from_acks]
     counted = own["flags"] & (ADJACENT | SACKED) != 0 if from_acks else True
-    sizes = np.where(counted, own["ip_bytes"], 0)
+    sizes = np.where(counted, own["ip_bytes"] + own["others_bytes"].astype(float), 0)
     times_ns = (own["time_ns"] - own["time_ns"][0]).astype(float)
     lead = np.cumsum(sizes) - times_ns / pace
     ahead = lead - np.minimum.accumulate(lead)
@@ -113,7 +114,7 @@ def _losses(data: Samples) -> tuple[Floats, NDArray[np.bool_]]:
     if len(repeats) < np.count_nonzero(flags & AFTER_HOLE):
         return lost, np.append(flags[1:] & AFTER_HOLE != 0, False)
     ends = (data["seq"] - data["seq"][0]).astype(np.int32)
-    starts = ends - data["payload_bytes"].astype(np.int32)
+    starts = ends - (data["ip_bytes"] - _LEAST_HEADER_BYTES * data["segments"].astype(int))
     for some in np.array_split(repeats, len(repeats) // _REPEATS_AT_ONCE + 1):
         middles = (starts[some, None] + ends[some, None]) // 2
         copies = (starts <= middles) & (middles < ends) & (np.arange(len(data)) < some[:, None])

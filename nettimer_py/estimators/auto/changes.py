@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import records
+from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.verdicts import Verdicts
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates
-from nettimer_py.flows.samples import FROM_ACK, PAIR, Blocks, Samples
+from nettimer_py.flows.samples import FROM_ACK, Blocks, Samples
 
 SURE, FAIRLY_SURE = 0.95, 0.8  # the chance that one side of a change must have, and the other
 DIFFERENT = 1.2  # rates nearer than this are one
@@ -22,12 +22,13 @@ def splits(batch: Blocks, verdicts: Verdicts) -> tuple[NDArray[np.intp], Blocks]
     """The blocks where one mode gives way to another, and their two sides as blocks."""
     modes = verdicts.survey.modes
     first, last = modes["quarters"][:, 0], modes["quarters"][:, -1]
-    long_enough = modes["pairs"] >= _LEAST_PAIRS
+    long_enough = verdicts.survey.series["pairs"][modes["series"]] >= _LEAST_PAIRS
     early = _strongest(modes, first, long_enough & (first > _HELD) & (last < _GONE * first))
     rises = long_enough & (last > _HELD) & (first < _GONE * last)
     late = _strongest(modes, last, rises)
     # A rate from before a rise is below what the flow carried, so it may be no candidate at all.
-    sure = verdicts.chosen[verdicts.estimates["chance"][modes["block"][verdicts.chosen]] >= SURE]
+    choice = verdicts.choice
+    sure = choice.chosen[choice.chance >= SURE] if choice else np.empty(0, np.intp)
     risen = {number for number in modes["block"][sure[rises[sure]]].tolist() if number not in early}
     numbers, sides = [], []
     for number in sorted(risen | (early.keys() & late.keys())):
@@ -59,9 +60,8 @@ def _strongest(
 
 def _supports(samples: Samples, mode: np.void) -> NDArray[np.float64]:
     """Each sample's part in a mode; together they make 1."""
-    wanted = PAIR | (FROM_ACK if mode["from_acks"] else 0)
-    near = np.abs(samples["gap_ns"] / (samples["ip_bytes"] * mode["pace"]) - 1) <= records.NEAR
-    near &= samples["flags"] & (PAIR | FROM_ACK) == wanted
+    near = np.abs(samples["link_gap_ns"] / (samples["ip_bytes"] * mode["pace"]) - 1) <= records.NEAR
+    near &= (samples["flags"] & FROM_ACK != 0) == mode["from_acks"]
     return near / max(near.sum(), 1)
 
 

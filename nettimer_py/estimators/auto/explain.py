@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.estimators.auto import records
+from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.estimate import ESTIMATE
 from nettimer_py.flows.samples import Blocks
@@ -18,6 +18,7 @@ RIVAL = np.dtype(
         ("faster", "i4"),
         ("from_acks", "?"),
         ("chosen", "?"),
+        ("ruled_out", "u1"),  # a reason of limits.py
     ],
     align=True,
 )
@@ -30,14 +31,16 @@ def explain(method: Auto, batch: Blocks) -> NDArray[np.void]:
     for _, verdicts, kept in method.rounds(batch):
         explained = np.zeros(len(kept), EXPLAINED)
         explained["row"], explained["estimate"] = verdicts.estimates["row"], verdicts.estimates
-        if verdicts.mixture is not None:
+        if verdicts.choice is not None:
             modes = verdicts.survey.modes
             rivals = np.zeros(len(modes), RIVAL)
-            rivals["rate_bps"], rivals["chance"] = 8e9 / modes["pace"], verdicts.mixture.chances()
-            for name in ("pairs", "near", "faster", "from_acks"):
+            rivals["rate_bps"], rivals["chance"] = 8e9 / modes["pace"], verdicts.choice.chances
+            for name in ("near", "faster", "from_acks"):
                 rivals[name] = modes[name]
-            rivals["chosen"][verdicts.chosen] = True
-            support = modes["near"][:, records.PAIRS] / modes["pairs"]
+            rivals["pairs"] = verdicts.survey.series["pairs"][modes["series"]]
+            rivals["ruled_out"] = verdicts.choice.ruled_out
+            rivals["chosen"][verdicts.choice.chosen] = True
+            support = modes["near"][:, records.PAIRS] / rivals["pairs"]
             order = np.lexsort(
                 (-(rivals["chosen"] * 2 + rivals["chance"] + support), modes["block"])
             )

@@ -5,20 +5,15 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import changes
-from nettimer_py.estimators.auto.verdicts import (
-    HIGH_CHANCE,
-    MEDIUM_CHANCE,
-    Verdicts,
-    judge_blocks,
-    settle,
-)
+from nettimer_py.estimators.auto.grades import AT_MOST_MEDIUM, DOUBTS, HIGH_CHANCE, settle
+from nettimer_py.estimators.auto.siblings import borrow
+from nettimer_py.estimators.auto.verdicts import Verdicts, judge_blocks
 from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_of_each
 from nettimer_py.flows.samples import Blocks, Rows
 
 _AGREE = 0.07  # blocks within this of each other have found the same link
 _MOST_ODDS = 200.0  # one block's vote; none is surer than that
 _GUESS_WEIGHT = 0.1
-_DOUBTS = np.uint32(notes.RIVALS | notes.MAYBE_UNFILLED | notes.FEW_PAIRS)
 _POLICED_SHARE = 0.25  # of a flow's blocks with loss
 
 
@@ -60,6 +55,7 @@ class Auto:
                 chosen[number] = _join(estimates[starts[number] : stops[number]])
             chosen["throughput_bps"] = rows["throughput_bps"]
             settle(chosen)
+            borrow(chosen, rows)
         else:
             unjudged = np.isnan(chosen["throughput_bps"])
             chosen["throughput_bps"][unjudged] = rows["throughput_bps"][unjudged]
@@ -71,17 +67,18 @@ def _join(parts: Estimates) -> np.void:
     runs = changes.levels(parts)
     changed = len(runs) > 1
     voters = parts[runs[-1]] if changed else parts
-    sustained_bps = np.nan_to_num(voters["sustained_bps"]).max()
+    # Not the very fastest part: it may lie wholly within a large bucket's burst.
+    sustained_bps = np.sort(np.nan_to_num(voters["sustained_bps"]))[-2:][0]
     estimate = _vote(voters, sustained_bps)
     estimate["pairs"], estimate["sustained_bps"] = parts["pairs"].sum(), sustained_bps
     if changed:
         changes.mark(estimate, parts, runs)
-        estimate["chance"] = min(estimate["chance"], (HIGH_CHANCE + MEDIUM_CHANCE) / 2)
+        estimate["chance"] = min(estimate["chance"], AT_MOST_MEDIUM)
     policed_bps = parts["policed_bps"][~np.isnan(parts["policed_bps"])]
     lossy = np.count_nonzero(parts["notes"] & (notes.LOSS | notes.POLICED))
     is_policed = len(policed_bps) > _POLICED_SHARE * lossy
     estimate["policed_bps"] = np.median(policed_bps) if is_policed else np.nan
-    estimate["notes"] &= ~np.uint32(notes.POLICED)
+    estimate["notes"] &= ~np.uint64(notes.POLICED)
     return estimate
 
 
@@ -90,9 +87,7 @@ def _vote(parts: Estimates, sustained_bps: float) -> np.void:
     shaped = parts["notes"] & notes.SHAPED != 0
     told = parts[(parts["capacity_bps"] * (1 + _AGREE) >= sustained_bps) | shaped]
     if not len(told):
-        bounded = parts[~np.isnan(parts["low_bps"])]
-        bounds = bounded if len(bounded) else parts
-        return bounds[np.argsort(bounds["low_bps"], kind="stable")][(len(bounds) - 1) // 2]
+        return parts[[np.argmax(np.nan_to_num(parts["sustained_bps"]))]][0]
     told = told[np.argsort(told["capacity_bps"], kind="stable")]
     rates_bps, chance = told["capacity_bps"], told["chance"].astype(float)
     odds = chance / np.maximum(1 - chance, 1 / _MOST_ODDS)
@@ -109,8 +104,8 @@ def _vote(parts: Estimates, sustained_bps: float) -> np.void:
     surest = np.quantile(agreeing["chance"], 0.8, method="higher")
     estimate["chance"] = min(surest, votes[winner] / sums[-1])
     if estimate["chance"] >= HIGH_CHANCE:
-        estimate["notes"] &= ~_DOUBTS
-    elif not estimate["notes"] & _DOUBTS:
+        estimate["notes"] &= ~DOUBTS
+    elif not estimate["notes"] & DOUBTS:
         estimate["notes"] |= notes.RIVALS
     if 1 - votes[winner] / sums[-1] > 0.05:  # the rivals belong in the interval
         low, high = np.searchsorted(sums, [0.05 * sums[-1], 0.95 * sums[-1]]) - 1
@@ -124,5 +119,5 @@ def _vote(parts: Estimates, sustained_bps: float) -> np.void:
         estimate["burst_bytes"], estimate["peak_bps"] = largest["burst_bytes"], largest["peak_bps"]
         estimate["notes"] |= notes.SHAPED
     else:
-        estimate["notes"] &= ~np.uint32(notes.SHAPED)
+        estimate["notes"] &= ~np.uint64(notes.SHAPED)
     return estimate

@@ -66,9 +66,22 @@ def ack_sample(
     if end - start <= 1 or packet.tcp_flags & SYN:  # a SYN or FIN takes up one number
         flow.ack_ns = NEVER
         return False
-    _describe(flow, packet, min(end - start, _LARGEST_SAMPLE_BYTES), end, sample)
-    _pair(flow, packet, in_order, flags, sample, pool, counters)
+    payload = min(end - start, _LARGEST_SAMPLE_BYTES)
+    _describe(flow, packet, payload, end, sample)
+    _pair(flow, packet, payload, in_order, flags, sample, pool, counters)
+    finish_ack_sample(flow, sample)
+    if sample.flags & SENT:
+        back.turn_ns = min(back.turn_ns, sample.time_ns - sample.sent_ns)
     return True
+
+
+@inlined
+def finish_ack_sample(flow: Record, sample: Record) -> None:
+    """Until other flows are found on its link, the link's pair is the flow's own."""
+    sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
+    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, flow.ack_bytes
+    sample.others_bytes, flow.ack_bytes = 0, sample.ip_bytes
+    sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
 
 
 @inlined
@@ -92,7 +105,7 @@ def _count_delivery(flow: Record, row: Record, ack: int, now: int) -> None:
 def _describe(flow: Record, packet: Record, payload: int, end: int, sample: Record) -> None:
     segments = segment_count(flow, payload)
     sample.time_ns, sample.frame = packet.time_ns, packet.frame
-    sample.segments, sample.seq, sample.payload_bytes = min(segments, 0xFFFF), end, payload
+    sample.segments, sample.seq = min(segments, 0xFFFF), end
     sample.ip_bytes = payload + segments * flow.header_bytes
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back, sample.sent_ns = 0, -1, 0, NEVER
 
@@ -101,6 +114,7 @@ def _describe(flow: Record, packet: Record, payload: int, end: int, sample: Reco
 def _pair(
     flow: Record,
     packet: Record,
+    payload: int,
     in_order: bool,
     flags: int,
     sample: Record,
@@ -128,7 +142,7 @@ def _pair(
     prompt = not timed_out and packet.payload_bytes == 0 and not packet.tcp_flags & FIN
     if in_order and prompt and counters.break_ns <= flow.ack_ns <= now:
         flags |= ADJACENT
-        if sample.segments > 1 or sample.payload_bytes >= min(flow.mss, flow.last_payload):
+        if sample.segments > 1 or payload >= min(flow.mss, flow.last_payload):
             flags |= PAIR
         sample.gap_ns = now - flow.ack_ns
         sample.frames_back = abs(packet.frame - flow.ack_frame)

@@ -8,10 +8,12 @@ from nettimer_py.capture.packets import ARRIVAL, Record
 from nettimer_py.flows.samples import (
     ADJACENT,
     AFTER_HOLE,
+    LEAST_SIZE_PERCENT,
     PAIR,
     REPEATED,
     RESENT,
     SENT,
+    SKIPS_IDS,
     STAMP_TICK_NS,
     STAMPED,
 )
@@ -20,10 +22,9 @@ from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
 
-# A second packet smaller than the first catches up on later links, and reads too fast by up to
-# the difference in size for each of them.
-_LEAST_SIZE_PERCENT = 98
 _MOST_SEGMENTS = 0xFFFF
+_MOST_SKIPPED = 64  # by a counter between two datagrams; a larger step is taken to be random
+_SURELY_COUNTS = 4  # steps of 1, with none but small steps between them
 
 
 @inlined
@@ -88,14 +89,28 @@ def _place_in_sequence(flow: Record, start: int, end: int) -> int:
 def datagram_sample(
     flow: Record, packet: Record, sample: Record, pool: NDArray[np.void], counters: Record
 ) -> None:
-    """Describe a UDP packet. Where its sender counts in the IP ID, a skip shows a loss."""
+    """Describe a UDP packet. Where it counts in its first bytes, as RTP does, a skip is a loss.
+
+    A skip in the IP ID may be one. But some hosts count all their packets there together.
+    """
     step = (signed(packet.ip_id) - signed(flow.ip_id)) & 0xFFFF
-    sample.flags = AFTER_HOLE if flow.ip_id_counts and step != 1 else ADJACENT
-    flow.ip_id, flow.ip_id_counts = packet.ip_id, step == 1
+    rises = 0 < step <= _MOST_SKIPPED
+    sample.flags = 0 if flow.ip_id_counts and step != 1 else ADJACENT
+    sample.flags |= SKIPS_IDS * (flow.ip_id_rises and rises and step > 1)
+    flow.ip_id, flow.ip_id_counts, flow.ip_id_rises = packet.ip_id, step == 1, rises
+    step = (signed(packet.head) - signed(flow.serial)) & 0xFFFF
+    rises, flow.serial = 0 < step <= _MOST_SKIPPED, packet.head & 0xFFFF
+    if rises and step > 1 and flow.serial_counts == _SURELY_COUNTS:
+        sample.flags = AFTER_HOLE
+    flow.serial_counts = min(flow.serial_counts + (step == 1), _SURELY_COUNTS) if rises else 0
+    sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
     sample.segments, sample.ip_bytes, sample.seq, sample.sent_ns = 1, packet.ip_bytes, 0, NEVER
     if packet.marks & ARRIVAL:
+        in_flight = flow.in_flight
         place = flight.find_datagram(flow, packet, pool, counters)
         if place != NONE:
+            if flow.in_flight < in_flight:
+                sample.flags |= AFTER_HOLE
             sample.sent_ns = pool[place].sent_ns
             sample.flags |= SENT
             flight.pop(flow, pool, counters)
@@ -109,13 +124,13 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     if sample.segments > 1:
         segment_bytes //= signed(sample.segments)
     flags = signed(sample.flags)
-    sample.time_ns, sample.frame, sample.payload_bytes = now, packet.frame, packet.payload_bytes
+    sample.time_ns, sample.frame = now, packet.frame
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
     if flags & ADJACENT and counters.break_ns <= row.data_ns <= now:
         sample.gap_ns = now - row.data_ns
         sample.frames_back = abs(packet.frame - row.data_frame)
         if sample.segments > 1 or 100 * segment_bytes >= (
-            _LEAST_SIZE_PERCENT * row.data_segment_bytes
+            LEAST_SIZE_PERCENT * row.data_segment_bytes
         ):
             flags |= PAIR
         if flags & SENT and row.data_sent_ns != NEVER and sample.sent_ns >= row.data_sent_ns:
@@ -123,6 +138,12 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     else:
         flags &= ~ADJACENT
     sample.flags = flags
+    # A packet that is resent, or follows a hole, crossed the link like any other.
+    sample.link_gap_ns = (
+        now - row.any_data_ns if counters.break_ns <= row.any_data_ns <= now else -1
+    )
+    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, row.data_bytes
+    sample.others_bytes, row.any_data_ns, row.data_bytes = 0, now, sample.ip_bytes
     row.data_ns = NEVER if flags & RESENT else now
     row.data_sent_ns = sample.sent_ns if flags & SENT else NEVER
     row.data_frame, row.data_segment_bytes = packet.frame, segment_bytes

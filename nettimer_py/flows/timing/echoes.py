@@ -8,6 +8,7 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import ADJACENT, FROM_ACK, PAIR, SENT
 from nettimer_py.flows.state import NEVER, NONE
 from nettimer_py.flows.timing import flight
+from nettimer_py.flows.timing.acks import finish_ack_sample
 from nettimer_py.runtime.kernels import helper
 
 _MOST_UNANSWERED = 32  # every datagram of the other direction is compared with these
@@ -43,7 +44,7 @@ def echo_sample(
     for _ in range(passed + 1):
         flight.pop(back, pool, counters)
     sample.time_ns, sample.sent_ns, sample.frame = now, sent_ns, packet.frame
-    sample.ip_bytes, sample.payload_bytes, sample.segments, sample.seq = size, 0, 1, 0
+    sample.ip_bytes, sample.segments, sample.seq = size, 1, 0
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
     sample.flags = FROM_ACK | SENT
     if passed == 0 and counters.break_ns <= back.ack_sent_ns and back.ack_ns != NEVER:
@@ -52,6 +53,7 @@ def echo_sample(
         sample.frames_back = abs(packet.frame - back.ack_frame)
     back.ack_ns, back.ack_sent_ns, back.ack_frame = now, sent_ns, packet.frame
     back.last_payload = size
+    finish_ack_sample(back, sample)
     if back.first_ack_ns == NEVER:
         back.first_ack_ns = now
     return True

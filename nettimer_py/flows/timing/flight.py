@@ -1,6 +1,6 @@
 """Each direction's queue of packets in flight, which gives a later packet its sent time.
 
-The queues are linked lists in one pool. The caller sees to it that the pool has a free record.
+The queues are linked lists in one pool. The caller sees to it that the pool `has_room`.
 """
 
 import numpy as np
@@ -18,9 +18,16 @@ _DATAGRAM_LIFE_NS = 5_000_000_000
 
 
 @inlined
-def push(
-    flow: Record, packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record
-) -> None:
+def has_room(pool: NDArray[np.void], counters: Record) -> bool:
+    """For a packet's data and for its ACK."""
+    if counters.flights_touched + 2 <= len(pool):
+        return True
+    return counters.flight_free != NONE and pool[counters.flight_free].next != NONE
+
+
+@inlined
+def take(packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record) -> int:
+    """The place of a new record, not yet in any queue."""
     place = counters.flight_free
     if place == NONE:
         place = counters.flights_touched
@@ -30,6 +37,23 @@ def push(
     flight = pool[place]
     flight.start, flight.end, flight.next = start, end, NONE
     flight.sent_ns, flight.tsval = packet.time_ns, packet.tsval
+    return place
+
+
+@inlined
+def give_back(place: int, pool: NDArray[np.void], counters: Record) -> int:
+    """Free a record, and return the place of the next in its queue."""
+    following = pool[place].next
+    pool[place].next = counters.flight_free
+    counters.flight_free = place
+    return following
+
+
+@inlined
+def push(
+    flow: Record, packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record
+) -> None:
+    place = take(packet, start, end, pool, counters)
     if flow.oldest == NONE:
         flow.oldest = place
     else:
@@ -40,10 +64,7 @@ def push(
 
 @inlined
 def pop(flow: Record, pool: NDArray[np.void], counters: Record) -> None:
-    place = flow.oldest
-    flow.oldest = pool[place].next
-    pool[place].next = counters.flight_free
-    counters.flight_free = place
+    flow.oldest = give_back(flow.oldest, pool, counters)
     flow.in_flight -= 1
 
 
@@ -93,3 +114,7 @@ def release(
             pool[flow.newest].next = counters.flight_free
             counters.flight_free = flow.oldest
             flow.oldest, flow.in_flight = NONE, 0
+        if flow.oldest_unheard != NONE:
+            pool[flow.newest_unheard].next = counters.flight_free
+            counters.flight_free = flow.oldest_unheard
+            flow.oldest_unheard, flow.unheard = NONE, 0

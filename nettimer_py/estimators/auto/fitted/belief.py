@@ -17,6 +17,8 @@ Floats = NDArray[np.float32]
 RIGHT_RANGE = (-math.log(1.1), -math.log(0.9))
 LEAST_SCALES = (0.004, 0.05)  # of the two bumps
 _NEGLIGIBLE = 1e-4  # a bump that weighs less is left out
+_LEAST_WEIGHT = 1e-9  # so that something is left where every mode is ruled out
+_FAR = math.log(10)
 _MODE_BONUS = 0.15  # for being the mode itself; a rate between two modes is within 10% of both
 _TAIL = 0.04  # outside the interval at each end; a little under 5%, as real paths vary more
 _BOUND_TAIL = 0.01
@@ -26,27 +28,41 @@ _HALVINGS = 14
 
 @dataclass(frozen=True)
 class Belief:
-    """One value for each block that has candidates."""
+    """But for the first, one value for each block that has candidates."""
 
+    chances: Floats  # of every candidate
     chosen: NDArray[np.intp]  # the candidate's place among all
     chance: Floats  # that it is right
     chance_above: Floats  # that the capacity is higher still
     low: Floats  # the interval, as ratios to the chosen rate
     high: Floats
     surely: Floats  # the capacity is above this ratio 99 times in 100
+    chance_far: Floats  # that it is ten times off, or more
     chance_shaped: Floats
+    ruled_out: Floats  # the weight that the network gave to candidates that the facts forbid
 
 
 class Mixture:
-    def __init__(self, outputs: Floats, blocks: NDArray[np.int64], paces: NDArray[np.float64]):
-        self._outputs = outputs
+    def __init__(
+        self,
+        outputs: Floats,
+        blocks: NDArray[np.int64],
+        paces: NDArray[np.float64],
+        allowed: NDArray[np.bool_],
+    ):
+        self._outputs, self._allowed = outputs, allowed
         is_first = np.diff(blocks, prepend=-1) != 0
         self._starts, self._group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
         self._log_rates = np.log(paces[self._starts][self._group] / paces).astype(np.float32)
 
         logits = outputs[:, :2]
         weights = np.exp(logits - self._each(np.maximum, np.maximum(*logits.T))[:, None])
-        weights /= self._each(np.add, np.add(*weights.T))[:, None]
+        whole = self._each(np.add, np.add(*weights.T))
+        weights[:, 0] *= allowed
+        weights[:, 1] += _LEAST_WEIGHT
+        left = self._each(np.add, np.add(*weights.T))
+        weights /= left[:, None]
+        self._ruled_out = 1 - (left / whole)[self._starts]
         self._own_weights = weights[:, 0]
         owner, part = np.nonzero(weights > _NEGLIGIBLE)
         self._weights = weights[owner, part]
@@ -66,16 +82,20 @@ class Mixture:
         low, high, surely = np.exp(self._quantiles((_TAIL, 1 - _TAIL, _BOUND_TAIL), at) - at)
         above = 1 - self._below(at + np.float32(RIGHT_RANGE[1]))
         shaped = _sigmoid(self._outputs[chosen, 5])
-        return Belief(chosen, chances[chosen], above, low, high, surely, shaped)
+        far = self._below(at - np.float32(_FAR)) + 1 - self._below(at + np.float32(_FAR))
+        chance = chances[chosen]
+        return Belief(
+            chances, chosen, chance, above, low, high, surely, far, shaped, self._ruled_out
+        )
 
     def chances(self) -> Floats:
-        """For each candidate, the probability that it is right."""
+        """For each candidate, the probability that it is right; 0 if it is ruled out."""
         counts = np.diff(self._bump_starts, append=len(self._weights))[self._group]
         firsts = np.cumsum(counts) - counts
         bump = np.arange(counts.sum()) + np.repeat(self._bump_starts[self._group] - firsts, counts)
         apart, scales = np.repeat(self._log_rates, counts) - self._centres[bump], self._scales[bump]
         low, high = (_sigmoid((apart + np.float32(edge)) / scales) for edge in RIGHT_RANGE)
-        return np.add.reduceat(self._weights[bump] * (high - low), firsts)
+        return np.add.reduceat(self._weights[bump] * (high - low), firsts) * self._allowed
 
     def _each(self, reduce: np.ufunc, values: Floats) -> Floats:
         """Reduce the candidates' values within each block, and give each candidate the result."""

@@ -5,19 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.packets import Record
-from nettimer_py.estimators.auto import evidence, modes, records, series
-from nettimer_py.estimators.auto.clock import tick_ns
+from nettimer_py.estimators.auto.measuring import (
+    delays,
+    evidence,
+    modes,
+    records,
+    sending,
+    series,
+    totals,
+)
+from nettimer_py.estimators.auto.measuring.clock import tick_ns
+from nettimer_py.estimators.auto.measuring.sets import find_aggregates, sort_into_sets
 from nettimer_py.estimators.estimate import LEAST_PAIRS
 from nettimer_py.flows.samples import SENDER, Blocks, Samples
-from nettimer_py.runtime.kernels import helper, kernel
+from nettimer_py.runtime.kernels import kernel
 
 
 @dataclass(frozen=True)
 class Survey:
     modes: NDArray[np.void]  # block by block, and fastest first in each
     evidence: NDArray[np.float32]  # a row for each mode
-    series: NDArray[np.void]  # of each block, from its own vantage
+    series: NDArray[np.void]  # two for each block: from its own vantage, and the other side
 
 
 def survey(batch: Blocks) -> Survey:
@@ -26,8 +34,8 @@ def survey(batch: Blocks) -> Survey:
     room = int(np.sum((1 + blocks["either_side"])[lengths >= LEAST_PAIRS])) * records.MOST_MODES
     longest = int(lengths.max(initial=0)) + 1
     found, weighed = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
-    summaries = np.zeros(len(blocks) + 1, records.SERIES)  # the last is for the other side
-    sets = np.empty((records.SETS, longest), np.float32)
+    summaries = np.zeros(2 * len(blocks), records.SERIES)
+    sets = np.empty((records.SETS + records.SCRATCH_SETS, longest), np.float32)
     count = _survey(
         blocks,
         batch.samples,
@@ -35,6 +43,7 @@ def survey(batch: Blocks) -> Survey:
         weighed,
         summaries,
         np.empty(longest, records.POINT),
+        np.empty(records.MOST_STRETCHES + 1, records.EDGE),
         sets,
         sets.view(np.int32),
         np.empty(records.SETS, np.int64),
@@ -45,9 +54,9 @@ def survey(batch: Blocks) -> Survey:
     )
     table = weighed[:count].view(np.float32).reshape(count, records.EVIDENCE.itemsize // 4)
     if not blocks["either_side"].any():
-        return Survey(found[:count], table, summaries[:-1])
+        return Survey(found[:count], table, summaries)
     order = np.lexsort((found["pace"][:count], found["block"][:count]))
-    return Survey(found[order], table[order], summaries[:-1])
+    return Survey(found[order], table[order], summaries)
 
 
 @kernel
@@ -58,6 +67,7 @@ def _survey(
     weighed: NDArray[np.void],
     summaries: NDArray[np.void],
     all_points: series.Points,
+    all_edges: totals.Edges,
     sets: series.Sets,
     bits: NDArray[np.int32],
     sizes: series.Sizes,
@@ -71,33 +81,34 @@ def _survey(
         block = blocks[number]
         samples = all_samples[block.start : block.stop]
         for other_side in range(1 + block.either_side):
-            summary = summaries[len(blocks) if other_side else number]
+            summary = summaries[2 * number + other_side]
             series.read(samples, (block.vantage == SENDER) != other_side, all_points, summary)
             if summary.pairs < LEAST_PAIRS:
                 continue
             points = all_points[: summary.points]
             summary.tick_ns = tick_ns(samples)
             earlier = all_samples[block.start - block.earlier : block.start]
-            series.align_delays(points, summary, series.least_delay_ns(earlier, summary))
-            series.sort_into_sets(points, summary, sets, sizes)
-            series.measure_throughput(points, summary)
-            series.measure_bound(points, summary)
+            sending.measure(samples, block, summary)
+            delays.align_delays(points, summary, delays.least_delay_ns(earlier, summary))
+            delays.measure_bound(points, summary)
+            totals.measure_means(points, summary)
+            edges = all_edges[: totals.cut_stretches(points, summary, all_edges) + 1]
+            totals.measure_plateau(edges, summary, sets, sizes)
+            totals.measure_queue(points, edges, summary, sets)
+            totals.measure_sustained(points, edges, summary)
+            sort_into_sets(points, summary, sets, sizes)
+            find_aggregates(points, summary, sets, sizes)
             listed = modes.find(sets, bits, sizes, summary, histogram, used, paces)
             if listed:
                 evidence.replay(points, summary, paces[:listed], lanes)
             for lane in range(listed):
                 mode = found[count]
-                _label(mode, number, paces[lane], summary)
+                mode.block, mode.series = number, 2 * number + other_side
+                mode.pace, mode.from_acks = paces[lane], summary.from_acks
                 evidence.count_support(sets, sizes, mode, weighed[count])
                 evidence.describe_replay(lanes[lane :: evidence.LANES], summary, weighed[count])
                 evidence.describe_series(block, summary, mode, weighed[count])
+                evidence.describe_total(summary, mode.pace, weighed[count])
+                evidence.describe_sending(summary, mode.pace, weighed[count])
                 count += 1
     return count
-
-
-@helper
-def _label(mode: Record, block: int, pace: float, summary: Record) -> None:
-    mode.block, mode.pace, mode.from_acks = block, pace, summary.from_acks
-    mode.segment_bytes, mode.tick_ns = summary.segment_bytes, summary.tick_ns
-    mode.mean_pace, mode.sustained_pace = summary.mean_pace, summary.sustained_pace
-    mode.pairs, mode.series_segments = summary.pairs, summary.mean_segments

@@ -2,21 +2,22 @@
 
 All of it is relative to the candidate: shares, ratios of rates, and times in units of one
 packet's time at that rate. The absolute quantities are the packets' size, and how a gap compares
-with a host's jitter and with the slowest links. A change here needs a new fit: see benchmarks/fit/.
+with a host's jitter and with the slowest links.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import Record
-from nettimer_py.estimators.auto import records
-from nettimer_py.estimators.auto.series import Points, Sets, Sizes
+from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
 from nettimer_py.runtime.kernels import helper, single, vector_helper
 
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
 _SLOW_LINK_NS = 1e8  # few links take longer over a packet; many applications do
 _LARGE_PACKET_BYTES = 1200  # from here on, size says nothing more about framing or the sender
+_MANAGED_QUEUE_NS = 1e7  # CoDel and its kin keep a queue shorter than this
 _ON_TIME = 0.15  # of a packet's time
 _ZERO, _ONE = single(0), single(1)
 
@@ -135,12 +136,13 @@ def replay(
         gap_ns = single(point.time_ns - points[place - 1].time_ns)
         late = _ONE if 3 * place > len(points) else _ZERO
         queued_ns = single(point.time_ns - point.sent_ns)
-        _step_arrival(lanes, gap_ns, point.bytes, late, single(series.segment_bytes))
+        carried = single(point.total_bytes - points[place - 1].total_bytes)
+        _step_arrival(lanes, gap_ns, carried, late, single(series.segment_bytes))
         if point.pace >= 0:
             _step_support(lanes, point.pace, point.segments, queued_ns if queued_ns > 0 else _ZERO)
         if place == 1:
             sent_ns = points[0].sent_ns
-        unsent_bytes += point.bytes
+        unsent_bytes += carried
         if series.has_sent and point.sent_ns < np.inf:
             if sent_ns < np.inf:
                 sent_gap_ns = single(point.sent_ns - sent_ns)
@@ -239,4 +241,41 @@ def describe_series(block: Record, series: Record, mode: Record, evidence: Recor
     evidence.has_stamps = _squash(1e6 / packet_ns, 3.0) - 1 if series.has_stamps else 0
     evidence.lost = _squash(series.lost / max(series.data_points, 1), 0.02)
     evidence.paired = series.pairs / series.points
-    evidence.series_segments = _squash(mode.series_segments - 1.0, 2.0)
+    evidence.one_way, evidence.charges_earlier = block.one_way, series.charges_earlier
+    evidence.crossing, evidence.own_share = series.crossing_share, series.own_share
+    evidence.series_segments = _squash(series.mean_segments - 1.0, 2.0)
+
+
+@helper
+def describe_total(series: Record, pace: float, evidence: Record) -> None:
+    packet_ns = pace * series.segment_bytes
+    evidence.over_plateau = _ratio(pace, series.plateau_pace, 1.5)
+    evidence.near_plateau = _ratio(pace, series.plateau_pace, 0.05)
+    evidence.over_sustained = _ratio(pace, series.sustained_pace, 0.5)
+    evidence.flat, evidence.stretches = series.flat_share, series.stretches / records.MOST_STRETCHES
+    evidence.wobble = _squash(np.sqrt(series.wobble), 0.15)
+    evidence.sent_wobble = _squash(np.sqrt(series.sent_wobble), 0.15)
+    evidence.has_delays = series.busy_share >= 0
+    evidence.busy = series.busy_share if series.busy_share >= 0 else 0
+    evidence.usual_queued = _squash(np.sqrt(series.usual_queued_ns / packet_ns), 3.0)
+    evidence.queue_swing = _squash(np.sqrt(series.queue_swing_ns / packet_ns), 3.0)
+    evidence.queued_time = _squash(series.usual_queued_ns, _MANAGED_QUEUE_NS)
+    evidence.loss_queued = series.loss_queued if series.loss_queued >= 0 else 0
+    evidence.bursts, evidence.burst_share = _squash(float(series.bursts), 15.0), series.burst_share
+    evidence.cycle = _squash(np.sqrt(series.cycle_ns / packet_ns), 3.0)
+    evidence.regular = series.regular_share
+    evidence.cycle_rounds = _squash(series.cycle_ns / series.round_trip_ns, 0.5)
+
+
+@helper
+def describe_sending(series: Record, pace: float, evidence: Record) -> None:
+    """The pipe is full when the flight lasts a round trip at the candidate's rate."""
+    trips_a_byte = pace / series.own_share / series.round_trip_ns
+    evidence.mean_pipe = _squash(series.mean_flight_bytes * trips_a_byte, 1.0)
+    evidence.most_pipe = _squash(series.most_flight_bytes * trips_a_byte, 1.0)
+    evidence.waited = _squash(np.sqrt(series.mean_waited_ns / (pace * series.segment_bytes)), 3.0)
+    evidence.has_echoes = series.mean_waited_ns >= 0
+    evidence.rounds = _squash(np.sqrt(series.duration_ns / series.round_trip_ns), 4.0)
+    evidence.length = _squash(np.sqrt(series.points * series.mean_segments), 15.0)
+    evidence.held, evidence.alone = series.held_share, series.alone_share
+    evidence.short, evidence.skipped = series.short_share, np.sqrt(series.skipped_share)

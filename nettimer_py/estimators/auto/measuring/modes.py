@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import Record
-from nettimer_py.estimators.auto import records
-from nettimer_py.estimators.auto.series import Sets, Sizes
+from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.auto.measuring.series import Sets, Sizes
+from nettimer_py.estimators.auto.measuring.totals import quantile
 from nettimer_py.runtime.kernels import helper, single, vector_helper
 
 # A float's leading bits are its logarithm, near enough: 64 bins to the octave, each 0.8 to 1.6%.
@@ -18,6 +19,8 @@ _SAME_MODE = 0.025
 _SLOWEST = 1.15  # a capacity this far below what the flow carried is no candidate
 _RADII = (0.03, 0.015, 0.008)  # of the shrinking window that finds a mode's centre
 
+_LEAST_PLATEAU, _LEAST_AGGREGATES, _LEAST_IN_BURSTS = 2.5, 3, 0.2
+
 _NEAR_BINS, _FAR_BINS = 3, 32  # around a peak that has been taken
 _FAR = 0.35
 
@@ -27,6 +30,7 @@ _DENSEST, _FASTEST, _ELSEWHERE = range(3)
 _SEARCHES = (  # in order: the set, how many, and what
     (records.PAIRS, 3, _DENSEST),
     (records.UNQUEUED, 1, _DENSEST),
+    (records.OWN, 1, _DENSEST),
     (records.SPREAD, 1, _DENSEST),
     (records.BURSTS, 1, _DENSEST),
     (records.TRAINS_2, 1, _DENSEST),
@@ -88,9 +92,26 @@ def find(
                 found += count - before
         for place in range(len(bins)):
             histogram[bins[place].bin] = 0
-        if number == records.UNQUEUED and series.bound_pace < slowest:
-            count = _insert(series.bound_pace, paces, count)
+        if number == records.UNQUEUED:
+            count = _add_totals(sets, sizes, series, slowest, paces, count)
     return _insert(series.best_pace, paces, count)
+
+
+@helper
+def _add_totals(
+    sets: Sets, sizes: Sizes, series: Record, slowest: float, paces: NDArray[np.float64], count: int
+) -> int:
+    """The candidates that no peak of pairs need stand behind."""
+    if series.flat_share * series.stretches >= _LEAST_PLATEAU:
+        count = _insert(series.plateau_pace, paces, count)
+    if series.bound_pace < slowest:
+        count = _insert(series.bound_pace, paces, count)
+    large = sets[records.AGGREGATES, : sizes[records.AGGREGATES]]
+    if len(large) >= _LEAST_AGGREGATES and series.burst_share > _LEAST_IN_BURSTS:
+        for share in (0.25, 0.5):  # a radio's waits vary, and some turns go to the ACKs
+            if quantile(large, share) < slowest:
+                count = _insert(np.float64(quantile(large, share)), paces, count)
+    return count
 
 
 @helper

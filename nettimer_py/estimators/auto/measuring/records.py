@@ -21,30 +21,43 @@ import numpy as np
     BACKLOGGED,  # pairs whose second packet waited in a queue for longer than their gap
     AS_SENT,  # the pairs' paces when they left
     CLOCKED,  # pairs of ACKs that the sender answered at once: a link set this pace, not a timer
-) = range(13)
-SETS = 13
+    OWN,  # where other flows share the link: the pairs with none of their packets between
+    AGGREGATES,  # the largest bursts, each over the time since the one before ended
+    STRETCHES,  # the link's total over each stretch
+) = range(16)
+SETS = 16
+SCRATCH_SETS = 2  # further rows, for a kernel's own use
 TRAIN_SPANS = (1, 2, 4, 16, 64)  # gaps in each of the first five sets
 
 NEAR = 0.03  # a pace this close to a candidate supports it
 RINGS = 11  # bands of rate around a candidate, in which each set is counted
-MOST_MODES = 14  # for one series
+MOST_MODES = 16  # for one series
+MOST_STRETCHES = 16
 
 POINT = np.dtype(
     [
         ("time_ns", "f8"),  # from the start of the block
-        ("total_bytes", "f8"),  # so far in the series, this packet included
+        ("total_bytes", "f8"),  # on the link so far, of all the flows that share it
         ("sent_ns", "f8"),  # by the same clock, plus the least delay; NaN if unknown
         ("least_ns", "f8"),  # the least delay up to here
         ("answer_ns", "f4"),  # from an ACK to the next data packet; NaN if another ACK came first
+        ("gap_ns", "f4"),  # on the link; NaN if there is no packet to time against
+        ("queued_ns", "f4"),  # the least that it waited anywhere on its way; NaN if unknown
         ("bytes", "f4"),
+        ("before_bytes", "f4"),  # of the packet before it on the link
         ("segments", "f4"),
         ("pace", "f4"),  # NaN unless it ends a pair
         ("sent_pace", "f4"),  # NaN if unknown
         ("run", "i4"),  # adjacent gaps that end here
+        ("crossing", "?"),  # the packet before it on the link is another flow's
+        ("after_loss", "?"),
         ("full", "?"),  # its segments are at least half as large as the series' largest
     ],
     align=True,
 )
+
+# A series is cut into stretches of equal bytes. This is where one ends and the next begins.
+EDGE = np.dtype([("time_ns", "f8"), ("total_bytes", "f8"), ("queued_ns", "f8"), ("place", "i8")])
 
 # What holds for a whole series: a block's data packets, or its ACKs.
 SERIES = np.dtype(
@@ -57,7 +70,24 @@ SERIES = np.dtype(
         ("mean_pace", "f8"),
         ("final_pace", "f8"),  # over the last quarter
         ("best_pace", "f8"),  # over the fastest quarter
-        ("sustained_pace", "f8"),  # over the second fastest eighth, or longer; inf if too short
+        ("sustained_pace", "f8"),  # the link surely carried this much
+        ("usual_pace", "f8"),  # the median stretch's
+        ("plateau_pace", "f8"),  # that most stretches share
+        ("stretches", "i8"),
+        ("flat_share", "f8"),  # of the stretches, on the plateau
+        ("wobble", "f8"),  # how far a stretch's pace usually is from the usual pace
+        ("sent_wobble", "f8"),  # the same where the packets were sent; NaN without delays
+        ("busy_share", "f8"),  # of the time, a packet was waiting in a queue; NaN without delays
+        ("usual_queued_ns", "f8"),
+        ("queue_swing_ns", "f8"),  # between the stretches with the least and the most
+        ("loss_queued", "f8"),  # the queue at losses, as a share of the longest; NaN if unknown
+        ("bursts", "i8"),
+        ("burst_share", "f8"),  # of the bytes, in bursts of over twice the usual rate
+        ("cycle_ns", "f8"),  # from one burst to the next
+        ("regular_share", "f8"),  # of those times, that equal the one before
+        ("crossing_share", "f8"),  # of the pairs
+        ("own_share", "f8"),  # of the link's total
+        ("duration_ns", "f8"),
         ("bound_pace", "f8"),  # the fastest that delays prove; NaN without sent times
         ("least_delay_ns", "f8"),
         ("most_queued_ns", "f8"),
@@ -67,6 +97,17 @@ SERIES = np.dtype(
         ("has_stamps", "?"),
         ("lost", "i8"),  # holes and resends among the data
         ("data_points", "i8"),
+        ("charges_earlier", "?"),  # a gap is the time of the packet before it, not after
+        # Of the block's data packets, whichever the series.
+        ("skipped_share", "f8"),  # follow a skip in the IP IDs
+        ("alone_share", "f8"),
+        ("short_share", "f8"),
+        ("held_share", "f8"),  # fill the receive window
+        ("mean_flight_bytes", "f8"),  # NaN if unknown, like the next three
+        ("most_flight_bytes", "f8"),
+        ("mean_waited_ns", "f8"),
+        ("most_waited_ns", "f8"),
+        ("round_trip_ns", "f8"),  # the least, on both sides of the tap; inf if unknown
     ],
     align=True,
 )
@@ -88,6 +129,11 @@ EVIDENCE = np.dtype(
                 most_queued mean_queued round_trip support_queued support_unqueued
                 is_tcp from_acks two_ended either_side spread has_sent has_stamps
                 lost paired series_segments
+                over_plateau near_plateau over_sustained flat wobble sent_wobble stretches
+                has_delays busy usual_queued queue_swing queued_time loss_queued waited has_echoes
+                bursts burst_share cycle regular cycle_rounds
+                mean_pipe most_pipe rounds length held alone short skipped
+                charges_earlier crossing own_share one_way
             """.split()
         ),
     ]
@@ -98,15 +144,10 @@ MODE = np.dtype(
     [
         ("block", "i8"),
         ("pace", "f8"),
-        ("segment_bytes", "f4"),
-        ("tick_ns", "f4"),
-        ("mean_pace", "f4"),
-        ("sustained_pace", "f4"),
-        ("pairs", "i4"),  # in its series
+        ("series", "i8"),
         ("near", "i4", (SETS,)),  # members of each set within 3%
         ("faster", "i4"),  # pairs more than 10% faster
         ("quarters", "f4", (4,)),
-        ("series_segments", "f4"),
         ("from_acks", "?"),
     ],
     align=True,

@@ -1,0 +1,1 @@
+"""The one fitted step: a network that ranks the candidates, and how to read its outputs."""

@@ -1,0 +1,75 @@
+"""What the facts allow: which candidates may be chosen, and how sure a choice may be."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.estimators.auto import facts
+from nettimer_py.estimators.auto.measuring import records
+
+Modes = NDArray[np.void]
+
+# Why a candidate is ruled out.
+ALLOWED, NO_PAIRS_IN_FLIGHT, BELOW_SUSTAINED, NO_PAIRS_BEHIND, BURST_OF_A_FULL_LINK = range(5)
+
+FLOOR_SLACK = 1.06  # a mode this little below the sustained rate is that rate, measured with noise
+SAME_RATE = 0.05
+_MANY_PAIRS, _NO_PAIRS = 100, 1
+_BLURRED = 0.03  # of a packet's time: a tick so long moves pairs off their mode
+_MOST_SHARES = (
+    20  # a flow that fills a queue by itself gets more of the link than one part in these
+)
+_OWN_QUEUE_PACKETS = 10
+
+
+def rule_out(modes: Modes, series: facts.Series, known: facts.Facts) -> NDArray[np.uint8]:
+    """For each candidate, ALLOWED or why not. `series` has two for each block, as a survey's."""
+    pace, support, own = modes["pace"], modes["near"][:, records.PAIRS], modes["series"]
+    too_slow = pace > FLOOR_SLACK * sustained_paces(series)[modes["block"]]
+    is_burst = fills_alone(series, known)[own] & (pace * _MOST_SHARES < series["plateau_pace"][own])
+    best = np.zeros(len(series), support.dtype)
+    np.maximum.at(best, own, np.where(too_slow | is_burst, 0, support))
+    unsupported = (support <= _NO_PAIRS) & (best[own] >= _MANY_PAIRS)
+    return np.select(
+        [
+            known[own] & facts.ONE_AT_A_TIME != 0,
+            too_slow,
+            is_burst,
+            unsupported & ~_needs_no_pairs(modes, series, known),
+        ],
+        [NO_PAIRS_IN_FLIGHT, BELOW_SUSTAINED, BURST_OF_A_FULL_LINK, NO_PAIRS_BEHIND],
+        ALLOWED,
+    ).astype(np.uint8)
+
+
+def sustained_paces(series: facts.Series) -> NDArray[np.float64]:
+    """For each block. Data that passed the tap may yet wait or be lost, so where both sides were
+    surveyed the slower counts."""
+    return series["sustained_pace"].reshape(-1, 2).max(axis=1)
+
+
+def is_full_and_flat(known: facts.Facts) -> facts.Holds:
+    return (known & facts.FULL != 0) & (known & facts.FLAT != 0)
+
+
+def fills_alone(series: facts.Series, known: facts.Facts) -> facts.Holds:
+    """The total stayed flat while the flows' own queue grew, shrank or overflowed. Behind other
+    people's queue, a steady sender's arrivals would be less steady than its departures."""
+    packet_ns = series["plateau_pace"] * series["segment_bytes"]
+    own_queue = series["queue_swing_ns"] > _OWN_QUEUE_PACKETS * packet_ns
+    own_queue &= series["wobble"] < series["sent_wobble"]
+    return is_full_and_flat(known) & (own_queue | np.isnan(series["busy_share"]))
+
+
+def _needs_no_pairs(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
+    """Bursts and a coarse clock move every pair off the link's rate; the total still shows it."""
+    own, near = modes["series"], modes["near"]
+    is_plateau = np.abs(modes["pace"] / series["plateau_pace"][own] - 1) < SAME_RATE
+    blurred = series["tick_ns"][own] > _BLURRED * modes["pace"] * series["segment_bytes"][own]
+    by_bursts = np.maximum(near[:, records.BURSTS], near[:, records.AGGREGATES]) > _NO_PAIRS
+    by_bursts |= known[own] & facts.IN_BURSTS != 0
+    return by_bursts | blurred | (is_plateau & (known[own] & facts.FLAT != 0))
+
+
+def may_be_a_share(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
+    """Of chosen candidates, each with its own series."""
+    return np.zeros(len(modes), bool)

@@ -1,0 +1,94 @@
+"""Sort a series' pairs, trains and bursts into sets of paces."""
+
+from nettimer_py.capture.packets import Record
+from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
+from nettimer_py.estimators.auto.measuring.totals import pace_between, quantile
+from nettimer_py.flows.samples import (
+    STAMP_TICK_NS,
+)
+from nettimer_py.runtime.kernels import helper, single
+
+_SAME = 0.03  # two paces this close are one
+_SPREAD = 1.2  # a gap that grew by this factor was set by a link
+_BURST_BREAK = 2.5  # a gap this much longer than the one before it ends a burst
+_AT_ONCE = 0.3  # of a gap, for two answers together
+_UNQUEUED = 0.1  # of a gap
+_PAUSE = 1.5  # times the usual pace: a gap so long lies between two aggregates
+_LARGE = 0.6  # of the largest aggregates' size
+_SAME_CYCLE = 0.1
+
+
+@helper
+def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> None:
+    for number in range(records.STRETCHES):
+        sizes[number] = 0
+    blur_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
+    burst_end, shares = -1, series.crossing_share > 0
+    for place in range(len(points)):
+        point = points[place]
+        for number in range(1, len(records.TRAIN_SPANS)):
+            span = records.TRAIN_SPANS[number]
+            if point.run >= span:
+                sets[number, sizes[number]] = pace_between(points[place - span], point)
+                sizes[number] += 1
+        if point.run == 0:
+            burst_end = -1
+        if not point.pace >= 0:
+            continue
+        before = points[max(place - 1, 0)]
+        gap_ns, queued_ns = point.gap_ns, point.time_ns - point.sent_ns
+        spread = point.pace > _SPREAD * point.sent_pace + series.tick_ns / point.bytes
+        first_queued_ns = before.time_ns - before.sent_ns
+        for number, member in (
+            (records.PAIRS, True),
+            (records.STEADY, abs(point.pace - before.pace) < _SAME * point.pace),
+            (records.SPREAD, spread),
+            (records.UNCHANGED, abs(point.pace - point.sent_pace) < _SAME * point.pace),
+            (records.UNQUEUED, spread and first_queued_ns <= _UNQUEUED * gap_ns + blur_ns),
+            (records.CLOCKED, point.answer_ns + before.answer_ns < _AT_ONCE * gap_ns),
+            (records.OWN, shares and not point.crossing),
+            (records.BACKLOGGED, queued_ns > 2 * gap_ns + blur_ns),
+        ):
+            sets[number, sizes[number]] = point.pace
+            sizes[number] += member
+        sets[records.AS_SENT, sizes[records.AS_SENT]] = point.sent_pace
+        sizes[records.AS_SENT] += point.sent_pace >= 0
+        if point.pace > _BURST_BREAK * before.pace:
+            if burst_end >= 0:
+                sets[records.BURSTS, sizes[records.BURSTS]] = pace_between(
+                    points[burst_end], before
+                )
+                sizes[records.BURSTS] += 1
+            burst_end = place - 1
+
+
+@helper
+def find_aggregates(points: Points, series: Record, sets: Sets, sizes: Sizes) -> None:
+    """Radios, grants and timers hand on packets in bursts, with a pause before or after each."""
+    paces, carried, cycles = sets[records.AGGREGATES], sets[records.SETS], sets[records.SETS + 1]
+    count = regular = 0
+    begun, in_bursts, began_ns, began_bytes = -1, 0.0, 0.0, 0.0
+    pause = single(_PAUSE * series.usual_pace)
+    for place in range(len(points)):
+        point = points[place]
+        if point.run == 0:
+            begun = -1
+        elif point.gap_ns > pause * point.bytes:
+            ended_ns, ended_bytes = point.time_ns - point.gap_ns, point.total_bytes - point.bytes
+            size, cycle_ns = ended_bytes - began_bytes, ended_ns - began_ns
+            if begun >= 0 and size > points[begun].bytes:
+                paces[count], carried[count], cycles[count] = cycle_ns / size, size, cycle_ns
+                regular += count > 0 and abs(cycles[count - 1] - cycle_ns) < _SAME_CYCLE * cycle_ns
+                inner_ns, inner = ended_ns - points[begun].time_ns, size - points[begun].bytes
+                in_bursts += size * (2 * inner_ns < inner * series.usual_pace)
+                count += 1
+            begun, began_ns, began_bytes = place, ended_ns, ended_bytes
+    series.bursts, series.regular_share = count, regular / max(count, 1)
+    series.burst_share = in_bursts / max(points[len(points) - 1].total_bytes, 1.0)
+    series.cycle_ns = quantile(cycles[:count], 0.5)
+    least_bytes, large = _LARGE * quantile(carried[:count], 0.9), 0
+    for place in range(count):
+        paces[large] = paces[place]
+        large += carried[place] >= least_bytes
+    sizes[records.AGGREGATES] = large

@@ -1,0 +1,55 @@
+"""What a reader should know of an estimate. A cause is named only where the capture suggests it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto import facts
+from nettimer_py.estimators.auto.choice import Choice
+from nettimer_py.estimators.auto.grades import HIGH_CHANCE
+from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.estimate import Estimates
+
+FEW_PAIRS = 20
+_UNFILLED_CHANCE, _MAYBE_UNFILLED_CHANCE = 0.6, 0.15  # of a higher capacity
+_COARSE_SHARE = 0.1  # of a packet's time: a tick that moves a pair by this much is worth a note
+_SMALL_PACKET_BYTES = 400
+_LOSS_SHARE = 0.01
+_BUNCHED_SHARE = 0.3  # of pairs faster than the link
+
+
+def note_doubts(told: Estimates, choice: Choice) -> None:
+    known, untold = told["facts"], np.isnan(told["capacity_bps"])
+    is_slack = known & (facts.NO_QUEUE | facts.RAN_DRY) != 0
+    is_slack &= known & facts.FULL == 0
+    is_steady = (known & facts.FLAT != 0) & (known & facts.DELAYS_KNOWN == 0)
+    may_be_faster = choice.chance_above > _MAYBE_UNFILLED_CHANCE
+    reasons = {
+        notes.ONE_AT_A_TIME: known & facts.ONE_AT_A_TIME != 0,
+        notes.UNFILLED: untold & is_slack & (choice.chance_above > _UNFILLED_CHANCE),
+        notes.UNCLEAR | notes.STEADY: untold & is_steady,
+        notes.UNCLEAR: untold,
+        0: choice.chance >= HIGH_CHANCE,
+        notes.MAYBE_UNFILLED: may_be_faster & is_slack,
+        notes.STEADY: may_be_faster & is_steady,
+        notes.FEW_PAIRS: told["pairs"] < FEW_PAIRS,
+    }
+    told["notes"] = np.select(list(reasons.values()), list(reasons), notes.RIVALS)
+    told["notes"][choice.by_rules & ~untold] |= notes.UNFAMILIAR
+
+
+def note_conditions(told: Estimates, modes: NDArray[np.void], series: NDArray[np.void]) -> None:
+    packet_ns = modes["pace"] * series["segment_bytes"]
+    coarse = series["tick_ns"] > _COARSE_SHARE * packet_ns
+    bunched = (modes["faster"] > _BUNCHED_SHARE * series["pairs"]) & ~coarse
+    bunched &= modes["near"][:, records.PAIRS] < modes["faster"]
+    bunched &= told["notes"] & notes.UNFILLED == 0
+    from_acks, segments = modes["from_acks"], series["mean_segments"]
+    for note, holds in (
+        (notes.COARSE_CLOCK, coarse),
+        (notes.COALESCED, ~from_acks & (bunched | (segments > 1.25))),
+        (notes.ACKS_BUNCHED, from_acks & (bunched | (segments > 3))),
+        (notes.LOSS, series["lost"] > np.maximum(_LOSS_SHARE * series["data_points"], 2)),
+        (notes.SMALL_PACKETS, series["segment_bytes"] < _SMALL_PACKET_BYTES),
+    ):
+        told["notes"][holds] |= note

@@ -1,0 +1,180 @@
+"""Find the flows that share a link, and time each one's samples against them all.
+
+Flows between the same two hosts, in the same direction, are taken to share their path. Other
+flows must show that they share a full link: their total is flat, and either their parts rise and
+fall against each other, or their packets follow each other at exactly the total's pace.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.flows.lookup import pair_numbers
+from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Samples
+from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.runtime.kernels import kernel
+
+Numbers = NDArray[np.int64]
+
+_LEAST_SAMPLES = 48  # of a path that is tested
+_LEAST_SHARE = 0.02  # of the largest path's bytes
+_MOST_PATHS = 16  # tested together
+_MOST_TESTS = 256  # for one log, which bounds their time; the largest transfers come first
+_BINS, _LEAST_BINS, _SAMPLES_IN_A_BIN = 40, 6, 24
+_FLAT, _FLAT_SHARE = 0.12, 0.7  # so many of the bins are this near the total's median
+_TRADED = 2.0  # without one of its parts, the total of a shared link is this much less steady
+_IN_STEP, _IN_STEP_SHARE = 0.03, 0.5
+_MOST_BYTES = (1 << 32) - 1
+
+# The latest sample of one kind on a link.
+_LATEST = np.dtype(
+    [("time_ns", "i8"), ("sent_ns", "i8"), ("total_bytes", "i8"), ("bytes", "i8"), ("timed", "?")],
+    align=True,
+)
+
+
+def time_across_flows(log: Samples, first_new: int, links: Numbers) -> None:
+    """Fill in the link's pair of each sample from `first_new` on. `links` has a number for each
+    direction that shares its link, and NONE for the others."""
+    if (links != NONE).any():
+        latest = np.zeros(2 * (links.max() + 1), _LATEST)
+        _time_across_flows(log, first_new, links, latest, np.full(2 * len(links), NONE))
+
+
+@kernel
+def _time_across_flows(
+    log: Samples, first_new: int, links: Numbers, latest: NDArray[np.void], passed: Numbers
+) -> None:
+    """`passed` holds the link's total at each direction's latest sample of each kind."""
+    for place in range(len(log)):
+        sample = log[place]
+        if links[sample.direction] == NONE:
+            continue
+        kind = sample.flags & FROM_ACK
+        before, own = latest[2 * links[sample.direction] + kind], 2 * sample.direction + kind
+        sent_ns = sample.sent_ns if sample.flags & SENT else NEVER
+        if place >= first_new and passed[own] != NONE:
+            sample.others_bytes = min(before.total_bytes - passed[own], _MOST_BYTES)
+            if sample.link_gap_ns >= 0 and sample.others_bytes:
+                sample.link_gap_ns = sample.time_ns - before.time_ns if before.timed else -1
+                is_known = NEVER < before.sent_ns <= sent_ns
+                sample.link_sent_gap_ns = sent_ns - before.sent_ns if is_known else -1
+                sample.before_bytes = before.bytes
+        before.time_ns, before.sent_ns, before.bytes = sample.time_ns, sent_ns, sample.ip_bytes
+        before.timed = not kind or sample.flags & ADJACENT != 0
+        if not kind or sample.flags & (ADJACENT | SACKED):  # or it may have arrived long before
+            before.total_bytes += sample.ip_bytes
+        passed[own] = before.total_bytes
+
+
+def links_of(
+    log: Samples, order: NDArray[np.int32], counts: Numbers, sources: Numbers, targets: Numbers
+) -> Numbers:
+    """For each direction, the number of the link that it shares, or NONE.
+
+    `order` lists the log's places direction by direction. `sources` and `targets` tell the hosts
+    of those directions that have samples apart.
+    """
+    active = np.flatnonzero(counts)
+    keys = pair_numbers(sources, targets)
+    _, example, path = np.unique(keys, return_index=True, return_inverse=True)
+    paths = _Paths(log, order, counts, path)
+    link = np.arange(len(example))
+    large = np.flatnonzero(paths.samples >= _LEAST_SAMPLES)
+    large = large[np.argsort(-paths.samples[large], kind="stable")]
+    tests = 0
+    for hosts in (targets, sources, *[np.zeros_like(sources)] * (len(large) <= _MOST_PATHS)):
+        for near in _alike(large, hosts[example[large]]):
+            for together in paths.at_one_time(near[:_MOST_PATHS]):
+                if tests < _MOST_TESTS and len(set(link[together].tolist())) > 1:
+                    tests += 1
+                    joined = link[paths.sharing(together)]
+                    link[np.isin(link, joined)] = joined[0] if len(joined) else NONE
+    links = np.full(len(counts), NONE)
+    links[active] = np.where(np.bincount(link[path])[link[path]] > 1, link[path], NONE)
+    return links
+
+
+def _alike(paths: Numbers, hosts: Numbers) -> Iterator[Numbers]:
+    """Each set of several paths that have the same host, in the order of their first."""
+    _, first, sizes = np.unique(hosts, return_index=True, return_counts=True)
+    for place in np.sort(first[sizes > 1])[:_MOST_TESTS]:
+        yield paths[hosts == hosts[place]]
+
+
+class _Paths:
+    """The log's samples, by the pair of hosts that they went between."""
+
+    def __init__(self, log: Samples, order: NDArray[np.int32], counts: Numbers, path: Numbers):
+        self._log, self._order, self._path = log, order, path
+        self._stops = np.cumsum(counts)[counts > 0]
+        self._starts = self._stops - counts[counts > 0]
+        self.samples = np.bincount(path, self._stops - self._starts)
+        self._first = np.full(len(self.samples), len(log))
+        self._last = np.zeros(len(self.samples), np.int64)
+        np.minimum.at(self._first, path, order[self._starts].astype(np.int64))
+        np.maximum.at(self._last, path, order[self._stops - 1].astype(np.int64))
+
+    def at_one_time(self, paths: Numbers) -> Iterator[Numbers]:
+        paths = paths[np.argsort(self._first[paths])]
+        apart = self._first[paths][1:] > np.maximum.accumulate(self._last[paths])[:-1]
+        return (part for part in np.split(paths, np.flatnonzero(apart) + 1) if len(part) > 1)
+
+    def sharing(self, paths: Numbers) -> Numbers:
+        """Those of the paths that share a full link, by their data or else by their ACKs."""
+        members = np.flatnonzero(np.isin(self._path, paths))
+        spans = zip(self._starts[members].tolist(), self._stops[members].tolist(), strict=True)
+        places = np.concatenate([self._order[start:stop] for start, stop in spans])
+        paths = np.sort(paths)
+        owner = np.repeat(
+            np.searchsorted(paths, self._path[members]), (self._stops - self._starts)[members]
+        )
+        in_order = np.argsort(places, kind="stable")
+        places, owner = places[in_order], owner[in_order]
+        times_ns, sizes, flags = (self._log[n][places] for n in ("time_ns", "ip_bytes", "flags"))
+        for kind in (0, FROM_ACK):
+            own = flags & FROM_ACK == kind
+            if len(found := share_a_link(times_ns[own], sizes[own].astype(float), owner[own])):
+                return paths[found]
+        return paths[:0]
+
+
+def share_a_link(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) -> Numbers:
+    """The owners of these packets that fill one link together: none, or at least two."""
+    carried = np.bincount(owner, sizes, 1)
+    suspects = np.flatnonzero(carried > _LEAST_SHARE * carried.max())
+    while len(suspects) > 1:
+        own = np.isin(owner, suspects)
+        needed = _needed(times_ns[own], sizes[own], np.searchsorted(suspects, owner[own]))
+        if needed.all():
+            return suspects
+        suspects = suspects[needed]
+    return suspects[:0]
+
+
+def _needed(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) -> NDArray[np.bool_]:
+    """Which owners have a part in making the total flat."""
+    owners, bins = owner.max() + 1, min(len(owner) // _SAMPLES_IN_A_BIN, _BINS)
+    if bins < _LEAST_BINS or times_ns[-1] <= times_ns[0]:
+        return np.zeros(owners, bool)
+    # Bins of equal bytes would hide a pause, and one late packet would stretch the last in time.
+    began_ns, ended_ns = times_ns[len(owner) // 50], times_ns[-1 - len(owner) // 50]
+    bin_ns = max((ended_ns - began_ns) / bins, 1)
+    place = np.clip((times_ns - began_ns) // bin_ns + 1, 0, bins + 1).astype(np.int64)
+    parts = np.bincount(owner * (bins + 2) + place, sizes, owners * (bins + 2))
+    parts = parts.reshape(owners, -1)[:, 1:-1]
+    total = parts.sum(axis=0)
+    level, together = np.median(total), np.count_nonzero(parts, axis=0) > 1
+    is_flat = np.abs(total - level) <= _FLAT * level
+    if not together.any() or min(is_flat.mean(), is_flat[together].mean()) < _FLAT_SHARE:
+        return np.zeros(owners, bool)
+    rest = total - parts
+    unsteady = np.abs(rest - np.median(rest, axis=1)[:, None])[:, is_flat].mean(axis=1)
+    trades = unsteady > _TRADED * max(np.abs(total - level)[is_flat].mean(), sizes.mean() / 2)
+    crossing = np.flatnonzero(owner[1:] != owner[:-1]) + 1
+    gaps_ns = times_ns[crossing] - times_ns[crossing - 1]
+    in_step = np.abs(gaps_ns * level / (bin_ns * sizes[crossing]) - 1) < _IN_STEP
+    turns = np.bincount(owner[crossing], minlength=owners)
+    in_turn = np.bincount(owner[crossing], in_step, owners) > _IN_STEP_SHARE * turns
+    return trades | (in_turn & (turns >= _LEAST_SAMPLES // 2))
