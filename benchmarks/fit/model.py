@@ -13,8 +13,8 @@ from nettimer_py.estimators.auto.fitted import belief, network
 BATCH_BLOCKS = 256
 _SHAPED_WEIGHT = 1.0
 _RIGHT_WEIGHT = 3.0
-_LEAST_VARIANCE = 0.02  # of the mean: a unit that is seldom on is not strange each time that it is
-_STRANGE_SHARE = 0.01
+_LEAST_VARIANCE = 0.03  # of the mean: what is seldom so is not strange each time that it is
+_STRANGE_SHARE = 0.005
 
 
 class Ranker(nn.Module):
@@ -25,15 +25,12 @@ class Ranker(nn.Module):
         self.dropout = nn.Dropout(0.05)
 
     def forward(self, evidence: Tensor, present: Tensor) -> Tensor:
-        return self.layers[3](self.view(evidence, present))
-
-    def view(self, evidence: Tensor, present: Tensor) -> Tensor:
         """Candidates come fastest first, so a running maximum gives what the faster ones show."""
         own = self.layers[1](self.dropout(self.layers[0](evidence).relu())).relu()
         shown = own[..., : network.SHARED] * present[..., None]
         faster = functional.pad(shown.cummax(1).values, (0, 0, 1, 0))[:, :-1]
         slower = functional.pad(shown.flip(1).cummax(1).values.flip(1), (0, 0, 0, 1))[:, 1:]
-        return self.layers[2](torch.cat([own, faster, slower], -1)).relu()
+        return self.layers[3](self.layers[2](torch.cat([own, faster, slower], -1)).relu())
 
 
 def mixture(outputs: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -129,17 +126,16 @@ def train(examples: Examples, times: np.ndarray, epochs: int, seed: int = 0) -> 
 def _whitening(
     model: Ranker, examples: Examples, chosen: np.ndarray, rng: np.random.Generator
 ) -> nn.Linear:
-    """The layer that network.strangeness measures with, from the views of the chosen candidates."""
+    """The layer that network.strangeness measures with, from the chosen candidates."""
     parts = []
     for _, evidence, present, errors, _ in examples.batches(chosen, rng):
-        view = model.view(evidence, present)
-        best = chance_right(model.layers[3](view), present, errors).argmax(1)
-        parts.append(view[torch.arange(len(best)), best])
-    views = torch.cat(parts).double()
-    mean, covariance = views.mean(0), views.T.cov()
+        best = chance_right(model(evidence, present), present, errors).argmax(1)
+        parts.append(evidence[torch.arange(len(best)), best, network.QUANTITIES :])
+    seen = torch.cat(parts).double()
+    mean, covariance = seen.mean(0), seen.T.cov()
     covariance += _LEAST_VARIANCE * covariance.diag().mean() * torch.eye(len(mean))
     weights = torch.linalg.inv(torch.linalg.cholesky(covariance))
-    weights /= ((views - mean) @ weights.T).norm(dim=1).quantile(1 - _STRANGE_SHARE)
+    weights /= ((seen - mean) @ weights.T).norm(dim=1).quantile(1 - _STRANGE_SHARE)
     layer = nn.Linear(len(mean), len(mean))
     layer.weight.copy_(weights)
     layer.bias.copy_(-weights @ mean)

@@ -27,14 +27,14 @@ SEED = 1001  # keep other seeds for checking
 # For each family: its cases, and how often an example is shown in an epoch. Real kernels and real
 # link layers count most, as they hold what nobody thought of.
 RECIPE = {
-    "ns3": (1400, 1.5),
+    "ns3": (2400, 1.3),
     "wide": (5000, 0.8),
     "shared": (1200, 0.5),
     "emulated": (2000, 0.8),
     "shapedwide": (700, 1),
     "sparse": (1800, 1),
     "plain": (800, 0.7),
-    "linux": (240, 4),
+    "linux": (440, 4),
     "linuxwide": (240, 3),
     "shaped": (50, 2),
     "trickle": (24, 4),
@@ -55,7 +55,7 @@ GROUPS = {
     "shapers": {"bench", "testbed", "shaped", "tbf", "htb", "debt"},
     "radios": {"wifi_last", "wifi_narrow", "lte", "radio_narrow", "radio_last"},
 }
-EPOCHS = 12
+EPOCHS = 24
 _SPOILED_WEIGHT = 0.6
 _LEVELS = 999  # a layer's weights are stored as whole numbers up to this, and one unit
 

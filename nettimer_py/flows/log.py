@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.flows.samples import Blocks, Samples
+from nettimer_py.flows.sharing import part_from_strangers
 from nettimer_py.runtime.kernels import kernel
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
@@ -102,4 +103,5 @@ def cut(
         blocks["start"] = blocks["stop"] - sizes[first:last]
         samples = np.empty(blocks["stop"][-1], log.dtype)
         _gather(log, order, sources[first:last], blocks, samples)
+        part_from_strangers(blocks, samples)
         yield Blocks(blocks, samples)

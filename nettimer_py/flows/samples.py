@@ -17,13 +17,13 @@ SAMPLE = np.dtype(
         ("gap_ns", "f4"),  # from the first packet of the pair, as received
         ("sent_gap_ns", "f4"),  # the same as sent; -1 if unknown
         ("ip_bytes", "u4"),  # on the wire, with a header for each segment
-        ("seq", "u4"),  # of the byte after the data
+        ("seq", "u4"),  # of the byte after the data; in UDP, how many are missing just before
         # The same pair as the link saw it: from the packet before, of whichever flow shares it.
         ("link_gap_ns", "f4"),  # -1 if there is none to time against
         ("link_sent_gap_ns", "f4"),
         ("before_bytes", "u4"),  # that packet's
         ("others_bytes", "u4"),  # of those flows, since this one's sample before
-        # Of TCP data, as its sender knew it then; -1 where the capture does not show it.
+        # Of data, as its sender knew it then; -1 where the capture does not show it.
         ("flight_bytes", "i4"),  # sent and not yet acknowledged, with this packet
         ("window_bytes", "i4"),  # the most that the receiver allowed
         ("waited_ns", "f4"),  # in queues on the sender's side of the tap, at the least
@@ -49,10 +49,12 @@ ALONE = 0x200  # it answers the peer, or all earlier data had been acknowledged 
 SKIPS_IDS = 0x400  # IP IDs are missing before it: lost, or spent on the host's other traffic
 SHORT = 0x800  # ends in less than a full segment: the application had no more
 GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scale that fits
+LOST = 0x2000  # a RESENT packet that was needed, and not merely late
 
 # A second packet smaller than the first catches up on later links, and reads too fast by up to
 # the difference in size for each of them.
 LEAST_SIZE_PERCENT = 98
+MOST_SKEW = 2e-4  # two clocks drift apart by less than this
 STAMP_TICK_NS = 1_000_000  # of the TCP timestamp option in today's systems; estimators verify it
 
 # Consecutive samples of one row, to be judged together.
@@ -62,14 +64,20 @@ BLOCK = np.dtype(
         ("start", "i8"),
         ("stop", "i8"),
         ("earlier", "i8"),  # samples of the row just before `start`, which may show a lesser delay
+        ("bare_ns", "f8"),  # the delay of the handshake, as the SENT samples measure; or NaN
+        ("sized_turn_ns", "f4"),  # what a full segment adds to the handshake's turn; or NaN
         ("spread", "f4"),  # the share of pairs that the path beyond the tap drew apart, net
         ("turn_ns", "f4"),  # the least round trip on the sender's side of the tap; inf if unknown
+        ("beyond_ns", "f4"),  # the same on the receiver's side, with one capture
+        ("round_trip_ns", "f4"),  # of the whole path; NaN if unknown
         ("vantage", "u1"),
         ("either_side", "?"),  # the narrow link may lie before or after the tap
         ("one_way", "?"),  # no ACKs and no second capture: the path beyond the tap is unseen
         ("near_source", "?"),  # by the TTLs or the handshake, the tap is at the source
+        ("near_target", "?"),  # by the TTLs, it is at the destination
         ("two_ended", "?"),
         ("is_tcp", "?"),
+        ("counts_loss", "?"),  # its samples show what the path lost
         ("to_many", "?"),  # a broadcast or a multicast
         ("continues", "?"),  # the row's next samples are already waiting
     ],
@@ -91,6 +99,9 @@ ROW = np.dtype(
         ("start_ns", "i8"),
         ("end_ns", "i8"),
         ("throughput_bps", "f8"),
+        ("round_trip_ns", "f4"),
+        ("loss_share", "f4"),  # NaN if unknown
+        ("lost", "i4"),  # packets
         ("duplicates", "i4"),  # data packets that the capture recorded again
         ("unseen", "i4"),  # stretches of data that were acknowledged but never captured
         ("sport", "u2"),

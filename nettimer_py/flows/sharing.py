@@ -2,7 +2,8 @@
 
 Flows between the same two hosts, in the same direction, are taken to share their path. Other
 flows must show that they share a full link: their total is flat, and either their parts rise and
-fall against each other, or their packets follow each other at exactly the total's pace.
+fall against each other, or their packets follow each other at exactly the total's pace. A flow
+whose spacing takes no notice of the others is on a link of its own after all, as behind a NAT.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Samples
 from nettimer_py.flows.state import NEVER, NONE
-from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.kernels import helper, kernel
 
 Numbers = NDArray[np.int64]
 
@@ -25,6 +26,7 @@ _BINS, _LEAST_BINS, _SAMPLES_IN_A_BIN = 40, 6, 24
 _FLAT, _FLAT_SHARE = 0.12, 0.7  # so many of the bins are this near the total's median
 _TRADED = 2.0  # without one of its parts, the total of a shared link is this much less steady
 _IN_STEP, _IN_STEP_SHARE = 0.03, 0.5
+_MOVED, _LEAST_UNMOVED, _UNMOVED_SHARE = 0.15, 12, 0.6
 _MOST_BYTES = (1 << 32) - 1
 
 # The latest sample of one kind on a link.
@@ -66,6 +68,40 @@ def _time_across_flows(
         if not kind or sample.flags & (ADJACENT | SACKED):  # or it may have arrived long before
             before.total_bytes += sample.ip_bytes
         passed[own] = before.total_bytes
+
+
+@kernel
+def part_from_strangers(blocks: NDArray[np.void], samples: Samples) -> None:
+    """Give each block that is indifferent to the flows beside it its own pairs back."""
+    for number in range(len(blocks)):
+        own = samples[blocks[number].start : blocks[number].stop]
+        for kind in (0, FROM_ACK):
+            if _is_indifferent(own, kind):
+                before = NONE
+                for place in range(len(own)):
+                    sample = own[place]
+                    if sample.flags & FROM_ACK == kind:
+                        sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
+                        sample.link_sent_gap_ns, sample.others_bytes = sample.sent_gap_ns, 0
+                        sample.before_bytes, before = own[max(before, 0)].ip_bytes, place
+
+
+@helper
+def _is_indifferent(samples: Samples, kind: int) -> bool:
+    """Whether the gaps stay the same when more or less of the others comes between."""
+    tests = unmoved = 0
+    last = samples[0]
+    for place in range(len(samples)):
+        sample = samples[place]
+        if sample.flags & (FROM_ACK | ADJACENT) == kind | ADJACENT:
+            if (sample.others_bytes or last.others_bytes) and sample.ip_bytes == last.ip_bytes:
+                load = (sample.others_bytes + sample.ip_bytes) / (last.others_bytes + last.ip_bytes)
+                shifted = abs(sample.link_gap_ns - last.link_gap_ns) > _MOVED * last.link_gap_ns
+                if abs(load - 1) > _MOVED or (shifted and not kind):
+                    tests += 1
+                    unmoved += abs(sample.gap_ns - last.gap_ns) < _IN_STEP * last.gap_ns
+            last = sample
+    return unmoved >= _LEAST_UNMOVED and unmoved > _UNMOVED_SHARE * tests
 
 
 def links_of(

@@ -51,6 +51,11 @@ DIRECTION = np.dtype(
         ("duplicates", "i4"),
         ("unseen", "i4"),
         ("untimed", "i8"),
+        ("crossed", "i8"),  # data packets on the wire; in UDP, with those that are missing
+        ("lost", "i8"),
+        ("needless", "i4"),  # resent after their ACK had passed the tap, and so not counted lost
+        ("reported_twice", "i4"),  # packets that the receiver says it got again (D-SACK)
+        ("doubted", "i4"),  # datagrams whose number says nothing sure of losses
         # The connection's data.
         ("first_seq", "u4"),
         ("anchor", "i8"),
@@ -64,12 +69,19 @@ DIRECTION = np.dtype(
         ("syn_ns", "i8"),
         ("answer_ns", "i8"),  # from the other side's SYN to this side's next packet
         ("turn_ns", "i8"),  # the least time from the other side's packet to this side's answer
+        ("full_turn_ns", "i8"),  # the same where that answer was a full segment
+        ("syn_trip_ns", "i8"),  # with two captures, its SYN's delay from the one to the other
+        (
+            "least_trip_ns",
+            "i8",
+        ),  # of its datagrams between two captures, allowing for skew
         # The latest ACK that the sender is known to have heard, and the queue of later ones.
         ("heard_ack", "i8"),
         ("heard_first_ack", "i8"),  # of the first ACK with the same timestamp
         ("heard_first_ns", "i8"),
         ("offered_stamp_ns", "i8"),  # when the other side first sent its latest timestamp
         ("offered_stamp", "u4"),
+        ("queued_stamp", "u4"),
         ("heard_stamp", "u4"),
         ("heard_window", "i4"),  # unscaled; -1 if unknown
         ("oldest_unheard", "i4"),
@@ -83,6 +95,8 @@ DIRECTION = np.dtype(
         ("ack_ns", "i8"),
         ("ack_sent_ns", "i8"),
         ("ack_frame", "i8"),
+        ("hole_ns", "i8"),  # when the newest missing stretch appeared
+        ("high_stamp", "u4"),  # of the packet that reached `seen_high`
         ("stamp", "u4"),
         ("oldest", "i4"),  # the queue of packets in flight
         ("newest", "i4"),
@@ -96,6 +110,7 @@ DIRECTION = np.dtype(
         ("last_payload", "i4"),
         ("largest_payload", "i4"),
         ("ip_id", "u2"),
+        ("high_ip_id", "u2"),
         ("serial", "u2"),  # the low half of a datagram's first four bytes
         ("ip_id_counts", "?"),
         ("ip_id_rises", "?"),
@@ -149,5 +164,5 @@ def blank_direction() -> np.ndarray:
         if name.endswith("_ns"):
             blank[name] = NEVER
     blank["oldest"] = blank["newest"] = blank["oldest_unheard"] = blank["heard_window"] = NONE
-    blank["turn_ns"] = UNMEASURED
+    blank["turn_ns"] = blank["full_turn_ns"] = blank["least_trip_ns"] = UNMEASURED
     return blank

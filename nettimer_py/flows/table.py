@@ -12,19 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP, Packets
-from nettimer_py.flows import log, sharing, state, track
-from nettimer_py.flows.lookup import host_numbers, rebuild_index
-from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, ROW, SAMPLE, Blocks, Rows, Samples
-from nettimer_py.flows.state import NEVER, NONE, UNMEASURED
+from nettimer_py.flows import describe, log, sharing, state, track
+from nettimer_py.flows.lookup import rebuild_index
+from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samples
+from nettimer_py.flows.state import NEVER, NONE
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
 
 LOG_SAMPLES = 576 * 1024  # 47 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
-_INITIAL_TTLS = (64, 128, 255)
-_ENDS = ("src", "dst")
 _PROGRESS = ("last_new_ns", "last_acked_ns")
-_NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
 _FINAL_ACKS_NS = 2_000_000_000  # a closed connection is kept this long for its last packets
 # Datagrams have no sequence number to show the place of one that could not be timed, and the pair
@@ -114,11 +111,11 @@ class FlowTable:
         newest_ns = np.maximum(*(self._directions[name][: len(counts)] for name in _PROGRESS))
         chosen = np.flatnonzero((counts >= least_samples) & (newest_ns > self._peeked_ns))
         self._peeked_ns = int(self._counters["now_ns"])
-        chosen = chosen[np.argsort(self._row_numbers(chosen))]
+        chosen = chosen[np.argsort(describe.row_numbers(self._entries, chosen))]
         take = np.minimum(counts[chosen], most_samples)
-        templates = self._templates(chosen)
+        templates = describe.blocks(self._entries, self._directions, chosen)
         blocks = log.cut(samples, order, counts, chosen, counts[chosen] - take, take, templates)
-        return self._rows_of(chosen), list(blocks)
+        return describe.rows(self._entries, self._directions, chosen), list(blocks)
 
     def claim_memory(self) -> None:
         """Touch every store now, so that a long run's memory does not grow as they fill."""
@@ -172,18 +169,12 @@ class FlowTable:
         log.count_samples(samples, counts)
         order, first_new = log.by_direction(samples, counts), int(self._counters["pooled"])
         if first_new < len(samples):
-            links = sharing.links_of(samples, order, counts, *self._hosts(np.flatnonzero(counts)))
+            links = sharing.links_of(
+                samples, order, counts, *describe.hosts(self._entries, np.flatnonzero(counts))
+            )
             sharing.time_across_flows(samples, first_new, links)
             self._counters["pooled"] = len(samples)
         return samples, order, counts
-
-    def _hosts(self, chosen: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """A number for each direction's source, and one for its destination."""
-        one, other = (
-            host_numbers(*(self._entries[f"{end}_{half}"][chosen >> 1] for half in ("high", "low")))
-            for end in _ENDS
-        )
-        return np.where(chosen & 1, other, one), np.where(chosen & 1, one, other)
 
     def _drain(self, leaving: NDArray[np.bool_], make_room: bool = False) -> Iterator[Blocks]:
         """Hand on every whole block, and all samples of the entries that are leaving."""
@@ -199,7 +190,7 @@ class FlowTable:
         chosen = np.flatnonzero(take)
         self._unpair_gappy_datagrams(samples, chosen)
         skip = np.zeros_like(chosen)
-        templates = self._templates(chosen)
+        templates = describe.blocks(self._entries, self._directions, chosen)
         yield from log.cut(samples, order, counts, chosen, skip, take[chosen], templates)
         self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(samples, take)
 
@@ -212,67 +203,13 @@ class FlowTable:
             samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
             samples["link_gap_ns"][own] = -1
 
-    def _row_numbers(self, directions: NDArray[np.int64]) -> NDArray[np.int64]:
-        return 2 * self._entries["serial"][directions >> 1] + (directions & 1)
-
-    def _templates(self, chosen: NDArray[np.int64]) -> NDArray[np.void]:
-        flows = self._directions
-        blocks = np.zeros(len(chosen), BLOCK)
-        blocks["row"] = self._row_numbers(chosen)
-        blocks["is_tcp"] = self._entries["protocol"][chosen >> 1] == TCP
-        blocks["two_ended"] = flows["two_ended"][chosen]
-        blocks["one_way"] = (flows["first_ack_ns"][chosen] == NEVER) & ~blocks["two_ended"]
-        own, back = (np.isin(flows["ttl"][way], _INITIAL_TTLS) for way in (chosen, chosen ^ 1))
-        quick, slow = flows["answer_ns"][chosen], flows["answer_ns"][chosen ^ 1]
-        answers_at_once = (quick >= 0) & (quick < slow // _NEARER_FACTOR)
-        blocks["near_source"] = own & (~back | answers_at_once | blocks["one_way"])
-        turn_ns = flows["turn_ns"][chosen]
-        blocks["turn_ns"] = np.where(turn_ns == UNMEASURED, np.inf, turn_ns)
-        blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & self._to_groups(chosen)
-        return blocks
-
-    def _to_groups(self, chosen: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """Whether the address is a group's, or ends as a subnet's broadcast mostly does."""
-        high, low = (
-            np.where(chosen & 1, *(self._entries[f"{end}_{half}"][chosen >> 1] for end in _ENDS))
-            for half in ("high", "low")
-        )
-        in_ipv4 = (low >> np.uint64(28) & np.uint64(15) >= 14) | (low & np.uint64(255) == 255)
-        return np.where(high == 0, in_ipv4, high >> np.uint64(56) == 255)
-
     def _rows(self, slots: NDArray[np.int64]) -> Rows:
         """The rows of these entries. A direction known only from its ACKs has one too."""
         flows, entries = self._directions, self._entries
         chosen = _directions_of(slots[entries["is_hosts"][slots] == self._counters["by_hosts"]])
         chosen = chosen[(flows["packets"][chosen] > 0) | (flows["acked_bytes"][chosen] > 0)]
-        return self._rows_of(chosen)
-
-    def _rows_of(self, chosen: NDArray[np.int64]) -> Rows:
-        flows, entries = self._directions, self._entries
-        slot, forward = chosen >> 1, chosen & 1 == 0
-        rows = np.zeros(len(chosen), ROW)
-        rows["row"], rows["protocol"] = self._row_numbers(chosen), entries["protocol"][slot]
-        for near, far in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
-            one, other = entries[near][slot], entries[far][slot]
-            rows[near], rows[far] = np.where(forward, one, other), np.where(forward, other, one)
-        for name in ("packets", "payload_bytes", "duplicates", "unseen", "two_ended"):
-            rows[name] = flows[name][chosen]
-        timed = np.where(flows["packets"][chosen] > 0, chosen, chosen ^ 1)
-        rows["start_ns"], rows["end_ns"] = flows["start_ns"][timed], flows["end_ns"][timed]
-        rows["throughput_bps"] = _throughput(flows, chosen)
-        return rows
+        return describe.rows(self._entries, self._directions, chosen)
 
 
 def _directions_of(slots: NDArray[np.int64]) -> NDArray[np.int64]:
     return (2 * slots[:, None] + np.arange(2)).ravel()
-
-
-def _throughput(flows: NDArray[np.void], chosen: NDArray[np.int64]) -> NDArray[np.float64]:
-    """Delivered IP bits a second: by the ACKs where there are any, since data may yet be lost."""
-    first_data = flows["first_data_ns"][chosen]
-    by_acks = flows["acked_bytes"][chosen] > 0
-    delivered = np.where(by_acks, flows["acked_bytes"][chosen], flows["new_bytes"][chosen])
-    start = np.where(first_data == NEVER, flows["first_ack_ns"][chosen], first_data)
-    end = np.where(by_acks, flows["last_acked_ns"][chosen], flows["last_new_ns"][chosen])
-    known = (delivered > 0) & (end > start)
-    return np.divide(8e9 * delivered, end - start, out=np.full(len(chosen), np.nan), where=known)

@@ -21,7 +21,7 @@ from nettimer_py.capture.packets import (
 from nettimer_py.flows.lookup import find, open_entry, take_slot
 from nettimer_py.flows.samples import Samples
 from nettimer_py.flows.state import NEVER, NONE
-from nettimer_py.flows.timing import arrivals, feedback, flight
+from nettimer_py.flows.timing import arrivals, feedback, flight, losses
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate
 from nettimer_py.flows.timing.echoes import echo_sample
@@ -99,6 +99,7 @@ def track(
         else:
             sample = _log(log, shown, counters)
             arrivals.datagram_sample(directions[own], packet, sample, pool, counters)
+            losses.count_datagram(directions[own], row, sample)
             arrivals.pair_with_previous(row, packet, sample, counters)
             if packet.head and not row.two_ended:
                 flow, back, sample = directions[own], directions[own ^ 1], log[counters.logged]
@@ -176,6 +177,8 @@ def _follow_tcp(
         flow.offered_shift = packet.window_shift
         if not packet.marks & ARRIVAL:
             flow.syn_ns = packet.time_ns
+        elif flow.syn_ns != NEVER:
+            flow.syn_trip_ns = directions[shown].syn_trip_ns = packet.time_ns - flow.syn_ns
         if not flow.has_syn and not flow.has_data:
             flow.has_syn, flow.first_seq, flow.offered_mss = True, packet.seq, packet.mss
             flow.seen_high = flow.sent_high = start
@@ -193,16 +196,21 @@ def _follow_tcp(
             sample = _log(log, shown, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
             end = start + signed(packet.payload_bytes)
+            losses.count_segment(flow, directions[shown], packet, end, sample)
             feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
             arrivals.pair_with_previous(directions[shown], packet, sample, counters)
     back_row = directions[shown ^ 1]
     if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:
         feedback.note_ack(back, packet, pool, counters)
+        if packet.sack_right != packet.sack_left:
+            losses.count_report(back, back_row, packet)
         if not back_row.two_ended:
             if ack_sample(back, flow, back_row, packet, log[counters.logged], pool, counters):
                 _log(log, shown ^ 1, counters)
     if shown != own:
-        directions[shown].turn_ns = min(directions[shown].turn_ns, flow.turn_ns)
+        row = directions[shown]
+        row.turn_ns = min(row.turn_ns, flow.turn_ns)
+        row.full_turn_ns = min(row.full_turn_ns, flow.full_turn_ns)
 
 
 @inlined

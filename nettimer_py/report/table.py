@@ -1,7 +1,7 @@
 """Results as a table for people: human units, and only the rows that say something."""
 
-import textwrap
 import math
+import textwrap
 from collections import Counter
 from typing import Any, TextIO
 

@@ -30,6 +30,9 @@ class Packet:
     sack: tuple[int, int] | None = None
     ip_id: int = 0
     ttl: int = 64
+    tsecr: int = 0
+    window: int = 0xFFFF
+    window_shift: int | None = None
 
     @property
     def ip_bytes(self) -> int:
@@ -54,12 +57,14 @@ class Packet:
         if self.mss is not None:
             options += struct.pack("!BBH", 2, 4, self.mss)
         if self.tsval is not None:
-            options += struct.pack("!BBBBII", 1, 1, 8, 10, self.tsval % 2**32, 0)
+            options += struct.pack("!BBBBII", 1, 1, 8, 10, self.tsval % 2**32, self.tsecr % 2**32)
+        if self.window_shift is not None:
+            options += struct.pack("!BBBB", 1, 3, 3, self.window_shift)
         if self.sack is not None:
             options += struct.pack("!BBBBII", 1, 1, 5, 10, *(edge % 2**32 for edge in self.sack))
         numbers = struct.pack("!HHII", self.sport, self.dport, self.seq % 2**32, self.ack % 2**32)
         size = (20 + len(options)) << 2
-        return numbers + struct.pack("!BBHxxxx", size, self.flags, 0xFFFF) + options
+        return numbers + struct.pack("!BBHxxxx", size, self.flags, self.window) + options
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from nettimer_py.simulator.path import Link, Path
 Taps = list[list[Packet]]
 
 _DELAYED_ACK_S = 0.04
+_WINDOW_SHIFT = 10
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Transfer:
     sport: int = 40000
     dst: str = "198.51.100.1"
     dport: int = 443
+    receive_window_bytes: int = 1 << 25  # as advertised: it is `window` that holds the sender
 
 
 def tcp_transfer(
@@ -76,6 +78,7 @@ class _Connection:
         self._sent = self._reported = 0  # segments, at the sender
         self._in_order = self._unanswered = 0  # at the receiver
         self._early: set[int] = set()
+        self._heard_stamps = [0, 0]  # by the sender, and by the receiver
 
     def run(self) -> Taps:
         def accept() -> None:
@@ -117,13 +120,16 @@ class _Connection:
             mss=plan.mss + 12 if flags & SYN else None,
             sack=sack,
             ip_id=next(self._ip_ids[way]),
+            tsecr=self._heard_stamps[way],
+            window=plan.receive_window_bytes >> _WINDOW_SHIFT,
+            window_shift=_WINDOW_SHIFT if flags & SYN else None,
         )
         times = self._paths[way].send(self._now_s, packet.ip_bytes)
         for hops, seen_s in enumerate(times):
             seen = replace(packet, time_s=seen_s, ttl=64 - max(hops - 1, 0))
             self._taps[-1 - hops if way else hops].append(seen)
         if len(times) == len(self._taps):
-            self._at(times[-1], on_arrival)
+            self._at(times[-1], lambda: self._arrive(1 - way, packet, on_arrival))
         elif payload_bytes or flags & SYN:
             self._at(
                 self._now_s + self._resend_after_s,
@@ -131,6 +137,10 @@ class _Connection:
                     way, on_arrival, offset, flags=flags, payload_bytes=payload_bytes
                 ),
             )
+
+    def _arrive(self, end: int, packet: Packet, on_arrival: Callable[[], None]) -> None:
+        self._heard_stamps[end] = packet.tsval or 0
+        on_arrival()
 
     def _shake_hands(self) -> None:
         self._emit(0, lambda: None, 0)

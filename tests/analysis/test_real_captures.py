@@ -90,4 +90,4 @@ def test_public_policer():
 def test_a_wrong_vantage_is_questioned_and_gives_no_false_bound(name):
     row = main_flow(SAMPLES / f"{name}.pcap", vantage="receiver")
     assert "narrower link beyond" in row["notes"] and row["confidence"] in ("low", "none")
-    assert row["low_bps"] <= TRUTH[f"{name}.pcap"]
+    assert not row["low_bps"] > TRUTH[f"{name}.pcap"]

@@ -11,7 +11,7 @@ from support import links, main_flow, merged, offloaded
 
 import nettimer_py as nt
 from nettimer_py.estimators.auto.fitted import network
-from nettimer_py.estimators.auto.fitted.belief import RIGHT_RANGE, Mixture
+from nettimer_py.estimators.auto.fitted.belief import RIGHT_RANGE, believe
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.simulator.capture import EPOCH_NS, Clock
 from nettimer_py.simulator.path import Bucket, Link
@@ -226,7 +226,7 @@ def test_the_weights_were_fitted_on_this_evidence():
 def test_the_compiled_network_is_the_plain_one():
     evidence = np.random.default_rng(1).random((7, records.EVIDENCE.itemsize // 4), np.float32)
     blocks = np.array([0, 0, 0, 3, 4, 4, 4])
-    (w1, b1), (w2, b2), (w3, b3), (w4, b4) = network._layers()
+    (w1, b1), (w2, b2), (w3, b3), (w4, b4), _ = network._layers()
     own = np.maximum(np.maximum(evidence @ w1 + b1, 0) @ w2 + b2, 0)
     shown, places = own[:, : network.SHARED], np.arange(7)
     rivals = [
@@ -242,14 +242,14 @@ def test_the_belief_agrees_with_draws_from_its_mixture():
     rng = np.random.default_rng(2)
     outputs = rng.normal(0, 1, (3, 6)).astype(np.float32)
     rates = np.array([3e7, 1e7, 9.5e6])
-    belief = Mixture(outputs, np.zeros(3, np.int64), 8e9 / rates).belief()
+    _, (belief,) = believe(outputs, np.zeros(3, np.int64), 8e9 / rates, np.ones(3, bool))
     weights = np.exp(outputs[:, :2]).ravel().astype(float)
     centres = (np.log(rates)[:, None] + outputs[:, 2:3] * [0, 1]).ravel()
     scales = ([0.004, 0.05] * (1 + np.exp(outputs[:, 3:5]))).ravel()
     bump = rng.choice(6, 200_000, p=weights / weights.sum())
-    errors = rng.logistic(centres[bump], scales[bump]) - np.log(rates[belief.chosen[0]])
+    errors = rng.logistic(centres[bump], scales[bump]) - np.log(rates[belief["chosen"]])
     right = (errors > RIGHT_RANGE[0]) & (errors < RIGHT_RANGE[1])
-    assert belief.chance[0] == pytest.approx(right.mean(), abs=0.005)
-    assert belief.chance_above[0] == pytest.approx((errors > RIGHT_RANGE[1]).mean(), abs=0.005)
-    covered = (np.exp(errors) > belief.low[0]) & (np.exp(errors) < belief.high[0])
+    assert belief["chance"] == pytest.approx(right.mean(), abs=0.005)
+    assert belief["chance_above"] == pytest.approx((errors > RIGHT_RANGE[1]).mean(), abs=0.005)
+    covered = (np.exp(errors) > belief["low"]) & (np.exp(errors) < belief["high"])
     assert covered.mean() == pytest.approx(0.92, abs=0.01)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import nettimer_py as nt
+from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.path import Link
 
 ROOT = Path(__file__).parents[2]
@@ -96,3 +97,35 @@ def behind_nat(packets, private="192.0.2.1", public="203.0.113.9"):
         else replace(packet, dst=public, dport=packet.dport ^ 0x5555)
         for packet in packets
     ]
+
+
+def shared_link(rate_bps, starts_s, segments, apart=None):
+    """At the receiver: bulk flows that a fair queue serves in turn, each packet 50 ms late."""
+    packets, sent, turn, now_s = [], [0] * len(starts_s), 0, 0.0
+    while min(sent) < segments:
+        turn = (turn + 1) % len(sent)
+        if sent[turn] == segments or now_s < starts_s[turn]:
+            continue
+        now_s += 12000 / rate_bps
+        ends = {"src": "192.0.2.1", "dst": "198.51.100.1"}
+        ends |= {apart: f"203.0.113.{turn + 1}"} if apart else {}
+        queued_s = min(0.05, sent[turn] * 0.0005)
+        stamp, seq = 1000 + int(1000 * (now_s - queued_s)), 1448 * sent[turn]
+        data = Packet(now_s, ends["src"], turn + 1, ends["dst"], 443, 1448, seq=seq, ttl=55)
+        ack = Packet(now_s + 2e-5, ends["dst"], 443, ends["src"], turn + 1, ack=seq + 1448)
+        sent[turn] += 1
+        packets += [replace(p, tsval=stamp, ip_id=sent[turn]) for p in (data, ack)]
+    return packets
+
+
+def stop_and_wait(count, round_trip_s, stamp_hz):
+    """At the client: small queries, each sent when the answer to the last has come."""
+    packets, client, server = [], ("192.0.2.1", 40000), ("198.51.100.1", 5432)
+    for n in range(count):
+        for late, ends, ack in ((0, client + server, 100 * n), (1, server + client, 100 * n + 100)):
+            time_s = (n * 1.1 + late) * round_trip_s
+            stamp = 1000 + int(time_s * stamp_hz)
+            packets.append(
+                Packet(time_s, *ends, 100, seq=100 * n, ack=ack, tsval=stamp, ip_id=n + 1)
+            )
+    return packets

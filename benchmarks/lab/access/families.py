@@ -40,6 +40,8 @@ def make(network: Callable[[Random, Truth], Truth], folder: Path, rng: Random) -
     case["nano"] = rng.randint(0, 1)
     if "capacity_bps" not in case:
         case["capacity_bps"] = saturated_bps(case)
+        if not case["capacity_bps"]:
+            raise RuntimeError("the radio carried nothing")
     return {**case, "complete": simulate({**case, "out": folder}) == 0}
 
 

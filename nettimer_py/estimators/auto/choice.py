@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators.auto import facts, limits, plain
 from nettimer_py.estimators.auto.fitted import network
-from nettimer_py.estimators.auto.fitted.belief import Floats, Mixture
+from nettimer_py.estimators.auto.fitted.belief import Floats, believe
 from nettimer_py.estimators.auto.grades import AT_MOST_MEDIUM, HIGH_CHANCE
 from nettimer_py.estimators.auto.measuring.survey import Survey
 
@@ -18,12 +18,13 @@ _PLAIN_MARGIN = 0.1
 
 @dataclass(frozen=True)
 class Choice:
-    """The first two have a value for each candidate; the rest, for each block that has any."""
-
+    known: facts.Facts  # of each series
+    # For each candidate.
     ruled_out: NDArray[np.uint8]
     chances: Floats
-    chosen: NDArray[np.intp]  # the candidate's place among all
+    # For each block that has any.
     by_rules: NDArray[np.bool_]
+    chosen: NDArray[np.intp]  # the candidate's place among all
     chance: Floats  # that it is within 10%
     chance_above: Floats
     chance_far: Floats
@@ -36,33 +37,33 @@ def choose(found: Survey) -> Choice:
     modes, blocks = found.modes, np.ascontiguousarray(found.modes["block"])
     known = facts.establish(found.series)
     ruled_out = limits.rule_out(modes, found.series, known)
-    outputs, views = network.weigh(found.evidence, blocks)
-    mixture = Mixture(outputs, blocks, modes["pace"], ruled_out == limits.ALLOWED)
-    belief = mixture.belief()
-    is_strange = network.strangeness(views[belief.chosen]) > _STRANGE
+    outputs = network.weigh(found.evidence, blocks)
+    chances, beliefs = believe(outputs, blocks, modes["pace"], ruled_out == limits.ALLOWED)
+    is_strange = network.strangeness(found.evidence[beliefs["chosen"]]) > _STRANGE
     choice = Choice(
+        known,
         ruled_out,
-        belief.chances,
-        belief.chosen,
-        (is_strange | (belief.ruled_out > _CONTRADICTED)) & (belief.chance > 0),
-        belief.chance,
-        belief.chance_above,
-        belief.chance_far,
-        belief.chance_shaped,
-        np.where(belief.chance >= HIGH_CHANCE, belief.low, belief.surely),
-        belief.high,
+        chances,
+        (is_strange | (beliefs["ruled_out"] > _CONTRADICTED)) & (beliefs["chance"] > 0),
+        beliefs["chosen"],
+        beliefs["chance"],
+        beliefs["chance_above"],
+        beliefs["chance_far"],
+        beliefs["chance_shaped"],
+        np.where(beliefs["chance"] >= HIGH_CHANCE, beliefs["low"], beliefs["surely"]),
+        beliefs["high"],
     )
     if choice.by_rules.any():
-        _choose_by_rules(choice, found, known)
+        _choose_by_rules(choice, found)
     return choice
 
 
-def _choose_by_rules(choice: Choice, found: Survey, known: facts.Facts) -> None:
+def _choose_by_rules(choice: Choice, found: Survey) -> None:
     """Where the rules agree with the network, its chance stands, but never for `high`."""
     group = np.searchsorted(found.modes["block"][choice.chosen], found.modes["block"])
     places = np.flatnonzero(choice.by_rules[group])
     modes = found.modes[places]
-    chances = plain.chances(modes, found.series, known) * (
+    chances = plain.chances(modes, found.series, choice.known) * (
         choice.ruled_out[places] == limits.ALLOWED
     )
     order = np.lexsort((chances, group[places]))

@@ -14,11 +14,14 @@ ALLOWED, NO_PAIRS_IN_FLIGHT, BELOW_SUSTAINED, NO_PAIRS_BEHIND, BURST_OF_A_FULL_L
 FLOOR_SLACK = 1.06  # a mode this little below the sustained rate is that rate, measured with noise
 SAME_RATE = 0.05
 _MANY_PAIRS, _NO_PAIRS = 100, 1
+_LEAST_TRAINS = 10
 _BLURRED = 0.03  # of a packet's time: a tick so long moves pairs off their mode
 _MOST_SHARES = (
     20  # a flow that fills a queue by itself gets more of the link than one part in these
 )
 _OWN_QUEUE_PACKETS = 10
+_MANAGED_QUEUE_NS = 15e6  # CoDel aims at 5 ms
+_MOSTLY_BUSY, _NEAR_TOTAL, _FASTER_SHARE = 0.5, 1.3, 0.01
 
 
 def rule_out(modes: Modes, series: facts.Series, known: facts.Facts) -> NDArray[np.uint8]:
@@ -61,15 +64,23 @@ def fills_alone(series: facts.Series, known: facts.Facts) -> facts.Holds:
 
 
 def _needs_no_pairs(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
-    """Bursts and a coarse clock move every pair off the link's rate; the total still shows it."""
+    """Bursts and a coarse clock move every pair off the link's rate; trains still show it."""
     own, near = modes["series"], modes["near"]
     is_plateau = np.abs(modes["pace"] / series["plateau_pace"][own] - 1) < SAME_RATE
     blurred = series["tick_ns"][own] > _BLURRED * modes["pace"] * series["segment_bytes"][own]
     by_bursts = np.maximum(near[:, records.BURSTS], near[:, records.AGGREGATES]) > _NO_PAIRS
+    in_trains = np.maximum(near[:, records.TRAINS_4], near[:, records.TRAINS_16])
+    by_bursts |= in_trains >= _LEAST_TRAINS  # cycles too short to count as bursts
     by_bursts |= known[own] & facts.IN_BURSTS != 0
     return by_bursts | blurred | (is_plateau & (known[own] & facts.FLAT != 0))
 
 
 def may_be_a_share(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
-    """Of chosen candidates, each with its own series."""
-    return np.zeros(len(modes), bool)
+    """Of chosen candidates, each with its own series. A fair queue spaces a flow just as a link of
+    its share would. Today's are managed: they drop packets to keep the queue short. And the flow
+    gets through faster whenever a rival pauses."""
+    is_managed = (series["lost"] > 0) & (series["busy_share"] > _MOSTLY_BUSY)
+    is_managed &= series["usual_queued_ns"] < _MANAGED_QUEUE_NS
+    is_total = series["plateau_pace"] < _NEAR_TOTAL * modes["pace"]
+    was_faster = modes["faster"] >= np.maximum(_FASTER_SHARE * series["pairs"], 2)
+    return is_managed & is_total & was_faster & (known & (facts.IN_BURSTS | facts.SHARED) == 0)

@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import buckets, facts, remarks
 from nettimer_py.estimators.auto.choice import Choice, choose
-from nettimer_py.estimators.auto.grades import AT_MOST_LOW, AT_MOST_MEDIUM, MEDIUM_CHANCE, settle
+from nettimer_py.estimators.auto.grades import (
+    AT_MOST_LOW,
+    AT_MOST_MEDIUM,
+    HIGH_CHANCE,
+    MEDIUM_CHANCE,
+    settle,
+)
 from nettimer_py.estimators.auto.limits import SAME_RATE, may_be_a_share, sustained_paces
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.survey import Survey, survey
@@ -41,6 +47,7 @@ def judge_blocks(batch: Blocks) -> Verdicts:
         judged, series = modes["block"], found.series[modes["series"]]
         told = estimates[judged]
         _measure(told, modes, series, found.series)
+        told["facts"] = choice.known[modes["series"]]
         _state(told, modes, choice)
         _name_side(told, found.modes, choice.chosen)
         remarks.note_doubts(told, choice)
@@ -67,7 +74,6 @@ def _measure(
 ) -> None:
     told["pairs"], told["support"] = series["pairs"], modes["near"][:, records.PAIRS]
     told["tick_ns"], told["segment_bytes"] = series["tick_ns"], series["segment_bytes"]
-    told["facts"] = facts.establish(series)
     with np.errstate(divide="ignore"):
         total_bps = np.where(series["mean_pace"] > 0, 8e9 / series["mean_pace"], np.nan)
     told["throughput_bps"] = total_bps * series["own_share"]
@@ -132,8 +138,11 @@ def _limit_by_vantage(estimates: Estimates, blocks: NDArray[np.void]) -> None:
     misplaced = (blocks["vantage"] == RECEIVER) & (blocks["spread"] > _PLAIN_SPREAD)
     estimates["notes"][misplaced] |= notes.MISPLACED
     estimates["throughput_bps"][misplaced] = np.nan
-    one_way = blocks["one_way"] & told
-    at_source = one_way & blocks["near_source"]
+    one_way = blocks["one_way"] & ~blocks["near_target"] & told
+    # Senders do not take turns at an exact pace. A full link before the tap makes them.
+    in_turn = np.uint16(facts.SHARED | facts.FLAT)
+    past_a_link = (estimates["facts"] & in_turn == in_turn) & (estimates["chance"] >= HIGH_CHANCE)
+    at_source = one_way & blocks["near_source"] & ~past_a_link
     estimates["notes"][one_way] |= notes.ONE_WAY
     estimates["notes"][at_source] |= notes.NOT_DELIVERED
     _limit(estimates, one_way, AT_MOST_MEDIUM)

@@ -9,6 +9,7 @@ from nettimer_py.flows.samples import (
     ADJACENT,
     AFTER_HOLE,
     LEAST_SIZE_PERCENT,
+    MOST_SKEW,
     PAIR,
     REPEATED,
     RESENT,
@@ -17,7 +18,7 @@ from nettimer_py.flows.samples import (
     STAMP_TICK_NS,
     STAMPED,
 )
-from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.state import NEVER, NONE, UNMEASURED
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
@@ -99,21 +100,26 @@ def datagram_sample(
     sample.flags |= SKIPS_IDS * (flow.ip_id_rises and rises and step > 1)
     flow.ip_id, flow.ip_id_counts, flow.ip_id_rises = packet.ip_id, step == 1, rises
     step = (signed(packet.head) - signed(flow.serial)) & 0xFFFF
-    rises, flow.serial = 0 < step <= _MOST_SKIPPED, packet.head & 0xFFFF
+    rises, flow.serial, sample.seq = 0 < step <= _MOST_SKIPPED, packet.head & 0xFFFF, 0
     if rises and step > 1 and flow.serial_counts == _SURELY_COUNTS:
-        sample.flags = AFTER_HOLE
+        sample.flags, sample.seq = AFTER_HOLE, step - 1
     flow.serial_counts = min(flow.serial_counts + (step == 1), _SURELY_COUNTS) if rises else 0
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
-    sample.segments, sample.ip_bytes, sample.seq, sample.sent_ns = 1, packet.ip_bytes, 0, NEVER
+    sample.segments, sample.ip_bytes, sample.sent_ns = 1, packet.ip_bytes, NEVER
     if packet.marks & ARRIVAL:
         in_flight = flow.in_flight
         place = flight.find_datagram(flow, packet, pool, counters)
         if place != NONE:
-            if flow.in_flight < in_flight:
-                sample.flags |= AFTER_HOLE
+            # Those sent before the receiver's capture began were not lost.
+            sample.seq = in_flight - flow.in_flight if flow.least_trip_ns != UNMEASURED else 0
+            sample.flags |= AFTER_HOLE * (sample.seq > 0)
             sample.sent_ns = pool[place].sent_ns
             sample.flags |= SENT
             flight.pop(flow, pool, counters)
+            drift_ns = int(MOST_SKEW * packet.time_ns)
+            trip_ns = packet.time_ns - sample.sent_ns
+            flow.least_trip_ns = min(flow.least_trip_ns, trip_ns - drift_ns)
+            sample.waited_ns = trip_ns - drift_ns - flow.least_trip_ns
 
 
 @inlined

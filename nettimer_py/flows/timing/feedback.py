@@ -31,13 +31,14 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
     if place != NONE and (not flow.has_data or flow.unheard == _MOST_UNHEARD):
         newest = pool[place]
         newest.start, newest.end, newest.tsval = ack, window, packet.tsval
-        newest.sent_ns = flow.offered_stamp_ns
+        newest.sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval
         return
     is_known = place != NONE and pool[place].start == ack and pool[place].end == window
     if is_known and packet.payload_bytes:
         return
     place = flight.take(packet, ack, window, pool, counters)
-    pool[place].sent_ns = flow.offered_stamp_ns  # an echo may be of any packet with that stamp
+    if packet.tsval != flow.queued_stamp:  # an echo may be of a packet that was left out above
+        pool[place].sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval
     if flow.oldest_unheard == NONE:
         flow.oldest_unheard = place
     else:
@@ -69,6 +70,8 @@ def describe_sending(
     if packet.tsecr and packet.tsecr == flow.heard_stamp:
         if counters.break_ns <= flow.heard_first_ns <= now:
             flow.turn_ns = min(flow.turn_ns, now - flow.heard_first_ns)
+            if payload >= flow.mss:
+                flow.full_turn_ns = min(flow.full_turn_ns, now - flow.heard_first_ns)
     if packet.tsecr and flow.turn_ns != UNMEASURED:
         # The next ACK had not reached the sender, so the way there and back took at least this.
         unheard_ns = now if flow.oldest_unheard == NONE else pool[flow.oldest_unheard].sent_ns
@@ -88,12 +91,13 @@ def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Re
     latest_ns = packet.time_ns - (0 if flow.turn_ns == UNMEASURED else flow.turn_ns)
     while flow.oldest_unheard != NONE:
         ack = pool[flow.oldest_unheard]
-        if packet.tsecr:
-            if np.int32(ack.tsval - packet.tsecr) > 0 or ack.sent_ns > packet.time_ns:
-                return
-        elif ack.sent_ns > latest_ns:
+        is_first = ack.tsval != flow.heard_stamp or not packet.tsecr
+        if packet.tsecr and np.int32(ack.tsval - packet.tsecr) > 0:
             return
-        if ack.tsval != flow.heard_stamp or not packet.tsecr:
+        # The echo does not say which of the ACKs with its stamp were heard, beyond the first.
+        if ack.sent_ns > (packet.time_ns if packet.tsecr and is_first else latest_ns):
+            return
+        if is_first:
             flow.heard_stamp, flow.heard_first_ns = ack.tsval, ack.sent_ns
             flow.heard_first_ack = ack.start
         flow.heard_ack, flow.heard_window = ack.start, ack.end

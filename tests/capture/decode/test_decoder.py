@@ -11,7 +11,7 @@ from wrappings import WRAPPINGS
 
 from nettimer_py.capture.decode.decoder import MAX_STEPS, Decoder
 from nettimer_py.capture.frames import FRAME
-from nettimer_py.capture.packets import IPV4_PREFIX, PACKET, TCP, UDP, UNTIMED
+from nettimer_py.capture.packets import IPV4_PREFIX, NO_SCALING, PACKET, TCP, UDP, UNTIMED
 from nettimer_py.capture.tally import Tally
 
 h = bytes.fromhex
@@ -134,6 +134,9 @@ def test_every_field_of_a_tcp_packet():
         "sack_left": 100,
         "sack_right": 200,
         "tsval": 1111,
+        "tsecr": 2222,
+        "window": 512,
+        "window_shift": 0,
         "head": 0,
         "sport": 40000,
         "dport": 80,
@@ -369,10 +372,13 @@ def as_dpkt_reads(frame):
     fields.update(sport=segment.sport, dport=segment.dport)
     if ip.p == UDP:
         return {**fields, "head": int.from_bytes(segment.data[:4].ljust(4, b"\0"), "big")}
-    fields.update(seq=segment.seq, ack=segment.ack, tcp_flags=segment.flags)
+    fields.update(seq=segment.seq, ack=segment.ack, tcp_flags=segment.flags, window=segment.win)
+    fields["window_shift"] = NO_SCALING if segment.flags & dpkt.tcp.TH_SYN else 0
     for kind, value in dpkt.tcp.parse_opts(segment.opts):
         if kind == dpkt.tcp.TCP_OPT_TIMESTAMP:
-            (fields["tsval"],) = struct.unpack_from(">I", value)
+            fields["tsval"], fields["tsecr"] = struct.unpack(">II", value)
+        elif kind == dpkt.tcp.TCP_OPT_WSCALE and segment.flags & dpkt.tcp.TH_SYN:
+            fields["window_shift"] = min(value[0], 14) + 1
         elif kind == dpkt.tcp.TCP_OPT_SACK:
             fields["sack_left"], fields["sack_right"] = struct.unpack_from(">II", value)
         elif kind == dpkt.tcp.TCP_OPT_MSS and segment.flags & dpkt.tcp.TH_SYN:

@@ -12,12 +12,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.runtime.kernels import kernel, single, vector_helper
 
 Matrix = NDArray[np.float32]
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.json")
 SHARED = 32  # features of the second layer that rivals see
+QUANTITIES = records.SETS * (records.RINGS + 1)  # the first column of the evidence after the sets
 
 
 @functools.cache
@@ -33,24 +35,23 @@ def _layers() -> list[tuple[Matrix, Matrix]]:
     ]
 
 
-def weigh(evidence: Matrix, blocks: NDArray[np.int64]) -> tuple[Matrix, Matrix]:
-    """For each candidate, the outputs and the last hidden layer, which is the network's view of it.
-    The candidates come block by block, and fastest first in each."""
+def weigh(evidence: Matrix, blocks: NDArray[np.int64]) -> Matrix:
+    """The outputs for each candidate. They come block by block, and fastest first in each."""
     first, second, third, last, _ = _layers()
     own = _layer(_layer(evidence, *first), *second)
     with_rivals = np.zeros((len(own), own.shape[1] + 2 * SHARED), np.float32)
     with_rivals[:, : own.shape[1]] = own
     _add_rivals(own, blocks, with_rivals)
-    views = _layer(with_rivals, *third)
-    return _layer(views, *last, floor=-np.inf), views
+    return _layer(_layer(with_rivals, *third), *last, floor=-np.inf)
 
 
-def strangeness(views: Matrix) -> Matrix:
-    """How far each view is from those of the fit's examples, as a Mahalanobis distance.
+def strangeness(evidence: Matrix) -> Matrix:
+    """How far each candidate's physical quantities are from those of the fit's examples.
 
-    The fit scales it so that 1 in 100 of its own examples lie beyond 1.
+    It is a Mahalanobis distance, scaled so that 1 in 200 of those examples lie beyond 1.
     """
-    return np.linalg.norm(_layer(views, *_layers()[-1], floor=-np.inf), axis=1)
+    quantities = np.ascontiguousarray(evidence[:, QUANTITIES:])
+    return np.linalg.norm(_layer(quantities, *_layers()[-1], floor=-np.inf), axis=1)
 
 
 def _layer(inputs: Matrix, weights: Matrix, bias: Matrix, floor: float = 0.0) -> Matrix:

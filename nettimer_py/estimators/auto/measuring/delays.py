@@ -6,6 +6,7 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring.series import Points
 from nettimer_py.flows.samples import (
     FROM_ACK,
+    MOST_SKEW,
     SENT,
     STAMP_TICK_NS,
     STAMPED,
@@ -13,7 +14,6 @@ from nettimer_py.flows.samples import (
 )
 from nettimer_py.runtime.kernels import helper
 
-_SKEW = 2e-4  # two clocks drift apart by less than this
 _STAMP_CHECK_NS = 2e8  # over this long, a millisecond TCP clock must keep up with the capture's
 
 
@@ -26,7 +26,7 @@ def least_delay_ns(samples: Samples, series: Record) -> float:
         if sample.flags & (SENT | STAMPED) and (sample.flags & FROM_ACK != 0) == series.from_acks:
             if 2 * sample.ip_bytes >= series.segment_bytes * sample.segments:
                 age_ns = samples[len(samples) - 1].time_ns - sample.time_ns
-                least = min(least, sample.time_ns - sample.sent_ns + _SKEW * age_ns)
+                least = min(least, sample.time_ns - sample.sent_ns + MOST_SKEW * age_ns)
     return least
 
 
@@ -39,7 +39,7 @@ def align_delays(points: Points, series: Record, earlier_least_ns: float) -> Non
     series.has_stamps &= _stamps_keep_time(points[0], points[len(points) - 1], series)
     blur_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
     known = series.has_sent or series.has_stamps
-    skew = 0.0 if series.from_acks else _SKEW
+    skew = 0.0 if series.from_acks else MOST_SKEW
     rising = least = earlier_least_ns
     falling = np.inf
     for place in range(len(points)):

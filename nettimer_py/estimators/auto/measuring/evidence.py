@@ -279,3 +279,9 @@ def describe_sending(series: Record, pace: float, evidence: Record) -> None:
     evidence.length = _squash(np.sqrt(series.points * series.mean_segments), 15.0)
     evidence.held, evidence.alone = series.held_share, series.alone_share
     evidence.short, evidence.skipped = series.short_share, np.sqrt(series.skipped_share)
+    # A link delays data by a packet's time more than it does the handshake. Pacing does not.
+    packet_ns = pace * series.segment_bytes
+    evidence.sized_before = _squash(series.sized_before_ns / packet_ns, 1.0)
+    evidence.sized_beyond = _squash(series.sized_beyond_ns / packet_ns, 1.0)
+    evidence.has_sized_before = abs(series.sized_before_ns) < np.inf
+    evidence.has_sized_beyond = abs(series.sized_beyond_ns) < np.inf

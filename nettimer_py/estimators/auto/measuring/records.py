@@ -107,6 +107,8 @@ SERIES = np.dtype(
         ("most_flight_bytes", "f8"),
         ("mean_waited_ns", "f8"),
         ("most_waited_ns", "f8"),
+        ("sized_before_ns", "f8"),  # the delay that size adds on the sender's side; NaN if unknown
+        ("sized_beyond_ns", "f8"),  # and between a sent time and its sample
         ("round_trip_ns", "f8"),  # the least, on both sides of the tap; inf if unknown
     ],
     align=True,
@@ -134,6 +136,7 @@ EVIDENCE = np.dtype(
                 bursts burst_share cycle regular cycle_rounds
                 mean_pipe most_pipe rounds length held alone short skipped
                 charges_earlier crossing own_share one_way
+                sized_before sized_beyond has_sized_before has_sized_beyond
             """.split()
         ),
     ]

@@ -14,6 +14,7 @@ _STRETCH_SEGMENTS = 8
 _FLAT = 0.04  # stretches this near each other are on one plateau
 _LEAST_SUSTAINED = 64  # segments: fewer may be one burst out of a queue or a bucket
 _LEAST_TRIP_NS = 1e7  # such a burst is taken to last a round trip, and at least this long
+_LEAST_PLATEAU = 3.5  # stretches
 _MOST_RANKED = 48
 
 
@@ -139,7 +140,8 @@ def measure_sustained(points: Points, edges: Edges, series: Record) -> None:
     """A rate that the link surely carried. It errs low.
 
     The first quarter is left out, as a bucket's burst may be in it. Of the other three the middle
-    one counts, or all three together, so that no one burst sets it.
+    one counts, or all three together, so that no one burst sets it. After a loss a bucket has time
+    to fill again, so then only all three count. And it is never above a plateau.
     """
     first, last, count = points[0], points[len(points) - 1], len(edges) - 1
     carried = last.total_bytes - first.total_bytes
@@ -149,18 +151,14 @@ def measure_sustained(points: Points, edges: Edges, series: Record) -> None:
         )
         series.sustained_pace = (series.duration_ns + trip_ns + series.tick_ns) / carried
         return
-    start, middle, late, end = (
-        edges[count // 4],
-        edges[count // 2],
-        edges[3 * count // 4],
-        edges[count],
-    )
-    a, b, c = (
-        _proven(start, middle, series),
-        _proven(middle, late, series),
-        _proven(late, end, series),
-    )
-    series.sustained_pace = min(max(min(a, b), min(max(a, b), c)), _proven(start, end, series))
+    start, half, late = edges[count // 4], edges[count // 2], edges[3 * count // 4]
+    pace = _proven(start, edges[count], series)
+    if not series.lost:
+        second, third = _proven(start, half, series), _proven(half, late, series)
+        fourth = _proven(late, edges[count], series)
+        pace = min(pace, max(min(second, third), min(max(second, third), fourth)))
+    is_plateau = series.flat_share * count >= _LEAST_PLATEAU
+    series.sustained_pace = max(pace, series.plateau_pace) if is_plateau else pace
 
 
 @helper

@@ -1,0 +1,129 @@
+"""Read the flow table's stores as the records that it hands on: rows, and the start of blocks."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.packets import TCP
+from nettimer_py.flows.lookup import host_numbers
+from nettimer_py.flows.samples import BLOCK, ROW, Rows
+from nettimer_py.flows.state import NEVER, UNMEASURED
+
+Store: TypeAlias = NDArray[np.void]
+Directions: TypeAlias = NDArray[np.int64]
+
+_IS_INITIAL_TTL = np.isin(np.arange(256), (64, 128, 255))
+_DOUBTED_SHARE, _REPEATED_SHARE = 0.001, 0.7
+_ENDS = ("src", "dst")
+_NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
+
+
+def row_numbers(entries: Store, directions: Directions) -> Directions:
+    return 2 * entries["serial"][directions >> 1] + (directions & 1)
+
+
+def hosts(entries: Store, chosen: Directions) -> tuple[Directions, Directions]:
+    """A number for each direction's source, and one for its destination."""
+    one, other = (
+        host_numbers(*(entries[f"{end}_{half}"][chosen >> 1] for half in ("high", "low")))
+        for end in _ENDS
+    )
+    return np.where(chosen & 1, other, one), np.where(chosen & 1, one, other)
+
+
+def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]:
+    """What every block of these directions has in common."""
+    blocks = np.zeros(len(chosen), BLOCK)
+    blocks["row"] = row_numbers(entries, chosen)
+    blocks["is_tcp"] = entries["protocol"][chosen >> 1] == TCP
+    blocks["two_ended"] = flows["two_ended"][chosen]
+    blocks["one_way"] = (flows["first_ack_ns"][chosen] == NEVER) & ~blocks["two_ended"]
+    own, back = _is_near(flows, chosen), _is_near(flows, chosen ^ 1)
+    quick, slow = flows["answer_ns"][chosen], flows["answer_ns"][chosen ^ 1]
+    answers_at_once = (quick >= 0) & (quick < slow // _NEARER_FACTOR)
+    blocks["near_source"] = own & (~back | answers_at_once | blocks["one_way"])
+    blocks["near_target"] = back & ~own & (flows["packets"][chosen ^ 1] > 0)
+    bare_ns = np.where(blocks["two_ended"], flows["syn_trip_ns"][chosen], slow)
+    blocks["bare_ns"] = np.where(bare_ns == NEVER, np.nan, bare_ns)
+    full_ns = flows["full_turn_ns"][chosen]
+    is_known = (full_ns != UNMEASURED) & (quick != NEVER)
+    blocks["sized_turn_ns"] = np.where(is_known, full_ns - quick, np.nan)
+    blocks["turn_ns"], blocks["beyond_ns"] = _turns(flows, chosen), _turns(flows, chosen ^ 1)
+    blocks["round_trip_ns"] = _round_trips(flows, chosen)
+    blocks["counts_loss"] = _counts_loss(flows, chosen)
+    blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & _to_groups(entries, chosen)
+    return blocks
+
+
+def _to_groups(entries: Store, chosen: Directions) -> NDArray[np.bool_]:
+    """Whether the address is a group's, or ends as a subnet's broadcast mostly does."""
+    high, low = (
+        np.where(chosen & 1, *(entries[f"{end}_{half}"][chosen >> 1] for end in _ENDS))
+        for half in ("high", "low")
+    )
+    in_ipv4 = (low >> np.uint64(28) & np.uint64(15) >= 14) | (low & np.uint64(255) == 255)
+    return np.where(high == 0, in_ipv4, high >> np.uint64(56) == 255)
+
+
+def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
+    slot, forward = chosen >> 1, chosen & 1 == 0
+    rows = np.zeros(len(chosen), ROW)
+    rows["row"], rows["protocol"] = row_numbers(entries, chosen), entries["protocol"][slot]
+    for near, far in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
+        one, other = entries[near][slot], entries[far][slot]
+        rows[near], rows[far] = np.where(forward, one, other), np.where(forward, other, one)
+    for name in ("packets", "payload_bytes", "duplicates", "unseen", "two_ended"):
+        rows[name] = flows[name][chosen]
+    timed = np.where(flows["packets"][chosen] > 0, chosen, chosen ^ 1)
+    rows["start_ns"], rows["end_ns"] = flows["start_ns"][timed], flows["end_ns"][timed]
+    rows["throughput_bps"] = _throughput(flows, chosen)
+    rows["round_trip_ns"] = _round_trips(flows, chosen)
+    excess = np.maximum(flows["reported_twice"][chosen] - flows["needless"][chosen], 0)
+    lost = np.maximum(flows["lost"][chosen] - excess, 0) * (known := _counts_loss(flows, chosen))
+    rows["lost"] = np.minimum(lost, np.iinfo(np.int32).max)
+    rows["loss_share"] = np.where(known, lost / np.maximum(flows["crossed"][chosen], 1), np.nan)
+    return rows
+
+
+def _is_near(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    """Whether no router lies between the direction's source and the tap."""
+    return _IS_INITIAL_TTL[flows["ttl"][chosen]]
+
+
+def _turns(flows: Store, chosen: Directions) -> NDArray[np.float64]:
+    turn_ns = flows["turn_ns"][chosen]
+    return np.where(turn_ns == UNMEASURED, np.inf, turn_ns)
+
+
+def _round_trips(flows: Store, chosen: Directions) -> NDArray[np.float64]:
+    """The two sides' turns together; with two captures, each is a whole round trip. A host beside
+    the tap, on a path that has routers, is taken to answer at once."""
+    ways = chosen, chosen ^ 1
+    (one, other), (near, far) = (_turns(flows, w) for w in ways), (_is_near(flows, w) for w in ways)
+    whole = np.minimum(one, other)
+    halves = np.where(np.isinf(one) & near & ~far, 0, one)
+    halves += np.where(np.isinf(other) & far & ~near, 0, other)
+    trips = np.where(flows["two_ended"][chosen] | flows["two_ended"][chosen ^ 1], whole, halves)
+    return np.where(np.isinf(trips), np.nan, trips)
+
+
+def _counts_loss(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    """Not for datagrams without numbers, nor for segments that repeat with nobody answering."""
+    crossed, lost = flows["crossed"][chosen], flows["lost"][chosen] + flows["needless"][chosen]
+    is_answered = flows["first_ack_ns"][chosen] != NEVER
+    is_numbered = (flows["doubted"][chosen] <= 1 + _DOUBTED_SHARE * crossed) & (crossed > 1)
+    return is_numbered & (
+        is_answered | ~flows["has_data"][chosen] | (lost < _REPEATED_SHARE * crossed)
+    )
+
+
+def _throughput(flows: NDArray[np.void], chosen: Directions) -> NDArray[np.float64]:
+    """Delivered IP bits a second: by the ACKs where there are any, since data may yet be lost."""
+    first_data = flows["first_data_ns"][chosen]
+    by_acks = flows["acked_bytes"][chosen] > 0
+    delivered = np.where(by_acks, flows["acked_bytes"][chosen], flows["new_bytes"][chosen])
+    start = np.where(first_data == NEVER, flows["first_ack_ns"][chosen], first_data)
+    end = np.where(by_acks, flows["last_acked_ns"][chosen], flows["last_new_ns"][chosen])
+    known = (delivered > 0) & (end > start)
+    return np.divide(8e9 * delivered, end - start, out=np.full(len(chosen), np.nan), where=known)

@@ -1,0 +1,65 @@
+"""Count what the path lost, from wherever the tap is.
+
+Each lost TCP packet is sent again, and that copy passes the tap. So resent packets are counted,
+not holes: a hole that is never filled is the capture's own doing. Left out are packets that were
+merely overtaken, and those that the receiver already had.
+"""
+
+import numpy as np
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import ARRIVAL, Record
+from nettimer_py.flows.samples import AFTER_HOLE, LOST, REPEATED, RESENT, SENT
+from nettimer_py.flows.state import UNMEASURED
+from nettimer_py.flows.timing.segments import segment_count
+from nettimer_py.runtime.kernels import inlined
+
+_MOST_OVERTAKEN = 1024  # by IP ID; further apart, the IDs are taken to be random
+_QUICKEST_REPAIR = 0.5  # of a round trip
+
+
+@inlined
+def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: Record) -> None:
+    row.crossed += sample.segments
+    if not sample.flags & RESENT:
+        flow.high_stamp, flow.high_ip_id = packet.tsval, packet.ip_id
+        if sample.flags & AFTER_HOLE:
+            flow.hole_ns = packet.time_ns
+    elif packet.payload_bytes <= 1:  # a keep-alive, or a probe of a closed window
+        row.crossed -= 1
+    elif (flow.has_acks and end <= flow.acked) or (
+        sample.flags & REPEATED and packet.marks & ARRIVAL
+    ):
+        row.needless += sample.segments
+    elif sample.flags & REPEATED or not _was_overtaken(flow, packet):
+        row.lost += sample.segments
+        sample.flags |= LOST
+
+
+@inlined
+def _was_overtaken(flow: Record, packet: Record) -> bool:
+    """A packet that was sent again is younger than those before it. One that is late is older."""
+    if packet.tsval != flow.high_stamp:
+        return signed(np.int32(packet.tsval - flow.high_stamp)) < 0
+    younger = signed(np.int16(packet.ip_id - flow.high_ip_id))
+    if 0 < abs(younger) < _MOST_OVERTAKEN:
+        return younger < 0
+    return (
+        flow.turn_ns != UNMEASURED
+        and packet.time_ns - flow.hole_ns < _QUICKEST_REPAIR * flow.turn_ns
+    )
+
+
+@inlined
+def count_report(flow: Record, row: Record, packet: Record) -> None:
+    """A SACK block below the ACK number reports data that arrived twice (RFC 2883)."""
+    size = signed(np.int32(packet.sack_right - packet.sack_left))
+    if size > 1 and np.int32(packet.sack_right - packet.ack) <= 0 and flow.has_data:
+        row.reported_twice += min(segment_count(flow, size), 0xFFFF)
+
+
+@inlined
+def count_datagram(flow: Record, row: Record, sample: Record) -> None:
+    row.crossed += 1 + sample.seq
+    row.lost += sample.seq
+    row.doubted += not (sample.flags & SENT or flow.serial_counts or flow.ip_id_counts)
