@@ -2,7 +2,8 @@
 
 A corpus is a folder of cases as lab/make_corpus.py writes them, a .tar.xz of one, or a folder of
 such archives. A row is one family seen from one vantage. No estimate counts as a miss.
-`width` is the median width of the interval, over high-confidence answers.
+`wrong` is more than 10% off. `overclaims` are intervals and bounds that begin more than 10% above
+the truth. `width` is the median width of the interval, over high-confidence answers.
 """
 
 import argparse
@@ -10,22 +11,27 @@ import collections
 import importlib
 import math
 import statistics
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from benchmarks.lab.access.families import FAMILIES as ACCESS_FAMILIES
 from benchmarks.lab.corpus import Truth, cases
+from nettimer_py.estimators.auto.fitted import network
 
 PROBE_METHODS = {"capprobe": "capprobe", "twins": "twins"}
-HEADLINE_FAMILIES = ("ns3", "linux")
+FIFO_FAMILIES = ("ns3", "linux")
+POOLS = {"real": "REAL", "bench": "BENCH"} | dict.fromkeys(ACCESS_FAMILIES, "ACCESS")
 UPSTREAM_VIEWS = ("sender", "tap-before")
 
 
 class Result(NamedTuple):
     case: str
     error: float
-    high: bool
+    confidence: str
+    overclaim: bool
     covered: bool
     width: float
     crash: str = ""
@@ -39,7 +45,7 @@ def views(folder: Path, family: str) -> Iterator[tuple[str, dict[str, Path]]]:
     files = {p.name.split(".")[0]: p for p in sorted(folder.glob("*.pcap*"))}
     if "sender" in files and "receiver" in files:
         yield "both", {"sender": files["sender"], "receiver": files["receiver"]}
-    if family not in (*PROBE_METHODS, "tailgate"):
+    if family not in (*PROBE_METHODS, "tailgate") and not (family == "real" and len(files) > 1):
         yield from ((name, {"capture": file}) for name, file in files.items())
 
 
@@ -47,7 +53,14 @@ def judge(name: str, row: Any, true_bps: float) -> Result:
     error = row["capacity_bps"] / true_bps - 1
     covered = row["low_bps"] <= true_bps <= row["high_bps"]
     width = (row["high_bps"] - row["low_bps"]) / true_bps
-    return Result(name, error, row["confidence"] == "high", covered, width)
+    return Result(name, error, row["confidence"], row["low_bps"] > 1.1 * true_bps, covered, width)
+
+
+def largest(flows: Any, wanted: Truth | None = None) -> Any:
+    """The row with most data; of one flow, if `wanted` names it."""
+    for key in ("src", "sport", "dst", "dport"):
+        flows = flows[flows[key] == wanted[key]] if wanted else flows
+    return flows.loc[flows["payload_bytes"].idxmax()]
 
 
 def measure(
@@ -60,7 +73,10 @@ def measure(
             for hop, rate in enumerate(truth["rates"][1:], start=2)
         ]
     flows = tool.analyze(**arguments, method=method or PROBE_METHODS.get(truth["family"], "auto"))
-    return [judge(folder.name, flows.loc[flows["payload_bytes"].idxmax()], truth["capacity_bps"])]
+    return [
+        judge(folder.name, largest(flows, flow), (flow or truth)["capacity_bps"])
+        for flow in truth.get("flows", [None])
+    ]
 
 
 def score(
@@ -68,6 +84,8 @@ def score(
 ) -> Rows:
     rows: Rows = collections.defaultdict(list)
     for folder, truth in cases(corpora):
+        if truth["family"] in ("line", "internet"):  # no one flow's capacity is asked for
+            continue
         for view, arguments in views(folder, truth["family"]):
             row = f"{truth['family']}/{view}"
             if only and not row.startswith(tuple(only)):
@@ -75,8 +93,12 @@ def score(
             try:
                 rows[row] += measure(tool, folder, truth, arguments, method)
             except Exception as fault:
-                lost = len(truth["rates"]) - 1 if truth["family"] == "tailgate" else 1
-                crash = Result(folder.name, math.nan, False, False, math.nan, repr(fault))
+                lost = (
+                    len(truth["rates"]) - 1
+                    if truth["family"] == "tailgate"
+                    else len(truth.get("flows", [1]))
+                )
+                crash = Result(folder.name, math.nan, "none", False, False, math.nan, repr(fault))
                 rows[row] += [crash] * lost
     return dict(sorted(rows.items()))
 
@@ -84,41 +106,54 @@ def score(
 def summary(results: Sequence[Result]) -> dict[str, float]:
     errors = [math.inf if math.isnan(r.error) else abs(r.error) for r in results]
     answered = [r for r in results if not math.isnan(r.error)]
+    graded = {
+        grade: [e for r, e in zip(results, errors, strict=True) if r.confidence == grade]
+        for grade in ("high", "medium")
+    }
     return {
         "cases": len(results),
         "within5": sum(e <= 0.05 for e in errors) / len(results),
         "within10": sum(e <= 0.10 for e in errors) / len(results),
         "median_error": statistics.median(errors),
-        "high": sum(r.high for r in results),
-        "high_wrong": sum(r.high and e > 0.10 for r, e in zip(results, errors, strict=True)),
+        **{grade: len(own) for grade, own in graded.items()},
+        **{f"{grade}_wrong": sum(e > 0.10 for e in own) for grade, own in graded.items()},
+        "overclaims": sum(r.overclaim for r in results),
         "covered": sum(r.covered for r in answered) / max(len(answered), 1),
-        "width": statistics.median([r.width for r in results if r.high] or [math.nan]),
+        "width": statistics.median(
+            [r.width for r in results if r.confidence == "high"] or [math.nan]
+        ),
         "crashes": sum(bool(r.crash) for r in results),
     }
 
 
 def pooled(rows: Rows) -> Rows:
-    """The two headline rows: ns3 and linux, seen after the narrow link and before it."""
+    """The headline rows. ns3 and linux make two: seen after the narrow link, and before it."""
     pools: Rows = collections.defaultdict(list)
     for name, results in rows.items():
         family, view = name.split("/")
-        if family in HEADLINE_FAMILIES:
+        if family in FIFO_FAMILIES:
             pools["UPSTREAM" if view in UPSTREAM_VIEWS else "DOWNSTREAM"] += results
+        elif family in POOLS:
+            pools[POOLS[family]] += results
     return dict(pools)
 
 
 def show(rows: Rows, misses: bool = False) -> None:
-    print(f"{'':18}cases  <=5%  <=10%  median   high  high&wrong  in interval  width  crashes")
+    grades = "high wrong  medium wrong  overclaims"
+    print(f"{'':22}cases  <=5%  <=10%  median   {grades}  in interval  width  crashes")
     for name, results in {**rows, **pooled(rows)}.items():
         print(
-            "{:18}{cases:5} {within5:5.0%} {within10:6.0%} {median_error:7.1%} {high:6}"
-            " {high_wrong:11} {covered:12.0%} {width:6.0%} {crashes:8}".format(
-                name, **summary(results)
-            )
+            "{:22}{cases:5} {within5:5.0%} {within10:6.1%} {median_error:7.1%} {high:6}"
+            " {high_wrong:5} {medium:7} {medium_wrong:5} {overclaims:11} {covered:12.0%}"
+            " {width:6.0%} {crashes:8}".format(name, **summary(results))
         )
         for r in results if misses and name in rows else ():
-            if not abs(r.error) <= 0.10:
-                print(f"    {r.case} {r.error:+.0%} {'high' if r.high else ''} {r.crash}")
+            if r.overclaim or not abs(r.error) <= 0.10:
+                print(
+                    f"    {r.case} {r.error:+.0%} {r.confidence}",
+                    "overclaim" * int(r.overclaim),
+                    r.crash,
+                )
 
 
 def main() -> None:
@@ -128,7 +163,10 @@ def main() -> None:
     parser.add_argument("--method")
     parser.add_argument("--misses", action="store_true", help="list cases more than 10%% off")
     parser.add_argument("--module", default="nettimer_py", help="score another implementation")
+    parser.add_argument("--weights", type=Path, help="score these weights, not those that ship")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", category=UserWarning)
+    network.WEIGHTS_FILE = args.weights or network.WEIGHTS_FILE
     if missing := [corpus for corpus in args.corpus if not corpus.exists()]:
         parser.error(f"no such corpus: {missing[0]}")
     rows = score(importlib.import_module(args.module), args.corpus, args.only, args.method)

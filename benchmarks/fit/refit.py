@@ -36,6 +36,7 @@ RECIPE = {
     "plain": (800, 0.7),
     "linux": (440, 4),
     "linuxwide": (240, 3),
+    "paced": (130, 4),
     "shaped": (50, 2),
     "trickle": (24, 4),
     "bench": (160, 1.5),

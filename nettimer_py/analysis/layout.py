@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from nettimer_py.analysis.pipeline import Findings, Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.estimate import CONFIDENCES, METHOD_CODES, Estimates
+from nettimer_py.estimators.causes.rules import CAUSES
+from nettimer_py.estimators.estimate import CONFIDENCES, MEDIUM, METHOD_CODES, Estimates
 from nettimer_py.flows.samples import VANTAGES, Rows
 from nettimer_py.options.analysis import Options
 from nettimer_py.results import wording
-from nettimer_py.results.columns import Columns, Labels, Result, identity, instants
+from nettimer_py.results.columns import Column, Columns, Labels, Result, identity, instants
 
 
 class Layout:
@@ -32,7 +33,7 @@ class Layout:
             )
         return account
 
-    def flows(self, rows: Rows, estimates: Estimates) -> Columns:
+    def flows(self, rows: Rows, estimates: Estimates, **more: Column) -> Columns:
         return {
             **identity(rows, self._options.group_by == "hosts"),
             "packets": rows["packets"],
@@ -40,6 +41,8 @@ class Layout:
             **self.verdict(estimates),
             **self.span(rows),
             **self.support(estimates),
+            **more,
+            **self.causes(estimates),
         }
 
     def owners(self, found: Findings, rows: Rows) -> Columns:
@@ -69,6 +72,22 @@ class Layout:
             "throughput_bps": estimates["throughput_bps"],
             "policed_bps": estimates["policed_bps"],
             "notes": wording.describe(estimates, changes_ns),
+        }
+
+    def causes(self, estimates: Estimates) -> Columns:
+        """These columns came later than the rest, and so follow them in every view."""
+        queue_s = estimates["queue_ns"].astype(float).round(-3) / 1e9
+        is_trusted = estimates["confidence"] >= MEDIUM
+        return {
+            "limited_by": Labels(estimates["cause"], CAUSES),
+            "rtt_s": estimates["round_trip_ns"].astype(float).round(-3) / 1e9,
+            "queue_delay_s": queue_s,
+            "loss_share": estimates["loss_share"].astype(float).round(6),
+            "flags": wording.name_flags(estimates["notes"]),
+            "queue_bytes": np.where(
+                is_trusted, queue_s * estimates["capacity_bps"] / 8, np.nan
+            ).round(),
+            "window_bytes": estimates["window_bytes"].astype(float),
         }
 
     def span(self, records: NDArray[np.void]) -> Columns:

@@ -4,6 +4,7 @@ import numpy as np
 
 from nettimer_py.estimators import capprobe, nettimer, notes, probes, twins
 from nettimer_py.estimators.auto.method import Auto
+from nettimer_py.estimators.diagnosed import Diagnosed
 from nettimer_py.estimators.estimate import Estimates, Estimator
 from nettimer_py.estimators.recognition import Recognising
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
@@ -23,8 +24,9 @@ def estimator_for(options: Options) -> Estimator:
     if options.method == "auto":
         return Recognising() if options.window is None else Auto(whole_flows=False)
     if options.method == "nettimer":
-        return published_filter(options)
-    return probes.ProbeMethod({"capprobe": capprobe, "twins": twins}[options.method].judge_pairs)
+        return Diagnosed(published_filter(options))
+    method = {"capprobe": capprobe, "twins": twins}[options.method]
+    return Diagnosed(probes.ProbeMethod(method.judge_pairs))
 
 
 def last_window(options: Options) -> Windows | None:

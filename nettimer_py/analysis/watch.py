@@ -119,9 +119,6 @@ class Watch:
             yield self._result(rows, conclude(self._whole, rows, found), final=True)
 
     def _result(self, rows: Rows, estimates: Estimates, final: bool) -> Result:
-        columns = {
-            **self._layout.flows(rows, estimates),
-            "time": self._layout.times(np.full(len(rows), self._now_ns)),
-            "final": np.full(len(rows), final),
-        }
+        time = self._layout.times(np.full(len(rows), self._now_ns))
+        columns = self._layout.flows(rows, estimates, time=time, final=np.full(len(rows), final))
         return self._layout.result("flows", columns)

@@ -22,7 +22,14 @@ from nettimer_py.report.plain import printable
 from nettimer_py.results.columns import Column, Labels, Result
 from nettimer_py.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What format 2 added to a part, and what a row from before then holds there.
+_ADDED_IN_2 = {
+    "limited_by": pa.scalar("unknown"),
+    **dict.fromkeys(["rtt_s", "queue_delay_s", "loss_share"], pa.scalar(None, pa.float64())),
+    "flags": pa.scalar(None, pa.string()),
+    **dict.fromkeys(["queue_bytes", "window_bytes"], pa.scalar(None, pa.float64())),
+}
 MANIFEST, DRAFTS = "_nettimer.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 
@@ -64,19 +71,39 @@ class Dataset:
             raise NettimerError(f"{self.url}: is a file; the dataset is a folder")
         names = self._names()
         if MANIFEST in names:
-            self._check(manifest)
+            if self._check(manifest) == FORMAT_VERSION:
+                return
+            for path in self.parts():
+                self._upgrade(path)
         elif names - {DRAFTS}:
             raise NettimerError(f"{self.url}: holds other files; give a new or an empty folder")
-        else:
-            self.put(MANIFEST, json.dumps(manifest, indent=1).encode())
+        self.put(MANIFEST, json.dumps(manifest, indent=1).encode())
 
-    def _check(self, wanted: dict[str, Any]) -> None:
+    def _upgrade(self, path: str) -> None:
+        """Readers take a folder's columns from one part, so every part must have them all.
+
+        The manifest changes last, and so an upgrade that was cut short is taken up again.
+        """
+        try:
+            table = pq.read_table(pa.BufferReader(self.files.cat_file(path)))
+        except pa.ArrowException as error:
+            raise NettimerError(
+                f"{path}: is damaged; delete it, and its capture is done again"
+            ) from error
+        for name, value in _ADDED_IN_2.items():
+            if name not in table.column_names:
+                table = table.append_column(name, pa.repeat(value, len(table)))
+        metadata = (table.schema.metadata or {}) | {b"nettimer.format_version": str(FORMAT_VERSION)}
+        self._put_table(posixpath.basename(path), table.replace_schema_metadata(metadata))
+
+    def _check(self, wanted: dict[str, Any]) -> int:
+        """Returns the format that is there."""
         try:
             found = json.loads(self.files.cat_file(self.path(MANIFEST)))
             version, settings = found["format_version"], dict(found["settings"])
         except (ValueError, KeyError, TypeError) as error:
             raise NettimerError(f"{self.url}: its {MANIFEST} is damaged") from error
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise NettimerError(f"{self.url}: has format {version}; it needs a newer nettimer")
         names = settings.keys() | wanted["settings"].keys()
         differing = sorted(n for n in names if settings.get(n) != wanted["settings"].get(n))
@@ -85,6 +112,7 @@ class Dataset:
                 f"{self.url}: was made with another {', '.join(differing)}; "
                 "give the same again, or a new folder"
             )
+        return version
 
     def still_to_do(self, jobs: list[Job]) -> list[Job]:
         """Also removes the parts of captures that have changed since."""
@@ -108,8 +136,11 @@ class Dataset:
             "nettimer.capture": json.dumps(capture),
         }
         arrays = {name: _array(column) for name, column in (columns | result.columns).items()}
-        pq.write_table(pa.table(arrays, metadata=metadata), sink := pa.BufferOutputStream())
-        self.put(job.part, sink.getvalue().to_pybytes())
+        self._put_table(job.part, pa.table(arrays, metadata=metadata))
+
+    def _put_table(self, name: str, table: Any) -> None:
+        pq.write_table(table, sink := pa.BufferOutputStream())
+        self.put(name, sink.getvalue().to_pybytes())
 
     def put(self, name: str, content: bytes) -> None:
         draft = self.path(DRAFTS, secrets.token_hex(8))

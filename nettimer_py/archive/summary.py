@@ -1,4 +1,4 @@
-"""Each pair of hosts' capacity across an archive's files, and over time."""
+"""Each pair of hosts' capacity, policers and causes across an archive's files, and over time."""
 
 import io
 
@@ -13,17 +13,20 @@ from nettimer_py.results import wording
 
 SUMMARY = "_summary.csv"
 _FREQUENCIES = {"hour": "h", "day": "D"}
-_READ = ["file", "src", "dst", "start", "end", "payload_bytes", "capacity_bps"]
-_SHOWN_PAIRS, _SHOWN_PERIODS = 40, 30
+_READ = ["file", "src", "dst", "start", "end", "payload_bytes", "capacity_bps", "confidence"]
+_READ += ["policed_bps", "limited_by"]
+_TRUSTED = ["high", "medium"]
+_KEYS = ["src", "dst", "period"]
+_SHOWN_PAIRS, _SHOWN_PERIODS, _SHOWN_CAUSES = 40, 30, 3
 
 
 def summarise(dataset: Dataset, period: str) -> pd.DataFrame:
     """A row for each pair of hosts over all time, with no `period`; then one for each period.
 
     Only estimates of high or medium confidence count. The capacity is their median: always one of
-    them, and never a mean of two different links.
+    them, and never a mean of two different links. Policers and causes are of all the pair's flows.
     """
-    flows = _trusted_flows(dataset)
+    flows = _telling_flows(dataset)
     flows["period"] = flows["start"].dt.floor(_FREQUENCIES[period])
     overall = _aggregate(flows.assign(period=pd.Timestamp(0, tz="UTC")))
     overall["period"] = overall["period"].where(overall["flows"] < 0)
@@ -35,17 +38,18 @@ def summarise(dataset: Dataset, period: str) -> pd.DataFrame:
     return summary
 
 
-def _trusted_flows(dataset: Dataset) -> pd.DataFrame:
+def _telling_flows(dataset: Dataset) -> pd.DataFrame:
     if parts := dataset.parts():
-        trusted = ds.field("confidence").isin(["high", "medium"])
+        telling = ds.field("confidence").isin(_TRUSTED) | (ds.field("policed_bps") > 0)
+        telling |= ds.field("limited_by") != "unknown"
         stored = ds.dataset(parts, filesystem=dataset.files, format="parquet")
-        return stored.to_table(_READ, filter=trusted).to_pandas()
+        return stored.to_table(_READ, filter=telling).to_pandas()
     empty = pd.DataFrame({name: pd.Series(dtype=float) for name in _READ})
     return empty.assign(start=pd.Series(dtype="datetime64[ns, UTC]"))
 
 
 def _aggregate(flows: pd.DataFrame) -> pd.DataFrame:
-    groups = flows.groupby(["src", "dst", "period"], sort=True)
+    groups = flows[flows["confidence"].isin(_TRUSTED)].groupby(_KEYS, sort=True)
     summary = groups.agg(
         lowest_bps=("capacity_bps", "min"),
         highest_bps=("capacity_bps", "max"),
@@ -56,6 +60,16 @@ def _aggregate(flows: pd.DataFrame) -> pd.DataFrame:
         end=("end", "max"),
     )
     summary.insert(0, "capacity_bps", groups["capacity_bps"].quantile(0.5, interpolation="higher"))
+    policed = flows[flows["policed_bps"] > 0].groupby(_KEYS)["policed_bps"]
+    summary = summary.join(policed.agg(policed_bps="min", policed_flows="size"), how="outer")
+    counts = ["files", "flows", "payload_bytes", "policed_flows"]
+    summary[counts] = summary[counts].fillna(0).astype("int64")
+    causes = flows[flows["limited_by"] != "unknown"].groupby([*_KEYS, "limited_by"])[
+        "payload_bytes"
+    ]
+    ranked = causes.sum().sort_values(ascending=False, kind="stable").reset_index("limited_by")
+    named = ranked["limited_by"].astype(str).groupby(level=_KEYS).agg(" ".join)
+    summary["limited_by"] = named.reindex(summary.index).fillna("unknown")
     return summary.reset_index()
 
 
@@ -72,6 +86,10 @@ def summary_lines(summary: pd.DataFrame, period: str, width: int) -> list[str]:
                 "capacity": wording.rate(row["capacity_bps"]),
                 "lowest": wording.rate(row["lowest_bps"]),
                 "highest": wording.rate(row["highest_bps"]),
+                "policed to": wording.rate(row["policed_bps"]),
+                "limited by": ", ".join(row["limited_by"].split()[:_SHOWN_CAUSES]).replace(
+                    "_", " "
+                ),
                 "files": str(row["files"]),
                 "flows": str(row["flows"]),
                 f"by {period}": sparkline(
@@ -80,4 +98,6 @@ def summary_lines(summary: pd.DataFrame, period: str, width: int) -> list[str]:
             }
         )
     more = len(overall) - len(cells)
-    return align(cells, width, spare=("flows",)) + [f"And {more} more in {SUMMARY}."] * bool(more)
+    return align(cells, width, spare=("flows", "files")) + [
+        f"And {more} more in {SUMMARY}."
+    ] * bool(more)

@@ -24,13 +24,21 @@ ESTIMATE = np.dtype(
         ("later_bps", "f4"),
         ("burst_bytes", "f4"),  # with SHAPED
         ("peak_bps", "f4"),
+        ("rival_bps", "f4"),  # the faster rate that most pairs agree on
         ("tick_ns", "f4"),
         ("segment_bytes", "f4"),  # of a full packet
         ("sustained_bps", "f4"),  # by the link, with the other flows on it
         ("chance", "f4"),  # that the capacity is within 10%
+        ("total_bps", "f4"),  # of all the link's flows, while this one's data flowed
+        ("carried_bytes", "f4"),  # by them all, from `start_ns` to `end_ns`
+        ("round_trip_ns", "f4"),
+        ("queue_ns", "f4"),
+        ("loss_share", "f4"),
+        ("window_bytes", "f4"),  # the receiver's, while it held the sender
         ("support", "i4"),  # pairs within 3% of the capacity
         ("facts", "u2"),  # bits of auto/facts.py
         ("confidence", "u1"),
+        ("cause", "u1"),  # of causes/rules.py
         ("vantage", "u1"),
         ("method", "u1"),  # 0, or the code of a method that took over from the one asked for
     ],

@@ -51,6 +51,7 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks["sized_turn_ns"] = np.where(is_known, full_ns - quick, np.nan)
     blocks["turn_ns"], blocks["beyond_ns"] = _turns(flows, chosen), _turns(flows, chosen ^ 1)
     blocks["round_trip_ns"] = _round_trips(flows, chosen)
+    blocks["opened_ns"] = flows["syn_ns"][chosen]
     blocks["counts_loss"] = _counts_loss(flows, chosen)
     blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & _to_groups(entries, chosen)
     return blocks

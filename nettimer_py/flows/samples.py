@@ -50,11 +50,13 @@ SKIPS_IDS = 0x400  # IP IDs are missing before it: lost, or spent on the host's 
 SHORT = 0x800  # ends in less than a full segment: the application had no more
 GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scale that fits
 LOST = 0x2000  # a RESENT packet that was needed, and not merely late
+WINDOW_SHUT = 0x4000  # its sender heard of a zero window since the packet before
 
 # A second packet smaller than the first catches up on later links, and reads too fast by up to
 # the difference in size for each of them.
 LEAST_SIZE_PERCENT = 98
 MOST_SKEW = 2e-4  # two clocks drift apart by less than this
+SHORTEST_ACK_TIMER_NS = 35_000_000  # Linux waits 40 ms for a second segment; others wait longer
 STAMP_TICK_NS = 1_000_000  # of the TCP timestamp option in today's systems; estimators verify it
 
 # Consecutive samples of one row, to be judged together.
@@ -64,6 +66,7 @@ BLOCK = np.dtype(
         ("start", "i8"),
         ("stop", "i8"),
         ("earlier", "i8"),  # samples of the row just before `start`, which may show a lesser delay
+        ("opened_ns", "i8"),  # when its SYN was seen; or long before any packet
         ("bare_ns", "f8"),  # the delay of the handshake, as the SENT samples measure; or NaN
         ("sized_turn_ns", "f4"),  # what a full segment adds to the handshake's turn; or NaN
         ("spread", "f4"),  # the share of pairs that the path beyond the tap drew apart, net

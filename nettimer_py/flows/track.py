@@ -176,7 +176,7 @@ def _follow_tcp(
         start += 1
         flow.offered_shift = packet.window_shift
         if not packet.marks & ARRIVAL:
-            flow.syn_ns = packet.time_ns
+            flow.syn_ns = directions[shown].syn_ns = packet.time_ns
         elif flow.syn_ns != NEVER:
             flow.syn_trip_ns = directions[shown].syn_trip_ns = packet.time_ns - flow.syn_ns
         if not flow.has_syn and not flow.has_data:

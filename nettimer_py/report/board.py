@@ -72,7 +72,7 @@ class Board:
         if not flows:
             return [*lines, "No flow has enough packet pairs yet."]
         cells = [_cells(shown, min(_HISTORY, max(width // 8 - 2, 6))) for shown in flows]
-        spare = ("notes", "vantage", "data", "interval", "link rate")
+        spare = ("notes", "vantage", "data", "interval", "link rate", "limited by")
         return [line[:width] for line in lines + align(cells, width, spare, shrink="flow")]
 
 
@@ -84,6 +84,7 @@ def _cells(shown: Shown, bars: int) -> dict[str, str]:
     return cells | {
         "confidence": row["confidence"],
         "throughput": "ended" if row["final"] else wording.rate(row["throughput_bps"]),
+        "limited by": row["limited_by"].replace("_", " "),
         "data": wording.size(row["payload_bytes"]),
         "vantage": row["vantage"],
         "history": sparkline(list(shown.history)[-bars:]),

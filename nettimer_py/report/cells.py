@@ -16,6 +16,7 @@ _LEFT = {
     "by day",
     "flow",
     "confidence",
+    "limited by",
     "vantage",
     "time (UTC)",
     "evidence",
@@ -68,8 +69,9 @@ def with_notes(lines: list[str], rows: list[Row], width: int, indent: str = "  "
     """A heading and the rows' lines, each with its notes below it."""
     table = lines[:1]
     for line, row in zip(lines[1:], rows, strict=True):
-        notes = textwrap.wrap(row["notes"], width, initial_indent=indent, subsequent_indent=indent)
-        table += [line, *notes]
+        table.append(line)
+        for note in row["notes"].splitlines():
+            table += textwrap.wrap(note, width, initial_indent=indent, subsequent_indent=indent)
     return table
 
 

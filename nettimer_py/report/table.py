@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from nettimer_py.report import load_table
+from nettimer_py.report import causes, load_table
 from nettimer_py.report.cells import Row, align, capacity_cells, flow_name, rows_of, with_notes
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
@@ -35,6 +35,7 @@ def flow_lines(rows: list[Row], width: int) -> list[str]:
             "flow": flow_name(row),
             **capacity_cells(row),
             "confidence": row["confidence"],
+            "limited by": _cause(row),
             "vantage": row["vantage"],
             "throughput": wording.rate(row["throughput_bps"]),
             "data": wording.size(row["payload_bytes"]),
@@ -43,7 +44,12 @@ def flow_lines(rows: list[Row], width: int) -> list[str]:
         for row in rows
     ]
     lines = align(cells, width, spare=("samples", "data", "vantage", "throughput"))
-    return with_notes(lines, rows, width)
+    remarks = [{"notes": "\n".join((row["notes"], causes.explain(row)))} for row in rows]
+    return with_notes(lines, remarks, width)
+
+
+def _cause(row: Row) -> str:
+    return row["limited_by"].replace("_", " ")
 
 
 def _flows(result: Result, width: int) -> list[str]:
@@ -88,6 +94,7 @@ def _timeline(result: Result, width: int) -> list[str]:
             **capacity_cells(row),
             "confidence": row["confidence"],
             "throughput": wording.rate(row["throughput_bps"]),
+            "limited by": _cause(row),
             "notes": row["notes"].split(";")[0].split(":")[0],
         },
     )

@@ -36,6 +36,7 @@ _SENTENCES = {
     notes.UNCLEAR: "lower bound only: no rate stands out as the link's",
     notes.MAYBE_UNFILLED: "may be paced or short of data, and the link faster than this",
     notes.STEADY: "steady arrivals, and no delays to tell a full link from the sender's own pace",
+    notes.NEVER_QUEUED: "no queue was seen to build, which would prove that this is a link's rate",
     notes.MAYBE_SHARE: "the queue is managed: if it is a fair queue, this may be one flow's share",
     notes.UNFAMILIAR: "unlike the paths that the weights were fitted on, so plain rules chose this",
     notes.BORROWED: "taken from a surer flow between the same two hosts",
@@ -51,6 +52,44 @@ _SENTENCES = {
     "give vantage receiver if it is not",
     notes.DUPLICATES: "the capture holds duplicate packets, which were not timed",
     notes.UNSEEN: "the capture dropped packets: some acknowledged data was never seen",
+}
+# A flag is a note as one word. Programs rely on these, so they never change.
+_FLAGS = {
+    notes.NO_DATA: "no_data",
+    notes.TOO_SHORT: "too_short",
+    notes.ALL_SQUEEZED: "all_squeezed",
+    notes.ONE_WAY: "one_way",
+    notes.DUPLICATES: "duplicates",
+    notes.UNSEEN: "unseen",
+    notes.BELOW_THROUGHPUT: "below_throughput",
+    notes.UNFILLED: "unfilled",
+    notes.MAYBE_UNFILLED: "maybe_unfilled",
+    notes.UNCLEAR: "unclear",
+    notes.RIVALS: "rivals",
+    notes.COARSE_CLOCK: "coarse_clock",
+    notes.COALESCED: "coalesced",
+    notes.ACKS_BUNCHED: "acks_bunched",
+    notes.LOSS: "loss",
+    notes.SMALL_PACKETS: "small_packets",
+    notes.SHAPED: "shaped",
+    notes.POLICED: "policed",
+    notes.CHANGED: "changed",
+    notes.FEW_PAIRS: "few_pairs",
+    notes.NEEDS_DELAYS: "needs_delays",
+    notes.NEEDS_PAIRS: "needs_pairs",
+    notes.NEEDS_TWINS: "needs_twins",
+    notes.NOT_CONVERGED: "not_converged",
+    notes.FEW_CLEAN: "few_clean",
+    notes.NO_TWIN_MODES: "no_twin_modes",
+    notes.WEAK_TWINS: "weak_twins",
+    notes.MISPLACED: "misplaced",
+    notes.UNFAMILIAR: "unfamiliar",
+    notes.MAYBE_SHARE: "maybe_share",
+    notes.STEADY: "steady",
+    notes.ONE_AT_A_TIME: "one_at_a_time",
+    notes.BORROWED: "borrowed",
+    notes.NOT_DELIVERED: "not_delivered",
+    notes.NEVER_QUEUED: "never_queued",
 }
 _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",
@@ -91,8 +130,8 @@ _WITH_FIGURES = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOC
 
 def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
     """Each estimate's notes, as one line."""
-    kinds, codes = np.unique(estimates["notes"], return_inverse=True)
-    lines = ["; ".join(s for bit, s in _SENTENCES.items() if kind & bit) for kind in kinds.tolist()]
+    plain = _spell_out(estimates["notes"], _SENTENCES, "; ")
+    codes, lines = plain.codes, list(plain.texts)
     figured = np.flatnonzero(estimates["notes"] & _WITH_FIGURES)
     figures = estimates[_FIGURES][figured].tolist()
     lines += [
@@ -101,7 +140,7 @@ def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
             codes[figured].tolist(), changes_ns[figured].tolist(), figures, strict=True
         )
     ]
-    codes[figured] = len(kinds) + np.arange(len(figured))
+    codes[figured] = len(plain.texts) + np.arange(len(figured))
     return Labels(codes, lines)
 
 
@@ -127,9 +166,17 @@ def _fill_in(
     )
 
 
+def name_flags(bits: NDArray[np.uint64]) -> Labels:
+    return _spell_out(bits, _FLAGS, " ")
+
+
 def describe_facts(known: NDArray[np.uint16]) -> Labels:
-    kinds, codes = np.unique(known, return_inverse=True)
-    lines = ["; ".join(s for bit, s in _FACTS.items() if kind & bit) for kind in kinds.tolist()]
+    return _spell_out(known, _FACTS, "; ")
+
+
+def _spell_out(bits: NDArray[np.unsignedinteger], words: dict[int, str], between: str) -> Labels:
+    kinds, codes = np.unique(bits, return_inverse=True)
+    lines = [between.join(w for bit, w in words.items() if kind & bit) for kind in kinds.tolist()]
     return Labels(codes, lines)
 
 

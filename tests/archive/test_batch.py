@@ -69,10 +69,10 @@ def test_local_processes_a_broken_file_and_the_summary(archive, tmp_path):
     assert listening == {"127.0.0.1"}
     assert batch.returncode == 1 and "broken.pcap: not a capture" in err
     assert "notes.txt: skipped" in err and "4 analysed, 0 done before, 1 unreadable" in err
-    assert "192.0.2.1 > 198.51.100.1  10.0 Mb/s  4.00 Mb/s  10.0 Mb/s      3      3  ██▃" in out
+    assert "192.0.2.1 > 198.51.100.1  10.0 Mb/s  4.00 Mb/s  10.0 Mb/s           -  link            3      3  ██▃" in out
     assert_rows_of_a_serial_run(output, archive, ["a.pcap", "old/a.pcap", "old/b.pcap"])
     for part in output.glob("*.parquet"):
-        assert pq.read_metadata(part).metadata[b"nettimer.format_version"] == b"1"
+        assert pq.read_metadata(part).metadata[b"nettimer.format_version"] == b"2"
     summary = pd.read_csv(output / "_summary.csv")
     assert list(summary["capacity_bps"]) == pytest.approx([10e6, 10e6, 10e6, 4e6], rel=0.01)
     assert list(summary["period"].str[:10].fillna("")) == [
@@ -102,7 +102,7 @@ def test_other_settings_and_other_folders_are_refused(archive, tmp_path, schedul
     with pytest.raises(nt.NettimerError, match="no such folder"):
         nt.batch(tmp_path / "absent", tmp_path / "other", scheduler=scheduler)
     manifest = output / "_nettimer.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     with pytest.raises(nt.NettimerError, match="needs a newer nettimer"):
         nt.batch(archive, output, scheduler=scheduler)
 

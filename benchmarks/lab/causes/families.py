@@ -1,5 +1,5 @@
-"""The family `held`: iperf3 and curl over an emulated path, with the kernel's own account as a
-check on each label."""
+"""The families `held` and `paced`: iperf3 and curl over an emulated path, with the kernel's own
+account as a check on each label."""
 
 import contextlib
 import re
@@ -171,7 +171,15 @@ def bears_out(case: Truth, kernel: Truth) -> bool:
 
 
 def held(folder: Path, rng: Random) -> Truth:
-    setup = rng.choice([*SETUPS, "policer"])
+    return make(folder, rng, rng.choice([*SETUPS, "policer"]))
+
+
+def paced(folder: Path, rng: Random) -> Truth:
+    """The set-ups whose steady rate is most easily taken for a link's."""
+    return make(folder, rng, rng.choice(["pacing"] * 4 + ["policer"] * 2 + ["rate_cap", "window"]))
+
+
+def make(folder: Path, rng: Random, setup: str) -> Truth:
     for _ in range(ATTEMPTS):
         case = draw(rng, setup)
         with contextlib.suppress(subprocess.CalledProcessError):

@@ -71,6 +71,7 @@ def timeline(source: PacketSource, options: Options, step: int | None = None) ->
         "time": layout.times(estimates["end_ns"]),
         **layout.verdict(estimates),
         **layout.support(estimates),
+        **layout.causes(estimates),
     }
     return layout.result("timeline", columns)
 

@@ -7,7 +7,8 @@
     plain        the choice by rules alone, where it is not
     choice       takes the one or the other
     verdicts, remarks, grades   the choice -> an estimate with its interval, notes and confidence
-    buckets, changes, siblings, method   shapers, policers, changes, and the row's conclusion
+    shapers, policers, changes   what else the samples show
+    siblings, method   the row's conclusion
 
 The number that is reported is always a measured rate, and so is a lower bound.
 """

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.verdicts import Verdicts
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates
@@ -14,6 +15,7 @@ DIFFERENT = 1.2  # rates nearer than this are one
 _LEAST_PAIRS = 100  # in a block that is split
 _HELD, _GONE = 0.1, 0.25  # a mode has this share of a quarter, and this much of that in another
 _BUCKET_PAIRS, _BUCKET_RATIO = 80, 6
+_MOST_RISE = 15
 _LEAST_SIDE = 0.1  # of the block
 _BLIPS = 16  # in a flow of more blocks than this, one block alone at another rate is an error
 
@@ -91,6 +93,19 @@ def levels(parts: Estimates) -> list[NDArray[np.intp]]:
 def _runs(parts: Estimates, places: NDArray[np.intp]) -> list[NDArray[np.intp]]:
     steps = np.abs(np.diff(np.log(parts["capacity_bps"][places]))) > np.log(DIFFERENT)
     return np.split(places, np.flatnonzero(steps) + 1) if len(places) else []
+
+
+def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp]) -> bool:
+    """A link that is slower for a while builds a queue, and passes no pairs at its faster rate.
+    Otherwise it is the flow's share or pace that differs.
+    A rise beyond belief is an error in one of the two."""
+    rates_bps = [np.median(parts["capacity_bps"][run]) for run in (before, after)]
+    slower = before[:-1] if rates_bps[0] < rates_bps[1] else after[1:]
+    was_reached = np.abs(parts["rival_bps"][slower] / max(rates_bps) - 1) < 2 * records.NEAR
+    never_queued = (
+        parts["facts"][before if rates_bps[0] < rates_bps[1] else after] & facts.NO_QUEUE
+    ).all()
+    return not (was_reached.any() or never_queued) and rates_bps[1] < _MOST_RISE * rates_bps[0]
 
 
 def mark(estimate: np.void, parts: Estimates, runs: list[NDArray[np.intp]]) -> None:

@@ -8,7 +8,12 @@ from numpy.typing import NDArray
 from nettimer_py.estimators.auto import facts, limits, plain
 from nettimer_py.estimators.auto.fitted import network
 from nettimer_py.estimators.auto.fitted.belief import Floats, believe
-from nettimer_py.estimators.auto.grades import AT_MOST_MEDIUM, HIGH_CHANCE
+from nettimer_py.estimators.auto.grades import (
+    AT_MOST_LOW,
+    AT_MOST_MEDIUM,
+    HIGH_CHANCE,
+    LEAST_CHANCE,
+)
 from nettimer_py.estimators.auto.measuring.survey import Survey
 
 _STRANGE = 1.0
@@ -40,11 +45,15 @@ def choose(found: Survey) -> Choice:
     outputs = network.weigh(found.evidence, blocks)
     chances, beliefs = believe(outputs, blocks, modes["pace"], ruled_out == limits.ALLOWED)
     is_strange = network.strangeness(found.evidence[beliefs["chosen"]]) > _STRANGE
+    # The flows plainly filled a link, yet the network makes nothing of it.
+    is_baffled = limits.fills_alone(found.series, known)[modes["series"][beliefs["chosen"]]]
+    is_baffled &= beliefs["chance"] < np.maximum(LEAST_CHANCE, beliefs["chance_far"])
+    is_overruled = beliefs["ruled_out"] > _CONTRADICTED
     choice = Choice(
         known,
         ruled_out,
         chances,
-        (is_strange | (beliefs["ruled_out"] > _CONTRADICTED)) & (beliefs["chance"] > 0),
+        ((is_strange | is_overruled) & (beliefs["chance"] > 0)) | is_baffled,
         beliefs["chosen"],
         beliefs["chance"],
         beliefs["chance_above"],
@@ -55,6 +64,7 @@ def choose(found: Survey) -> Choice:
     )
     if choice.by_rules.any():
         _choose_by_rules(choice, found)
+        choice.chance[is_baffled] = np.minimum(choice.chance[is_baffled], AT_MOST_LOW)
     return choice
 
 

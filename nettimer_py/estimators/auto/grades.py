@@ -9,8 +9,11 @@ from nettimer_py.estimators.estimate import HIGH, LEAST_MARGIN, LOW, MEDIUM, NON
 # The least chance of being right for each confidence. They are stricter than the promise (1 wrong
 # in 100, 1 in 5), because real paths do things that the lab's do not.
 HIGH_CHANCE, MEDIUM_CHANCE = 0.985, 0.8
-AT_MOST_MEDIUM, AT_MOST_LOW = (HIGH_CHANCE + MEDIUM_CHANCE) / 2, MEDIUM_CHANCE / 2
-DOUBTS = np.uint64(notes.RIVALS | notes.MAYBE_UNFILLED | notes.STEADY | notes.FEW_PAIRS)
+LEAST_CHANCE = 0.15  # below this no number is given
+AT_MOST_MEDIUM, AT_MOST_LOW = 0.96, 0.4
+DOUBTS = np.uint64(
+    notes.RIVALS | notes.MAYBE_UNFILLED | notes.STEADY | notes.NEVER_QUEUED | notes.FEW_PAIRS
+)
 _POLICED_MARGIN = 1.2  # a mode this near a policer's rate is the policer's doing
 _NOISE = 1.03  # a throughput further above the capacity holds a burst, or an earlier capacity
 

@@ -21,6 +21,7 @@ _MOST_SHARES = (
 )
 _OWN_QUEUE_PACKETS = 10
 _MANAGED_QUEUE_NS = 15e6  # CoDel aims at 5 ms
+_PACED_TOTAL, _QUEUED_PACKETS = 1.1, 2
 _MOSTLY_BUSY, _NEAR_TOTAL, _FASTER_SHARE = 0.5, 1.3, 0.01
 
 
@@ -66,13 +67,24 @@ def fills_alone(series: facts.Series, known: facts.Facts) -> facts.Holds:
 def _needs_no_pairs(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
     """Bursts and a coarse clock move every pair off the link's rate; trains still show it."""
     own, near = modes["series"], modes["near"]
-    is_plateau = np.abs(modes["pace"] / series["plateau_pace"][own] - 1) < SAME_RATE
+    is_plateau = np.abs(series["plateau_pace"][own] / modes["pace"] - 1) < SAME_RATE
     blurred = series["tick_ns"][own] > _BLURRED * modes["pace"] * series["segment_bytes"][own]
     by_bursts = np.maximum(near[:, records.BURSTS], near[:, records.AGGREGATES]) > _NO_PAIRS
     in_trains = np.maximum(near[:, records.TRAINS_4], near[:, records.TRAINS_16])
     by_bursts |= in_trains >= _LEAST_TRAINS  # cycles too short to count as bursts
     by_bursts |= known[own] & facts.IN_BURSTS != 0
     return by_bursts | blurred | (is_plateau & (known[own] & facts.FLAT != 0))
+
+
+def may_be_a_pace(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
+    """Of chosen candidates. A sender can keep any steady pace. It is shown to be a link's only by
+    a queue, or by flows that take turns at it."""
+    is_total = series["plateau_pace"] < _PACED_TOTAL * modes["pace"]
+    packet_ns = modes["pace"] * series["segment_bytes"]
+    has_queued = series["queue_swing_ns"] > _QUEUED_PACKETS * packet_ns
+    has_queued |= series["busy_share"] > _MOSTLY_BUSY
+    is_shown = has_queued | (known & (facts.OVERFLOWED | facts.SHARED) != 0)
+    return is_total & (known & facts.FLAT != 0) & ~is_shown & (series["lost"] == 0)
 
 
 def may_be_a_share(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:

@@ -4,10 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import changes
-from nettimer_py.estimators.auto.grades import AT_MOST_MEDIUM, DOUBTS, HIGH_CHANCE, settle
+from nettimer_py.estimators.auto import changes, shapers
+from nettimer_py.estimators.auto.grades import (
+    AT_MOST_MEDIUM,
+    DOUBTS,
+    HIGH_CHANCE,
+    MEDIUM_CHANCE,
+    settle,
+)
+from nettimer_py.estimators.auto.remarks import note_losses
 from nettimer_py.estimators.auto.siblings import borrow
 from nettimer_py.estimators.auto.verdicts import Verdicts, judge_blocks
+from nettimer_py.estimators.causes import rules
 from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_of_each
 from nettimer_py.flows.samples import Blocks, Rows
 
@@ -35,6 +43,7 @@ class Auto:
         whole = judge_blocks(batch)
         kept = np.ones(len(batch.blocks), bool)
         if not self._whole_flows:
+            rules.weigh_against_capacity(whole.estimates, whole.estimates)
             return [(batch, whole, kept)]
         numbers, halves = changes.splits(batch, whole)
         if not len(numbers):
@@ -56,22 +65,33 @@ class Auto:
             chosen["throughput_bps"] = rows["throughput_bps"]
             settle(chosen)
             borrow(chosen, rows)
+            chosen["round_trip_ns"], chosen["loss_share"] = (
+                rows["round_trip_ns"],
+                rows["loss_share"],
+            )
+            note_losses(chosen, rows["lost"])
+            rules.conclude(chosen, estimates, rows)
         else:
             unjudged = np.isnan(chosen["throughput_bps"])
             chosen["throughput_bps"][unjudged] = rows["throughput_bps"][unjudged]
+            silent = ~np.isin(rows["row"], estimates["row"])
+            chosen["round_trip_ns"][silent] = rows["round_trip_ns"][silent]
         return chosen
 
 
 def _join(parts: Estimates) -> np.void:
     """One estimate from a flow's parts. After a change, that of its last level."""
     runs = changes.levels(parts)
-    changed = len(runs) > 1
+    is_bucket = len(runs) == 2 and shapers.is_a_bucket(parts, *runs)
+    changed = len(runs) > 1 and (is_bucket or changes.is_real(parts, *runs[-2:]))
     voters = parts[runs[-1]] if changed else parts
     # Not the very fastest part: it may lie wholly within a large bucket's burst.
     sustained_bps = np.sort(np.nan_to_num(voters["sustained_bps"]))[-2:][0]
-    estimate = _vote(voters, sustained_bps)
+    estimate = _vote(voters, sustained_bps, parts["start_ns"][0])
     estimate["pairs"], estimate["sustained_bps"] = parts["pairs"].sum(), sustained_bps
-    if changed:
+    if (is_bucket or not changed) and estimate["chance"] >= MEDIUM_CHANCE:
+        shapers.measure_large_bucket(estimate, parts, is_bucket)
+    elif changed:
         changes.mark(estimate, parts, runs)
         estimate["chance"] = min(estimate["chance"], AT_MOST_MEDIUM)
     policed_bps = parts["policed_bps"][~np.isnan(parts["policed_bps"])]
@@ -82,7 +102,7 @@ def _join(parts: Estimates) -> np.void:
     return estimate
 
 
-def _vote(parts: Estimates, sustained_bps: float) -> np.void:
+def _vote(parts: Estimates, sustained_bps: float, began_ns: int) -> np.void:
     """The rate that the surest parts agree on. Their errors are related, so chances do not add."""
     shaped = parts["notes"] & notes.SHAPED != 0
     told = parts[(parts["capacity_bps"] * (1 + _AGREE) >= sustained_bps) | shaped]
@@ -113,7 +133,7 @@ def _vote(parts: Estimates, sustained_bps: float) -> np.void:
         estimate["high_bps"] = max(estimate["high_bps"], told["high_bps"][high])
     bursts = agreeing[agreeing["notes"] & notes.SHAPED != 0]
     if len(bursts) and (
-        bursts["start_ns"].min() == parts["start_ns"].min() or 2 * len(bursts) > len(agreeing)
+        bursts["start_ns"].min() == began_ns or len(bursts) > max(len(agreeing) / 2, 1)
     ):
         largest = bursts[np.argmax(bursts["burst_bytes"])]
         estimate["burst_bytes"], estimate["peak_bps"] = largest["burst_bytes"], largest["peak_bps"]

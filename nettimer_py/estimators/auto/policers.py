@@ -11,6 +11,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring.totals import quantile
 from nettimer_py.flows.samples import (
@@ -38,7 +39,8 @@ FIT = np.dtype(
         ("by_chance", "f8"),  # the share of all packets at which it was
         ("surprise", "f8"),  # the log of how much likelier that is with a policer
         ("latitude", "f8"),  # the factor by which the rate could differ and fit about as well
-        ("over_mean", "f8"),  # the rate, over what got through
+        ("mean_rate", "f8"),  # of what got through
+        ("kept_empty", "f8"),  # the best `fitting` of a deep bucket at about that rate
         ("queued_ns", "f8"),  # the median at the losses, beyond the clock's blur; NaN if unknown
         ("faster", "f8"),  # the share of pairs that arrived well above the rate
     ]
@@ -55,23 +57,66 @@ _PASSAGE = np.dtype(
     align=True,
 )
 
-LEAST_LOSSES = 4
+_LEAST_LOSSES = 4
 _LEAST_EVENTS, _EVENT_PACKETS = 3, 6  # losses with fewer packets between them are one event
 # The rates that are tried, as ratios to the mean: finely near it, where an error adds up.
 _OVER_MEAN = np.append(
     np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(31))])
 )
+_DEPTH_QUANTILE, _MOST_OVERDRAWN = 0.6, 0.06
 _AS_GOOD = 0.75
 _SLACK_PACKETS, _SLACK_SHARE = 1.5, 0.07  # of an empty bucket: a packet's size, and jitter
-_LEAST_HEADER_BYTES = 40
+_USUAL_HEADER_BYTES = 52
+_REPAIR_TRIPS = 2.5
 _FASTER = 1.5
+# Set in the lab, so that under 1 capture in 100 of any family is taken for policed.
+_MOST_BUSY = 0.85
+_LEAST_SURPRISE, _LEAST_FITTING, _MOST_LATITUDE = 5.5, 0.7, 1.25
+_MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE = 5, 0.2  # of the bucket's depth
+_SURPRISE_WITHOUT_DELAYS, _FASTER_WITHOUT_DELAYS = 6.0, 0.4
+_KEPT_EMPTY, _MANY_EVENTS, _AT_THE_MEAN = 0.85, 10, 0.012
+_LEAST_DEPTH_PACKETS, _DEEP_PACKETS, _LEAST_FASTER = 3, 4, 0.03
+
+
+def find(batch: Blocks, series: NDArray[np.void]) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """For each block: its policer's rate in bits a second, or NaN; and whether its losses are at
+    least like a policer's. `series` has one for each block."""
+    rates_bps, alike = np.full(len(series), np.nan), np.zeros(len(series), bool)
+    suspects = (series["lost"] >= _LEAST_LOSSES) & ~(series["busy_share"] > _MOST_BUSY)
+    has_delays = batch.blocks["is_tcp"] | batch.blocks["two_ended"]  # or a shaper looks the same
+    if len(numbers := np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)):
+        fits = fit_buckets(batch, numbers)
+        rates_bps[numbers] = 8e9 * _policed_rates(fits)
+        alike[numbers] = (fits["surprise"] > _LEAST_SURPRISE / 2) & (fits["fitting"] > 0.35)
+    return rates_bps, alike
+
+
+def _policed_rates(fits: NDArray[np.void]) -> NDArray[np.float64]:
+    """The losses single out one rate's bucket. Or the sender keeps the bucket empty, loss after
+    loss, so that no packet stands out, and what gets through never strays from one rate."""
+    depth_packets = fits["depth_bytes"] / fits["packet_bytes"]
+    queued_packets = fits["queued_ns"] * fits["rate"] / fits["packet_bytes"]
+    is_calm = queued_packets < np.minimum(_MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE * depth_packets)
+    is_plain = (fits["surprise"] > _SURPRISE_WITHOUT_DELAYS) & (
+        fits["faster"] > _FASTER_WITHOUT_DELAYS
+    )
+    singled_out = (fits["surprise"] > _LEAST_SURPRISE) & (fits["fitting"] > _LEAST_FITTING)
+    singled_out &= (fits["events"] > _LEAST_EVENTS) & (fits["latitude"] < _MOST_LATITUDE)
+    singled_out &= is_calm | (np.isnan(queued_packets) & is_plain)
+    singled_out &= depth_packets > _LEAST_DEPTH_PACKETS
+    kept_empty = (fits["kept_empty"] > _KEPT_EMPTY) & (fits["events"] >= _MANY_EVENTS)
+    kept_empty &= queued_packets < _SLACK_PACKETS / 2
+    rates = np.select([singled_out, kept_empty], [fits["rate"], fits["mean_rate"]], np.nan)
+    return np.where(fits["faster"] > _LEAST_FASTER, rates, np.nan)
 
 
 def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
     """The bucket that best explains the losses of each of these blocks."""
     blocks, fits = batch.blocks[numbers], np.zeros(len(numbers), FIT)
     longest = int((blocks["stop"] - blocks["start"]).max(initial=len(_OVER_MEAN)))
-    _fit_buckets(blocks, batch.samples, np.empty(longest, _PASSAGE), np.empty(longest, "f4"), fits)
+    _fit_buckets(
+        blocks, batch.samples, np.empty(longest, _PASSAGE), np.empty((2, longest), "f4"), fits
+    )
     return fits
 
 
@@ -80,25 +125,34 @@ def _fit_buckets(
     blocks: NDArray[np.void],
     all_samples: Samples,
     all_passages: NDArray[np.void],
-    scores: NDArray[np.float32],
+    scratch: NDArray[np.float32],
     fits: NDArray[np.void],
 ) -> None:
+    scores, levels = scratch[0], scratch[1]
     for number in range(len(blocks)):
         block, fit = blocks[number], fits[number]
         samples = all_samples[block.start : block.stop]
         count, beyond = _list_passages(samples, all_passages, fit)
+        # What is lost in the last round trips is sent again only after the block.
+        while beyond and count and block.round_trip_ns > 0:
+            left_ns = (
+                samples[len(samples) - 1].time_ns - samples[all_passages[count - 1].place].time_ns
+            )
+            if left_ns > _REPAIR_TRIPS * block.round_trip_ns:
+                break
+            count -= 1
         passages = all_passages[:count]
         first, last, mean_rate = _mark_events(passages, fit)
+        fit.mean_rate = mean_rate
         fit.rate, fit.surprise = np.nan, -np.inf
         if fit.events >= _LEAST_EVENTS and mean_rate < np.inf:
             for step in range(len(_OVER_MEAN)):
                 rate = mean_rate * _OVER_MEAN[step]
-                scores[step] = _try_rate(passages[: last + 1], first, rate, fit)
+                scores[step] = _try_rate(passages[: last + 1], first, rate, levels, fit)
             for step in range(len(_OVER_MEAN)):
                 if scores[step] >= _AS_GOOD * fit.surprise:
                     ratio = mean_rate * _OVER_MEAN[step] / fit.rate
                     fit.latitude = max(fit.latitude, ratio, 1 / ratio)
-            fit.over_mean = fit.rate / mean_rate
             _measure_delays(samples, passages, beyond, scores, fit)
 
 
@@ -119,7 +173,7 @@ def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) ->
         passage.bytes = sample.ip_bytes + (0 if beyond > 0 else sample.others_bytes)
         passage.loss_within = 0
         fit.packet_bytes = max(fit.packet_bytes, sample.ip_bytes / sample.segments)
-        if beyond <= 0 and sample.flags & AFTER_HOLE and newest >= 0:
+        if beyond <= 0 and sample.flags & AFTER_HOLE and sample.seq and newest >= 0:
             passages[newest].loss_within = count - newest
         elif beyond > 0 and sample.flags & LOST:
             _blame_earlier_copy(samples, passages[:count], sample)
@@ -130,13 +184,21 @@ def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) ->
 
 @helper
 def _blame_earlier_copy(samples: Samples, passages: NDArray[np.void], resent: Record) -> None:
-    half = resent.ip_bytes // resent.segments // 2
+    """Segment by segment from the last, as one offloaded packet may repeat parts of several."""
+    size, left = resent.ip_bytes // resent.segments, signed(resent.segments)
+    payload = size - _USUAL_HEADER_BYTES
     for place in range(len(passages) - 1, -1, -1):
         passage = passages[place]
         copy = samples[passage.place]
-        before_end = np.int32(copy.seq - resent.seq) + half
-        if 0 < before_end <= copy.ip_bytes - _LEAST_HEADER_BYTES * copy.segments:
-            passage.bytes, passage.loss_within = max(passage.bytes - resent.ip_bytes, 0.0), 1
+        copy_payload = signed(copy.ip_bytes) - _USUAL_HEADER_BYTES * signed(copy.segments)
+        ahead = signed(np.int32(copy.seq - resent.seq))
+        if not -signed(resent.ip_bytes) < ahead <= copy_payload:
+            continue
+        for segment in range(resent.segments):
+            if 0 < ahead + payload * segment + payload // 2 <= copy_payload and left:
+                passage.bytes, passage.loss_within = max(passage.bytes - size, 0.0), 1
+                left -= 1
+        if not left:
             return
 
 
@@ -159,27 +221,35 @@ def _mark_events(passages: NDArray[np.void], fit: Record) -> tuple[int, int, flo
 
 
 @helper
-def _replay(passages: NDArray[np.void], level: float, rate: float) -> float:
-    """From the level after the first passage; returns the highest."""
-    passages[0].level = highest = level
+def _replay(passages: NDArray[np.void], level: float, rate: float) -> None:
+    """From the level after the first passage."""
+    passages[0].level = level
     for place in range(1, len(passages)):
         passage = passages[place]
         earned = rate * (passage.time_ns - passages[place - 1].time_ns)
         passage.level = level = max(level - earned, 0.0) + passage.bytes
-        highest = max(highest, level)
-    return highest
 
 
 @helper
-def _try_rate(passages: NDArray[np.void], first: int, rate: float, fit: Record) -> float:
+def _try_rate(
+    passages: NDArray[np.void], first: int, rate: float, levels: NDArray[np.float32], fit: Record
+) -> float:
     """The bucket need not be full when the block begins. So a first run only finds its depth."""
     _replay(passages, passages[0].bytes, rate)
-    depth = _replay(passages[first:], passages[len(passages) - 1].level, rate)
-    empty = depth * (1 - _SLACK_SHARE) - _SLACK_PACKETS * fit.packet_bytes
+    _replay(passages[first:], passages[len(passages) - 1].level, rate)
+    count = 0
+    for place in range(first, len(passages)):
+        levels[count] = passages[place].level
+        count += passages[place].is_event
+    # Not the highest level: a queue before the policer makes bursts look larger.
+    depth = quantile(levels[:count], _DEPTH_QUANTILE)
+    slack = depth * _SLACK_SHARE + _SLACK_PACKETS * fit.packet_bytes
+    empty, overdrawn = depth - slack, 0
     fitting, at_empty, in_event, fit_in_event = 0.0, 0, 0, 0
     for place in range(len(passages)):
         passage = passages[place]
         at_empty += passage.level >= empty
+        overdrawn += passage.level > depth + slack
         if passage.is_event and in_event:  # each event weighs alike, however many it lost
             fitting, in_event, fit_in_event = fitting + fit_in_event / in_event, 0, 0
         if passage.loss_within:
@@ -188,10 +258,13 @@ def _try_rate(passages: NDArray[np.void], first: int, rate: float, fit: Record) 
                 level = max(level, passages[later].level)
             in_event, fit_in_event = in_event + 1, fit_in_event + (level >= empty)
     share, chance = (fitting + fit_in_event / in_event) / fit.events, at_empty / len(passages)
+    share *= overdrawn < _MOST_OVERDRAWN * len(passages)
     surprise = 0.0
     if share > chance:
         rest = (1 - share) * math.log((1 - share) / (1 - chance)) if share < 1 else 0.0
         surprise = (fit.events - 1) * (share * math.log(share / chance) + rest)
+    if abs(rate / fit.mean_rate - 1) < _AT_THE_MEAN and depth > _DEEP_PACKETS * fit.packet_bytes:
+        fit.kept_empty = max(fit.kept_empty, share)
     if surprise > fit.surprise:
         fit.rate, fit.depth_bytes, fit.surprise = rate, depth, surprise
         fit.fitting, fit.by_chance = share, chance

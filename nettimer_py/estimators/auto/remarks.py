@@ -14,7 +14,7 @@ FEW_PAIRS = 20
 _UNFILLED_CHANCE, _MAYBE_UNFILLED_CHANCE = 0.6, 0.15  # of a higher capacity
 _COARSE_SHARE = 0.1  # of a packet's time: a tick that moves a pair by this much is worth a note
 _SMALL_PACKET_BYTES = 400
-_LOSS_SHARE = 0.01
+_LOSS_SHARE, _FEW_LOST = 0.01, 2.5
 _BUNCHED_SHARE = 0.3  # of pairs faster than the link
 
 
@@ -34,8 +34,17 @@ def note_doubts(told: Estimates, choice: Choice) -> None:
         notes.STEADY: may_be_faster & is_steady,
         notes.FEW_PAIRS: told["pairs"] < FEW_PAIRS,
     }
-    told["notes"] = np.select(list(reasons.values()), list(reasons), notes.RIVALS)
+    told["notes"] |= np.select(list(reasons.values()), list(reasons), notes.RIVALS).astype(
+        np.uint64
+    )
     told["notes"][choice.by_rules & ~untold] |= notes.UNFAMILIAR
+
+
+def note_losses(estimates: Estimates, lost: NDArray[np.number]) -> None:
+    is_lossy = (estimates["loss_share"] > _LOSS_SHARE) & (lost > _FEW_LOST)
+    is_lossy &= estimates["notes"] & notes.POLICED == 0
+    estimates["notes"] &= ~np.uint64(notes.LOSS)
+    estimates["notes"][is_lossy] |= notes.LOSS
 
 
 def note_conditions(told: Estimates, modes: NDArray[np.void], series: NDArray[np.void]) -> None:
@@ -49,7 +58,6 @@ def note_conditions(told: Estimates, modes: NDArray[np.void], series: NDArray[np
         (notes.COARSE_CLOCK, coarse),
         (notes.COALESCED, ~from_acks & (bunched | (segments > 1.25))),
         (notes.ACKS_BUNCHED, from_acks & (bunched | (segments > 3))),
-        (notes.LOSS, series["lost"] > np.maximum(_LOSS_SHARE * series["data_points"], 2)),
         (notes.SMALL_PACKETS, series["segment_bytes"] < _SMALL_PACKET_BYTES),
     ):
         told["notes"][holds] |= note

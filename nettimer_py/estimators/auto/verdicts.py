@@ -6,26 +6,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import buckets, facts, remarks
+from nettimer_py.estimators.auto import facts, policers, remarks, shapers
 from nettimer_py.estimators.auto.choice import Choice, choose
 from nettimer_py.estimators.auto.grades import (
     AT_MOST_LOW,
     AT_MOST_MEDIUM,
     HIGH_CHANCE,
+    LEAST_CHANCE,
     MEDIUM_CHANCE,
     settle,
 )
-from nettimer_py.estimators.auto.limits import SAME_RATE, may_be_a_share, sustained_paces
+from nettimer_py.estimators.auto.limits import (
+    SAME_RATE,
+    may_be_a_pace,
+    may_be_a_share,
+    sustained_paces,
+)
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.survey import Survey, survey
+from nettimer_py.estimators.causes import rules
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates, estimates_for
 from nettimer_py.flows.samples import RECEIVER, SENDER, Blocks, Samples
 
-_LEAST_CHANCE = 0.15  # below this no number is given
 _UNBOUNDED_CHANCE = 0.3  # of a higher capacity: an upper limit would be the lab's, not the flow's
 _SHAPED_CHANCE = 0.7
 _PLAIN_SPREAD = 0.2  # of pairs drawn apart beyond the tap: only a narrower link there does that
-_VISIBLE_BURST_PACKETS = 3
+_VISIBLE_BURST_PACKETS, _CYCLES = 3, 3
 _AHEAD = 1.03  # a total this far above the capacity holds a bucket's burst
 
 
@@ -50,14 +56,16 @@ def judge_blocks(batch: Blocks) -> Verdicts:
         told["facts"] = choice.known[modes["series"]]
         _state(told, modes, choice)
         _name_side(told, found.modes, choice.chosen)
+        told["rival_bps"] = shapers.faster_rivals(found.modes, choice.chosen)
+        _limit_by_facts(told, modes, series, batch.blocks[judged])
         remarks.note_doubts(told, choice)
         remarks.note_conditions(told, modes, series)
-        _limit_by_facts(told, modes, series, batch.blocks[judged])
         _find_shapers(told, modes, series, choice, batch)
         estimates[judged] = told
-    for number in np.flatnonzero(buckets.may_be_policed(own_series)).tolist():
-        estimates["policed_bps"][number] = buckets.policed_rate(_samples_of(batch, number))
+    estimates["policed_bps"], like_a_policer = policers.find(batch, own_series)
     _limit_by_vantage(estimates, batch.blocks)
+    rules.diagnose(estimates, batch, found.series, like_a_policer)
+    remarks.note_losses(estimates, estimates["loss_share"] * own_series["data_points"])
     settle(estimates)
     return Verdicts(estimates, found, choice)
 
@@ -76,6 +84,7 @@ def _measure(
     told["tick_ns"], told["segment_bytes"] = series["tick_ns"], series["segment_bytes"]
     with np.errstate(divide="ignore"):
         total_bps = np.where(series["mean_pace"] > 0, 8e9 / series["mean_pace"], np.nan)
+    told["carried_bytes"] = total_bps * series["duration_ns"] / 8e9
     told["throughput_bps"] = total_bps * series["own_share"]
     told["sustained_bps"] = 8e9 / sustained_paces(all_series)[modes["block"]]
 
@@ -83,7 +92,7 @@ def _measure(
 def _state(told: Estimates, modes: NDArray[np.void], choice: Choice) -> None:
     """A bound, and the interval of a guess, begin at what was sustained: `settle` sees to it."""
     rate_bps = 8e9 / modes["pace"]
-    untold = (choice.chance < _LEAST_CHANCE) | (choice.chance < choice.chance_far)
+    untold = (choice.chance < LEAST_CHANCE) | (choice.chance < choice.chance_far)
     unbounded = untold | (choice.chance_above > _UNBOUNDED_CHANCE)
     told["capacity_bps"], told["chance"] = np.where(untold, np.nan, rate_bps), choice.chance
     told["low_bps"] = rate_bps * np.minimum(choice.low, 1 - LEAST_MARGIN)
@@ -107,8 +116,9 @@ def _limit_by_facts(
     packet_ns = modes["pace"] * series["segment_bytes"]
     _limit(told, (series["tick_ns"] > 1000) & (series["tick_ns"] > packet_ns / 4), AT_MOST_MEDIUM)
     share = may_be_a_share(modes, series, told["facts"]) & ~np.isnan(told["capacity_bps"])
-    told["notes"][share] |= notes.MAYBE_SHARE
-    _limit(told, share, AT_MOST_MEDIUM)
+    pace = may_be_a_pace(modes, series, told["facts"]) & (told["chance"] >= HIGH_CHANCE)
+    told["notes"] = share * notes.MAYBE_SHARE | pace * notes.NEVER_QUEUED
+    _limit(told, share | pace, AT_MOST_MEDIUM)
     _limit(told, blocks["to_many"], AT_MOST_LOW)
 
 
@@ -122,11 +132,14 @@ def _find_shapers(
     likely = (choice.chance_shaped > _SHAPED_CHANCE) | (
         modes["pace"] > _AHEAD * series["mean_pace"]
     )
+    # A radio or a grant runs ahead of its rate in every cycle. A bucket must do far more than that.
+    cycle_bytes = series["cycle_ns"] / modes["pace"] * (told["facts"] & facts.IN_BURSTS != 0)
+    least_bytes = np.fmax(_VISIBLE_BURST_PACKETS * series["segment_bytes"], _CYCLES * cycle_bytes)
     for n in np.flatnonzero(likely & (choice.chance >= MEDIUM_CHANCE)):
         mode, estimate = modes[n], told[n]
         samples = _samples_of(batch, mode["block"])
-        burst_bytes, peak_bps = buckets.shaper_burst(samples, mode["from_acks"], mode["pace"])
-        if burst_bytes >= _VISIBLE_BURST_PACKETS * estimate["segment_bytes"]:
+        burst_bytes, peak_bps = shapers.shaper_burst(samples, mode["from_acks"], mode["pace"])
+        if burst_bytes >= least_bytes[n]:
             estimate["burst_bytes"], estimate["peak_bps"] = burst_bytes, peak_bps
             estimate["notes"] |= notes.SHAPED
 

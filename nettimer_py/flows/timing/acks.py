@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import FIN, SYN, Record
-from nettimer_py.flows.samples import ADJACENT, FROM_ACK, PAIR, SACKED, SENT
+from nettimer_py.flows.samples import ADJACENT, FROM_ACK, PAIR, SACKED, SENT, SHORTEST_ACK_TIMER_NS
 from nettimer_py.flows.state import NEVER, NONE
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import segment_count, unwrap, usual_mss
 from nettimer_py.runtime.kernels import inlined
 
-_SHORTEST_ACK_TIMER_NS = 35_000_000  # Linux waits 40 ms for a second segment; others wait longer
 _LARGEST_ADVANCE = 1 << 30  # TCP's largest window: a longer jump is not of this connection
 _LARGEST_SAMPLE_BYTES = 1 << 24
 
@@ -132,11 +131,11 @@ def _pair(
         if sent.end > end:
             alone = False
         elif sent.next != NONE:
-            alone = pool[sent.next].sent_ns - sent.sent_ns >= _SHORTEST_ACK_TIMER_NS
-    waited = flags & SENT and now - sample.sent_ns >= _SHORTEST_ACK_TIMER_NS
+            alone = pool[sent.next].sent_ns - sent.sent_ns >= SHORTEST_ACK_TIMER_NS
+    waited = flags & SENT and now - sample.sent_ns >= SHORTEST_ACK_TIMER_NS
     # On a link so slow that every ACK waits for the timer, their spacing is true again.
     timed_out = alone and waited and sample.segments == 1 and flow.ack_segments > 1
-    timed_out &= now - flow.ack_ns >= _SHORTEST_ACK_TIMER_NS
+    timed_out &= now - flow.ack_ns >= SHORTEST_ACK_TIMER_NS
     flow.ack_segments = sample.segments
     # An ACK that rides on data or a FIN waited for the application.
     prompt = not timed_out and packet.payload_bytes == 0 and not packet.tcp_flags & FIN

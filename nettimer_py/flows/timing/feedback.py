@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import MOST_WINDOW_SHIFT, NO_SCALING, NO_WINDOW, SYN, Record
-from nettimer_py.flows.samples import ALONE, GUESSED_SCALE, RESENT, SHORT
+from nettimer_py.flows.samples import ALONE, GUESSED_SCALE, RESENT, SHORT, WINDOW_SHUT
 from nettimer_py.flows.state import NEVER, NONE, UNMEASURED
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import unwrap
@@ -28,7 +28,7 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
     if packet.tsval != flow.offered_stamp or not packet.tsval:
         flow.offered_stamp, flow.offered_stamp_ns = packet.tsval, packet.time_ns
     place = signed(flow.newest_unheard) if flow.oldest_unheard != NONE else NONE
-    if place != NONE and (not flow.has_data or flow.unheard == _MOST_UNHEARD):
+    if place != NONE and (not (flow.has_data or flow.in_flight) or flow.unheard == _MOST_UNHEARD):
         newest = pool[place]
         newest.start, newest.end, newest.tsval = ack, window, packet.tsval
         newest.sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval
@@ -59,7 +59,7 @@ def describe_sending(
 ) -> None:
     """Fill in what the sender of a data packet that ends at `end` knew."""
     now, payload = packet.time_ns, signed(packet.payload_bytes)
-    _catch_up(flow, packet, pool, counters)
+    sample.flags |= WINDOW_SHUT * _catch_up(flow, packet, pool, counters)
     is_reply = flow.was_short and packet.ack != flow.acking
     flow.was_short = payload != flow.mss and (payload < flow.mss or payload % flow.mss != 0)
     flow.acking = packet.ack
@@ -87,22 +87,26 @@ def describe_sending(
 
 
 @inlined
-def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> None:
+def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> bool:
+    """Take the ACKs that the sender had heard. True if one of them shut the window."""
+    was_shut = False
     latest_ns = packet.time_ns - (0 if flow.turn_ns == UNMEASURED else flow.turn_ns)
     while flow.oldest_unheard != NONE:
         ack = pool[flow.oldest_unheard]
         is_first = ack.tsval != flow.heard_stamp or not packet.tsecr
         if packet.tsecr and np.int32(ack.tsval - packet.tsecr) > 0:
-            return
+            break
         # The echo does not say which of the ACKs with its stamp were heard, beyond the first.
         if ack.sent_ns > (packet.time_ns if packet.tsecr and is_first else latest_ns):
-            return
+            break
         if is_first:
             flow.heard_stamp, flow.heard_first_ns = ack.tsval, ack.sent_ns
             flow.heard_first_ack = ack.start
         flow.heard_ack, flow.heard_window = ack.start, ack.end
         flow.oldest_unheard = flight.give_back(flow.oldest_unheard, pool, counters)
         flow.unheard -= 1
+        was_shut |= flow.heard_window == 0
+    return was_shut
 
 
 @inlined

@@ -78,6 +78,7 @@ SERIES = np.dtype(
         ("wobble", "f8"),  # how far a stretch's pace usually is from the usual pace
         ("sent_wobble", "f8"),  # the same where the packets were sent; NaN without delays
         ("busy_share", "f8"),  # of the time, a packet was waiting in a queue; NaN without delays
+        ("overall_busy_share", "f8"),  # the same over all the stretches, not the median one
         ("usual_queued_ns", "f8"),
         ("queue_swing_ns", "f8"),  # between the stretches with the least and the most
         ("loss_queued", "f8"),  # the queue at losses, as a share of the longest; NaN if unknown

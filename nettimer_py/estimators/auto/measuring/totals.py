@@ -111,7 +111,7 @@ def measure_queue(points: Points, edges: Edges, series: Record, sets: Sets) -> N
     """A packet that queued for longer than its gap was waiting when the one before it left."""
     busy, queued = sets[records.SETS], sets[records.SETS + 1]
     count = losses = 0
-    at_losses_ns = most_ns = 0.0
+    at_losses_ns = most_ns = all_covered_ns = all_ns = 0.0
     for number in range(len(edges) - 1):
         covered_ns = elapsed_ns = total_ns = known = 0.0
         for place in range(edges[number].place + 1, edges[number + 1].place + 1):
@@ -126,7 +126,12 @@ def measure_queue(points: Points, edges: Edges, series: Record, sets: Sets) -> N
                     losses, at_losses_ns = losses + 1, at_losses_ns + point.queued_ns
         if elapsed_ns > 0:
             busy[count], queued[count] = covered_ns / elapsed_ns, total_ns / known
-            count += 1
+            count, all_covered_ns, all_ns = (
+                count + 1,
+                all_covered_ns + covered_ns,
+                all_ns + elapsed_ns,
+            )
+    series.overall_busy_share = all_covered_ns / all_ns if count else np.nan
     series.busy_share = quantile(busy[:count], 0.5)
     series.usual_queued_ns = quantile(queued[:count], 0.5)
     series.queue_swing_ns = quantile(queued[:count], 1.0) - quantile(queued[:count], 0.0)

@@ -1,0 +1,24 @@
+"""Give any method's estimates their causes, which rest on the default method's measures."""
+
+from nettimer_py.estimators.auto.method import Auto
+from nettimer_py.estimators.estimate import Estimates, Estimator
+from nettimer_py.flows.samples import Blocks, Rows
+
+_OF_THE_CAUSE = ["cause", "total_bps", "round_trip_ns", "queue_ns", "loss_share", "window_bytes"]
+
+
+class Diagnosed:
+    """For a method that judges windows. A row has the cause of the window that it rests on."""
+
+    def __init__(self, method: Estimator) -> None:
+        self._method, self._general = method, Auto(whole_flows=False)
+
+    def judge(self, batch: Blocks) -> Estimates:
+        estimates = self._method.judge(batch)
+        estimates[_OF_THE_CAUSE] = self._general.judge(batch)[_OF_THE_CAUSE]
+        return estimates
+
+    def conclude(self, estimates: Estimates, rows: Rows) -> Estimates:
+        chosen = self._method.conclude(estimates, rows)
+        chosen["round_trip_ns"] = rows["round_trip_ns"]
+        return chosen

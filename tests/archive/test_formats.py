@@ -1,0 +1,96 @@
+"""A dataset of format 1 opens whole and takes new captures.
+
+format_1/ is what commit 9a348c8 wrote for two of the sample captures, both of age AGE_S.
+"""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from support import SAMPLES
+
+import nettimer_py as nt
+from nettimer_py.archive import store, summary
+from nettimer_py.simulator.capture import write_pcap
+from nettimer_py.simulator.path import Bucket, Link
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer
+
+FORMAT_1 = Path(__file__).with_name("format_1")
+AGE_S = 1_750_000_000
+
+
+@pytest.fixture
+def old(tmp_path):
+    """The captures, of which one has since been deleted, and the dataset as if made from there."""
+    captures, dataset = tmp_path / "captures", tmp_path / "dataset"
+    captures.mkdir()
+    os.utime(shutil.copy(SAMPLES / "receiver.pcap", captures), (AGE_S, AGE_S))
+    shutil.copytree(FORMAT_1, dataset)
+    manifest = json.loads((dataset / store.MANIFEST).read_text())
+    manifest["settings"]["folder"] = str(captures)
+    (dataset / store.MANIFEST).write_text(json.dumps(manifest))
+    return captures, dataset
+
+
+def assert_old_rows_are_whole(dataset):
+    before, after = pd.read_parquet(FORMAT_1), pd.read_parquet(dataset)
+    kept = after[after["file"].isin(before["file"])].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept[before.columns], before)
+    assert len(before) == 8 and set(kept["limited_by"]) == {"unknown"}
+    for part in FORMAT_1.glob("*.parquet"):
+        was, now = (pq.read_schema(folder / part.name).metadata for folder in (FORMAT_1, dataset))
+        assert now == was | {b"nettimer.format_version": b"2"}
+
+
+@pytest.mark.subprocess
+def test_it_takes_a_new_capture_and_its_summary_shows_the_policer(old):
+    captures, dataset = old
+    path = [Link(1e9, 0.02), Link(2e7, 0.01, bucket=Bucket(2e6, 20_000, drops=True))]
+    write_pcap(captures / "policed.pcap", tcp_transfer(path, Transfer(segments=900, window=20))[-1])
+    table = nt.batch(captures, dataset, workers=1)
+    assert_old_rows_are_whole(dataset)
+    assert (
+        len(
+            {
+                pq.read_schema(part).remove_metadata().to_string()
+                for part in dataset.glob("*.parquet")
+            }
+        )
+        == 1
+    )
+    assert "policer" in set(pd.read_parquet(dataset).query("file == 'policed.pcap'")["limited_by"])
+    pair = table[table["period"].isna() & (table["src"] == "192.0.2.1")].iloc[0]
+    assert pair["policed_bps"] == pytest.approx(2e6, rel=0.05) and pair["limited_by"] == "policer"
+    line = next(line for line in summary.summary_lines(table, "day", 120) if "192.0.2.1" in line)
+    assert "2.0" in line and "policer" in line
+    assert len(table[table["period"].isna()]) == 5
+
+
+def test_an_upgrade_that_was_cut_short_is_finished(old, monkeypatch):
+    captures, dataset = old
+    put, calls = store.Dataset.put, []
+
+    def put_once(self, name, content):
+        if calls:
+            raise KeyboardInterrupt
+        calls.append(put(self, name, content))
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(store.Dataset, "put", put_once)
+        nt.batch(captures, dataset)
+    assert json.loads((dataset / store.MANIFEST).read_text())["format_version"] == 1
+    nt.batch(captures, dataset)
+    assert json.loads((dataset / store.MANIFEST).read_text())["format_version"] == 2
+    assert_old_rows_are_whole(dataset)
+
+
+def test_other_settings_leave_it_as_it_was(old):
+    captures, dataset = old
+    with pytest.raises(nt.NettimerError, match="another group_by"):
+        nt.batch(captures, dataset, group_by="hosts")
+    for part in FORMAT_1.glob("*.parquet"):
+        assert (dataset / part.name).read_bytes() == part.read_bytes()
