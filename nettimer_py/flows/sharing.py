@@ -39,9 +39,9 @@ _LATEST = np.dtype(
 def time_across_flows(log: Samples, first_new: int, links: Numbers) -> None:
     """Fill in the link's pair of each sample from `first_new` on. `links` has a number for each
     direction that shares its link, and NONE for the others."""
-    if (links != NONE).any():
-        latest = np.zeros(2 * (links.max() + 1), _LATEST)
-        _time_across_flows(log, first_new, links, latest, np.full(2 * len(links), NONE))
+    count = links.max(initial=NONE) + 1
+    latest, passed = np.zeros(2 * count, _LATEST), np.full(2 * len(links) * bool(count), NONE)
+    _time_across_flows(log if count else log[:0], first_new, links, latest, passed)
 
 
 @kernel

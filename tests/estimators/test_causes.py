@@ -213,4 +213,6 @@ def test_a_large_bucket_is_a_shaper_and_no_change(seen, view, peak_bps, segments
 def test_the_table_says_the_cause_and_its_evidence(save):
     said = " ".join(run(save(tcp_transfer(LONG, HELD)[0])).stdout.split())
     assert "limited by" in said
-    assert re.search(r"receive window of 65.5 kB allows 8.7. Mb/s over this 60(\.\d)? ms round", said)
+    assert re.search(
+        r"receive window of 65.5 kB allows 8.7. Mb/s over this 60(\.\d)? ms round", said
+    )

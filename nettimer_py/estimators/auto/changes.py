@@ -3,12 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.packets import Record
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.verdicts import Verdicts
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates
 from nettimer_py.flows.samples import FROM_ACK, Blocks, Samples
+from nettimer_py.runtime.kernels import helper, kernel
 
 SURE, FAIRLY_SURE = 0.95, 0.8  # the chance that one side of a change must have, and the other
 DIFFERENT = 1.2  # rates nearer than this are one
@@ -22,49 +24,71 @@ _BLIPS = 16  # in a flow of more blocks than this, one block alone at another ra
 
 def splits(batch: Blocks, verdicts: Verdicts) -> tuple[NDArray[np.intp], Blocks]:
     """The blocks where one mode gives way to another, and their two sides as blocks."""
+    if verdicts.choice is None:
+        return np.empty(0, np.intp), Blocks(batch.blocks[:0], batch.samples)
     modes = verdicts.survey.modes
     first, last = modes["quarters"][:, 0], modes["quarters"][:, -1]
     long_enough = verdicts.survey.series["pairs"][modes["series"]] >= _LEAST_PAIRS
-    early = _strongest(modes, first, long_enough & (first > _HELD) & (last < _GONE * first))
+    fades = long_enough & (first > _HELD) & (last < _GONE * first)
     rises = long_enough & (last > _HELD) & (first < _GONE * last)
-    late = _strongest(modes, last, rises)
-    # A rate from before a rise is below what the flow carried, so it may be no candidate at all.
-    choice = verdicts.choice
-    sure = choice.chosen[choice.chance >= SURE] if choice else np.empty(0, np.intp)
-    risen = {number for number in modes["block"][sure[rises[sure]]].tolist() if number not in early}
-    numbers, sides = [], []
-    for number in sorted(risen | (early.keys() & late.keys())):
-        before, after, block = early.get(number), late[number], batch.blocks[number]
-        if before is not None and 1 / DIFFERENT < before["pace"] / after["pace"] < DIFFERENT:
-            continue
-        samples = batch.samples[block["start"] : block["stop"]]
-        earlier = 1 / len(samples) if before is None else _supports(samples, before)
-        lead = np.cumsum(earlier - _supports(samples, after))
-        cut = int(np.argmax(lead)) + 1
-        if _LEAST_SIDE < cut / len(samples) < 1 - _LEAST_SIDE:
-            both = np.array([block, block])
-            both["stop"][0] = both["start"][1] = block["start"] + cut
-            both["earlier"][1] = cut  # a queue that stands after the change shows only against them
-            numbers.append(number)
-            sides.append(both)
-    return np.array(numbers, np.intp), Blocks(
-        np.concatenate([batch.blocks[:0], *sides]), batch.samples
+    early, late = (
+        _strongest(modes, *way, len(batch.blocks)) for way in ((first, fades), (last, rises))
     )
+    # A rate from before a rise is below what the flow carried, so it may be no candidate at all.
+    sure = verdicts.choice.chosen[verdicts.choice.chance >= SURE]
+    has_risen = np.zeros(len(batch.blocks), bool)
+    has_risen[modes["block"][sure[rises[sure]]]] = True
+    ratio = modes["pace"][early] / modes["pace"][late]
+    differ = (late >= 0) & ((ratio > DIFFERENT) | (ratio < 1 / DIFFERENT))
+    numbers = np.flatnonzero(np.where(early < 0, has_risen, differ))
+    blocks, cuts = batch.blocks.take(numbers), np.empty(len(numbers), np.int64)
+    _find_cuts(blocks, batch.samples, modes, early[numbers], late[numbers], cuts)
+    inside = np.abs(cuts / (blocks["stop"] - blocks["start"]) - 0.5) < 0.5 - _LEAST_SIDE
+    sides, cuts = blocks.compress(inside).repeat(2), cuts[inside]
+    sides["stop"][::2] = sides["start"][1::2] = sides["start"][::2] + cuts
+    sides["earlier"][1::2] = cuts  # a queue that stands after the change shows only against them
+    return numbers[inside], Blocks(sides, batch.samples)
 
 
 def _strongest(
-    modes: NDArray[np.void], share: NDArray[np.float32], eligible: NDArray[np.bool_]
-) -> dict[int, np.void]:
-    places = np.flatnonzero(eligible)
+    modes: NDArray[np.void], share: NDArray[np.float32], eligible: NDArray[np.bool_], blocks: int
+) -> NDArray[np.intp]:
+    """For each block, the place of its eligible mode of greatest share; -1 if it has none."""
+    places, strongest = np.flatnonzero(eligible), np.full(blocks, -1)
     places = places[np.argsort(share[places], kind="stable")]
-    return dict(zip(modes["block"][places].tolist(), modes[places], strict=True))
+    strongest[modes["block"][places]] = places  # of several, the last stays
+    return strongest
 
 
-def _supports(samples: Samples, mode: np.void) -> NDArray[np.float64]:
-    """Each sample's part in a mode; together they make 1."""
-    near = np.abs(samples["link_gap_ns"] / (samples["ip_bytes"] * mode["pace"]) - 1) <= records.NEAR
-    near &= (samples["flags"] & FROM_ACK != 0) == mode["from_acks"]
-    return near / max(near.sum(), 1)
+@kernel
+def _find_cuts(
+    blocks: NDArray[np.void],
+    all_samples: Samples,
+    modes: NDArray[np.void],
+    early: NDArray[np.intp],
+    late: NDArray[np.intp],
+    cuts: NDArray[np.int64],
+) -> None:
+    """Cut where the early mode is furthest ahead of the late one, each by its share so far."""
+    for number in range(len(blocks)):
+        samples = all_samples[blocks[number].start : blocks[number].stop]
+        before, after, is_unlisted = modes[early[number]], modes[late[number]], early[number] < 0
+        befores = afters = 0
+        for place in range(len(samples)):
+            befores += is_unlisted or _supports(samples[place], before)
+            afters += _supports(samples[place], after)
+        lead, most = 0.0, -np.inf
+        for place in range(len(samples)):
+            lead += (is_unlisted or _supports(samples[place], before)) / max(befores, 1)
+            lead -= _supports(samples[place], after) / max(afters, 1)
+            if lead > most:
+                most, cuts[number] = lead, place + 1
+
+
+@helper
+def _supports(sample: Record, mode: Record) -> bool:
+    is_near = abs(sample.link_gap_ns / (sample.ip_bytes * mode.pace) - 1) <= records.NEAR
+    return is_near and (sample.flags & FROM_ACK != 0) == mode.from_acks
 
 
 def is_change(whole: Estimates, before: Estimates, after: Estimates) -> NDArray[np.bool_]:

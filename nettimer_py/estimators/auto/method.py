@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.packets import joined
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import changes, shapers
 from nettimer_py.estimators.auto.grades import (
@@ -35,7 +36,7 @@ class Auto:
         parts = [verdicts.estimates.compress(kept) for _, verdicts, kept in self.rounds(batch)]
         if len(parts) == 1:
             return parts[0]
-        estimates = np.concatenate(parts)
+        estimates = joined(parts)
         return estimates.take(np.lexsort((estimates["start_ns"], estimates["row"])))
 
     def rounds(self, batch: Blocks) -> list[tuple[Blocks, Verdicts, NDArray[np.bool_]]]:

@@ -84,10 +84,12 @@ def find(batch: Blocks, series: NDArray[np.void]) -> tuple[NDArray[np.float64], 
     rates_bps, alike = np.full(len(series), np.nan), np.zeros(len(series), bool)
     suspects = (series["lost"] >= _LEAST_LOSSES) & ~(series["busy_share"] > _MOST_BUSY)
     has_delays = batch.blocks["is_tcp"] | batch.blocks["two_ended"]  # or a shaper looks the same
-    if len(numbers := np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)):
-        fits = fit_buckets(batch, numbers)
-        rates_bps[numbers] = 8e9 * _policed_rates(fits)
-        alike[numbers] = (fits["surprise"] > _LEAST_SURPRISE / 2) & (fits["fitting"] > 0.35)
+    numbers = np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)
+    fits = fit_buckets(batch, numbers)
+    rates_bps[numbers] = 8e9 * _policed_rates(fits)
+    alike[numbers] = (fits["surprise"] > _LEAST_SURPRISE / 2) & (
+        fits["fitting"] > _LEAST_FITTING / 2
+    )
     return rates_bps, alike
 
 

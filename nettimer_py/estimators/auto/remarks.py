@@ -6,13 +6,14 @@ from numpy.typing import NDArray
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.auto.choice import Choice
-from nettimer_py.estimators.auto.grades import HIGH_CHANCE
+from nettimer_py.estimators.auto.grades import HIGH_CHANCE, MEDIUM_CHANCE
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.estimate import Estimates
 
 FEW_PAIRS = 20
 _UNFILLED_CHANCE, _MAYBE_UNFILLED_CHANCE = 0.6, 0.15  # of a higher capacity
 _COARSE_SHARE = 0.1  # of a packet's time: a tick that moves a pair by this much is worth a note
+_USUAL_TICK_NS = 1000
 _SMALL_PACKET_BYTES = 400
 _LOSS_SHARE, _FEW_LOST = 0.01, 2.5
 _BUNCHED_SHARE = 0.3  # of pairs faster than the link
@@ -50,6 +51,8 @@ def note_losses(estimates: Estimates, lost: NDArray[np.number]) -> None:
 def note_conditions(told: Estimates, modes: NDArray[np.void], series: NDArray[np.void]) -> None:
     packet_ns = modes["pace"] * series["segment_bytes"]
     coarse = series["tick_ns"] > _COARSE_SHARE * packet_ns
+    # The usual clock is coarse only on a link that is known to be very fast.
+    coarse &= (series["tick_ns"] > _USUAL_TICK_NS) | (told["chance"] >= MEDIUM_CHANCE)
     bunched = (modes["faster"] > _BUNCHED_SHARE * series["pairs"]) & ~coarse
     bunched &= modes["near"][:, records.PAIRS] < modes["faster"]
     bunched &= told["notes"] & notes.UNFILLED == 0
