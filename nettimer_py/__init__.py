@@ -1,6 +1,7 @@
 """Find the capacity of a network path's narrowest link from traffic that is already there."""
 
 from nettimer_py.api import (
+    access_links,
     analyze,
     batch,
     fit_load,
@@ -22,6 +23,7 @@ __all__ = [
     "NettimerError",
     "NettimerWarning",
     "__version__",
+    "access_links",
     "analyze",
     "batch",
     "fit_load",

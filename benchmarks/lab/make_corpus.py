@@ -17,6 +17,7 @@ if not __package__:  # run by its path, not as a module
     sys.path[0] = str(Path(__file__).resolve().parents[2])
 
 from benchmarks.lab.access.families import FAMILIES as ACCESS_FAMILIES
+from benchmarks.lab.access.lines import line
 from benchmarks.lab.causes.families import held, paced
 from benchmarks.lab.effects.families import emulated, linuxwide, shapedwide, shared, step, wide
 from benchmarks.lab.fifo.kernel_families import linux, shaped, trickle
@@ -30,7 +31,7 @@ FAMILIES: dict[str, Callable[[Path, Random], Truth]] = {
     for make in (
         *(ns3, linux, shaped, trickle, capprobe, twins, tailgate),
         *(wide, linuxwide, shapedwide, step, sparse, plain),
-        *(shared, emulated, bench, testbed, held, paced),
+        *(shared, emulated, bench, testbed, held, paced, line),
     )
 } | ACCESS_FAMILIES
 

@@ -12,6 +12,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from benchmarks.lab.access.lines import write_sample
 from benchmarks.lab.hosts import netlab, recording
 
 LOAD = 0.2  # of every link but the sender's own
@@ -92,6 +93,8 @@ def main(out: Path) -> None:
         parts = [record(run, Path(scratch)) / "receiver.pcap" for run in SEVERAL]
         merge_overlapping(parts, out / "several_flows.pcap")
     truth["several_flows.pcap"] = {f"10.77.{run.sender_net}.1": run.capacity_bps for run in SEVERAL}
+    write_sample(out / "browsing.pcap")
+    truth["browsing.pcap"] = {"down": 49_930_000, "up": 9_987_000}  # less 2 bytes of framing
     (out / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
 
 

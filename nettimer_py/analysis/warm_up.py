@@ -21,5 +21,7 @@ def warm_up(show: Callable[[Result], object] = lambda result: None) -> None:
         path = Path(folder) / "warm-up.pcap"
         write_pcap(path, packets)
         plan = WatchOptions(Inputs.of(path, None, None), Options(max_flows=2), duration_s=1e6)
-        for result in Watch(plan).updates():
+        watch = Watch(plan, by_line=True)
+        for result in watch.updates():
             show(result)
+        watch.lines(1)

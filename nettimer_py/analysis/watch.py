@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Finished, Pipeline
 from nettimer_py.analysis.sources.live import InterfaceSource, LiveSource
+from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets
@@ -23,16 +25,20 @@ from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.results.columns import Result
+from nettimer_py.results.lines import line_rows
 from nettimer_py.runtime.memory import give_back_memory
 
 _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
+_LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
 
 
 class Watch:
     """Set `stop` to end it. `on_open` is called once the interface is open, before any packet."""
 
-    def __init__(self, plan: WatchOptions, on_open: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, plan: WatchOptions, on_open: Callable[[], None] = lambda: None, by_line: bool = False
+    ) -> None:
         self.stop = threading.Event()
         self._plan, self._on_open = plan, on_open
         options = plan.options
@@ -41,7 +47,13 @@ class Watch:
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
         self._pipeline = Pipeline(options, self._whole.judge, ESTIMATE, last_window(options))
-        self._now_ns = 0  # the latest packet's time
+        self._now_ns = self._forgot_ns = 0  # the latest packet's time
+        self._survey = LineSurvey(self._pipeline, plan.inputs.selection) if by_line else None
+
+    def lines(self, most_hosts: int) -> list[dict[str, Any]]:
+        """The rows of `access`, from the last minutes' flows. It needs `by_line`."""
+        assert self._survey
+        return line_rows(self._survey.lines(most_hosts))
 
     def updates(self) -> Iterator[Result]:
         """Results at each interval, also empty ones. A fault is raised after the last rows."""
@@ -112,6 +124,10 @@ class Watch:
         idle_ns = int(self._plan.idle_s * 1e9)
         yield from self._last_rows(pipeline.take(pipeline.table.expire(idle_ns, silent_ns)))
         pipeline.thin_out(_BLOCKS_KEPT)
+        if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
+            if self._forgot_ns:
+                self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
+            self._forgot_ns = self._now_ns
         give_back_memory()
 
     def _last_rows(self, finished: Iterable[Finished]) -> Iterator[Result]:
@@ -119,6 +135,8 @@ class Watch:
             yield self._result(rows, conclude(self._whole, rows, found), final=True)
 
     def _result(self, rows: Rows, estimates: Estimates, final: bool) -> Result:
+        if self._survey:
+            self._survey.taking(rows, estimates)
         time = self._layout.times(np.full(len(rows), self._now_ns))
         columns = self._layout.flows(rows, estimates, time=time, final=np.full(len(rows), final))
         return self._layout.result("flows", columns)

@@ -1,12 +1,20 @@
 """Every function that `nettimer_py` exports. numba and pandas are imported at the first call."""
 
 from nettimer_py.api.archives import batch
-from nettimer_py.api.captures import analyze, link_capacities, modes, samples, timeline
+from nettimer_py.api.captures import (
+    access_links,
+    analyze,
+    link_capacities,
+    modes,
+    samples,
+    timeline,
+)
 from nettimer_py.api.documents import plots, write_report
 from nettimer_py.api.loads import fit_load, link_load, separation_distribution, track_load
 from nettimer_py.api.watching import live
 
 __all__ = [
+    "access_links",
     "analyze",
     "batch",
     "fit_load",

@@ -8,6 +8,7 @@ from nettimer_py.errors import OptionError
 from nettimer_py.options.analysis import MAX_FLOWS, Options
 from nettimer_py.options.inputs import Inputs, Sources
 from nettimer_py.options.keywords import AnalysisKeywords
+from nettimer_py.options.rates import parse_claim
 from nettimer_py.options.selection import Hosts, Networks, Ports, Time
 
 if TYPE_CHECKING:
@@ -82,6 +83,26 @@ def analyze(
         display_filter=display_filter,
     )
     return run_view(capacity.flows, inputs, options)
+
+
+def access_links(
+    capture: Sources | None = None,
+    *,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    claimed: str | float | tuple[str | float, str | float] | None = None,
+    **options: "Unpack[AnalysisKeywords]",
+) -> "pd.DataFrame":
+    """The speed of each host's own line, down and up, from all its flows.
+
+    The hosts are those on the tap's side of their flows, or those that `host` and `net` name.
+    `claimed` is a contracted speed, such as "100M/20M" for down and up, and adds `verdict` and
+    `reason`. The other arguments are those of `analyze`.
+    """
+    from nettimer_py.analysis.views.access import access
+
+    claim = None if claimed is None else parse_claim(claimed, "claimed")
+    return run_view(access, *checked_request(capture, sender, receiver, options), claim)
 
 
 def timeline(

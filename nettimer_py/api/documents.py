@@ -1,18 +1,27 @@
 """The report, and its plots."""
 
+import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from nettimer_py.api.calls import checked_request, warn_of
 from nettimer_py.errors import OptionError
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.brief import Brief
 from nettimer_py.options.checks import check_count
-from nettimer_py.options.inputs import Source, Sources
+from nettimer_py.options.inputs import Inputs, Source, Sources
 from nettimer_py.options.keywords import AnalysisKeywords
-from nettimer_py.options.rates import parse_rate
+from nettimer_py.options.rates import parse_claim
+from nettimer_py.options.selection import Selection
 from nettimer_py.report.files import check_output
+from nettimer_py.runtime.extras import require
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
     from typing_extensions import Unpack
+
+    from nettimer_py.results.columns import Result
 
 
 def write_report(
@@ -21,23 +30,61 @@ def write_report(
     *,
     sender: Sources | None = None,
     receiver: Sources | None = None,
-    claimed: str | float | None = None,
+    claimed: str | float | tuple[str | float, str | float] | None = None,
     anonymize: bool = False,
+    case: str | None = None,
+    examiner: str | None = None,
+    taken: str | None = None,
+    remarks: str | None = None,
     **options: "Unpack[AnalysisKeywords]",
-) -> None:
-    """Write the findings and their evidence to `output`, as one self-contained HTML page.
+) -> "pd.DataFrame":
+    """Write the answer for one line, and its evidence, to `output` as one self-contained HTML page.
 
-    `claimed` is a contracted speed to test, such as "100M". `anonymize` replaces addresses and
-    file names. The other arguments are those of `analyze`.
+    `capture` may also be a dataset of `batch`, for a report over all its captures. `claimed` is a
+    contracted speed to test, such as "100M/20M" for down and up, and `host` says whose line it is.
+    `anonymize` replaces addresses and file names. `case`, `examiner`, `taken` (where and how) and
+    `remarks` are shown as given. The other arguments are those of `analyze`.
+
+    Returns:
+        The line's two rows, as from `access_links`. For a dataset, each line's rows have its
+        `best_bps`, `usual_bps` and `worst_bps`.
     """
-    from nettimer_py.report.page.documents import write_page
+    from nettimer_py.report.frame import to_frame
 
     inputs, chosen = checked_request(capture, sender, receiver, options)
     if output is None:
         raise OptionError("a report needs an output file")
-    claimed_bps = None if claimed is None else parse_rate(claimed, "claimed")
+    claim = None if claimed is None else parse_claim(claimed, "claimed")
+    result = report(inputs, chosen, output, Brief(claim, anonymize, case, examiner, taken, remarks))
+    warn_of(result.capture["warnings"])
+    return to_frame(result)
+
+
+def report(
+    inputs: Inputs,
+    options: Options,
+    output: Source,
+    brief: Brief,
+    progress: Callable[[int], None] | None = None,
+) -> "Result":
+    """Of captures, or of a dataset."""
     check_output(output, inputs.files)
-    warn_of(write_page(inputs, chosen, output, claimed_bps, anonymize))
+    if not is_dataset(inputs):
+        from nettimer_py.report.page.documents import write_page
+
+        return write_page(inputs, options, output, brief, progress)
+    if options != Options() or inputs.selection != Selection(inputs.selection.networks):
+        raise OptionError("a dataset is already analysed: only host and net can choose within it")
+    for package in ("jinja2", "matplotlib", "fsspec", "pyarrow"):
+        require(package, "A report over a dataset")
+    from nettimer_py.archive.reporting import write_history
+
+    return write_history(os.fspath(inputs.files[0]), output, brief, inputs.selection)
+
+
+def is_dataset(inputs: Inputs) -> bool:
+    first = os.fspath(inputs.files[0])
+    return len(inputs.files) == 1 and ("://" in first or os.path.isfile(f"{first}/_nettimer.json"))
 
 
 def plots(

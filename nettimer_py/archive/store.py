@@ -7,6 +7,7 @@ doing a capture twice cannot double its rows. Readers pass over names that begin
 
 import hashlib
 import json
+import math
 import posixpath
 import secrets
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nettimer_py.errors import NettimerError, OptionError
+from nettimer_py.report.cells import rows_of
 from nettimer_py.report.plain import printable
 from nettimer_py.results.columns import Column, Labels, Result
 from nettimer_py.version import VERSION
@@ -96,8 +98,10 @@ class Dataset:
         metadata = (table.schema.metadata or {}) | {b"nettimer.format_version": str(FORMAT_VERSION)}
         self._put_table(posixpath.basename(path), table.replace_schema_metadata(metadata))
 
-    def _check(self, wanted: dict[str, Any]) -> int:
-        """Returns the format that is there."""
+    def manifest(self) -> tuple[int, dict[str, Any]]:
+        """The format that is there, and the settings."""
+        if not self.files.exists(self.path(MANIFEST)):
+            raise NettimerError(f"{self.url}: is no dataset of `nettimer batch`")
         try:
             found = json.loads(self.files.cat_file(self.path(MANIFEST)))
             version, settings = found["format_version"], dict(found["settings"])
@@ -105,6 +109,11 @@ class Dataset:
             raise NettimerError(f"{self.url}: its {MANIFEST} is damaged") from error
         if version not in (1, FORMAT_VERSION):
             raise NettimerError(f"{self.url}: has format {version}; it needs a newer nettimer")
+        return version, settings
+
+    def _check(self, wanted: dict[str, Any]) -> int:
+        """Returns the format that is there."""
+        version, settings = self.manifest()
         names = settings.keys() | wanted["settings"].keys()
         differing = sorted(n for n in names if settings.get(n) != wanted["settings"].get(n))
         if differing:
@@ -127,13 +136,22 @@ class Dataset:
     def parts(self) -> list[str]:
         return [self.path(name) for name in sorted(self._names()) if name.endswith(".parquet")]
 
-    def add(self, job: Job, result: Result) -> None:
+    def add(self, job: Job, result: Result, sha256: str) -> None:
         columns = {"file": Labels(np.zeros(len(result), np.uint8), [printable(job.name)])}
         capture = result.capture | {"files": [printable(job.name)]}
+        lines = [
+            {
+                name: None if value != value or value == math.inf else value
+                for name, value in row.items()
+            }
+            for row in rows_of(result.lines or {})
+        ]
         metadata = {
             "nettimer.format_version": str(FORMAT_VERSION),
             "nettimer.version": VERSION,
             "nettimer.capture": json.dumps(capture),
+            "nettimer.sha256": sha256,
+            "nettimer.lines": json.dumps(lines),
         }
         arrays = {name: _array(column) for name, column in (columns | result.columns).items()}
         self._put_table(job.part, pa.table(arrays, metadata=metadata))

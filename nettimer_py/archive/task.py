@@ -15,6 +15,9 @@ from nettimer_py.errors import NettimerError
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.selection import Selection
+from nettimer_py.report.page.provenance import digest_of
+
+_LINE_HOSTS = 200  # of each capture; they are kept in its metadata
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,11 @@ def analyse_one(request: Request, job: Job) -> Outcome:
     try:
         with _local_copy(request.folder, job) as path:
             source = PacketSource(Inputs(((path,),), request.selection))
-            result = capacity.flows(source, request.options)
+            result = capacity.flows(source, request.options, _LINE_HOSTS)
+            sha256, _ = digest_of(path)
         warnings = [_renamed(line, path, job) for line in result.capture["warnings"]]
         result.capture["warnings"] = warnings
-        Dataset(request.output).add(job, result)
+        Dataset(request.output).add(job, result, sha256)
     except (NettimerError, OSError) as error:
         return Outcome(job, failure=_renamed(str(error), path, job))
     return Outcome(job, tuple(warnings))

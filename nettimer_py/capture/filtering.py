@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.packets import AFTER_BREAK, IPV4_PREFIX, REWOUND, Packets
-from nettimer_py.options.selection import Network, Selection
+from nettimer_py.capture.addresses import is_within
+from nettimer_py.capture.packets import AFTER_BREAK, REWOUND, Packets
+from nettimer_py.options.selection import Selection
 
 Mask = NDArray[np.bool_]
 
@@ -51,8 +52,7 @@ class Sieve:
             passes = np.zeros(len(packets), bool)
             for end in ("src", "dst"):
                 high, low = packets[f"{end}_high"].copy(), packets[f"{end}_low"].copy()
-                for network in wanted.networks:
-                    passes |= _within(high, low, network)
+                passes |= is_within(high, low, wanted.networks)
             yield "address_filter", passes
         if wanted.ports:
             listed = np.zeros(1 << 16, bool)
@@ -62,15 +62,3 @@ class Sieve:
             yield "time_filter", times_ns >= wanted.start.since_epoch_ns(origin_ns)
         if wanted.end:
             yield "time_filter", times_ns < wanted.end.since_epoch_ns(origin_ns)
-
-
-def _within(high: NDArray[np.uint64], low: NDArray[np.uint64], network: Network) -> Mask:
-    first = int(network.network_address) | (IPV4_PREFIX if network.version == 4 else 0)
-    mask = (1 << 128) - 1 - int(network.hostmask)
-    first_high, first_low, mask_high, mask_low = (
-        np.uint64(half) for number in (first, mask) for half in divmod(number, 1 << 64)
-    )
-    inside: Mask = (high & mask_high == first_high) & (low & mask_low == first_low)
-    if network.version == 6 and not network.network_address.ipv4_mapped:  # ::/0 holds no IPv4
-        inside &= (high != 0) | (low >> np.uint64(32) != IPV4_PREFIX >> 32)
-    return inside

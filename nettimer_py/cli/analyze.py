@@ -64,10 +64,12 @@ def _run(command: str, arguments: argparse.Namespace) -> None:
 
     from nettimer_py.analysis.sources.captures import PacketSource
     from nettimer_py.analysis.views import capacity
+    from nettimer_py.report.line_table import LEADING_HOSTS
     from nettimer_py.results.columns import Result
 
+    line_hosts = LEADING_HOSTS * (output.form_of(arguments) == "table" and options.method == "auto")
     views: dict[str, Callable[[PacketSource, Options], Result]] = {
-        "analyze": capacity.flows,
+        "analyze": lambda source, options: capacity.flows(source, options, line_hosts),
         "timeline": lambda source, options: capacity.timeline(source, options, arguments.step),
         "samples": capacity.samples,
         "modes": capacity.modes,

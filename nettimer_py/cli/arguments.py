@@ -8,6 +8,7 @@ from typing import Any
 from nettimer_py.options import analysis
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import FILTERS, Inputs
+from nettimer_py.options.rates import Claim, parse_claim
 
 FORMATS = ("table", "json", "jsonl", "csv", "parquet")
 
@@ -135,6 +136,19 @@ def add_output(parser: argparse.ArgumentParser) -> None:
         "--format", choices=FORMATS, help="default: as the output file's name ends, or else table"
     )
     group.add_argument("-o", "--output", metavar="FILE", help="write here, not to standard output")
+    group.add_argument("--all", action="store_true", help="list every row in a table too")
+
+
+def add_claim(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--claimed",
+        metavar="DOWN/UP",
+        help="test a contracted speed, such as 100M/20M; one rate alone is the download's",
+    )
+
+
+def claim_from(arguments: argparse.Namespace) -> Claim | None:
+    return None if arguments.claimed is None else parse_claim(arguments.claimed, "--claimed")
 
 
 def inputs_from(arguments: argparse.Namespace) -> Inputs:

@@ -7,7 +7,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from nettimer_py.cli import analyze, batch, links, live, load, probe, report
+from nettimer_py.cli import access, analyze, batch, links, load, probe, report
+from nettimer_py.cli.live import command as live
 from nettimer_py.cli.messages import say
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.runtime.memory import keep_memory_tight
@@ -21,6 +22,7 @@ _SWITCH_S = 0.0005  # a thread that returns from a kernel waits this long to sta
 _EXAMPLES = """\
 examples:
   nettimer trace.pcap                          each flow's capacity
+  nettimer access trace.pcap --claimed 100M    is the line as fast as it was sold?
   nettimer trace.pcap --format csv -o out.csv  every row and column
   nettimer --sender a.pcap --receiver b.pcap   one capture from each end
   nettimer timeline trace.pcap --window 100    the estimate over time
@@ -73,7 +75,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"nettimer {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (analyze, live, report, batch, links, probe, load):
+    for module in (analyze, access, live, report, batch, links, probe, load):
         module.register(commands)
     if not words:
         parser.print_help(sys.stderr)

@@ -20,13 +20,22 @@ _DRAWN = ("html", "pdf", "png", "svg")
 _FILE_WIDTH = 160  # of a table that goes to no terminal
 
 
+def _ending(arguments: argparse.Namespace) -> str:
+    return Path(arguments.output or "").suffix.lower().lstrip(".")
+
+
+def form_of(arguments: argparse.Namespace) -> str:
+    return str(
+        arguments.format or (_ending(arguments) if _ending(arguments) in FORMATS else "table")
+    )
+
+
 def prepare(
     arguments: argparse.Namespace, inputs: Iterable[str | os.PathLike[str]]
 ) -> Callable[["Result"], None]:
     """Check the output now, before the work; return the function that will write it."""
     path = None if arguments.output == "-" else arguments.output
-    ending = Path(path or "").suffix.lower().lstrip(".")
-    form = arguments.format or (ending if ending in FORMATS else "table")
+    ending, form = _ending(arguments), form_of(arguments)
     if arguments.format is None and ending in _DRAWN:
         raise OptionError(
             f"{path}: a page is made by `nettimer report`, a picture by `nettimer plot`"
@@ -40,7 +49,7 @@ def prepare(
 
     def write(result: "Result") -> None:
         if path is None:
-            _write_text(result, form, sys.stdout)
+            _write_text(result, form, sys.stdout, arguments.all)
             return
         with replacing(path) as draft:
             if form == "parquet":
@@ -49,16 +58,16 @@ def prepare(
                 to_frame(result).to_parquet(draft, index=False)
             else:
                 with open(draft, "w", encoding="utf-8", newline="") as file:
-                    _write_text(result, form, file)
+                    _write_text(result, form, file, arguments.all)
 
     return write
 
 
-def _write_text(result: "Result", form: str, file: TextIO) -> None:
+def _write_text(result: "Result", form: str, file: TextIO, every: bool) -> None:
     from nettimer_py.report import table, text
 
     if form == "table":
-        table.write_table(result, file, table_width(file.isatty()))
+        table.write_table(result, file, table_width(file.isatty()), every)
     else:
         {"csv": text.write_csv, "json": text.write_json, "jsonl": text.write_jsonl}[form](
             result, file

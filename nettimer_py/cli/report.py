@@ -1,27 +1,34 @@
 """`nettimer report` and `nettimer plot`."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
+from nettimer_py.api.documents import is_dataset, report
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages
+from nettimer_py.cli.output import table_width
 from nettimer_py.errors import NettimerError, OptionError
+from nettimer_py.options.brief import PARTICULARS, Brief
 from nettimer_py.options.checks import check_count
-from nettimer_py.options.rates import parse_rate
 from nettimer_py.report.files import check_output, replacing
 
 
 def register(commands: Any) -> None:
-    report = shared.add_command(
+    page = shared.add_command(
         commands,
         "report",
-        "write the findings and their evidence as one HTML page",
+        "write the answer for a line, and its evidence, as one HTML page",
         "  nettimer report trace.pcap -o report.html\n"
-        "  nettimer report --sender a.pcap --receiver b.pcap --claimed 100M -o report.html",
+        "  nettimer report trace.pcap --claimed 100M/20M --case 2026-114 -o report.html\n"
+        "  nettimer report results/ -o days.html      # a dataset of `nettimer batch`\n\n"
+        "The line is that of the nearest host with most data, or of the one that --host names.",
         _report,
     )
-    report.add_argument("--claimed", metavar="RATE", help="test a contracted speed, such as 100M")
+    shared.add_claim(page)
+    for name, (_, purpose) in PARTICULARS.items():
+        page.add_argument(f"--{name}", metavar="TEXT", help=purpose)
     plot = shared.add_command(
         commands,
         "plot",
@@ -32,7 +39,7 @@ def register(commands: Any) -> None:
     plot.add_argument(
         "--flow", type=int, default=1, metavar="N", help="the Nth largest flow (default: 1)"
     )
-    for parser in (report, plot):
+    for parser in (page, plot):
         parser.add_argument("-o", "--output", metavar="FILE", required=True, help="write here")
         parser.add_argument("--anonymize", action="store_true", help="replace addresses by numbers")
         shared.add_inputs(parser)
@@ -41,17 +48,20 @@ def register(commands: Any) -> None:
 
 def _report(arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
-    claimed_bps = None if arguments.claimed is None else parse_rate(arguments.claimed, "--claimed")
+    particulars = {name: getattr(arguments, name) for name in PARTICULARS}
+    brief = Brief(shared.claim_from(arguments), arguments.anonymize, **particulars)
     if arguments.output.lower().endswith(".pdf"):
         raise OptionError("a report is HTML; print that to PDF from a browser")
     output = "/dev/stdout" if arguments.output == "-" else arguments.output
     check_output(output, inputs.files)
 
-    from nettimer_py.report.page.documents import write_page
+    from nettimer_py.report import line_table
 
-    with messages.working(inputs.files, passes=2) as progress:
-        warnings = write_page(inputs, options, output, claimed_bps, arguments.anonymize, progress)
-    messages.warn(warnings)
+    with messages.working([] if is_dataset(inputs) else inputs.files, passes=2) as progress:
+        result = report(inputs, options, output, brief, progress)
+    messages.warn(result.capture["warnings"])
+    file = sys.stderr if output == "/dev/stdout" else sys.stdout
+    print(*line_table.answer(result, table_width(file.isatty())), sep="\n", file=file)
 
 
 def _plot(arguments: argparse.Namespace) -> None:
@@ -70,7 +80,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     if len(drawn) < arguments.flow:
         raise NettimerError(f"nothing to plot; flows with enough packet pairs: {len(drawn)}")
 
-    from nettimer_py.report.page.plots import render
+    from nettimer_py.report.page.style import render
 
     with replacing(arguments.output) as draft:
         draft.write_bytes(render(drawn[-1], form))

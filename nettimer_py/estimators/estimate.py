@@ -26,6 +26,7 @@ ESTIMATE = np.dtype(
         ("peak_bps", "f4"),
         ("rival_bps", "f4"),  # the faster rate that most pairs agree on
         ("tick_ns", "f4"),
+        ("cycle_ns", "f4"),  # from burst to burst
         ("segment_bytes", "f4"),  # of a full packet
         ("sustained_bps", "f4"),  # by the link, with the other flows on it
         ("chance", "f4"),  # that the capacity is within 10%

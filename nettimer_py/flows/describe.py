@@ -5,6 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.addresses import is_group
 from nettimer_py.capture.packets import TCP
 from nettimer_py.flows.lookup import host_numbers
 from nettimer_py.flows.samples import BLOCK, ROW, Rows
@@ -13,7 +14,8 @@ from nettimer_py.flows.state import NEVER, UNMEASURED
 Store: TypeAlias = NDArray[np.void]
 Directions: TypeAlias = NDArray[np.int64]
 
-_IS_INITIAL_TTL = np.isin(np.arange(256), (64, 128, 255))
+FARTHEST_NEAR = 2  # a host with so many more hops than its peer may yet be a subscriber
+_HOPS = np.array([-1, *(min(t - ttl for t in (64, 128, 255) if t >= ttl) for ttl in range(1, 256))])
 _DOUBTED_SHARE, _REPEATED_SHARE = 0.001, 0.7
 _ENDS = ("src", "dst")
 _NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
@@ -58,13 +60,11 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
 
 
 def _to_groups(entries: Store, chosen: Directions) -> NDArray[np.bool_]:
-    """Whether the address is a group's, or ends as a subnet's broadcast mostly does."""
     high, low = (
         np.where(chosen & 1, *(entries[f"{end}_{half}"][chosen >> 1] for end in _ENDS))
         for half in ("high", "low")
     )
-    in_ipv4 = (low >> np.uint64(28) & np.uint64(15) >= 14) | (low & np.uint64(255) == 255)
-    return np.where(high == 0, in_ipv4, high >> np.uint64(56) == 255)
+    return is_group(high, low)
 
 
 def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
@@ -76,6 +76,7 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
         rows[near], rows[far] = np.where(forward, one, other), np.where(forward, other, one)
     for name in ("packets", "payload_bytes", "duplicates", "unseen", "two_ended"):
         rows[name] = flows[name][chosen]
+    rows["src_hops"], rows["dst_hops"] = _hops(flows, chosen), _hops(flows, chosen ^ 1)
     timed = np.where(flows["packets"][chosen] > 0, chosen, chosen ^ 1)
     rows["start_ns"], rows["end_ns"] = flows["start_ns"][timed], flows["end_ns"][timed]
     rows["throughput_bps"] = _throughput(flows, chosen)
@@ -89,7 +90,19 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
 
 def _is_near(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     """Whether no router lies between the direction's source and the tap."""
-    return _IS_INITIAL_TTL[flows["ttl"][chosen]]
+    return _hops(flows, chosen) == 0
+
+
+def _hops(flows: Store, chosen: Directions) -> NDArray[np.int64]:
+    return _HOPS[flows["ttl"][chosen]]
+
+
+def near_ends(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    """For each direction, whether its target may be on the tap's side, and whether its source."""
+    lead = _hops(flows, chosen) - _hops(flows, chosen ^ 1)
+    unsure = flows["two_ended"][chosen] | (flows["packets"][chosen ^ 1] == 0)
+    unsure |= flows["packets"][chosen] == 0
+    return np.stack([lead >= -FARTHEST_NEAR, lead <= FARTHEST_NEAR], axis=1) | unsure[:, None]
 
 
 def _turns(flows: Store, chosen: Directions) -> NDArray[np.float64]:

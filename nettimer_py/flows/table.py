@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP, Packets
 from nettimer_py.flows import describe, log, sharing, state, track
+from nettimer_py.flows.line_pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samples
 from nettimer_py.flows.state import NEVER, NONE
@@ -40,6 +41,7 @@ class FlowTable:
     ) -> None:
         slots = max_flows + 2  # `track` wants room for a connection and its pair of hosts
         self.evicted = 0  # open flows that had to make room
+        self.line_pairs: LinePairs | None = None  # set it to have the hosts' pairs counted
         self._peeked_ns = NEVER
         self._index = np.full(1 << (2 * slots).bit_length(), NONE, np.int32)
         self._entries = np.zeros(slots, state.ENTRY)
@@ -169,9 +171,12 @@ class FlowTable:
         log.count_samples(samples, counts)
         order, first_new = log.by_direction(samples, counts), int(self._counters["pooled"])
         if first_new < len(samples):
-            links = sharing.links_of(
-                samples, order, counts, *describe.hosts(self._entries, np.flatnonzero(counts))
-            )
+            active = np.flatnonzero(counts)
+            sources, targets = describe.hosts(self._entries, active)
+            if self.line_pairs:
+                near = describe.near_ends(self._directions, active)
+                self.line_pairs.add(samples[first_new:], active, np.c_[targets, sources], near)
+            links = sharing.links_of(samples, order, counts, sources, targets)
             sharing.time_across_flows(samples, first_new, links)
             self._counters["pooled"] = len(samples)
         return samples, order, counts

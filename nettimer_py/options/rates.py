@@ -3,12 +3,31 @@
 import math
 import numbers
 import re
+from typing import Any, NamedTuple
 
 from nettimer_py.errors import OptionError
 
 _RATE = re.compile(r"(\d+\.?\d*|\.\d+)(e\d+)?\s*([kKmMgGtT]?)(bit/s|bits/s|bit|bps|b/s|b)?")
+_BOTH = re.compile(rf"(?P<down>{_RATE.pattern})\s*/\s*(?P<up>{_RATE.pattern})")
 _LEAST_BPS = 5000  # a smaller number has lost its M
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+
+
+class Claim(NamedTuple):
+    down_bps: float
+    up_bps: float | None = None
+
+
+def parse_claim(given: Any, name: str) -> Claim:
+    """One rate, or down and up: 100M/20M, 100/20 Mb/s, or a pair of rates."""
+    if isinstance(given, str) and (both := _BOTH.fullmatch(given.strip())):
+        down, up = (_RATE.fullmatch(both[way]) for way in ("down", "up"))
+        assert down and up
+        is_bare = not (down[2] or down[3] or down[4]) and float(down[1]) < _LEAST_BPS
+        given = down[0] + up[3] * is_bare, up[0]
+    if isinstance(given, tuple | list) and len(given) == 2:
+        return Claim(parse_rate(given[0], name), parse_rate(given[1], name))
+    return Claim(parse_rate(given, name))
 
 
 def parse_rate(given: str | float, name: str) -> float:

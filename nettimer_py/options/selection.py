@@ -65,6 +65,10 @@ class Selection:
             raise OptionError(f"display_filter must be a Wireshark filter, not {display_filter!r}")
         return cls(networks, tuple(map(_port, _values("port", port))), first, last, display_filter)
 
+    def holds(self, address: str) -> bool:
+        host = ipaddress.ip_address(address)
+        return not self.networks or any(host in network for network in self.networks)
+
 
 def _values(name: str, given: Any) -> list[Any]:
     if given is None:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.report.cells import Row, align, capacity_cells, flow_name, rows_of
+from nettimer_py.report import line_table
+from nettimer_py.report.cells import Row, align, capacity_cells, cause, flow_name, rows_of
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
@@ -24,6 +25,7 @@ _NO_BAR = "·"
 class Shown:
     row: Row
     activity: float = 0.0
+    is_active: bool = False  # it had packets in the last interval
     history: deque[float] = field(default_factory=lambda: deque(maxlen=_HISTORY))
 
 
@@ -45,34 +47,48 @@ class Board:
             self.capture = result.capture
             for shown in () if is_final else self._flows.values():
                 shown.activity *= _FADE
+                shown.is_active = False
             for row in rows_of(columns, told):
                 name = flow_name(row)
                 if is_final and name not in self._flows:
                     continue
                 shown = self._flows.setdefault(name, Shown(row))
                 shown.row = row
+                shown.is_active = not is_final
                 if not is_final:
                     shown.activity = np.nan_to_num(row["throughput_bps"])
                     shown.history.append(row["capacity_bps"])
-            ranked = sorted(self._flows.items(), key=lambda item: -item[1].activity)
+            ranked = sorted(
+                self._flows.items(), key=lambda item: (not item[1].is_active, -item[1].activity)
+            )
             self._flows = dict(ranked[:MOST_FLOWS])
 
     def rows(self) -> list[Row]:
         with self._lock:
-            return [shown.row for shown in self._flows.values()]
+            stopped = {"throughput_bps": math.nan}
+            return [
+                s.row if s.is_active or s.row["final"] else s.row | stopped
+                for s in self._flows.values()
+            ]
 
-    def lines(self, title: str, width: int, height: int) -> list[str]:
-        """The screen. Columns give way to a narrow one; the counts never do."""
+    def lines(
+        self, title: str, width: int, height: int, by_line: list[Row] | None = None
+    ) -> list[str]:
+        """The screen: flows, or `by_line`. Columns give way to a narrow one; the counts do not."""
         capture = self.capture
         dropped = capture.get("dropped", 0) + capture.get("interface_dropped", 0)
         counts = f"{capture.get('packets', 0):,} packets seen, {dropped:,} dropped"
         lines = [f"{title[: max(width - len(counts) - 2, 0)].ljust(width - len(counts))}{counts}"]
         lines += [f"warning: {warning}" for warning in capture.get("warnings", ())[-1:]] + [""]
-        flows = list(self._flows.values())[: max(height - len(lines) - 2, 1)]
+        room = max(height - len(lines) - 2, 1)
+        if by_line is not None:
+            table = line_table.aligned(by_line[:room], width) or ["No line has enough data yet."]
+            return [line[:width] for line in lines + table]
+        flows = list(self._flows.values())[:room]
         if not flows:
             return [*lines, "No flow has enough packet pairs yet."]
         cells = [_cells(shown, min(_HISTORY, max(width // 8 - 2, 6))) for shown in flows]
-        spare = ("notes", "vantage", "data", "interval", "link rate", "limited by")
+        spare = ("notes", "vantage", "data", "interval", "link rate", "history")
         return [line[:width] for line in lines + align(cells, width, spare, shrink="flow")]
 
 
@@ -80,11 +96,12 @@ def _cells(shown: Shown, bars: int) -> dict[str, str]:
     row = shown.row
     cells = {"flow": flow_name(row), **capacity_cells(row)}
     if math.isnan(row["capacity_bps"]):
-        cells["capacity"] = f">{wording.rate(row['low_bps'])}"
+        cells["capacity"] = f">{wording.rate(row['low_bps'])}" if row["low_bps"] >= 1 else "-"
+    stopped = "ended" if row["final"] else "idle"
     return cells | {
         "confidence": row["confidence"],
-        "throughput": "ended" if row["final"] else wording.rate(row["throughput_bps"]),
-        "limited by": row["limited_by"].replace("_", " "),
+        "throughput": wording.rate(row["throughput_bps"]) if shown.is_active else stopped,
+        "limited by": cause(row),
         "data": wording.size(row["payload_bytes"]),
         "vantage": row["vantage"],
         "history": sparkline(list(shown.history)[-bars:]),

@@ -10,10 +10,10 @@ _BLOATED_S = 0.05
 _WINDOW_EXPLAINS = 0.6  # a flow that got less of what its window allows waited for the reader
 
 
-def explain(row: Row) -> str:
-    """Empty if neither the cause nor a queue is known."""
+def explain(row: Row) -> list[str]:
+    """The cause, and the queue. Empty if neither is known."""
     cause = _CAUSES[row["limited_by"]](row) if row["limited_by"] in _CAUSES else ""
-    return " ".join(sentence for sentence in (cause, _queue(row)) if sentence)
+    return [sentence for sentence in (cause, _queue(row)) if sentence]
 
 
 def _trip(row: Row) -> str:

@@ -2,7 +2,9 @@
 
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 from nettimer_py.results import wording
@@ -15,6 +17,7 @@ _LEFT = {
     "by hour",
     "by day",
     "flow",
+    "line",
     "confidence",
     "limited by",
     "vantage",
@@ -50,8 +53,10 @@ def flow_name(row: Row) -> str:
 
 def interval(row: Row) -> str:
     low, high = row["low_bps"], row["high_bps"]
-    if math.isnan(low):
+    if math.isnan(low) or (low < 1 and math.isinf(high)):
         return "-"
+    if low < 1:
+        return f"up to {wording.rate(high)}"
     if math.isinf(high):
         return f"at least {wording.rate(low)}"
     (number, unit), upper = wording.rate(low).split(), wording.rate(high)
@@ -65,13 +70,36 @@ def capacity_cells(row: Row) -> dict[str, str]:
     return cells
 
 
-def with_notes(lines: list[str], rows: list[Row], width: int, indent: str = "  ") -> list[str]:
-    """A heading and the rows' lines, each with its notes below it."""
-    table = lines[:1]
-    for line, row in zip(lines[1:], rows, strict=True):
-        table.append(line)
-        for note in row["notes"].splitlines():
-            table += textwrap.wrap(note, width, initial_indent=indent, subsequent_indent=indent)
+def cause(row: Row) -> str:
+    return str(row["limited_by"].replace("_", " "))
+
+
+def with_notes(
+    lines: list[str],
+    rows: list[Row],
+    width: int,
+    indent: str = "  ",
+    more: Sequence[list[str]] = (),
+) -> list[str]:
+    """A heading and the rows' lines, each with its notes and then `more` sentences below it.
+
+    A note that several rows have is numbered, and said once at the end. No sentence is repeated.
+    """
+    notes = [[note for note in row["notes"].split("; ") if note] for row in rows]
+    counts = Counter(note for own in notes for note in own)
+    numbers = {note: n for n, note in enumerate((x for x in counts if counts[x] > 1), 1)}
+    table, said = lines[:1], set[str]()
+    for line, own, sentences in zip_longest(lines[1:], notes, more):
+        marks = "".join(f"[{numbers[note]}]" for note in own if note in numbers)
+        fits = len(lines[0]) + 1 + len(marks) <= width
+        table.append(f"{line.ljust(len(lines[0]))} {marks * fits}".rstrip())
+        alone = "; ".join(note for note in own if note not in numbers)
+        fresh = [sentence for sentence in sentences or () if sentence not in said]
+        said.update(fresh)
+        for text in (f"{marks * (not fits)} {alone}".strip(), " ".join(fresh)):
+            table += textwrap.wrap(text, width, initial_indent=indent, subsequent_indent=indent)
+    for note, number in numbers.items():
+        table += textwrap.wrap(f"[{number}] {note}", width, subsequent_indent="    ")
     return table
 
 

@@ -1,27 +1,38 @@
-"""Results as a table for people: human units, and only the rows that say something."""
+"""Results as a table for people, in human units."""
 
 import math
 import textwrap
-from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, TextIO
 
 import numpy as np
 
-from nettimer_py.report import causes, load_table
-from nettimer_py.report.cells import Row, align, capacity_cells, flow_name, rows_of, with_notes
+from nettimer_py.report import flow_table, line_table, load_table
+from nettimer_py.report.cells import (
+    align,
+    capacity_cells,
+    cause,
+    flow_name,
+    rows_of,
+    with_notes,
+)
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
-_REASONS_SHOWN = 3
+_SCREEN_ROWS, _SCREEN_FLOWS = 60, 4
 
 
-def write_table(result: Result, file: TextIO, width: int = 100) -> None:
-    writers = {
+def write_table(result: Result, file: TextIO, width: int = 100, every: bool = False) -> None:
+    """Unless `every` row is asked for, the lesser ones are only counted."""
+    writers: dict[str, Callable[[Result, int], list[str]]] = {
         "queues": load_table.queues,
         "track": load_table.track,
         "loads": load_table.loads,
-        "flows": _flows,
-        "timeline": _timeline,
+        "flows": partial(flow_table.flows, every=every),
+        "lines": partial(line_table.lines, every=every),
+        "timeline": _timeline if every or not file.isatty() else _short_timeline,
         "samples": _samples,
         "modes": _modes,
         "links": _links,
@@ -29,60 +40,20 @@ def write_table(result: Result, file: TextIO, width: int = 100) -> None:
     file.writelines(f"{line}\n" for line in writers[result.name](result, width))
 
 
-def flow_lines(rows: list[Row], width: int) -> list[str]:
-    cells = [
-        {
-            "flow": flow_name(row),
-            **capacity_cells(row),
-            "confidence": row["confidence"],
-            "limited by": _cause(row),
-            "vantage": row["vantage"],
-            "throughput": wording.rate(row["throughput_bps"]),
-            "data": wording.size(row["payload_bytes"]),
-            "samples": str(row["samples"]),
-        }
-        for row in rows
-    ]
-    lines = align(cells, width, spare=("samples", "data", "vantage", "throughput"))
-    remarks = [{"notes": "\n".join((row["notes"], causes.explain(row)))} for row in rows]
-    return with_notes(lines, remarks, width)
-
-
-def _cause(row: Row) -> str:
-    return row["limited_by"].replace("_", " ")
-
-
-def _flows(result: Result, width: int) -> list[str]:
-    columns: dict[str, Any] = result.columns
-    told = ~np.isnan(columns["low_bps"])
-    shown = np.flatnonzero(told)
-    rows = rows_of(columns, shown[np.argsort(-columns["payload_bytes"][shown], kind="stable")])
-    table = flow_lines(rows, width)
-    if not len(result):
-        return [_no_flows(result.capture)]
-    if not told.all():
-        table += [""] * bool(table) + [_hidden(columns["notes"][~told].tolist(), bool(table))]
-    return table
-
-
-def _no_flows(capture: dict[str, Any]) -> str:
-    if not capture["packets"]:
-        return "The capture holds no packets."
-    skipped = ", ".join(f"{n} ({why.replace('_', ' ')})" for why, n in capture["skipped"].items())
-    read = _counted(capture["packets"], "packet")
-    return f"No TCP or UDP flow is left of {read}. Skipped: {skipped}."
-
-
-def _hidden(notes: list[str], any_shown: bool) -> str:
-    reasons = Counter(note.split(";")[0].split(":")[0] if any_shown else note for note in notes)
-    listed = ", ".join(f"{n} {why}" for why, n in reasons.most_common(_REASONS_SHOWN))
-    more = ", ..." if len(reasons) > _REASONS_SHOWN else ""
-    count = _counted(len(notes), "more flow" if any_shown else "flow")
-    return f"No estimate for {count} ({listed}{more}); --format csv lists all."
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+def _short_timeline(result: Result, width: int) -> list[str]:
+    """The longest flows, each at even steps, so that it fits a screen or two."""
+    if len(result) <= _SCREEN_ROWS:
+        return _timeline(result, width)
+    ends = {name: result.columns[name] for name in ("src", "sport", "dst", "dport", "protocol")}
+    flows: dict[str, list[int]] = {}
+    for place, row in enumerate(rows_of(ends)):
+        flows.setdefault(flow_name(row), []).append(place)
+    longest = sorted(flows.values(), key=len, reverse=True)[:_SCREEN_FLOWS]
+    steps = np.linspace(0, 1, _SCREEN_ROWS // len(longest))
+    shown = [own[n] for own in longest for n in np.unique((steps * (len(own) - 1)).astype(int))]
+    short = replace(result, columns={name: one[shown] for name, one in result.columns.items()})
+    counts = f"{len(shown)} of {len(result)} rows, from {len(longest)} of {len(flows)} flows"
+    return [*_timeline(short, width), "", f"Shown are {counts}; --all lists them."]
 
 
 def _timeline(result: Result, width: int) -> list[str]:
@@ -94,7 +65,7 @@ def _timeline(result: Result, width: int) -> list[str]:
             **capacity_cells(row),
             "confidence": row["confidence"],
             "throughput": wording.rate(row["throughput_bps"]),
-            "limited by": _cause(row),
+            "limited by": cause(row),
             "notes": row["notes"].split(";")[0].split(":")[0],
         },
     )

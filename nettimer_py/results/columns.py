@@ -1,14 +1,15 @@
 """Results as named columns: the one form that DataFrames and every output format are made from."""
 
 import socket
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.packets import IPV4_PREFIX, TCP
+from nettimer_py.capture.addresses import is_ipv4
+from nettimer_py.capture.packets import TCP
 from nettimer_py.flows.samples import Rows
 from nettimer_py.flows.state import NEVER
 
@@ -40,9 +41,20 @@ class Result:
     name: str  # of the rows: their key in JSON
     columns: Columns
     capture: dict[str, Any]
+    lines: Columns | None = None  # of the hosts with most data, where they were asked for
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
+
+
+def tabulate(rows: list[dict[str, Any]], kinds: Mapping[str, type]) -> Columns:
+    """`kinds` gives each column's name, and str, int or float."""
+    return {
+        name: Labels(np.arange(len(rows)), [row[name] for row in rows])
+        if kind is str
+        else np.array([row[name] for row in rows], kind)
+        for name, kind in kinds.items()
+    }
 
 
 def identity(rows: Rows, by_hosts: bool) -> Columns:
@@ -50,14 +62,14 @@ def identity(rows: Rows, by_hosts: bool) -> Columns:
     ports = [rows[name].astype(np.int64) for name in ("sport", "dport")]
     if by_hosts:
         ports = [np.ma.masked_array(port, True) for port in ports]
-    addresses = _addresses(
+    both = addresses(
         np.concatenate([rows["src_high"], rows["dst_high"]]),
         np.concatenate([rows["src_low"], rows["dst_low"]]),
     )
     return {
-        "src": addresses[: len(rows)],
+        "src": both[: len(rows)],
         "sport": ports[0],
-        "dst": addresses[len(rows) :],
+        "dst": both[len(rows) :],
         "dport": ports[1],
         "protocol": Labels((rows["protocol"] != TCP).astype(np.uint8), ("tcp", "udp")),
     }
@@ -67,13 +79,13 @@ def instants(times_ns: NDArray[np.int64]) -> NDArray[np.datetime64]:
     return np.where(times_ns == NEVER, np.iinfo(np.int64).min, times_ns).view("datetime64[ns]")
 
 
-def _addresses(high: NDArray[np.uint64], low: NDArray[np.uint64]) -> Labels:
-    is_ipv4 = (high == 0) & (low >> np.uint64(32) == IPV4_PREFIX >> 32)
+def addresses(high: NDArray[np.uint64], low: NDArray[np.uint64]) -> Labels:
+    in_ipv4 = is_ipv4(high, low)
     codes = np.empty(len(low), np.int32)
-    short, codes[is_ipv4] = np.unique(low[is_ipv4].astype(np.uint32), return_inverse=True)
-    halves = np.stack([high[~is_ipv4], low[~is_ipv4]], axis=1).astype(">u8")
+    short, codes[in_ipv4] = np.unique(low[in_ipv4].astype(np.uint32), return_inverse=True)
+    halves = np.stack([high[~in_ipv4], low[~in_ipv4]], axis=1).astype(">u8")
     long, inverse = np.unique(halves.view("V16").ravel(), return_inverse=True)
-    codes[~is_ipv4] = len(short) + inverse
+    codes[~in_ipv4] = len(short) + inverse
     texts = list(map(socket.inet_ntoa, short.astype(">u4").view("V4").tolist()))
     texts += [socket.inet_ntop(socket.AF_INET6, packed) for packed in long.tolist()]
     return Labels(codes, texts)

@@ -19,19 +19,20 @@ _SENTENCES = {
     "holds the ACKs or echoes",
     notes.NEEDS_PAIRS: "needs pairs of equal packets that were sent back to back",
     notes.NEEDS_TWINS: "needs twins: pairs of two nearly equal sizes, sent in both orders",
-    notes.NOT_CONVERGED: "not converged: no pair is seen to have missed every queue; "
-    "`nettimer probe --plan` tells how many a load needs",
+    notes.NOT_CONVERGED: "not converged: no pair is seen to have missed every queue "
+    "(`nettimer probe --plan` tells how many a load needs)",
     notes.FEW_CLEAN: "few pairs confirm the least delay sum",
     notes.NO_TWIN_MODES: "no twin modes stand out: too much load or jitter for this many pairs",
     notes.WEAK_TWINS: "the twin modes are weak, or the delays do not confirm them",
     notes.ALL_SQUEEZED: "every pair arrived faster than it was sent",
     notes.BELOW_THROUGHPUT: "below the flow's own throughput, so it cannot be the capacity",
-    notes.CHANGED: "capacity changed from {earlier} to {later} near {when} UTC; "
+    notes.CHANGED: "capacity changed from {earlier} to {later} near {when} UTC, and "
     "the last is given{bucket}",
     notes.POLICED: "policed near {policed}: packets beyond that rate are dropped, "
     "and it is not the link's capacity",
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
     notes.UNFILLED: "lower bound only: the sender never filled the link (paced, or short of data)",
+    notes.OWN_LINK: "unless its steady rate is that of its own link, before the capture point",
     notes.ONE_AT_A_TIME: "lower bound only: never two packets were in flight, so none are a pair",
     notes.UNCLEAR: "lower bound only: no rate stands out as the link's",
     notes.MAYBE_UNFILLED: "may be paced or short of data, and the link faster than this",
@@ -47,6 +48,7 @@ _SENTENCES = {
     notes.ACKS_BUNCHED: "ACKs were compressed or stretched",
     notes.LOSS: "packets were lost",
     notes.SMALL_PACKETS: "small packets: their IP rate loses more to framing",
+    notes.BROADCAST: "sent to many, which is seldom at a link's rate",
     notes.ONE_WAY: "no ACKs seen, so only the path up to the capture point is measured",
     notes.NOT_DELIVERED: "the capture may be at the source, where what was sent proves nothing: "
     "give vantage receiver if it is not",
@@ -90,6 +92,8 @@ _FLAGS = {
     notes.BORROWED: "borrowed",
     notes.NOT_DELIVERED: "not_delivered",
     notes.NEVER_QUEUED: "never_queued",
+    notes.BROADCAST: "broadcast",
+    notes.OWN_LINK: "own_link",
 }
 _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",

@@ -152,9 +152,10 @@ def test_what_a_source_sent_unanswered_is_no_bound(save):
 
 @pytest.mark.parametrize("dst", ["192.0.2.255", "255.255.255.255", "239.1.1.1"])
 def test_a_broadcast_is_never_trusted(save, dst):
-    times_s = [0.1 * (n // 20) + 0.0012 * (n % 20) for n in range(600)]
-    assert main_flow(save(datagrams(times_s)))["confidence"] == "medium"
-    assert main_flow(save(datagrams(times_s, dst=dst)))["confidence"] == "low"
+    times_s = [0.0012 * n for n in range(600)]
+    to_one, to_many = (main_flow(save(datagrams(times_s, 2, to))) for to in ("198.51.100.1", dst))
+    assert to_one["confidence"] == "medium" and "broadcast" not in to_one["flags"]
+    assert to_many["confidence"] == "low" and "broadcast" in to_many["flags"]
 
 
 def test_an_unfamiliar_block_is_answered_by_rules_and_says_so(save, monkeypatch):

@@ -12,6 +12,7 @@ import pytest
 import nettimer_py as nt
 from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.path import Link
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 ROOT = Path(__file__).parents[2]
 SAMPLES = ROOT / "sample_captures"
@@ -66,6 +67,25 @@ def links(narrow_bps=10e6, load=0.0, **narrow):
 
 def merged(*captures):
     return sorted((packet for capture in captures for packet in capture), key=lambda p: p.time_s)
+
+
+def browsing(
+    down, up=None, servers=(1e9,) * 4, host="192.168.1.9", segments=150, seed=0, apart_s=2
+):
+    """A host's own capture. It fetches from each server, behind a link of the given rate, in turn;
+    with an `up` link, it then sends to each. Links go from the servers to the host."""
+    parts = []
+    for number, server_bps in enumerate(servers):
+        peer, far = (
+            f"203.0.{number}.1",
+            [Link(server_bps, 0.002 + 0.003 * number), Link(1e10, 0.001, 0.1)],
+        )
+        plan = Transfer(segments, start_s=apart_s * number + seed / 7e3, src=peer, dst=host)
+        parts.append(tcp_transfer([*far, *down], plan, seed=seed + number)[-1])
+        if up:
+            plan = Transfer(segments, start_s=100 + 3 * number, src=host, dst=peer, sport=5000)
+            parts.append(tcp_transfer([*up, *far[::-1]], plan, seed=seed + number)[0])
+    return merged(*parts)
 
 
 def offloaded(packets, within_s=0.0, most=10, at_last=False):

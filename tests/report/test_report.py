@@ -2,24 +2,28 @@ import hashlib
 import html
 import os
 import re
+import shlex
 import shutil
 import subprocess
 from dataclasses import replace
 
 import matplotlib
 import pytest
-from support import SAMPLES, behind_nat, links, merged, need_programs, run
+from support import ROOT, SAMPLES, behind_nat, links, merged, need_programs, run
 
 import nettimer_py as nt
 from nettimer_py.cli import main
 from nettimer_py.options.rates import parse_rate
 from nettimer_py.report import text
-from nettimer_py.report.page import findings
+from nettimer_py.report.page import record
+from nettimer_py.results.standards import standard_link
+from nettimer_py.results.wording import rate
 from nettimer_py.simulator.capture import Clock, Packet
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 SEVERAL = SAMPLES / "several_flows.pcap"
+BROWSING = SAMPLES / "browsing.pcap"
 
 
 @pytest.fixture
@@ -46,8 +50,8 @@ def fast_ethernet(save):
     return save(tcp_transfer(links(100e6, 0.2, overhead_bytes=38), Transfer(window=400))[-1])
 
 
-def test_it_opens_with_the_findings_in_sentences(page, fast_ethernet):
-    said = words(page(fast_ethernet)).split("Evidence")[0]
+def test_a_path_is_told_in_sentences(page, fast_ethernet):
+    said = words(page(fast_ethernet)).split("Paths")[1].split("Evidence")[0]
     assert "From 192.0.2.1 to 198.51.100.1" in said
     assert "carries 97.5 Mb/s. Nine times in ten, the true value is from 94.1 Mb/s to 101" in said
     assert "Confidence is high" in said
@@ -55,11 +59,46 @@ def test_it_opens_with_the_findings_in_sentences(page, fast_ethernet):
     assert "The transfers" in said and "may be anywhere on the path" in said
 
 
+def test_page_one_has_the_question_the_answer_a_picture_and_the_limits(tmp_path):
+    said = {"case": "<b>7</b>", "examiner": "{{7*7}}", "taken": "on the host", "remarks": "a\nb"}
+    told = nt.write_report(BROWSING, tmp_path / "r.html", claimed="100M/10M", **said)
+    markup = (tmp_path / "r.html").read_text(encoding="utf-8")
+    first, rest = markup.split('class="new-page"', 1)
+    assert list(told["verdict"]) == verdicts(markup) == ["contradicted", "consistent"]
+    assert first.count("<svg") == 1 and all(reason in words(first) for reason in told["reason"])
+    for part in ("as fast as claimed: 100 Mb/s down", "The limits", "Signature", "{{7*7}}"):
+        assert part in words(first)
+    assert "&lt;b&gt;7&lt;/b&gt;" in first and "<b>7" not in markup
+    for part in ("neural network", "Facts established: ", "other people captured", "Terms"):
+        assert part in words(rest)
+    largest = nt.analyze(BROWSING, method="nettimer").nlargest(1, "payload_bytes").iloc[0]
+    assert f"the published filter gives {rate(largest['capacity_bps'])}" in words(rest)
+
+
+def test_the_command_in_the_page_repeats_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(BROWSING, "my capture.pcap")
+    options = {"host": "10.1.2.2", "start": "+0.25", "window": 500, "remarks": "-it's $5\nor so"}
+    nt.write_report("my capture.pcap", "first.html", claimed="50/10 Mb/s", **options)
+    markup = (tmp_path / "first.html").read_text(encoding="utf-8")
+    (command,) = re.findall(r'class="command">(.*?)</code>', markup, re.S)
+    assert main(shlex.split(html.unescape(command))[1:]) == 0
+    assert (tmp_path / "report.html").read_text(encoding="utf-8") == markup
+    assert "Download of 10.1.2.2, claimed 50.0 Mb/s: CONSISTENT" in capsys.readouterr().out
+
+
+def test_the_error_rates_are_those_of_the_manual():
+    manual = (ROOT / "docs/accuracy.md").read_text(encoding="utf-8").splitlines()
+    for score in record.SCORES:
+        (line,) = (line for line in manual if line.startswith(f"| {score.cases}"))
+        assert all(f"| {figure} |" in line for figure in score[1:] if figure != "-")
+
+
 @pytest.mark.parametrize(
     ("claimed", "verdict"),
-    [("100M", "consistent"), ("50M", "consistent"), ("200M", "contradicted")],
+    [("100M", "consistent"), ("50M", "consistent"), ("200M", "cannot tell")],
 )
-def test_a_claim_is_held_against_the_link_with_its_framing(page, fast_ethernet, claimed, verdict):
+def test_one_path_bears_a_claim_out_but_never_refutes_it(page, fast_ethernet, claimed, verdict):
     assert verdicts(page(fast_ethernet, claimed=claimed)) == [verdict]
 
 
@@ -93,7 +132,7 @@ def test_a_shaper_and_a_policer_are_named(page, save):
     ],
 )
 def test_standard_links(capacity_bps, link):
-    found = findings.standard_link(capacity_bps, 1500)
+    found = standard_link(capacity_bps, 1500)
     assert found.startswith(link) if link else found is None
 
 
@@ -142,7 +181,7 @@ def test_provenance_of_two_captures(page, save):
         assert hashlib.sha256(path.read_bytes()).hexdigest() in said
         assert f"{path.stat().st_size:,} bytes" in said
     assert "2025-06-15 15:06:40.000000000 to" in said and "2025-06-15 16:06:40" in said
-    assert f"nettimer {nt.__version__}" in said and "window=300" in said and "ports=443" in said
+    assert f"nettimer {nt.__version__}" in said and "--window 300 --port 443" in said
     assert f"used {len(taps[0]) + len(taps[-1]):,} of" in said and "at both ends" in said
 
 
@@ -161,7 +200,7 @@ def test_a_pipe_is_reported_with_its_digest(tmp_path):
     data = SEVERAL.read_bytes()
     assert run("report", "-", "-o", tmp_path / "r.html", input=data, text=False).returncode == 0
     markup = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert hashlib.sha256(data).hexdigest() in markup and markup.count("<svg") == 3
+    assert hashlib.sha256(data).hexdigest() in markup and markup.count("<svg") == 4
 
 
 def test_anonymize_leaves_no_address(page, tmp_path):
@@ -171,9 +210,9 @@ def test_anonymize_leaves_no_address(page, tmp_path):
         markup = page(capture, anonymize=True, net="10.77.0.0/16")
     assert not re.search(r"10\.77\.\d+\.\d", markup) and str(tmp_path) not in markup
     assert re.findall(r"From (host-\d) to (host-\d)", markup) == [
-        (f"host-{n}", "host-2") for n in (1, 3, 4)
+        (f"host-{n}", "host-1") for n in (2, 3, 4)
     ]
-    assert "1. host-1:56146 → host-2:5001" in markup and "input 1: cut short" in markup
+    assert "1. host-2:56146 → host-1:5001" in markup and "input 1: cut short" in markup
 
 
 def test_a_files_name_stays_text(page, tmp_path):
@@ -227,7 +266,7 @@ def test_a_hundred_thousand_flows_fit_in_a_small_page(page, save):
     )
     markup = page(save(merged(*transfers, scans)))
     assert len(markup.encode()) < 2_000_000
-    assert "Left out: 240 more" in markup and "other 100,080 flows are left out" in markup
+    assert "Left out: 252 more" in markup and "other 100,080 flows are left out" in markup
 
 
 def test_plots_from_python_and_from_the_command(tmp_path):
@@ -260,5 +299,5 @@ def test_the_page_opens_in_chromium_with_no_request_and_no_error(page, tmp_path)
         printed = tab.pdf()
         browser.close()
     assert (requests, complaints) == ([address], [])
-    assert len(boxes) == 3 and all(box["height"] > 300 for box in boxes)
+    assert len(boxes) == 4 and all(box["height"] > 300 for box in boxes[1:])
     assert len(ids) == len(set(ids)) and printed.startswith(b"%PDF")

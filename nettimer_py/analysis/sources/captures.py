@@ -42,7 +42,7 @@ class PacketSource:
             TimeOrder(tally, PIPE_PATIENCE_S if any(map(is_pipe, side)) else math.inf)
             for side, tally in zip(inputs.sides, self.tallies, strict=True)
         ]
-        self._sieve = Sieve(inputs.selection)
+        self.selection, self._sieve = inputs.selection, Sieve(inputs.selection)
         self._warnings: list[str] = []
 
     def __iter__(self) -> Iterator[Packets]:

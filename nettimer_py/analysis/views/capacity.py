@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
 from nettimer_py.analysis.pipeline import Findings, Finished, Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.errors import OptionError
 from nettimer_py.estimators import nettimer, notes
 from nettimer_py.estimators.auto import explain
@@ -33,6 +34,7 @@ from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.checks import check_count
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Labels, Result
+from nettimer_py.results.lines import line_columns, line_rows
 
 _STEPS_PER_WINDOW = 10
 _EVIDENCE = {
@@ -46,14 +48,17 @@ _EVIDENCE = {
 _PAIR = np.dtype([("row", "i8"), ("sample", SAMPLE), ("vantage", "u1")], align=True)
 
 
-def flows(source: PacketSource, options: Options) -> Result:
+def flows(source: PacketSource, options: Options, line_hosts: int = 0) -> Result:
+    """With `line_hosts`, also the lines of so many hosts."""
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
-    rows, estimates = gather(
-        (rows, conclude(estimator, rows, found)) for rows, found in pipeline.run(source)
-    )
-    return layout.result("flows", layout.flows(rows, estimates))
+    finished = ((rows, conclude(estimator, rows, found)) for rows, found in pipeline.run(source))
+    if not line_hosts:
+        return layout.result("flows", layout.flows(*gather(finished)))
+    survey = LineSurvey(pipeline, source.selection)
+    result = layout.result("flows", layout.flows(*gather(starmap(survey.taking, finished))))
+    return replace(result, lines=line_columns(line_rows(survey.lines(line_hosts))))
 
 
 def timeline(source: PacketSource, options: Options, step: int | None = None) -> Result:

@@ -65,6 +65,14 @@ def choose(found: Survey) -> Choice:
     if choice.by_rules.any():
         _choose_by_rules(choice, found)
         choice.chance[is_baffled] = np.minimum(choice.chance[is_baffled], AT_MOST_LOW)
+    # A pace leaves the delay that size adds as it was. A link of that rate adds just this much.
+    chosen = modes[choice.chosen]
+    is_borne_out = limits.matches_sized_delay(
+        chosen, found.series[chosen["series"]], known[chosen["series"]]
+    )
+    is_borne_out &= (choice.chance > 0) & (choice.chance < AT_MOST_LOW)
+    choice.chance[is_borne_out], choice.chance_far[is_borne_out] = AT_MOST_LOW, 0
+    choice.chances[choice.chosen[is_borne_out]] = AT_MOST_LOW
     return choice
 
 

@@ -21,6 +21,8 @@ _MOST_SHARES = (
 )
 _OWN_QUEUE_PACKETS = 10
 _MANAGED_QUEUE_NS = 15e6  # CoDel aims at 5 ms
+_STRONG_SHARE = 0.3
+_HANDSHAKE_BYTES = 60
 _PACED_TOTAL, _QUEUED_PACKETS = 1.1, 2
 _MOSTLY_BUSY, _NEAR_TOTAL, _FASTER_SHARE = 0.5, 1.3, 0.01
 
@@ -76,6 +78,15 @@ def _needs_no_pairs(modes: Modes, series: facts.Series, known: facts.Facts) -> f
     return by_bursts | blurred | (is_plateau & (known[own] & facts.FLAT != 0))
 
 
+def matches_sized_delay(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
+    """Of chosen candidates: a flat rate at which a full packet takes as much longer than the
+    handshake's as it was seen to."""
+    extra_ns = modes["pace"] * (series["segment_bytes"] - _HANDSHAKE_BYTES)
+    is_total = np.abs(series["plateau_pace"] / modes["pace"] - 1) < SAME_RATE
+    matches = np.abs(series["sized_beyond_ns"] - extra_ns) < SAME_RATE * extra_ns
+    return matches & is_total & (known & facts.FLAT != 0)
+
+
 def may_be_a_pace(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
     """Of chosen candidates. A sender can keep any steady pace. It is shown to be a link's only by
     a queue, or by flows that take turns at it."""
@@ -85,6 +96,19 @@ def may_be_a_pace(modes: Modes, series: facts.Series, known: facts.Facts) -> fac
     has_queued |= series["busy_share"] > _MOSTLY_BUSY
     is_shown = has_queued | (known & (facts.OVERFLOWED | facts.SHARED) != 0)
     return is_total & (known & facts.FLAT != 0) & ~is_shown & (series["lost"] == 0)
+
+
+def may_be_the_writer(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
+    """Of chosen candidates. With no queue, a few gaps between writes may be alike by the time
+    that the application takes for each."""
+    is_weak = modes["near"][:, records.PAIRS] < np.minimum(series["pairs"] / 2, _LEAST_TRAINS)
+    return is_weak & (known & (facts.RAN_DRY | facts.FULL) == facts.RAN_DRY)
+
+
+def has_vanished(modes: Modes, known: facts.Facts) -> facts.Holds:
+    """Of chosen candidates. A link that stays full keeps showing its rate, unless that changed."""
+    first, late = modes["quarters"][:, 0], modes["quarters"][:, 2:].max(axis=1)
+    return (first > _STRONG_SHARE) & (late == 0) & (known & facts.FULL == facts.FULL)
 
 
 def may_be_a_share(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:

@@ -13,12 +13,12 @@ from nettimer_py.estimators.auto.grades import (
     MEDIUM_CHANCE,
     settle,
 )
-from nettimer_py.estimators.auto.remarks import note_losses
+from nettimer_py.estimators.auto.remarks import FEW_PAIRS, note_losses
 from nettimer_py.estimators.auto.siblings import borrow
 from nettimer_py.estimators.auto.verdicts import Verdicts, judge_blocks
 from nettimer_py.estimators.causes import rules
 from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_of_each
-from nettimer_py.flows.samples import Blocks, Rows
+from nettimer_py.flows.samples import SENDER, Blocks, Rows
 
 _AGREE = 0.07  # blocks within this of each other have found the same link
 _MOST_ODDS = 200.0  # one block's vote; none is surer than that
@@ -64,6 +64,11 @@ class Auto:
             for number in np.flatnonzero(stops - starts > 1):
                 chosen[number] = _join(estimates[starts[number] : stops[number]])
             chosen["throughput_bps"] = rows["throughput_bps"]
+            # A few ACKs may all have waited on the way back, and come as a burst.
+            few = (chosen["vantage"] == SENDER) & (chosen["pairs"] < FEW_PAIRS)
+            chosen["sustained_bps"][few] = np.minimum(
+                chosen["sustained_bps"], chosen["throughput_bps"]
+            )[few]
             settle(chosen)
             borrow(chosen, rows)
             chosen["round_trip_ns"], chosen["loss_share"] = (

@@ -9,6 +9,7 @@ from nettimer_py.estimators.auto.choice import Choice
 from nettimer_py.estimators.auto.grades import HIGH_CHANCE, MEDIUM_CHANCE
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.estimate import Estimates
+from nettimer_py.flows.samples import RECEIVER
 
 FEW_PAIRS = 20
 _UNFILLED_CHANCE, _MAYBE_UNFILLED_CHANCE = 0.6, 0.15  # of a higher capacity
@@ -38,6 +39,9 @@ def note_doubts(told: Estimates, choice: Choice) -> None:
     told["notes"] |= np.select(list(reasons.values()), list(reasons), notes.RIVALS).astype(
         np.uint64
     )
+    is_even = known & (facts.FLAT | facts.RAN_DRY | facts.WINDOW_HELD) == facts.FLAT
+    is_even &= (told["vantage"] != RECEIVER) & (told["notes"] & notes.UNFILLED != 0)
+    told["notes"][is_even] |= notes.OWN_LINK
     told["notes"][choice.by_rules & ~untold] |= notes.UNFAMILIAR
 
 

@@ -13,7 +13,12 @@ _MOST_APART_NS = 60_000_000_000  # a path may change; a radio's does
 _NOT_FOR_OTHERS = notes.CHANGED | notes.POLICED
 _OF_THE_LINK = ["capacity_bps", "low_bps", "high_bps", "burst_bytes", "peak_bps", "segment_bytes"]
 _OWN_DOUBTS = DOUBTS | np.uint64(
-    notes.UNFILLED | notes.UNCLEAR | notes.ONE_AT_A_TIME | notes.UNFAMILIAR | notes.NOT_DELIVERED
+    notes.UNFILLED
+    | notes.OWN_LINK
+    | notes.UNCLEAR
+    | notes.ONE_AT_A_TIME
+    | notes.UNFAMILIAR
+    | notes.NOT_DELIVERED
 )
 
 
@@ -30,6 +35,7 @@ def borrow(estimates: Estimates, rows: Rows) -> None:
     lenders = places[order[np.diff(path[order], append=-1) != 0]][path]
     unsure = estimates["confidence"][places] < MEDIUM
     unsure &= estimates["confidence"][lenders] >= MEDIUM
+    unsure &= estimates["notes"][lenders] & notes.FEW_PAIRS == 0
     places, lenders = places[unsure], lenders[unsure]
     own, lent = estimates[places], estimates[lenders]
     apart_ns = np.maximum(

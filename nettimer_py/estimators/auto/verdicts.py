@@ -18,8 +18,10 @@ from nettimer_py.estimators.auto.grades import (
 )
 from nettimer_py.estimators.auto.limits import (
     SAME_RATE,
+    has_vanished,
     may_be_a_pace,
     may_be_a_share,
+    may_be_the_writer,
     sustained_paces,
 )
 from nettimer_py.estimators.auto.measuring import records
@@ -29,6 +31,8 @@ from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates, estimates_f
 from nettimer_py.flows.samples import RECEIVER, SENDER, Blocks, Samples
 
 _UNBOUNDED_CHANCE = 0.3  # of a higher capacity: an upper limit would be the lab's, not the flow's
+_FEW_ACKS = 10
+_FAR, _EVEN_ODDS, _BEYOND_ANY_SHARE = 10, 0.5, 200
 _SHAPED_CHANCE = 0.7
 _PLAIN_SPREAD = 0.2  # of pairs drawn apart beyond the tap: only a narrower link there does that
 _VISIBLE_BURST_PACKETS, _CYCLES = 3, 3
@@ -82,6 +86,7 @@ def _measure(
 ) -> None:
     told["pairs"], told["support"] = series["pairs"], modes["near"][:, records.PAIRS]
     told["tick_ns"], told["segment_bytes"] = series["tick_ns"], series["segment_bytes"]
+    told["cycle_ns"] = series["cycle_ns"]
     with np.errstate(divide="ignore"):
         total_bps = np.where(series["mean_pace"] > 0, 8e9 / series["mean_pace"], np.nan)
     told["carried_bytes"] = total_bps * series["duration_ns"] / 8e9
@@ -93,8 +98,23 @@ def _state(told: Estimates, modes: NDArray[np.void], choice: Choice) -> None:
     """A bound, and the interval of a guess, begin at what was sustained: `settle` sees to it."""
     rate_bps = 8e9 / modes["pace"]
     untold = (choice.chance < LEAST_CHANCE) | (choice.chance < choice.chance_far)
-    unbounded = untold | (choice.chance_above > _UNBOUNDED_CHANCE)
+    # Off the lab's paths, a guess so far above a flat total is mostly a burst in the host.
+    is_wild = (rate_bps > _FAR * told["sustained_bps"]) & (told["facts"] & facts.FLAT != 0)
+    untold |= is_wild & (choice.chance < _EVEN_ODDS)
+    # Flows that keep a queue standing get more of their link than this.
+    untold |= (
+        (rate_bps > _BEYOND_ANY_SHARE * told["sustained_bps"])
+        & (told["facts"] & facts.QUEUE_STOOD != 0)
+        & modes["from_acks"]
+    )
+    is_steady = told["facts"] & (facts.FLAT | facts.FULL) == facts.FLAT
+    unbounded = (
+        untold
+        | (choice.chance_above > _UNBOUNDED_CHANCE)
+        | (is_steady & (choice.chance < MEDIUM_CHANCE))
+    )
     told["capacity_bps"], told["chance"] = np.where(untold, np.nan, rate_bps), choice.chance
+    told["chance"][untold] = np.minimum(choice.chance[untold], AT_MOST_LOW)
     told["low_bps"] = rate_bps * np.minimum(choice.low, 1 - LEAST_MARGIN)
     high_bps = rate_bps * np.maximum(choice.high, 1 + LEAST_MARGIN)
     told["high_bps"] = np.where(unbounded, np.inf, high_bps)
@@ -118,8 +138,10 @@ def _limit_by_facts(
     share = may_be_a_share(modes, series, told["facts"]) & ~np.isnan(told["capacity_bps"])
     pace = may_be_a_pace(modes, series, told["facts"]) & (told["chance"] >= HIGH_CHANCE)
     told["notes"] = share * notes.MAYBE_SHARE | pace * notes.NEVER_QUEUED
-    _limit(told, share | pace, AT_MOST_MEDIUM)
-    _limit(told, blocks["to_many"], AT_MOST_LOW)
+    _limit(told, share | pace | has_vanished(modes, told["facts"]), AT_MOST_MEDIUM)
+    # One queue on the way back can squeeze a handful of ACKs alike.
+    _limit(told, modes["from_acks"] & (series["pairs"] < _FEW_ACKS), AT_MOST_MEDIUM)
+    _limit(told, blocks["to_many"] | may_be_the_writer(modes, series, told["facts"]), AT_MOST_LOW)
 
 
 def _limit(estimates: Estimates, chosen: NDArray[np.bool_], most_chance: float) -> None:
@@ -156,6 +178,7 @@ def _limit_by_vantage(estimates: Estimates, blocks: NDArray[np.void]) -> None:
     in_turn = np.uint16(facts.SHARED | facts.FLAT)
     past_a_link = (estimates["facts"] & in_turn == in_turn) & (estimates["chance"] >= HIGH_CHANCE)
     at_source = one_way & blocks["near_source"] & ~past_a_link
+    estimates["notes"][blocks["to_many"]] |= notes.BROADCAST
     estimates["notes"][one_way] |= notes.ONE_WAY
     estimates["notes"][at_source] |= notes.NOT_DELIVERED
     _limit(estimates, one_way, AT_MOST_MEDIUM)

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from nettimer_py.options.analysis import Options
+from nettimer_py.options.brief import Brief
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.report.cells import rows_of
+from nettimer_py.report.cells import Row, rows_of
 from nettimer_py.report.files import Place, replacing
 from nettimer_py.report.page.dossier import compile_dossier
 from nettimer_py.report.page.names import Names
+from nettimer_py.results.columns import Result
+from nettimer_py.results.lines import line_columns, with_verdicts
 from nettimer_py.runtime.extras import require
 
 if TYPE_CHECKING:
@@ -18,23 +21,28 @@ Progress = Callable[[int], None] | None
 
 
 def write_page(
-    inputs: Inputs,
-    options: Options,
-    output: Place,
-    claimed_bps: float | None,
-    anonymize: bool,
-    progress: Progress = None,
-) -> list[str]:
-    """Write the report, and return the warnings on its inputs."""
+    inputs: Inputs, options: Options, output: Place, brief: Brief, progress: Progress = None
+) -> Result:
+    """Write the report, and return the two directions of the line that it is about."""
     for package in ("jinja2", "matplotlib"):
         require(package, "A report")
     from nettimer_py.report.page.markup import render_page
 
     dossier = compile_dossier(inputs, options, progress=progress)
-    page = render_page(dossier, claimed_bps, anonymize)
+    line = with_verdicts(_in_question(dossier.lines), brief.claim)
+    page = render_page(dossier, brief, line)
     with replacing(output) as draft:
         draft.write_bytes(page.encode())
-    return list(dossier.flows.result.capture["warnings"])
+    return Result("lines", line_columns(line, brief.claim), dossier.flows.result.capture)
+
+
+def _in_question(rows: list[Row]) -> list[Row]:
+    """The host with most data; but if its own link holds it back, the next that shows the line."""
+    hosts = [rows[number : number + 2] for number in range(0, len(rows), 2)]
+    if hosts and hosts[0][0]["narrow_link"] == "local":
+        faster = [host for host in hosts if host[0]["low_bps"] > hosts[0][0]["high_bps"]]
+        return max(faster or hosts[:1], key=lambda host: host[0]["low_bps"])
+    return hosts[0] if hosts else []
 
 
 def figures(

@@ -4,6 +4,7 @@ The capture is read twice. The first pass gives every flow and every pair of hos
 The second keeps the evidence of the main flows alone, so memory does not grow with the capture.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,6 +16,7 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
 from nettimer_py.analysis.pipeline import Finished, Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.analysis.views.capacity import gather
 from nettimer_py.capture.packets import Packets
 from nettimer_py.estimators import nettimer, notes
@@ -25,10 +27,13 @@ from nettimer_py.flows.samples import SAMPLE, Blocks, Samples, pairs_of
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.report.cells import Row
 from nettimer_py.report.page.provenance import InputFile, describe_inputs, rereadable
 from nettimer_py.results.columns import Columns, Result
+from nettimer_py.results.lines import line_rows
 
 MAIN_FLOWS = 6
+_MOST_HOSTS = 32
 _TIMELINE_POINTS = 80
 _LEAST_WINDOW = 20
 _LEAST_SHARE = 0.01  # of the largest flow's data
@@ -50,12 +55,14 @@ class Evidence:
     rivals: NDArray[np.void] = field(default_factory=lambda: np.empty(0, explain.RIVAL))
     timeline: Columns = field(default_factory=dict)
     window: int = 0
+    published_bps: float = math.nan
 
 
 @dataclass(frozen=True)
 class Dossier:
     flows: Table
     hosts: Table
+    lines: list[Row]  # down and then up, for the hosts with most data
     evidence: list[Evidence]  # the largest flow first
     files: list[InputFile]
     inputs: Inputs
@@ -70,7 +77,7 @@ def compile_dossier(
 ) -> Dossier:
     with rereadable(given) as inputs:
         source = PacketSource(inputs, progress)
-        flows, hosts = _estimate(source, [options, replace(options, group_by="hosts")])
+        (flows, hosts), lines = _estimate(source, [options, replace(options, group_by="hosts")])
         payload_bytes: Any = flows.result.columns["payload_bytes"]
         worthy = worth_showing(payload_bytes, flows.estimates)
         judged = np.flatnonzero(worthy & (flows.estimates["pairs"] >= LEAST_PAIRS))
@@ -79,7 +86,7 @@ def compile_dossier(
         if evidence:
             _collect(PacketSource(inputs, progress), options, flows.estimates, evidence)
         files = describe_inputs(inputs, source.tallies)
-    return Dossier(flows, hosts, evidence, files, given, options)
+    return Dossier(flows, hosts, lines, evidence, files, given, options)
 
 
 def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDArray[np.bool_]:
@@ -88,12 +95,14 @@ def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDA
     return is_sizeable | (estimates["confidence"] >= MEDIUM)
 
 
-def _estimate(source: PacketSource, groupings: list[Options]) -> list[Table]:
+def _estimate(source: PacketSource, groupings: list[Options]) -> tuple[list[Table], list[Row]]:
+    """A table for each grouping, and the lines by the first."""
     estimators = [estimator_for(options) for options in groupings]
     pipelines = [
         Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
         for options, estimator in zip(groupings, estimators, strict=True)
     ]
+    survey = LineSurvey(pipelines[0], source.selection)
     parts: list[list[Finished]] = [[] for _ in groupings]
     try:
         for packets in _then_none(source):
@@ -105,11 +114,13 @@ def _estimate(source: PacketSource, groupings: list[Options]) -> list[Table]:
     finally:
         for pipeline in pipelines:
             pipeline.close()
+    for rows, estimates in parts[0]:
+        survey.taking(rows, estimates)
     tables = []
     for options, pipeline, part in zip(groupings, pipelines, parts, strict=True):
         layout, (rows, estimates) = Layout(source, pipeline, options), gather(part)
         tables.append(Table(layout.result("flows", layout.flows(rows, estimates)), estimates))
-    return tables
+    return tables, line_rows(survey.lines(_MOST_HOSTS))
 
 
 def _then_none(source: PacketSource) -> Iterator[Packets | None]:
@@ -153,10 +164,14 @@ class _Collector:
         evidence.window = options.window or min(max(pairs // 4, _LEAST_WINDOW), TIMELINE_WINDOW)
         step = max(pairs // _TIMELINE_POINTS, evidence.window // 10, 1)
         self._sliding, self._last = Windows(evidence.window, step), last_window(options)
+        self._published = published_filter(options)
+        self._last_published = Windows(self._published.window)
         self._recent = estimator_for(replace(options, window=evidence.window))
 
     def take(self, batch: Blocks) -> None:
         self.points.append(self._recent.judge(self._sliding.cut(batch)))
+        for published in self._published.judge(self._last_published.cut(batch))[-1:]:
+            self.evidence.published_bps = float(published["capacity_bps"])
         options, estimate = self._options, self._estimate
         judged = self._last.cut(batch) if self._last else batch
         times_ns = judged.samples["time_ns"]
@@ -168,8 +183,8 @@ class _Collector:
                 (own["time_ns"] >= estimate["start_ns"]) & (own["time_ns"] <= estimate["end_ns"])
             ]
             pairs = own[pairs_of(own, estimate["vantage"])]
-            published = replace(published_filter(options), window=max(len(pairs), 1))
-            self.evidence.pairs, self.evidence.scores = pairs, published.explain(pairs)
+            whole = replace(self._published, window=max(len(pairs), 1))
+            self.evidence.pairs, self.evidence.scores = pairs, whole.explain(pairs)
             if options.method == "auto" and not estimate["method"]:
                 method = Auto(whole_flows=options.window is None)
                 found = explain.explain(method, Blocks(np.array([block]), judged.samples))

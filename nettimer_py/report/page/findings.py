@@ -7,32 +7,13 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.estimators import notes
-from nettimer_py.options.analysis import FRAMINGS
 from nettimer_py.report.cells import Row, rows_of
 from nettimer_py.report.page.dossier import Dossier, Table, worth_showing
+from nettimer_py.results.standards import standard_link
 from nettimer_py.results.wording import duration, rate, size
 
-MOST_FINDINGS = 20
-CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot tell"
+MOST_FINDINGS = 8
 
-_ETHERNET, _PPP = FRAMINGS["ethernet"], FRAMINGS["ppp"]
-_STANDARD_LINKS = (  # name, the rate that carries frames, the framing of each packet
-    ("a 56 kb/s line", 56e3, _PPP),
-    ("one 64 kb/s ISDN channel", 64e3, _PPP),
-    ("two ISDN channels (128 kb/s)", 128e3, _PPP),
-    ("a T1 (1.544 Mb/s)", 1.536e6, _PPP),
-    ("an E1 (2.048 Mb/s)", 1.984e6, _PPP),
-    ("an unframed E1 (2.048 Mb/s)", 2.048e6, _PPP),
-    ("an E3 (34.368 Mb/s)", 34.01e6, _PPP),
-    ("a T3 (44.736 Mb/s)", 44.21e6, _PPP),
-    ("an OC-3 or STM-1 (155.52 Mb/s)", 149.76e6, _PPP),
-    ("an OC-12 or STM-4 (622.08 Mb/s)", 599.04e6, _PPP),
-    *((f"{mbps} Mb/s Ethernet", mbps * 1e6, _ETHERNET) for mbps in (10, 100)),
-    *((f"{gbps} Gb/s Ethernet", gbps * 1e9, _ETHERNET) for gbps in (1, 2.5, 5, 10, 25, 40, 100)),
-)
-_MATCH = 0.01
-# A contract may count framing, so a path gets the benefit of PPPoE's, and of this much besides.
-_CLAIM_SLACK = 1.05
 _NEAR_CAPACITY = 0.8
 _TRUSTED = ("high", "medium")
 _MEANING = {
@@ -52,24 +33,21 @@ _CAVEATS = {
 class Finding:
     row: Row
     sentences: list[str]
-    verdict: str | None = None
-    reason: str = ""
 
 
-def findings(dossier: Dossier, claimed_bps: float | None) -> tuple[list[Finding], int]:
+def findings(dossier: Dossier) -> tuple[list[Finding], int]:
     """For the pairs of hosts that exchanged most; and how many more carried data."""
     hosts: dict[str, Any] = dossier.hosts.result.columns
     carrying = np.flatnonzero((hosts["payload_bytes"] > 0) | (hosts["samples"] > 0))
     order = np.lexsort((-hosts["payload_bytes"][carrying], np.isnan(hosts["low_bps"][carrying])))
     shown = carrying[order]
     shown = shown[worth_showing(hosts["payload_bytes"], dossier.hosts.estimates)[shown]]
-    shown = shown[:MOST_FINDINGS]
+    told = shown[~np.isnan(hosts["low_bps"][shown])]
+    shown = told[:MOST_FINDINGS] if len(told) else shown[:1]
     found = []
     for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
         row, estimate, fastest_bps = _surest(pair, dossier.hosts.estimates[place], dossier.flows)
-        sentences = _sentences(row, estimate, fastest_bps)
-        verdict = check_claim(row, estimate, claimed_bps) if claimed_bps else (None, "")
-        found.append(Finding(pair, sentences, *verdict))
+        found.append(Finding(pair, _sentences(row, estimate, fastest_bps)))
     return found, len(carrying) - len(shown)
 
 
@@ -161,36 +139,3 @@ def _bucket_sentence(row: Row, estimate: np.void) -> str:
     if math.isnan(row["capacity_bps"]):
         return "Whether the path is shaped or policed at a higher rate cannot be told."
     return "No sign of a shaper or a policer was seen; a shaper with no burst looks like a link."
-
-
-def standard_link(capacity_bps: float, packet_bytes: float) -> str | None:
-    errors = {
-        name: abs(capacity_bps * (1 + framing / packet_bytes) / link_bps - 1)
-        for name, link_bps, framing in _STANDARD_LINKS
-    }
-    nearest = min(errors, key=errors.__getitem__)
-    return nearest if errors[nearest] <= _MATCH else None
-
-
-def check_claim(row: Row, estimate: np.void, claimed_bps: float) -> tuple[str, str]:
-    """Only an upper limit can contradict a claim, and only a trusted one."""
-    if math.isnan(row["low_bps"]):
-        return CANNOT_TELL, "There is no measurement to hold against it."
-    generous = _CLAIM_SLACK * (1 + FRAMINGS["pppoe"] / max(float(estimate["segment_bytes"]), 576))
-    if row["policed_bps"] * generous < claimed_bps:
-        return CANNOT_TELL, (
-            f"The traffic looks held to {rate(row['policed_bps'])}, which is below it. "
-            "But other losses can look like a policer's, so that alone does not decide."
-        )
-    is_trusted = row["confidence"] in _TRUSTED
-    if is_trusted and row["high_bps"] * generous < claimed_bps:
-        return CONTRADICTED, (
-            f"The path carries at most {rate(row['high_bps'])}, with {row['confidence']} "
-            "confidence. Framing does not explain the difference."
-        )
-    proven_bps = row["low_bps"] if is_trusted else min(row["low_bps"], row["throughput_bps"])
-    if proven_bps * generous >= claimed_bps and not estimate["notes"] & notes.ONE_WAY:
-        return CONSISTENT, f"The path carries at least {rate(proven_bps)} of IP packets."
-    if math.isinf(row["high_bps"]):
-        return CANNOT_TELL, "Only a lower bound is known, and that never contradicts a claim."
-    return CANNOT_TELL, "The measurement is not sure enough to decide either way."

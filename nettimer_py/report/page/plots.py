@@ -1,13 +1,8 @@
 """A flow's evidence as one matplotlib figure of three panels."""
 
-import contextlib
-import io
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import matplotlib
-import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -18,32 +13,13 @@ from numpy.typing import NDArray
 from nettimer_py.estimators import nettimer
 from nettimer_py.report.cells import Row
 from nettimer_py.report.page.dossier import Evidence
+from nettimer_py.report.page.style import BLUE, GREEN, GREY, ORANGE, VERMILION, styled
 from nettimer_py.results.wording import rate
 
-# From Okabe and Ito's palette for colour-blind readers. Shapes and dashes differ too.
-_BLUE, _ORANGE, _GREEN, _VERMILION, _GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
-_STYLE = {
-    "font.size": 8.5,
-    "axes.titlesize": 9.5,
-    "axes.titlelocation": "left",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "legend.fontsize": 8,
-    "svg.fonttype": "none",
-    "text.parse_math": False,
-}
 _MOST_POINTS = 1000
 _LEGEND: dict[str, Any] = {"loc": "upper center", "columnspacing": 1, "handletextpad": 0.4}
 _RIVAL_APART = 0.1  # nearer to the chosen rate than this, a candidate is the same answer
 _MOST_RIVALS = 3
-
-
-@contextlib.contextmanager
-def _styled(salt: str = "nettimer") -> Iterator[None]:
-    """The user's own matplotlib settings would make the same input give other bytes."""
-    with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": salt}]):
-        yield
 
 
 def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
@@ -57,7 +33,7 @@ def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
 
 
 def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figure:
-    with _styled():
+    with styled():
         figure = Figure(figsize=(7.6, 5.5), layout="constrained")
         panels = figure.subplot_mosaic("AB;CC", height_ratios=[1.45, 1])
         if title:
@@ -74,17 +50,9 @@ def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figur
     return figure
 
 
-def render(figure: Figure, form: str, salt: str = "nettimer") -> bytes:
-    """PNG or SVG, with no date or other mark of when and where it was made."""
-    blank = ("Software",) if form == "png" else ("Date", "Creator", "Format", "Type")
-    with _styled(salt):
-        figure.savefig(out := io.BytesIO(), format=form, dpi=150, metadata=dict.fromkeys(blank))
-    return out.getvalue()
-
-
 def _say(axes: Axes, text: str) -> None:
     axes.set_axis_off()
-    axes.text(0.5, 0.5, text, ha="center", color=_GREY, transform=axes.transAxes)
+    axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
 
 
 def _limits(*rates: Any) -> tuple[float, float]:
@@ -109,7 +77,7 @@ def _rate_ticks(axis: Axis, limits: tuple[float, float]) -> None:
 
 
 def _pairs_panel(axes: Axes, row: Row, received: Any, sent: Any) -> None:
-    dots: dict[str, Any] = {"s": 11, "alpha": 0.55, "linewidths": 0, "color": _BLUE}
+    dots: dict[str, Any] = {"s": 11, "alpha": 0.55, "linewidths": 0, "color": BLUE}
     limits = _limits(received, sent, row["capacity_bps"])
     axes.set(yscale="log", ylim=limits, ylabel="received rate")
     _rate_ticks(axes.yaxis, limits)
@@ -124,9 +92,9 @@ def _pairs_panel(axes: Axes, row: Row, received: Any, sent: Any) -> None:
         if beyond.any():
             edge = np.full(beyond.sum(), limits[1] / 1.1)
             axes.scatter(edge, received[beyond], marker=">", label="sent at once", **dots)
-        axes.plot(limits, limits, color=_GREY, linestyle=":", linewidth=1, label="x = y")
+        axes.plot(limits, limits, color=GREY, linestyle=":", linewidth=1, label="x = y")
     if not math.isnan(row["capacity_bps"]):
-        axes.axhline(row["capacity_bps"], color=_VERMILION, linewidth=1, label="capacity")
+        axes.axhline(row["capacity_bps"], color=VERMILION, linewidth=1, label="capacity")
     axes.legend(ncols=4, bbox_to_anchor=(0.42, -0.2), handlelength=1.2, **_LEGEND)
 
 
@@ -142,14 +110,14 @@ def _density_panel(axes: Axes, row: Row, evidence: Evidence, shown: Any) -> None
     distance = np.abs(received / grid[:, None] - 1) / nettimer.KERNEL_WIDTH
     density = np.maximum(1 - distance, 0).sum(axis=1)
     axes.fill_between(
-        grid, density / max(density.max(), 1), color=_BLUE, alpha=0.35, lw=0, label="density"
+        grid, density / max(density.max(), 1), color=BLUE, alpha=0.35, lw=0, label="density"
     )
     score = evidence.scores.f / np.max(np.nan_to_num(evidence.scores.f), initial=1e-9)
-    axes.scatter(received[shown], score[shown], s=3, color=_GREY, linewidths=0, label="f(x)")
+    axes.scatter(received[shown], score[shown], s=3, color=GREY, linewidths=0, label="f(x)")
     if not math.isnan(row["capacity_bps"]):
-        axes.axvline(row["capacity_bps"], color=_VERMILION, linewidth=1, label="chosen")
+        axes.axvline(row["capacity_bps"], color=VERMILION, linewidth=1, label="chosen")
     for number, rate_bps in enumerate(rivals_bps):
-        axes.axvline(rate_bps, color=_ORANGE, ls="--", lw=1, label=None if number else "rival")
+        axes.axvline(rate_bps, color=ORANGE, ls="--", lw=1, label=None if number else "rival")
     axes.legend(ncols=4, bbox_to_anchor=(0.45, -0.2), handlelength=1.2, markerscale=2, **_LEGEND)
 
 
@@ -166,14 +134,14 @@ def _time_panel(axes: Axes, evidence: Evidence) -> None:
     sure = line["confidence"].codes >= line["confidence"].texts.index("medium")
     unknown = np.isnan(line["capacity_bps"])
     for rates_bps, chosen, label, marker, fill in (
-        (line["capacity_bps"], sure, "capacity", "o", _VERMILION),
+        (line["capacity_bps"], sure, "capacity", "o", VERMILION),
         (line["capacity_bps"], ~sure & ~unknown, "low confidence", "o", "none"),
         (line["low_bps"], unknown, "lower bound", "^", "none"),
     ):
         if chosen.any():
             points = elapsed_s[chosen], rates_bps[chosen]
-            axes.plot(*points, marker, ms=3.5, color=_VERMILION, mfc=fill, label=label)
-    axes.plot(elapsed_s, line["throughput_bps"], color=_GREEN, lw=1.3, label="throughput")
+            axes.plot(*points, marker, ms=3.5, color=VERMILION, mfc=fill, label=label)
+    axes.plot(elapsed_s, line["throughput_bps"], color=GREEN, lw=1.3, label="throughput")
     values = _finite(
         np.concatenate([line["capacity_bps"], line["low_bps"], line["throughput_bps"]])
     )
@@ -181,7 +149,7 @@ def _time_panel(axes: Axes, evidence: Evidence) -> None:
     top = 1.15 * np.max(values[values <= 3 * usual], initial=usual)
     axes.set_ylim(0, top)
     if above := np.count_nonzero(line["capacity_bps"] > top):
-        axes.set_title(f"{above} above {rate(top)} not shown", loc="right", color=_GREY, size=8)
+        axes.set_title(f"{above} above {rate(top)} not shown", loc="right", color=GREY, size=8)
     axes.xaxis.set_major_formatter(EngFormatter("s") if np.ptp(elapsed_s) < 1 else "{x:g} s")
     axes.yaxis.set_major_formatter(EngFormatter("b/s"))
     axes.legend(ncols=4, bbox_to_anchor=(0.5, -0.33), **_LEGEND)

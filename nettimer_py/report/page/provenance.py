@@ -64,10 +64,15 @@ def _describe(path: Source, role: str, tally: Tally | None) -> InputFile:
     if tally is None:
         for _ in read_packets([path], tally := Tally()):
             pass
+    times = tally.first_ns, tally.last_ns
+    return InputFile(Path(path).name, tally.files[0], role, *digest_of(path), *times)
+
+
+def digest_of(path: Source) -> tuple[str, int]:
+    """The file's SHA-256, and its size."""
     digest, size_bytes = hashlib.sha256(), 0
     with open(path, "rb") as file:
         while chunk := file.read(_CHUNK_BYTES):
             digest.update(chunk)
             size_bytes += len(chunk)
-    times = tally.first_ns, tally.last_ns
-    return InputFile(Path(path).name, tally.files[0], role, digest.hexdigest(), size_bytes, *times)
+    return digest.hexdigest(), size_bytes

@@ -15,6 +15,7 @@ from nettimer_py.flows.samples import (
 from nettimer_py.runtime.kernels import helper
 
 _STAMP_CHECK_NS = 2e8  # over this long, a millisecond TCP clock must keep up with the capture's
+_TRIP_SLACK, _SLACK_GAPS, _SLACK_NS = 1.1, 4, 2e6
 
 
 @helper
@@ -28,6 +29,19 @@ def least_delay_ns(samples: Samples, series: Record) -> float:
                 age_ns = samples[len(samples) - 1].time_ns - sample.time_ns
                 least = min(least, sample.time_ns - sample.sent_ns + MOST_SKEW * age_ns)
     return least
+
+
+@helper
+def unqueued_delay_ns(block: Record, points: Points, series: Record) -> float:
+    """The most that an ACK may take without a queue, by the flow's least round trip; or inf.
+
+    A queue that stands all through a block shows only against that. The slack is for size, since
+    that round trip may be a handshake's.
+    """
+    if not series.from_acks or block.two_ended or not block.beyond_ns > 0:
+        return np.inf
+    gap_ns = (points[len(points) - 1].time_ns - points[0].time_ns) / len(points)
+    return _TRIP_SLACK * block.beyond_ns + _SLACK_GAPS * gap_ns + _SLACK_NS
 
 
 @helper

@@ -89,7 +89,9 @@ def _survey(
             summary.tick_ns = tick_ns(samples)
             earlier = all_samples[block.start - block.earlier : block.start]
             sending.measure(samples, block, summary)
-            delays.align_delays(points, summary, delays.least_delay_ns(earlier, summary))
+            least_ns = delays.least_delay_ns(earlier, summary)
+            least_ns = min(least_ns, delays.unqueued_delay_ns(block, points, summary))
+            delays.align_delays(points, summary, least_ns)
             delays.measure_bound(points, summary)
             totals.measure_means(points, summary)
             edges = all_edges[: totals.cut_stretches(points, summary, all_edges) + 1]

@@ -4,6 +4,7 @@ import io
 import re
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,22 @@ from rich.text import Text
 
 from nettimer_py.cli import messages
 from nettimer_py.cli.output import table_width
-from nettimer_py.report import cells, table, text
+from nettimer_py.report import cells, flow_table, line_table, table, text
 from nettimer_py.report.board import MOST_FLOWS, Board
 from nettimer_py.report.plain import printable
 from nettimer_py.results.columns import Result
 
 _LEAST_REFRESH_S = 0.1
+_KEYS = "q quits; l switches between flows and lines"
 
 
 class LiveOutput:
-    def __init__(self, form: str, title: str) -> None:
+    def __init__(
+        self, form: str, title: str, by_line: bool = False, with_keys: bool = False
+    ) -> None:
         self.board = Board()
+        self.find_lines: Callable[[int], list[cells.Row]] = lambda most_hosts: []
+        self._by_line, self._hint = by_line, _KEYS * with_keys
         self._form, self._title = form, printable(title)
         self._screen: Live | None = None
         self._on_terminal = form == "table" and sys.stdout.isatty()
@@ -34,6 +40,9 @@ class LiveOutput:
 
     def __enter__(self) -> "LiveOutput":
         return self
+
+    def switch(self) -> None:
+        self._by_line = not self._by_line
 
     def show(self, result: Result) -> None:
         self.board.update(result)
@@ -48,7 +57,10 @@ class LiveOutput:
             if self._screen is None:
                 self._screen = Live(console=Console(), screen=True, auto_refresh=False)
                 self._screen.start()
-            self._screen.update(_drawing(self.board, self._title, self._screen), refresh=True)
+            rows = self.find_lines(self._screen.console.height // 2) if self._by_line else None
+            self._screen.update(
+                _drawing(self.board, self._title, self._screen, rows, self._hint), refresh=True
+            )
             self._drawn_s = time.monotonic()
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -59,7 +71,11 @@ class LiveOutput:
             return
         self._warn()
         if self._form == "table":
-            lines = table.flow_lines(self._largest, table_width(self._on_terminal))
+            width = table_width(self._on_terminal)
+            rows = self.find_lines(MOST_FLOWS if self._by_line else line_table.LEADING_HOSTS)
+            if rows := rows if self._by_line else line_table.worth_leading(rows):
+                print(*line_table.line_lines(rows, width), "", sep="\n")
+            lines = flow_table.flow_lines(self._largest, width)
             others = self._ended - len(self._largest)
             if others:
                 lines += [""] * bool(lines)
@@ -72,7 +88,7 @@ class LiveOutput:
     def _keep_largest(self, result: Result) -> None:
         columns: dict[str, Any] = result.columns
         self._ended += int(columns["final"].sum())
-        told = np.flatnonzero(columns["final"] & ~np.isnan(columns["low_bps"]))
+        told = np.flatnonzero(columns["final"] & flow_table.matter(columns))
         told = told[np.argsort(-columns["payload_bytes"][told], kind="stable")[:MOST_FLOWS]]
         self._largest += cells.rows_of(columns, told)
         self._largest.sort(key=lambda row: -row["payload_bytes"])
@@ -86,12 +102,15 @@ class LiveOutput:
                 messages.say(f"warning: {warning}")
 
 
-def _drawing(board: Board, title: str, screen: Live) -> Text:
-    first, *rest = map(printable, board.lines(title, *screen.console.size))
+def _drawing(
+    board: Board, title: str, screen: Live, by_line: list[cells.Row] | None = None, hint: str = ""
+) -> Text:
+    first, *rest = map(printable, board.lines(title, *screen.console.size, by_line))
+    rest[rest.index("")] = hint
     drawing = Text(no_wrap=True)
     drawing.append(first, "reverse")
     for line in rest:
-        drawing.append(f"\n{line}", "bold" if line.startswith("flow ") else "")
+        drawing.append(f"\n{line}", "bold" if line.startswith(("flow ", "line ")) else "")
     return drawing
 
 

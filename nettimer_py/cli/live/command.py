@@ -9,7 +9,8 @@ from typing import Any
 
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages
-from nettimer_py.cli.privileges import become_sudo_user
+from nettimer_py.cli.live.keys import acting_on_keys, has_keyboard
+from nettimer_py.cli.live.privileges import become_sudo_user
 from nettimer_py.cli.signals import stopping_on_signals
 from nettimer_py.errors import OptionError
 from nettimer_py.options import tap, watch
@@ -50,6 +51,7 @@ def register(commands: Any) -> None:
         help="end a flow that is silent this long (default: %(default)s)",
     )
     add("--format", choices=("table", "jsonl"), help="default: table on a terminal, else jsonl")
+    add("--by-line", action="store_true", help="show hosts' lines, not flows; the key l switches")
     add("--metrics", metavar="ADDRESS", help="serve Prometheus metrics on PORT or HOST:PORT")
     _add_capture_settings(parser.add_argument_group("capture").add_argument)
     shared.add_filters(parser)
@@ -122,13 +124,18 @@ def _run(arguments: argparse.Namespace) -> None:
     from nettimer_py.analysis.warm_up import warm_up
     from nettimer_py.analysis.watch import Watch
     from nettimer_py.capture.live.interface import Interface
-    from nettimer_py.cli.live_output import LiveOutput, rehearse
+    from nettimer_py.cli.live.output import LiveOutput, rehearse
     from nettimer_py.report import metrics
 
     if plan.tap:
         Interface(plan.tap).close()  # so that a mistake is told before any compiling
     title = f"nettimer live: {' and '.join(map(str, plan.inputs.files))}"
-    output = LiveOutput(arguments.format or ("table" if sys.stdout.isatty() else "jsonl"), title)
+    form = arguments.format or ("table" if sys.stdout.isatty() or arguments.by_line else "jsonl")
+    if arguments.by_line and form != "table":
+        raise OptionError("--by-line is a view of the table; JSON Lines hold flows")
+    with_keys = form == "table" and sys.stdout.isatty() and has_keyboard()
+    with_keys &= "-" not in plan.inputs.files
+    output = LiveOutput(form, title, arguments.by_line, with_keys)
     with contextlib.ExitStack() as stack:
         if arguments.metrics:
             stack.enter_context(metrics.serving(output.board, arguments.metrics))
@@ -141,7 +148,10 @@ def _run(arguments: argparse.Namespace) -> None:
                 become_sudo_user()
                 messages.say(f"listening on {plan.tap.interface}")
 
-        watch = Watch(plan, opened)
+        watch = Watch(plan, opened, by_line=form == "table")
+        output.find_lines = watch.lines
+        if with_keys:
+            stack.enter_context(acting_on_keys({b"q": watch.stop.set, b"l": output.switch}))
         stack.enter_context(stopping_on_signals(watch.stop.set))
         stack.enter_context(output)
         for result in watch.updates():

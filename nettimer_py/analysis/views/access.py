@@ -1,0 +1,62 @@
+"""The view by line: each near host's own line, down and up, from all its flows."""
+
+from itertools import islice
+
+from nettimer_py.analysis.layout import Layout
+from nettimer_py.analysis.methods import conclude, estimator_for, last_window
+from nettimer_py.analysis.pipeline import Pipeline
+from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.capture.addresses import is_within
+from nettimer_py.estimators.estimate import ESTIMATE, Estimates
+from nettimer_py.estimators.lines import ledger, lines
+from nettimer_py.flows.line_pairs import LinePairs
+from nettimer_py.flows.samples import Rows
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.rates import Claim
+from nettimer_py.options.selection import Selection
+from nettimer_py.results.columns import Result
+from nettimer_py.results.lines import line_columns, line_rows, with_verdicts
+
+
+class LineSurvey:
+    """Follows a pipeline. The hosts are those that the selection names, or else the near ones."""
+
+    def __init__(self, pipeline: Pipeline, selection: Selection) -> None:
+        self._named = selection.networks
+        self._ledger = ledger.Ledger(every_end=bool(self._named))
+        self._pairs = pipeline.table.line_pairs = LinePairs(every_end=bool(self._named))
+
+    def taking(self, rows: Rows, estimates: Estimates) -> tuple[Rows, Estimates]:
+        self._ledger.add(rows, estimates)
+        return rows, estimates
+
+    def forget(self, before_ns: int) -> None:
+        self._ledger.forget(before_ns)
+        self._pairs.clear()
+
+    def lines(self, most_hosts: int | None = None) -> list[lines.Line]:
+        """Down and then up, for the hosts with most data first."""
+        entries, wanted = self._ledger.entries(), None
+        if self._named:
+            wanted = is_within(entries["host_high"], entries["host_low"], self._named)
+        hosts = islice(ledger.by_host(entries, wanted), most_hosts)
+        return lines.find(hosts, self._pairs.counts())
+
+    @property
+    def is_thinned(self) -> bool:
+        return self._ledger.thinned
+
+
+def access(source: PacketSource, options: Options, claim: Claim | None = None) -> Result:
+    estimator = estimator_for(options)
+    pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
+    survey = LineSurvey(pipeline, source.selection)
+    for rows, found in pipeline.run(source):
+        survey.taking(rows, conclude(estimator, rows, found))
+    columns = line_columns(with_verdicts(line_rows(survey.lines()), claim), claim)
+    result = Layout(source, pipeline, options).result("lines", columns)
+    if survey.is_thinned:
+        result.capture["warnings"].append(
+            "too many flows to hold: each line rests on, and counts, only its most telling ones"
+        )
+    return result

@@ -1,0 +1,38 @@
+"""`nettimer access`: the speed of each host's own line."""
+
+import argparse
+from typing import Any
+
+from nettimer_py.cli import arguments as shared
+from nettimer_py.cli import messages, output
+
+
+def register(commands: Any) -> None:
+    parser = shared.add_command(
+        commands,
+        "access",
+        "find the speed of each host's own line, down and up, from all its flows",
+        "  nettimer access browsing.pcap\n"
+        "  nettimer access browsing.pcap --claimed 100M/20M\n"
+        "  nettimer access tap.pcap --net 100.64.0.0/10 -o lines.csv\n\n"
+        "The hosts are those on the tap's side, or those that --host and --net name.",
+        _run,
+    )
+    shared.add_claim(parser)
+    shared.add_inputs(parser)
+    shared.add_options(parser, "all")
+    shared.add_output(parser)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
+    claim = shared.claim_from(arguments)
+    write = output.prepare(arguments, inputs.files)
+
+    from nettimer_py.analysis.sources.captures import PacketSource
+    from nettimer_py.analysis.views.access import access
+
+    with messages.working(inputs.files) as progress:
+        result = access(PacketSource(inputs, progress), options, claim)
+    messages.warn(result.capture["warnings"])
+    write(result)

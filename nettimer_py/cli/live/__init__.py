@@ -1,0 +1,1 @@
+"""`nettimer live`: its arguments, its screen and keys, and giving up root."""

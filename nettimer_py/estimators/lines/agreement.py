@@ -1,0 +1,218 @@
+"""One direction of one line: the rate that its peers agree on, or else a bound, by rules."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.addresses import site_numbers
+from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto import facts
+from nettimer_py.estimators.estimate import HIGH, LEAST_MARGIN, LOW, MEDIUM, NONE, Estimates
+from nettimer_py.estimators.lines.ledger import Entries
+from nettimer_py.estimators.lines.rates import Rates
+
+# Why a line has the answer that it has.
+AGREED, NO_DATA, TOO_LITTLE, ONE_PEER, DISAGREED, EXCEEDED, BY_TURNS, UNFILLED = range(8)
+
+_SAME, _SAME_IN_BURSTS, _APART = 0.04, 0.08, 1.12
+_LIKELY, _SURE = 0.5, 0.8
+_OTHER_PLACE, _OTHER_PLACE_NS = 1.2, 2e6  # a round trip so much longer leads somewhere else
+_BUCKET_BYTES = 150_000  # a shorter flow may have passed on a shaper's burst
+_FILLED, _WELL_USED, _WITHIN_REACH = 0.5, 0.15, 0.06
+_DOMINANT = 0.4
+_MEDIUM_MARGIN = 0.1
+_DOUBTFUL = notes.MISPLACED | notes.NOT_DELIVERED
+
+
+@dataclass(frozen=True)
+class Answer:
+    reason: int
+    capacity_bps: float = math.nan
+    low_bps: float = math.nan
+    high_bps: float = math.nan
+    confidence: int = NONE
+    agreeing: int = 0  # unrelated peers, at the capacity or at the rate that was exceeded
+    shared_bps: float = math.nan  # that rate
+    is_even: bool = False  # single pairs show the capacity sharply
+
+
+@dataclass(frozen=True)
+class _Case:
+    """What speaks for one rate."""
+
+    rate_bps: float
+    flows: NDArray[np.bool_]
+    votes: NDArray[np.float64]  # of each unrelated peer
+    own: int  # pairs in a sharp peak
+    crossed: int
+    by_pairs: int  # peers with pairs in that peak
+    is_filled: bool  # a long flow kept up most of this rate
+    used: float  # the most of it that any long flow got
+
+    @property
+    def likely(self) -> int:
+        return int((self.votes >= _LIKELY).sum())
+
+    @property
+    def agreeing(self) -> int:
+        return max(self.likely, self.by_pairs)
+
+    @property
+    def is_shared(self) -> bool:
+        by_turns = self.likely > 0 and self.crossed > 0 and self.agreeing >= 2
+        return self.likely >= 2 or self.by_pairs + self.likely >= 3 or by_turns
+
+    @property
+    def sure(self) -> int:
+        return int((self.votes >= _SURE).sum())
+
+
+def unrelated(flows: Entries) -> NDArray[np.intp]:
+    """A number for each flow's peer. Peers in one network and at one distance count as one, since
+    they may share a narrow link at their own end."""
+    _, first, peer = np.unique(flows["peer"], return_index=True, return_inverse=True)
+    trips_ns = np.full(len(first), np.nan)
+    np.fmin.at(trips_ns, peer, flows["estimate"]["round_trip_ns"])
+    sites = site_numbers(flows["peer_high"][first], flows["peer_low"][first])
+    order = np.lexsort((trips_ns, sites))
+    sites, trips_ns = sites[order], trips_ns[order]
+    is_farther = trips_ns[1:] > _OTHER_PLACE * trips_ns[:-1] + _OTHER_PLACE_NS
+    numbers = np.zeros(len(first), np.intp)
+    numbers[order[1:]] = np.cumsum((sites[1:] != sites[:-1]) | is_farther)
+    return numbers[peer]
+
+
+def judge(flows: Entries, rates: Rates) -> Answer:
+    if not len(flows):
+        return Answer(NO_DATA)
+    flows = flows.compress(flows["estimate"]["notes"] & _DOUBTFUL == 0)
+    if not len(flows):
+        return Answer(TOO_LITTLE)
+    peers = unrelated(flows)
+    if not peers.any():
+        return _bound(ONE_PEER, flows)
+    told = flows["estimate"]
+    candidates = [*told["capacity_bps"][told["chance"] >= _LIKELY].tolist(), *rates.peaks_bps()]
+    distinct = {round(200 * math.log(rate)): rate for rate in candidates if rate > 0}.values()
+    cases = [_case(rate_bps, flows, peers, rates) for rate_bps in distinct]
+    shared = [case for case in cases if case.is_shared]
+    lasting = [case for case in shared if not _is_a_burst(case, shared, told)]
+    if lasting:
+        answer = _weigh(_fastest(lasting), flows, peers, rates)
+    else:
+        answer = _bound(DISAGREED, flows)
+    turns = [
+        c for c in cases if c.crossed and c.rate_bps > answer.low_bps and c.used > _WITHIN_REACH
+    ]
+    if answer.confidence == NONE and turns:
+        rate_bps = max(turns, key=lambda case: case.crossed).rate_bps
+        return Answer(BY_TURNS, rate_bps, answer.low_bps, math.inf, LOW)
+    return answer
+
+
+def _case(rate_bps: float, flows: Entries, peers: NDArray[np.intp], rates: Rates) -> _Case:
+    told = flows["estimate"]
+    same = np.where(told["facts"] & facts.IN_BURSTS, _SAME_IN_BURSTS, _SAME)
+    at_it = np.abs(told["capacity_bps"] / rate_bps - 1) < same
+    votes = np.zeros(peers.max() + 1)
+    np.maximum.at(votes, peers[at_it], told["chance"][at_it])
+    own, by_pairs = rates.peak(rates.own, rate_bps), 0
+    # Without a sure flow behind it, a peak must hold a good part of all the pairs.
+    if own and (votes.max() >= _SURE or own > _DOMINANT * rates.own.sum()):
+        by_pairs = min(rates.peers_at(rate_bps), len(votes))
+    sustained_bps = np.nan_to_num(told["sustained_bps"])
+    is_filled = sustained_bps[at_it & are_long(flows)].max(initial=0) > _FILLED * rate_bps
+    used = (
+        np.fmax(sustained_bps, np.nan_to_num(told["throughput_bps"]))[are_long(flows)].max()
+        / rate_bps
+    )
+    crossed = rates.peak(rates.crossed, rate_bps)
+    return _Case(rate_bps, at_it, votes, own, crossed, by_pairs, is_filled, used)
+
+
+def are_long(flows: Entries) -> NDArray[np.bool_]:
+    """Too long to have passed on a shaper's burst alone; or else as long as any here."""
+    told, sizes = (
+        flows["estimate"],
+        np.fmax(flows["payload_bytes"], flows["estimate"]["carried_bytes"]),
+    )
+    shaped = told["notes"] & notes.SHAPED != 0
+    least_bytes = max(
+        min(_BUCKET_BYTES, sizes.max() / 2), 4 * told["burst_bytes"][shaped].max(initial=0)
+    )
+    return shaped | (sizes >= least_bytes)
+
+
+def _is_a_burst(case: _Case, shared: list[_Case], told: Estimates) -> bool:
+    """A radio or a shaper lets packets through far faster than it can keep up. Then nothing fills
+    that rate, and peers who reached it share a slower one."""
+    had_it = np.abs(told["rival_bps"] / case.rate_bps - 1) < _SAME_IN_BURSTS
+    had_it |= told["facts"] & facts.IN_BURSTS != 0
+    is_shaped = told["notes"] & notes.SHAPED != 0
+    return not case.is_filled and any(
+        is_shaped[slower.flows].any()
+        or (slower.likely > case.sure and (had_it[slower.flows].any() or not case.likely))
+        for slower in shared
+        if slower.rate_bps * _APART < case.rate_bps
+    )
+
+
+def _fastest(cases: list[_Case]) -> _Case:
+    top_bps = max(case.rate_bps for case in cases)
+    alike = (case for case in cases if case.rate_bps * _APART > top_bps)
+    return max(alike, key=lambda case: (case.votes.sum(), case.own + case.crossed))
+
+
+def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -> Answer:
+    told = flows["estimate"]
+    agreed = told[case.flows & (told["chance"] >= _LIKELY)]
+    rate_bps = float(np.median(agreed["capacity_bps"])) if len(agreed) else case.rate_bps
+    is_faster = (told["capacity_bps"] > _APART * rate_bps) & (told["confidence"] >= MEDIUM)
+    is_faster &= are_long(flows) | ~(agreed["notes"] & notes.SHAPED).any()
+    doubts = len(set(peers[is_faster].tolist()))
+    is_exceeded = _floor_bps(flows) > _APART * rate_bps or rates.is_outrun(rate_bps)
+    if is_exceeded or doubts >= max(case.sure + bool(case.crossed), 1):
+        return _bound(EXCEEDED, flows, case)
+    # Two peers may have links of one rate. But then their packets do not take turns at it.
+    is_common = case.crossed > 0 or case.agreeing >= 3
+    witnesses = min(case.agreeing, case.sure + 1) + bool(case.crossed)
+    is_sure = witnesses >= 3 + doubts and (agreed["confidence"] == HIGH).any()
+    is_sure |= case.crossed > 0 and case.sure >= 1 and case.agreeing >= 2 and not doubts
+    highs = len(set(peers[case.flows & (told["confidence"] == HIGH)].tolist()))
+    is_a_wall = 2 * case.own > rates.own.sum() and not rates.faster(rates.own, rate_bps)
+    signs = highs + bool(case.crossed) + (case.used > _WELL_USED) + is_a_wall
+    is_exact = case.own > 0 and highs > 0 and signs >= 3
+    is_sure &= case.is_filled or is_exact
+    is_fair = case.is_filled or highs + bool(case.crossed) >= 2
+    is_fair |= (case.own > 0 or case.sure >= 2) and case.used > _WITHIN_REACH
+    if not is_fair and case.used < _WITHIN_REACH / 2:
+        return _bound(UNFILLED, flows, case)
+    margin = LEAST_MARGIN if case.own and is_sure else _MEDIUM_MARGIN
+    return Answer(
+        AGREED,
+        rate_bps,
+        rate_bps * (1 - margin) if is_fair else min(_floor_bps(flows), rate_bps),
+        rate_bps * (1 + margin) if is_common else math.inf,
+        HIGH if is_sure else MEDIUM if is_fair else LOW,
+        case.agreeing,
+        rate_bps,
+        case.own > 0,
+    )
+
+
+def _floor_bps(flows: Entries, trusted: int = HIGH) -> float:
+    """The best path's rate, as far as it is sure; NaN if nothing is."""
+    told = flows["estimate"][are_long(flows)]
+    sustained_bps = np.where(np.isnan(told["low_bps"]), np.nan, told["sustained_bps"])
+    floors_bps = np.where(told["confidence"] >= trusted, told["low_bps"], sustained_bps)
+    return float(np.fmax.reduce(floors_bps[floors_bps > 0], initial=np.nan))
+
+
+def _bound(reason: int, flows: Entries, case: _Case | None = None) -> Answer:
+    # Among many paths, the fastest that is only likely right is too often the one that is wrong.
+    if math.isnan(low_bps := _floor_bps(flows, MEDIUM if reason == ONE_PEER else HIGH)):
+        return Answer(TOO_LITTLE)
+    agreeing, shared_bps = (case.agreeing, case.rate_bps) if case else (0, math.nan)
+    return Answer(reason, math.nan, low_bps, math.inf, NONE, agreeing, shared_bps)

@@ -1,0 +1,136 @@
+"""Keep the flows that tell of each line, in bounded memory, and say which hosts are near."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.addresses import is_group, is_private
+from nettimer_py.capture.packets import joined
+from nettimer_py.estimators import notes
+from nettimer_py.estimators.estimate import ESTIMATE, Estimates
+from nettimer_py.flows.describe import FARTHEST_NEAR
+from nettimer_py.flows.lookup import host_numbers, pair_numbers
+from nettimer_py.flows.samples import Rows
+
+# One flow, as one of its two hosts sees it.
+ENTRY = np.dtype(
+    [
+        ("estimate", ESTIMATE),
+        *((f"{end}_{half}", "u8") for end in ("host", "peer") for half in ("high", "low")),
+        ("host", "i8"),  # the same addresses as one number each
+        ("peer", "i8"),
+        ("payload_bytes", "i8"),
+        ("start_ns", "i8"),
+        ("end_ns", "i8"),
+        ("nearness", "i1"),  # 1 if the host is nearer to the tap than its peer, -1 if farther
+        ("is_up", "?"),
+        ("is_beside", "?"),  # no router lies between the host and the tap
+        ("is_routed", "?"),  # a router lies between the two, or may
+    ],
+    align=True,
+)
+Entries = NDArray[np.void]
+
+_LEAST_BYTES = 2000  # less is a query, and not even one pair of full packets
+_MOST_ENTRIES = 1 << 17  # 33 MB
+
+
+class Ledger:
+    """With `every_end`, it keeps far hosts' entries too. A later estimate of a row replaces the
+    earlier."""
+
+    def __init__(self, every_end: bool) -> None:
+        self.thinned = False
+        self._every_end = every_end
+        self._parts = [np.empty(0, ENTRY)]
+
+    def add(self, rows: Rows, estimates: Estimates) -> None:
+        carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_BYTES
+        carried &= ~is_group(rows["dst_high"], rows["dst_low"]) | (rows["dst_hops"] >= 0)
+        places = np.flatnonzero(carried)
+        for start in range(0, len(places), _MOST_ENTRIES // 4):
+            chosen = places[start : start + _MOST_ENTRIES // 4]
+            for ends in (("dst", "src"), ("src", "dst")):
+                self._parts.append(self._entries(rows.take(chosen), estimates.take(chosen), *ends))
+            if sum(map(len, self._parts)) > _MOST_ENTRIES:
+                self._thin_out()
+
+    def _entries(self, rows: Rows, estimates: Estimates, host: str, peer: str) -> Entries:
+        entries = np.zeros(len(rows), ENTRY)
+        for name, end in (("host", host), ("peer", peer)):
+            halves = rows[f"{end}_high"], rows[f"{end}_low"]
+            entries[f"{name}_high"], entries[f"{name}_low"] = halves
+            entries[name] = host_numbers(*halves)
+        for name in ("payload_bytes", "start_ns", "end_ns"):
+            entries[name] = rows[name]
+        entries["estimate"], entries["is_up"] = estimates, host == "src"
+        own, other = rows[f"{host}_hops"], rows[f"{peer}_hops"]
+        entries["is_routed"] = (own > 0) | (other > 0) | rows["two_ended"]
+        entries["is_beside"] = own == 0
+        # A host that sent nothing is on the near side if its peer is not.
+        lead = np.where(own < 0, 2 * other - 3, np.where(other < 0, 3 - 2 * own, other - own))
+        lead[rows["two_ended"]] = 0
+        at_home = [is_private(rows[f"{end}_high"], rows[f"{end}_low"]) for end in (host, peer)]
+        entries["nearness"] = np.where(lead, np.sign(lead), at_home[0].astype(int) - at_home[1])
+        # Without ACKs, only the path up to the tap was measured.
+        stops_short = (estimates["notes"] & notes.ONE_WAY != 0) & (entries["is_up"] == (own == 0))
+        entries["estimate"]["notes"][stops_short] |= notes.NOT_DELIVERED
+        is_near = (lead >= -FARTHEST_NEAR) | self._every_end
+        return entries.compress(is_near & (entries["host"] != entries["peer"]))
+
+    def entries(self) -> Entries:
+        """In the order of their hosts."""
+        entries = joined(self._parts)
+        keys = 2 * entries["estimate"]["row"] + entries["is_up"]
+        latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
+        self._parts = [entries.take(latest[np.argsort(entries["host"][latest], kind="stable")])]
+        return self._parts[0]
+
+    def forget(self, before_ns: int) -> None:
+        self._parts = [part.compress(part["end_ns"] >= before_ns) for part in self._parts]
+
+    def _thin_out(self) -> None:
+        """Every line keeps its most telling flow before any keeps a second; and within a line,
+        every peer does."""
+        entries = self.entries()
+        if len(entries) <= _MOST_ENTRIES // 2:
+            return
+        self.thinned = True
+        line = pair_numbers(entries["host"], entries["is_up"].astype(np.int64))
+        worth = (-entries["payload_bytes"], -entries["estimate"]["confidence"].astype(int))
+        in_path = _ranks(pair_numbers(line, entries["peer"]), *worth)
+        in_line = _ranks(line, *worth, in_path)
+        order = np.lexsort((*worth, in_line, entries["nearness"] < 0))
+        self._parts = [entries.take(order[: _MOST_ENTRIES // 2])]
+
+
+def _ranks(groups: NDArray[np.int64], *keys: NDArray[np.integer]) -> NDArray[np.int64]:
+    """Each one's place within its group, by the last key first."""
+    order = np.lexsort((*keys, groups))
+    ranks = np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
+def by_host(entries: Entries, wanted: NDArray[np.bool_] | None) -> Iterator[Entries]:
+    """The entries of each host that is wanted, or else near; the host with most data first.
+
+    Of two hosts that are equally near, one that talks only to the other is its peer.
+    """
+    if not len(entries):
+        return
+    hosts, starts, sizes = np.unique(entries["host"], return_index=True, return_counts=True)
+    owner = np.repeat(np.arange(len(hosts)), sizes)
+    if wanted is None:
+        paths = np.unique(pair_numbers(entries["host"], entries["peer"]), return_index=True)[1]
+        peers = np.bincount(owner[paths])
+        other = np.searchsorted(hosts, entries["peer"]).clip(max=len(hosts) - 1)
+        is_served = (hosts[other] == entries["peer"]) & (peers[other] > 1) & (peers[owner] == 1)
+        nearness = np.where(entries["nearness"], entries["nearness"], -1 * is_served)
+        chosen = np.flatnonzero(np.bincount(owner, nearness) >= 0)
+    else:
+        chosen = np.flatnonzero(wanted[starts])
+    sent, total = (np.bincount(owner, entries["payload_bytes"] * w) for w in (entries["is_up"], 1))
+    for number in chosen[np.lexsort((sent[chosen], -total[chosen]))].tolist():
+        yield entries[starts[number] : starts[number] + sizes[number]]

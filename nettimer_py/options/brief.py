@@ -1,0 +1,33 @@
+"""What a report is asked to test and to say, beyond its captures."""
+
+from dataclasses import dataclass
+
+from nettimer_py.errors import OptionError
+from nettimer_py.options.rates import Claim
+
+# For each remark on the case: its heading in the page, and what it is for.
+PARTICULARS = {
+    "case": ("Case", "the case number"),
+    "examiner": ("Examiner", "who made the report"),
+    "taken": ("Capture taken", "where and how the capture was taken"),
+    "remarks": ("Remarks", "anything else that the reader should know"),
+}
+
+
+@dataclass(frozen=True)
+class Brief:
+    claim: Claim | None = None
+    anonymize: bool = False
+    case: str | None = None
+    examiner: str | None = None
+    taken: str | None = None
+    remarks: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in PARTICULARS:
+            if not isinstance(given := getattr(self, name), str | None):
+                raise OptionError(f"{name} must be text, not {given!r}")
+
+    @property
+    def particulars(self) -> dict[str, str]:
+        return {name: getattr(self, name) for name in PARTICULARS if getattr(self, name)}

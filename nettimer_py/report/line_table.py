@@ -1,0 +1,74 @@
+"""Access lines as a table for people, with the verdicts on a claim first."""
+
+import math
+import textwrap
+
+from nettimer_py.report.cells import Row, align, capacity_cells, rows_of, with_notes
+from nettimer_py.results import claims, wording
+from nettimer_py.results.columns import Result
+
+_MOST_HOSTS = 20
+LEADING_HOSTS = 3  # above a table of flows
+WAYS = {"down": "Download", "up": "Upload"}
+
+
+def lines(result: Result, width: int, every: bool = False) -> list[str]:
+    rows = rows_of(result.columns)
+    if not rows:
+        return ["No host sent or received enough data to judge its line."]
+    shown = rows if every else rows[: 2 * _MOST_HOSTS]
+    table = verdict_lines(shown, width) + line_lines(shown, width)
+    if len(shown) < len(rows):
+        table += [
+            "",
+            f"{(len(rows) - len(shown)) // 2} more hosts had less data; --all lists them.",
+        ]
+    return table
+
+
+def answer(result: Result, width: int) -> list[str]:
+    """What a report leads with."""
+    said = verdict_lines(rows_of(result.columns)[:2], width, every=True)
+    return said[:-1] or ["The capture cannot tell the speed of any line."]
+
+
+def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
+    """For `every` direction, or for each that a claim was held against."""
+    said: list[str] = []
+    for row in rows:
+        title, is_tested = (
+            f"{WAYS[row['direction']]} of {row['host']}",
+            row.get("claimed_bps", 0) > 0,
+        )
+        if is_tested:
+            title += f", claimed {wording.rate(row['claimed_bps'])}: {row['verdict'].upper()}"
+        if is_tested or every:
+            text = textwrap.wrap(claims.in_words(row), width - 2)
+            said += [title, *(f"  {line}" for line in text), ""]
+    return said
+
+
+def worth_leading(rows: list[Row]) -> list[Row]:
+    """With one peer, a line says no more than its flows do."""
+    return [row for row in rows if row["peers"] > 1 and not math.isnan(row["low_bps"])]
+
+
+def line_lines(rows: list[Row], width: int) -> list[str]:
+    return with_notes(aligned(rows, width), rows, width)
+
+
+def aligned(rows: list[Row], width: int) -> list[str]:
+    cells = [
+        {
+            "line": f"{row['host']} {row['direction']}",
+            **capacity_cells(row),
+            "confidence": row["confidence"],
+            "delivered": wording.rate(row["delivered_bps"]),
+            "limited by": row["limited_by"].replace("_", " "),
+            "peers": str(row["peers"]),
+            "flows": str(row["flows"]),
+            "data": wording.size(row["payload_bytes"]),
+        }
+        for row in rows
+    ]
+    return align(cells, width, spare=("data", "flows", "limited by", "delivered"))

@@ -1,0 +1,37 @@
+"""How every figure looks, and how it becomes a file."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+# From Okabe and Ito's palette for colour-blind readers. Shapes and dashes differ too.
+BLUE, ORANGE, GREEN, VERMILION, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
+_STYLE = {
+    "font.size": 8.5,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+}
+
+
+@contextlib.contextmanager
+def styled(salt: str = "nettimer") -> Iterator[None]:
+    """The user's own matplotlib settings would make the same input give other bytes."""
+    with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": salt}]):
+        yield
+
+
+def render(figure: Figure, form: str, salt: str = "nettimer") -> bytes:
+    """PNG or SVG, with no date or other mark of when and where it was made."""
+    blank = ("Software",) if form == "png" else ("Date", "Creator", "Format", "Type")
+    with styled(salt):
+        figure.savefig(out := io.BytesIO(), format=form, dpi=150, metadata=dict.fromkeys(blank))
+    return out.getvalue()

@@ -1,0 +1,139 @@
+"""Say what a line carries and what it delivered, and hold that against a claimed speed.
+
+Only an upper limit on the line itself can contradict a claim.
+"""
+
+import math
+from typing import Any
+
+from nettimer_py.options.analysis import FRAMINGS
+from nettimer_py.options.rates import Claim
+from nettimer_py.results.standards import standard_link
+from nettimer_py.results.wording import rate
+
+CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot tell"
+
+# A contract may count framing, so a line gets the benefit of PPPoE's, and of 5% besides. DSL's
+# cells cost more than that.
+_GENEROUS = 1.05 * (1 + FRAMINGS["pppoe"] / 1500)
+_WITH_CELLS, _FASTEST_CELLS_BPS = 1.17, 25e6
+_NEAR = 0.75
+_REQUESTS_SHARE = 0.05  # of the other direction's bytes
+_GAPS = {
+    "other_traffic": "traffic outside the capture took the rest",
+    "loss": "{loss} packets were lost, which slows TCP down",
+    "policer": "a policer dropped what came faster",
+    "receiver": "the receiver's window held it back",
+    "sender": "the sender sent no faster",
+    "slow_start": "it ended while TCP was still speeding up",
+    "link": "it filled the narrowest link on its path",
+    "unknown": "the capture does not show why it got no more",
+}
+_NOT_THE_LINE = {
+    "radio": "it looks like a radio's rate. If the host is on Wi-Fi, the line behind may be "
+    "faster: repeat the capture over a cable",
+    "local": "the narrow link looks like this host's own Wi-Fi or cable, and not the line",
+}
+
+Row = dict[str, Any]  # of results.lines
+
+
+def tested(claim: Claim, down: Row, up: Row) -> tuple[Row, Row]:
+    """One rate alone is the download's. If only an upload carried data, that may bear it out."""
+    if claim.up_bps is not None:
+        return _test(down, claim.down_bps), _test(up, claim.up_bps)
+    if down["payload_bytes"] >= _REQUESTS_SHARE * up["payload_bytes"]:
+        return _test(down, claim.down_bps), _untested(up)
+    row = _test(up, claim.down_bps)
+    if row["verdict"] == CONTRADICTED:
+        why = "One rate alone is the download's, which may be faster: give both, as down/up."
+        row |= {"verdict": CANNOT_TELL, "reason": f"{in_words(up)} {why}"}
+    return _untested(down), row
+
+
+def _untested(row: Row) -> Row:
+    reason = f"{in_words(row)} The claim was not held against this direction."
+    return row | {"claimed_bps": math.nan, "verdict": CANNOT_TELL, "reason": reason}
+
+
+def _test(row: Row, claimed_bps: float) -> Row:
+    verdict, why = _verdict(row, claimed_bps)
+    reason = " ".join(filter(None, (_carries(row), why, _delivered(row, claimed_bps))))
+    return row | {"claimed_bps": claimed_bps, "verdict": verdict, "reason": reason}
+
+
+def in_words(row: Row) -> str:
+    """What the line can carry and what it delivered; with the verdict's reason, if it has one."""
+    return str(row.get("reason") or f"{_carries(row)} {_delivered(row)}".strip())
+
+
+def _trusted_bps(row: Row) -> float:
+    return float(row["capacity_bps"]) if row["confidence"] in ("high", "medium") else math.nan
+
+
+def _carries(row: Row) -> str:
+    if not row["flows"]:
+        return "No transfer went this way."
+    if math.isnan(row["low_bps"]):
+        return "Too little traffic could be timed."
+    if math.isnan(_trusted_bps(row)):
+        return f"The line can carry at least {rate(row['low_bps'])}."
+    link = "The host's link" if row["narrow_link"] in _NOT_THE_LINE else "The line"
+    return f"{link} can carry {rate(row['capacity_bps'])}, with {row['confidence']} confidence."
+
+
+def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
+    capacity_bps, claim = _trusted_bps(row), f"the claimed {rate(claimed_bps)}"
+    if row["policed_bps"] * _GENEROUS < claimed_bps:
+        return CANNOT_TELL, (
+            f"But traffic looks policed to {rate(row['policed_bps'])}, below {claim}, and the "
+            "capture does not show whose policer that is."
+        )
+    if math.isnan(row["low_bps"]):
+        return CANNOT_TELL, ""
+    shown_bps = row["low_bps"] if math.isnan(capacity_bps) else capacity_bps
+    if shown_bps * _GENEROUS >= claimed_bps:
+        allowed = ", once framing and the margin of error are counted" * (shown_bps < claimed_bps)
+        return CONSISTENT, f"That reaches {claim}{allowed}."
+    if math.isnan(capacity_bps):
+        return CANNOT_TELL, _why_a_bound(row, claim)
+    if row["narrow_link"] in _NOT_THE_LINE:
+        return CANNOT_TELL, f"That is below {claim}, but {_NOT_THE_LINE[row['narrow_link']]}."
+    port = standard_link(capacity_bps, 1500) or ""
+    if port.endswith("Ethernet") and row["narrow_link"] != "line":
+        return CANNOT_TELL, (
+            f"That is below {claim}, but it is just what {port} carries: check the host's own "
+            "port and cable first."
+        )
+    if math.isinf(row["high_bps"]):
+        return CANNOT_TELL, f"That is below {claim}, but so few peers may agree by chance."
+    generous = _WITH_CELLS if claimed_bps <= _FASTEST_CELLS_BPS else _GENEROUS
+    if row["high_bps"] * generous >= claimed_bps:
+        return CANNOT_TELL, f"That is too near {claim} to decide, given framing and the margin."
+    return CONTRADICTED, (
+        f"That is {capacity_bps / claimed_bps:.0%} of {claim}, and neither framing nor the margin "
+        "of error explains the gap."
+    )
+
+
+def _why_a_bound(row: Row, claim: str) -> str:
+    if row["peers"] > 1 or math.isnan(row["best_path_bps"]):
+        return f"It may be faster, so that neither confirms nor contradicts {claim}."
+    return (
+        f"The path to its only peer was measured at {rate(row['best_path_bps'])}, but that narrow "
+        f"link may lie at the peer's end. To test {claim}, capture transfers with three unrelated "
+        "servers."
+    )
+
+
+def _delivered(row: Row, claimed_bps: float = math.inf) -> str:
+    """A gap to the lesser of the line and the claim is given its cause."""
+    if math.isnan(row["delivered_bps"]):
+        return ""
+    got = f"The best transfer delivered {rate(row['delivered_bps'])}"
+    shown_bps = row["low_bps"] if math.isnan(_trusted_bps(row)) else row["capacity_bps"]
+    is_near = not row["delivered_bps"] < _NEAR * min(shown_bps, claimed_bps)
+    if is_near and (_trusted_bps(row) > 0 or row["limited_by"] in ("unknown", "link")):
+        return f"{got}."
+    loss = "many" if math.isnan(row["loss_share"]) else f"{row['loss_share']:.1%} of its"
+    return f"{got}: {_GAPS[row['limited_by']].format(loss=loss)}."

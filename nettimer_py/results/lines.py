@@ -1,0 +1,118 @@
+"""Access lines as rows: their figures, their notes, and the verdict on a claim."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nettimer_py.estimators import notes
+from nettimer_py.estimators.causes.rules import CAUSES
+from nettimer_py.estimators.estimate import CONFIDENCES, LOW, MEDIUM
+from nettimer_py.estimators.lines import agreement, lines
+from nettimer_py.estimators.lines.lines import Line
+from nettimer_py.options.rates import Claim
+from nettimer_py.results import claims
+from nettimer_py.results.columns import Columns, addresses, tabulate
+from nettimer_py.results.wording import rate, size
+
+_REASONS = {
+    agreement.AGREED: "{agreeing} unrelated peers share this rate, and none exceeds it",
+    agreement.BY_TURNS: "packets of different peers followed each other at this rate",
+    agreement.NO_DATA: "no data in this direction",
+    agreement.TOO_LITTLE: "no flow gave a sure rate or a bound",
+    agreement.ONE_PEER: "lower bound only: with one peer, or one group of related peers, the "
+    "narrow link may lie at the far end",
+    agreement.DISAGREED: "lower bound only: the peers do not agree on a rate, so the line is at "
+    "least as fast as the best path",
+    agreement.UNFILLED: "lower bound only: the peers share {shared}, but only within bursts",
+    agreement.EXCEEDED: "lower bound only: some peers share {shared}, but other traffic was faster",
+}
+# The column `narrow_link`, and why.
+_PLACES = {
+    lines.UNPLACED: ("unknown", ""),
+    lines.LIKE_A_RADIO: (
+        "radio",
+        "packets came in irregular bursts, so the narrow link looks like Wi-Fi or a mobile network",
+    ),
+    lines.SLOW_LOCALLY: (
+        "local",
+        "a peer on the host's own network got no more, so the narrow link looks like the host's "
+        "Wi-Fi or cable",
+    ),
+    lines.SLOWER_THAN_A_NEIGHBOUR: (
+        "local",
+        "another device on its network got more, so the narrow link looks like this one's Wi-Fi "
+        "or cable",
+    ),
+    lines.FAST_LOCALLY: (
+        "line",
+        "a peer on the host's own network was faster, so the narrow link lies behind the router",
+    ),
+    lines.SAME_AS_A_NEIGHBOUR: (
+        "line",
+        "another device on its network got the same, so the narrow link looks like their line",
+    ),
+    lines.ASYMMETRIC: ("line", "it is far slower than the way down, as a line is and Wi-Fi is not"),
+}
+_KINDS = {
+    **dict.fromkeys(["host", "direction"], str),
+    **dict.fromkeys(["capacity_bps", "low_bps", "high_bps"], float),
+    **{"confidence": str, "peers": int, "flows": int, "notes": str, "narrow_link": str},
+    **{"payload_bytes": int, "delivered_bps": float, "limited_by": str},
+    **dict.fromkeys(["loss_share", "policed_bps", "best_path_bps"], float),
+}
+_OF_A_CLAIM = {"claimed_bps": float, "verdict": str, "reason": str}
+
+
+def line_rows(found: list[Line]) -> list[dict[str, Any]]:
+    halves = np.array([line.host for line in found], np.uint64).reshape(-1, 2).T.copy()
+    return [_row(*both) for both in zip(found, addresses(*halves).tolist(), strict=True)]
+
+
+def with_verdicts(rows: list[dict[str, Any]], claim: Claim | None) -> list[dict[str, Any]]:
+    """`rows` holds down and then up, for each host."""
+    pairs = zip(rows[::2], rows[1::2], strict=True)
+    return [row for pair in pairs for row in claims.tested(claim, *pair)] if claim else rows
+
+
+def line_columns(rows: list[dict[str, Any]], claim: Claim | None = None) -> Columns:
+    return tabulate(rows, _KINDS | (_OF_A_CLAIM if claim else {}))
+
+
+def _row(line: Line, host: str) -> dict[str, Any]:
+    answer, best = line.answer, line.best_transfer
+    trusted = line.flows["estimate"][line.flows["estimate"]["confidence"] >= MEDIUM]
+    place, why = _PLACES[line.place]
+    said = [
+        _REASONS[answer.reason].format(agreeing=answer.agreeing, shared=rate(answer.shared_bps))
+    ]
+    if answer.confidence == LOW:
+        said.append("no transfer came near it, so it may be only the rate within bursts")
+    elif answer.confidence == MEDIUM and math.isinf(answer.high_bps):
+        said.append("so few peers may agree by chance, and the line be faster")
+    shaped = line.at_its_rate[line.at_its_rate["notes"] & notes.SHAPED != 0]
+    if len(shaped):
+        said.append(f"shaped, with a burst of about {size(np.median(shaped['burst_bytes']))}")
+    if not math.isnan(line.policed_bps):
+        said.append(f"traffic was policed near {rate(line.policed_bps)}")
+    said += [why] * bool(why) + ["peers on the host's own network do not count"] * bool(
+        len(line.local)
+    )
+    return {
+        "host": host,
+        "direction": "up" if line.is_up else "down",
+        "capacity_bps": answer.capacity_bps,
+        "low_bps": answer.low_bps,
+        "high_bps": answer.high_bps,
+        "confidence": CONFIDENCES[answer.confidence],
+        "peers": line.peers,
+        "flows": len(line.flows),
+        "notes": "; ".join(said),
+        "narrow_link": place,
+        "payload_bytes": line.payload_bytes,
+        "delivered_bps": line.delivered_bps,
+        "limited_by": CAUSES[0 if best is None else best["cause"]],
+        "loss_share": math.nan if best is None else round(float(best["loss_share"]), 6),
+        "policed_bps": line.policed_bps,
+        "best_path_bps": float(np.fmax.reduce(trusted["capacity_bps"], initial=np.nan)),
+    }
