@@ -8,7 +8,7 @@ from nettimer_py.estimators.estimate import HIGH, LEAST_MARGIN, LOW, MEDIUM, NON
 
 # The least chance of being right for each confidence. They are stricter than the promise (1 wrong
 # in 100, 1 in 5), because real paths do things that the lab's do not.
-HIGH_CHANCE, MEDIUM_CHANCE = 0.985, 0.8
+HIGH_CHANCE, MEDIUM_CHANCE = 0.975, 0.8
 LEAST_CHANCE = 0.15  # below this no number is given
 AT_MOST_MEDIUM, AT_MOST_LOW = 0.96, 0.4
 DOUBTS = np.uint64(
