@@ -21,7 +21,7 @@ Finished = tuple[Rows, Findings]
 
 # With the reader and the flow table, one is enough to fill two cores; more only fight for the GIL.
 _WORKERS = 1 if (os.cpu_count() or 1) <= 2 else 2
-_MOST_QUEUED = 12  # batches of blocks: most of a log, so that they are judged while it refills
+_MOST_QUEUED = 4  # batches of blocks: most of a log, so that they are judged while it refills
 
 
 class Pipeline:

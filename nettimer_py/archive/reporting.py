@@ -47,4 +47,6 @@ def _capture(dataset: Dataset, path: str) -> Capture:
         | ({"high_bps": math.inf} if row["low_bps"] and not row["high_bps"] else {})
         for row in json.loads(lines)
     ]
-    return Capture(account["files"][0], start, account["packets"], sha256 and sha256.decode(), rows)
+    name = account["files"][0]
+    warnings = [warning.removeprefix(f"{name}: ") for warning in account["warnings"]]
+    return Capture(name, start, account["packets"], warnings, sha256 and sha256.decode(), rows)

@@ -16,7 +16,7 @@ from nettimer_py.runtime.kernels import kernel
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-_SAMPLES_AT_ONCE = 48 * 1024  # handed to an estimator together: 3.9 MB
+_SAMPLES_AT_ONCE = 80 * 1024  # handed to an estimator together: 6.6 MB
 
 
 @kernel

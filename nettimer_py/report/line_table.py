@@ -2,12 +2,13 @@
 
 import math
 import textwrap
+from typing import Any
 
 from nettimer_py.report.cells import Row, align, capacity_cells, rows_of, with_notes
 from nettimer_py.results import claims, wording
 from nettimer_py.results.columns import Result
 
-_MOST_HOSTS = 20
+_MOST_HOSTS, _MOSTLY = 20, 10
 LEADING_HOSTS = 3  # above a table of flows
 WAYS = {"down": "Download", "up": "Upload"}
 
@@ -15,9 +16,14 @@ WAYS = {"down": "Download", "up": "Upload"}
 def lines(result: Result, width: int, every: bool = False) -> list[str]:
     rows = rows_of(result.columns)
     if not rows:
-        return ["No host sent or received enough data to judge its line."]
+        return [f"The capture cannot tell the speed of any line: {why_none(result.capture)}."]
     shown = rows if every else rows[: 2 * _MOST_HOSTS]
     table = verdict_lines(shown, width) + line_lines(shown, width)
+    if rows[1]["payload_bytes"] > _MOSTLY * rows[0]["payload_bytes"]:
+        table += [
+            "",
+            f"{rows[0]['host']} mostly sent. If it is a server, name its client with --host.",
+        ]
     if len(shown) < len(rows):
         table += [
             "",
@@ -26,10 +32,20 @@ def lines(result: Result, width: int, every: bool = False) -> list[str]:
     return table
 
 
+def why_none(capture: dict[str, Any]) -> str:
+    if "packets" not in capture:
+        return "the dataset has none recorded for such a host"
+    if not capture["packets"]:
+        return "it holds no packets"
+    if not capture["used"] and any(why.endswith("filter") for why in capture["skipped"]):
+        return "no packet in it matches the hosts, ports, times or filter that were given"
+    return "it holds too little TCP or UDP data"
+
+
 def answer(result: Result, width: int) -> list[str]:
     """What a report leads with."""
     said = verdict_lines(rows_of(result.columns)[:2], width, every=True)
-    return said[:-1] or ["The capture cannot tell the speed of any line."]
+    return said[:-1] or lines(result, width)
 
 
 def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:

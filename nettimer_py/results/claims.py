@@ -9,7 +9,7 @@ from typing import Any
 from nettimer_py.options.analysis import FRAMINGS
 from nettimer_py.options.rates import Claim
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import rate
+from nettimer_py.results.wording import rate, size
 
 CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot tell"
 
@@ -17,10 +17,12 @@ CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot te
 # cells cost more than that.
 _GENEROUS = 1.05 * (1 + FRAMINGS["pppoe"] / 1500)
 _WITH_CELLS, _FASTEST_CELLS_BPS = 1.17, 25e6
+_SLACK = "a contract may count framing, which on DSL is a sixth, and the measurement has a margin."
 _NEAR = 0.75
+_LEAST_TRANSFER_BYTES = 20_000
 _REQUESTS_SHARE = 0.05  # of the other direction's bytes
 _GAPS = {
-    "other_traffic": "traffic outside the capture took the rest",
+    "other_traffic": "other traffic, outside the capture, seems to have filled the link",
     "loss": "{loss} packets were lost, which slows TCP down",
     "policer": "a policer dropped what came faster",
     "receiver": "the receiver's window held it back",
@@ -93,10 +95,11 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
         return CANNOT_TELL, ""
     shown_bps = row["low_bps"] if math.isnan(capacity_bps) else capacity_bps
     if shown_bps * _GENEROUS >= claimed_bps:
-        allowed = ", once framing and the margin of error are counted" * (shown_bps < claimed_bps)
-        return CONSISTENT, f"That reaches {claim}{allowed}."
+        if shown_bps < claimed_bps:
+            return CONSISTENT, f"With framing, that comes within 5% of {claim}."
+        return CONSISTENT, f"That reaches {claim}."
     if math.isnan(capacity_bps):
-        return CANNOT_TELL, _why_a_bound(row, claim)
+        return CANNOT_TELL, _why_a_bound(row, claim, claimed_bps)
     if row["narrow_link"] in _NOT_THE_LINE:
         return CANNOT_TELL, f"That is below {claim}, but {_NOT_THE_LINE[row['narrow_link']]}."
     port = standard_link(capacity_bps, 1500) or ""
@@ -109,14 +112,16 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
         return CANNOT_TELL, f"That is below {claim}, but so few peers may agree by chance."
     generous = _WITH_CELLS if claimed_bps <= _FASTEST_CELLS_BPS else _GENEROUS
     if row["high_bps"] * generous >= claimed_bps:
-        return CANNOT_TELL, f"That is too near {claim} to decide, given framing and the margin."
+        return CANNOT_TELL, f"That is too near {claim} to decide: {_SLACK}"
+    share = f"{capacity_bps / claimed_bps:.0%}" if 100 * capacity_bps >= claimed_bps else "under 1%"
     return CONTRADICTED, (
-        f"That is {capacity_bps / claimed_bps:.0%} of {claim}, and neither framing nor the margin "
-        "of error explains the gap."
+        f"That is {share} of {claim}, and neither framing nor the margin of error explains the gap."
     )
 
 
-def _why_a_bound(row: Row, claim: str) -> str:
+def _why_a_bound(row: Row, claim: str, claimed_bps: float) -> str:
+    if row["best_path_bps"] * _GENEROUS >= claimed_bps:
+        return f"One path looks like {rate(row['best_path_bps'])}, but too unsurely to confirm {claim}."
     if row["peers"] > 1 or math.isnan(row["best_path_bps"]):
         return f"It may be faster, so that neither confirms nor contradicts {claim}."
     return (
@@ -130,8 +135,12 @@ def _delivered(row: Row, claimed_bps: float = math.inf) -> str:
     """A gap to the lesser of the line and the claim is given its cause."""
     if math.isnan(row["delivered_bps"]):
         return ""
-    got = f"The best transfer delivered {rate(row['delivered_bps'])}"
+    if row["payload_bytes"] < _LEAST_TRANSFER_BYTES:
+        return f"Only {size(row['payload_bytes'])} went this way."
+    got = f"The best of the longer transfers delivered {rate(row['delivered_bps'])}"
     shown_bps = row["low_bps"] if math.isnan(_trusted_bps(row)) else row["capacity_bps"]
+    if row["delivered_bps"] > _GENEROUS * shown_bps:
+        return f"{got}, but that may hold a burst."
     is_near = not row["delivered_bps"] < _NEAR * min(shown_bps, claimed_bps)
     if is_near and (_trusted_bps(row) > 0 or row["limited_by"] in ("unknown", "link")):
         return f"{got}."

@@ -16,14 +16,14 @@ from nettimer_py.results.columns import Columns, addresses, tabulate
 from nettimer_py.results.wording import rate, size
 
 _REASONS = {
-    agreement.AGREED: "{agreeing} unrelated peers share this rate, and none exceeds it",
+    agreement.AGREED: "the packets of {agreeing} unrelated peers show this rate, and none exceeds it",
     agreement.BY_TURNS: "packets of different peers followed each other at this rate",
     agreement.NO_DATA: "no data in this direction",
     agreement.TOO_LITTLE: "no flow gave a sure rate or a bound",
     agreement.ONE_PEER: "lower bound only: with one peer, or one group of related peers, the "
     "narrow link may lie at the far end",
-    agreement.DISAGREED: "lower bound only: the peers do not agree on a rate, so the line is at "
-    "least as fast as the best path",
+    agreement.DISAGREED: "lower bound only: the peers do not agree on a rate, so this is the "
+    "most that a longer transfer proved",
     agreement.UNFILLED: "lower bound only: the peers share {shared}, but only within bursts",
     agreement.EXCEEDED: "lower bound only: some peers share {shared}, but other traffic was faster",
 }

@@ -111,7 +111,7 @@ _RULED_OUT = {
     limits.ALLOWED: "",
     limits.NO_PAIRS_IN_FLIGHT: "; ruled out: never two packets were in flight",
     limits.BELOW_SUSTAINED: "; ruled out: below the rate that was sustained",
-    limits.NO_PAIRS_BEHIND: "; ruled out: another rate has hundreds of pairs",
+    limits.NO_PAIRS_BEHIND: "; ruled out: another rate has a hundred pairs or more",
     limits.BURST_OF_A_FULL_LINK: "; ruled out: only a burst out of a full link",
 }
 _SUPPORT = {

@@ -169,6 +169,15 @@ def test_fast_ethernet_may_be_the_hosts_own_port(save):
     assert down["verdict"] == "cannot tell" and "100 Mb/s Ethernet" in down["reason"]
 
 
+def test_the_best_transfer_is_one_that_the_flows_show():
+    flows, (_, up) = (
+        nt.analyze(SAMPLES / "browsing.pcap"),
+        ways(SAMPLES / "browsing.pcap", "10.1.2.2"),
+    )
+    uploads = flows[(flows["src"] == "10.1.2.2") & (flows["payload_bytes"] > 1e5)]
+    assert up["delivered_bps"] == uploads["throughput_bps"].max()
+
+
 def test_a_verdict_says_what_was_delivered_and_why(save):
     plan = Transfer(600, window=8, receive_window_bytes=12_000, src="203.0.113.1", dst=HOST)
     down, _ = ways(save(tcp_transfer([Link(1e9, 0.03), *line(2e7)], plan)[-1]), claimed="20M")

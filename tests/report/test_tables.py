@@ -41,6 +41,11 @@ def test_chatter_and_broadcasts_are_counted(save, capsys):
         assert capsys.readouterr().out.count(" > ") == listed
 
 
+def test_a_host_that_is_not_there_is_said_to_be_so(capsys):
+    main(["access", str(BROWSING), "--host", "10.9.9.9"])
+    assert "no packet in it matches" in capsys.readouterr().out
+
+
 def test_a_repeated_note_is_said_once():
     rows = [{"notes": notes} for notes in ("lossy; odd", "lossy", "")]
     table = cells.with_notes(["name", "a", "b", "c"], rows, 80, more=[["Why."], ["Why."], []])

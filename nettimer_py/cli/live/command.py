@@ -51,7 +51,9 @@ def register(commands: Any) -> None:
         help="end a flow that is silent this long (default: %(default)s)",
     )
     add("--format", choices=("table", "jsonl"), help="default: table on a terminal, else jsonl")
-    add("--by-line", action="store_true", help="show hosts' lines, not flows; the key l switches")
+    add(
+        "--by-line", action="store_true", help="show hosts' lines on the screen; the key l switches"
+    )
     add("--metrics", metavar="ADDRESS", help="serve Prometheus metrics on PORT or HOST:PORT")
     _add_capture_settings(parser.add_argument_group("capture").add_argument)
     shared.add_filters(parser)

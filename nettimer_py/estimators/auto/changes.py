@@ -29,6 +29,7 @@ def splits(batch: Blocks, verdicts: Verdicts) -> tuple[NDArray[np.intp], Blocks]
     modes = verdicts.survey.modes
     first, last = modes["quarters"][:, 0], modes["quarters"][:, -1]
     long_enough = verdicts.survey.series["pairs"][modes["series"]] >= _LEAST_PAIRS
+    long_enough &= verdicts.choice.known[modes["series"]] & facts.NO_QUEUE == 0  # see `is_real`
     fades = long_enough & (first > _HELD) & (last < _GONE * first)
     rises = long_enough & (last > _HELD) & (first < _GONE * last)
     early, late = (

@@ -80,9 +80,9 @@ class Line:
 
 
 def _delivered_bps(told: NDArray[np.void]) -> NDArray[np.float64]:
-    """An opening burst does not count, nor what was not seen to arrive."""
+    """What was not seen to arrive does not count."""
     rates_bps = np.where(told["facts"] & facts.SHARED, told["total_bps"], np.nan)
-    rates_bps = np.fmin(np.fmax(rates_bps, told["throughput_bps"]), told["sustained_bps"])
+    rates_bps = np.fmax(np.minimum(rates_bps, told["sustained_bps"]), told["throughput_bps"])
     return np.where(told["notes"] & (notes.NOT_DELIVERED | notes.MISPLACED), np.nan, rates_bps)
 
 

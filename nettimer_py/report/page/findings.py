@@ -17,8 +17,8 @@ MOST_FINDINGS = 8
 _NEAR_CAPACITY = 0.8
 _TRUSTED = ("high", "medium")
 _MEANING = {
-    "high": "Confidence is high: such a figure is more than 10% off at most 1 time in 100.",
-    "medium": "Confidence is medium: such a figure is more than 10% off at most 1 time in 5.",
+    "high": "Confidence is high: such a figure should be over 10% off at most 1 time in 100.",
+    "medium": "Confidence is medium: such a figure should be over 10% off at most 1 time in 5.",
     "low": "Confidence is low: the figure may well be wrong, and should not be relied on.",
 }
 _CAVEATS = {

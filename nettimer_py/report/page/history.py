@@ -31,6 +31,7 @@ class Capture:
     name: str
     start: np.datetime64 | None
     packets: int
+    warnings: list[str]
     sha256: str | None
     lines: list[Row] | None  # down and then up, for each host
 
@@ -62,7 +63,8 @@ def _direction(host: str, way: str, points: list[Row]) -> Row:
     low_bps = max((row["low_bps"] for row in points), default=math.nan)
     if rates_bps:
         said = (
-            f"Measured in {len(rates_bps)} of {len(points)} captures: usually {rate(usual)}, at "
+            f"Measured in {len(rates_bps)} of the {len(points)} captures with traffic this way: "
+            f"usually {rate(usual)}, at "
             f"best {rate(best)} and at worst {rate(worst)}."
         )
         said += f" Another capture shows at least {rate(low_bps)}." * (low_bps > best)

@@ -51,6 +51,9 @@ def history_figure(ways: dict[str, list[Row]], claims_bps: dict[str, float]) -> 
         for axes, (way, rows) in zip(panels, ways.items(), strict=True):
             _by_time(axes, rows, claims_bps.get(way))
             axes.set_title(WAYS[way])
+        times = [row["time"] for rows in ways.values() for row in rows]
+        margin = max((max(times) - min(times)) / 20, np.timedelta64(1, "m"))
+        panels[-1].set_xlim(min(times) - margin, max(times) + margin)
         locator = AutoDateLocator(tz="UTC")
         panels[-1].xaxis.set_major_locator(locator)
         panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator, tz="UTC"))

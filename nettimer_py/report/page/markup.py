@@ -6,7 +6,7 @@ import numpy as np
 
 from nettimer_py.estimators import nettimer
 from nettimer_py.options.brief import Brief
-from nettimer_py.report import causes
+from nettimer_py.report import causes, line_table
 from nettimer_py.report.cells import Row, rows_of
 from nettimer_py.report.flow_table import matter
 from nettimer_py.report.page import findings, line_plots, plots, repeating, templates
@@ -42,6 +42,7 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
         files=dossier.files,
         line=line,
         statements=[claims.in_words(row) for row in line],
+        why_none=line_table.why_none(dossier.flows.result.capture),
         is_named=bool(inputs.selection.networks),
         was_passed_on=bool(line) and line[0]["host"] != dossier.lines[0]["host"],
         picture=templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None,
