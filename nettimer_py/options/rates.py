@@ -39,7 +39,7 @@ def parse_rate(given: str | float, name: str) -> float:
         bps = float(parts[1] + (parts[2] or "")) * _PREFIXES[parts[3].lower()]
     if not _LEAST_BPS <= bps < math.inf:
         raise OptionError(
-            f"{name} must be a rate in bits a second, with its prefix, such as 100M, 1.5Gb/s or 512k, "
-            f"not {given!r}"
+            f"{name} must be a rate in bits a second, with its prefix, "
+            f"such as 100M, 1.5Gb/s or 512k, not {given!r}"
         )
     return bps

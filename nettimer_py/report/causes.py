@@ -35,8 +35,8 @@ def _link(row: Row) -> str:
 def _other_traffic(row: Row) -> str:
     if row["confidence"] == "low":
         return (
-            f"A queue stood while this flow got {rate(row['throughput_bps'])}, which is likely well "
-            "under the link's rate: traffic outside the capture seems to have taken the rest."
+            f"A queue stood while this flow got {rate(row['throughput_bps'])}, which is likely "
+            "well under the link's rate: traffic outside the capture seems to have taken the rest."
         )
     return (
         f"The link was full, but this flow got {rate(row['throughput_bps'])} of its "
