@@ -30,7 +30,7 @@ def main(corpora: list[str]) -> None:
             f"{load:.0%}: {sum(abs(one.error) <= 0.05 for one in found)}/{len(found)}"
             for load, found in sorted(by_load.items())
         ]
-        high = [one for found in by_load.values() for one in found if one.high]
+        high = [one for found in by_load.values() for one in found if one.confidence == "high"]
         wrong = sum(abs(one.error) > 0.1 for one in high)
         print(f"{traffic:9}{method:11}", *cells, f"high: {len(high)}, {wrong} wrong", sep="  ")
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.estimators.auto import facts, limits
 from nettimer_py.estimators.auto.measuring import records
 
-# How often each rule is right, at the least; see docs/accuracy.md.
+# Set, not measured: the first rule may just be `medium`, and the second is a guess.
 PLATEAU_CHANCE, DENSEST_CHANCE = 0.8, 0.4
 _RIVAL_SHARE, _RIVAL_RATIO = 0.05, 1.2
 _MOST_RIVAL_RATIO = 12
