@@ -172,7 +172,8 @@ def wifi_retries(frames):
 def test_each_packet_twice(name, twice):
     frames = original(name).frames
     flows = analyzed(twice(frames))
-    assert_same(flows, clean(name), but=[*COUNTS, "end", "notes"])
+    assert_same(flows, clean(name), but=[*COUNTS, "end", "notes", "flags"])
+    assert flows["flags"][0] == f"duplicates {clean(name)['flags'][0]}".strip()
     assert flows[COUNTS].equals(2 * clean(name)[COUNTS])
     assert flows.attrs["capture"]["duplicates"] == len(frames)
     assert "duplicate packets" in flows["notes"][0]

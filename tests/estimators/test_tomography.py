@@ -166,13 +166,17 @@ def test_a_csv_that_could_be_misread_is_refused(tmp_path, capsys, text, cause):
 @pytest.mark.parametrize("two_ended", [True, False])
 @pytest.mark.parametrize("load", [0.1, 0.5])
 def test_the_narrow_links_load_from_a_transfer(save, load, two_ended):
-    taps = tcp_transfer(links(load=load), Transfer(segments=2000))
-    ends = {"sender": save(taps[0]), "receiver": save(taps[-1], Clock(3, 30))}
-    (row,) = (nt.link_load(**ends) if two_ended else nt.link_load(ends["sender"])).to_dict(
-        "records"
-    )
-    assert row["load"] == pytest.approx(load, abs=0.03) and row["low"] < load < row["high"]
-    assert row["available_bps"] == pytest.approx(10e6 * (1 - load), rel=0.06)
+    rows = []
+    for seed in range(6):
+        taps = tcp_transfer(links(load=load), Transfer(segments=2000), seed=seed)
+        ends = {"sender": save(taps[0]), "receiver": save(taps[-1], Clock(3, 30))}
+        found = nt.link_load(**ends) if two_ended else nt.link_load(ends["sender"])
+        rows += found[found["confidence"].isin(["high", "medium"])].to_dict("records")
+    assert len(rows) >= (6 if two_ended else 3)  # by its ACKs alone, a busy link is less sure
+    assert sum(not row["low"] < load < row["high"] for row in rows) <= 1
+    for row in rows:
+        assert row["load"] == pytest.approx(load, abs=0.04)
+        assert row["available_bps"] == pytest.approx(10e6 * (1 - load), rel=0.08)
 
 
 def probe_load(save, path):

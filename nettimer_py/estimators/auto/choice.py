@@ -13,6 +13,7 @@ from nettimer_py.estimators.auto.grades import (
     AT_MOST_MEDIUM,
     HIGH_CHANCE,
     LEAST_CHANCE,
+    MEDIUM_CHANCE,
 )
 from nettimer_py.estimators.auto.measuring.survey import Survey
 
@@ -49,6 +50,8 @@ def choose(found: Survey) -> Choice:
     is_baffled = limits.fills_alone(found.series, known)[modes["series"][beliefs["chosen"]]]
     is_baffled &= beliefs["chance"] < np.maximum(LEAST_CHANCE, beliefs["chance_far"])
     is_overruled = beliefs["ruled_out"] > _CONTRADICTED
+    is_unsure = beliefs["chance"] < MEDIUM_CHANCE
+    is_overruled |= is_unsure & limits.is_outvoted(modes, beliefs["chosen"], known)
     choice = Choice(
         known,
         ruled_out,

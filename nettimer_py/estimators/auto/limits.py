@@ -22,6 +22,7 @@ _MOST_SHARES = (
 _OWN_QUEUE_PACKETS = 10
 _MANAGED_QUEUE_NS = 15e6  # CoDel aims at 5 ms
 _STRONG_SHARE = 0.3
+_OUTVOTED, _MOST_FASTER = 10, 4
 _HANDSHAKE_BYTES = 60
 _PACED_TOTAL, _QUEUED_PACKETS = 1.1, 2
 _MOSTLY_BUSY, _NEAR_TOTAL, _FASTER_SHARE = 0.5, 1.3, 0.01
@@ -76,6 +77,17 @@ def _needs_no_pairs(modes: Modes, series: facts.Series, known: facts.Facts) -> f
     by_bursts |= in_trains >= _LEAST_TRAINS  # cycles too short to count as bursts
     by_bursts |= known[own] & facts.IN_BURSTS != 0
     return by_bursts | blurred | (is_plateau & (known[own] & facts.FLAT != 0))
+
+
+def is_outvoted(modes: Modes, chosen: NDArray[np.intp], known: facts.Facts) -> facts.Holds:
+    """Of the chosen candidates: one with few pairs, where a somewhat faster one has a hundred, and
+    neither bursts nor a flat total explain that."""
+    group = np.searchsorted(modes["block"][chosen], modes["block"])
+    support, faster = modes["near"][:, records.PAIRS], modes["pace"][chosen][group] / modes["pace"]
+    outvotes = (support >= _MANY_PAIRS) & (support > _OUTVOTED * support[chosen][group])
+    outvotes &= (faster > _NEAR_TOTAL) & (faster < _MOST_FASTER)
+    is_explained = known[modes["series"][chosen]] & (facts.IN_BURSTS | facts.FLAT) != 0
+    return (np.bincount(group, outvotes) > 0) & ~is_explained
 
 
 def matches_sized_delay(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:

@@ -12,7 +12,7 @@ class Score(NamedTuple):
 
 
 SCORES = (
-    Score("47 flows that other people captured", "87%", "0 of 19", "53%"),
+    Score("47 flows that other people captured", "89%", "0 of 19", "53%"),
     Score("570 on simulated access networks", "93%", "2 of 460", "49%"),
     Score("92 simulated lines, down", "87%", "0 of 74", "-"),
     Score("92 simulated lines, up", "52%", "0 of 30", "-"),
