@@ -25,9 +25,8 @@ def _ending(arguments: argparse.Namespace) -> str:
 
 
 def form_of(arguments: argparse.Namespace) -> str:
-    return str(
-        arguments.format or (_ending(arguments) if _ending(arguments) in FORMATS else "table")
-    )
+    ending = _ending(arguments)
+    return str(arguments.format or (ending if ending in FORMATS else "table"))
 
 
 def prepare(

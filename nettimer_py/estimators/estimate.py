@@ -81,10 +81,15 @@ def estimates_for(batch: Blocks) -> Estimates:
     return estimates
 
 
+def best_places(groups: NDArray[np.integer], *merits: NDArray[np.generic]) -> NDArray[np.intp]:
+    """The place of each group's greatest, by the last of `merits` first; the latest of equals."""
+    ranked = np.lexsort((*merits, groups))
+    return ranked[np.diff(groups[ranked], append=-1) != 0]
+
+
 def best_of_each(estimates: Estimates, merit: NDArray[np.generic], rows: Rows) -> Estimates:
     """For each row, its estimate of greatest merit, the latest of equals; blank if it has none."""
-    ranked = np.lexsort((merit, estimates["row"]))
-    best = ranked[np.diff(estimates["row"][ranked], append=-1) != 0]
+    best = best_places(estimates["row"], merit)
     chosen = blank_estimates(len(rows))
     chosen.put(np.searchsorted(rows["row"], estimates["row"][best]), estimates.take(best))
     chosen["row"] = rows["row"]

@@ -4,7 +4,7 @@ import math
 import textwrap
 from typing import Any
 
-from nettimer_py.report.cells import Row, align, capacity_cells, rows_of, with_notes
+from nettimer_py.report.cells import Row, align, capacity_cells, cause, rows_of, with_notes
 from nettimer_py.results import claims, wording
 from nettimer_py.results.columns import Result
 
@@ -80,7 +80,7 @@ def aligned(rows: list[Row], width: int) -> list[str]:
             **capacity_cells(row),
             "confidence": row["confidence"],
             "delivered": wording.rate(row["delivered_bps"]),
-            "limited by": row["limited_by"].replace("_", " "),
+            "limited by": cause(row),
             "peers": str(row["peers"]),
             "flows": str(row["flows"]),
             "data": wording.size(row["payload_bytes"]),

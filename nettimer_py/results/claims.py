@@ -73,6 +73,10 @@ def _trusted_bps(row: Row) -> float:
     return float(row["capacity_bps"]) if row["confidence"] in ("high", "medium") else math.nan
 
 
+def _shown_bps(row: Row) -> float:
+    return float(row["low_bps" if math.isnan(_trusted_bps(row)) else "capacity_bps"])
+
+
 def _carries(row: Row) -> str:
     if not row["flows"]:
         return "No transfer went this way."
@@ -93,7 +97,7 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
         )
     if math.isnan(row["low_bps"]):
         return CANNOT_TELL, ""
-    shown_bps = row["low_bps"] if math.isnan(capacity_bps) else capacity_bps
+    shown_bps = _shown_bps(row)
     if shown_bps * _GENEROUS >= claimed_bps:
         if shown_bps < claimed_bps:
             return CONSISTENT, f"With framing, that comes within 5% of {claim}."
@@ -138,7 +142,7 @@ def _delivered(row: Row, claimed_bps: float = math.inf) -> str:
     if row["payload_bytes"] < _LEAST_TRANSFER_BYTES:
         return f"Only {size(row['payload_bytes'])} went this way."
     got = f"The best of the longer transfers delivered {rate(row['delivered_bps'])}"
-    shown_bps = row["low_bps"] if math.isnan(_trusted_bps(row)) else row["capacity_bps"]
+    shown_bps = _shown_bps(row)
     if row["delivered_bps"] > _GENEROUS * shown_bps:
         return f"{got}, but that may hold a burst."
     is_near = not row["delivered_bps"] < _NEAR * min(shown_bps, claimed_bps)

@@ -16,6 +16,7 @@ from nettimer_py.estimators.auto.grades import (
     MEDIUM_CHANCE,
 )
 from nettimer_py.estimators.auto.measuring.survey import Survey
+from nettimer_py.estimators.estimate import best_places
 
 _STRANGE = 1.0
 _CONTRADICTED = 0.5  # of the network's weight, on candidates that the facts rule out
@@ -87,8 +88,7 @@ def _choose_by_rules(choice: Choice, found: Survey) -> None:
     chances = plain.chances(modes, found.series, choice.known) * (
         choice.ruled_out[places] == limits.ALLOWED
     )
-    order = np.lexsort((chances, group[places]))
-    best = order[np.diff(group[places][order], append=-1) != 0]
+    best = best_places(group[places], chances)
     strange = choice.by_rules
     ratio = modes["pace"][best] / found.modes["pace"][choice.chosen[strange]]
     agreed = (np.abs(ratio - 1) < limits.SAME_RATE) & (chances[best] > 0)

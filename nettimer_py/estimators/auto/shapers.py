@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto.measuring import records
-from nettimer_py.estimators.estimate import Estimates
+from nettimer_py.estimators.estimate import Estimates, best_places
 from nettimer_py.flows.samples import (
     ADJACENT,
     FROM_ACK,
@@ -60,8 +60,7 @@ def faster_rivals(modes: NDArray[np.void], chosen: NDArray[np.intp]) -> NDArray[
     support = modes["near"][:, records.PAIRS] * (
         modes["pace"] * _FASTER < modes["pace"][chosen][group]
     )
-    order = np.lexsort((support, group))
-    best = order[np.diff(group[order], append=-1) != 0]
+    best = best_places(group, support)
     return np.where(support[best] >= _LEAST_RIVAL_PAIRS, 8e9 / modes["pace"][best], np.nan)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto.grades import AT_MOST_MEDIUM, DOUBTS, settle
 from nettimer_py.estimators.auto.limits import FLOOR_SLACK
-from nettimer_py.estimators.estimate import MEDIUM, Estimates
+from nettimer_py.estimators.estimate import MEDIUM, Estimates, best_places
 from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import Rows
 
@@ -31,8 +31,8 @@ def borrow(estimates: Estimates, rows: Rows) -> None:
         for end in ("src", "dst")
     )
     _, path = np.unique(pair_numbers(sources, targets), return_inverse=True)
-    order = np.lexsort((estimates["pairs"][places], estimates["chance"][places], path))
-    lenders = places[order[np.diff(path[order], append=-1) != 0]][path]
+    surest = best_places(path, estimates["pairs"][places], estimates["chance"][places])
+    lenders = places[surest][path]
     unsure = estimates["confidence"][places] < MEDIUM
     unsure &= estimates["confidence"][lenders] >= MEDIUM
     unsure &= estimates["notes"][lenders] & notes.FEW_PAIRS == 0

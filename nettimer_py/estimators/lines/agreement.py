@@ -23,7 +23,7 @@ _BUCKET_BYTES = 150_000  # a shorter flow may have passed on a shaper's burst
 _FILLED, _WELL_USED, _WITHIN_REACH = 0.5, 0.15, 0.06
 _DOMINANT = 0.4
 _MEDIUM_MARGIN = 0.1
-_DOUBTFUL = notes.MISPLACED | notes.NOT_DELIVERED
+DOUBTFUL = notes.MISPLACED | notes.NOT_DELIVERED
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def unrelated(flows: Entries) -> NDArray[np.intp]:
 def judge(flows: Entries, rates: Rates) -> Answer:
     if not len(flows):
         return Answer(NO_DATA)
-    flows = flows.compress(flows["estimate"]["notes"] & _DOUBTFUL == 0)
+    flows = flows.compress(flows["estimate"]["notes"] & DOUBTFUL == 0)
     if not len(flows):
         return Answer(TOO_LITTLE)
     peers = unrelated(flows)
@@ -96,7 +96,8 @@ def judge(flows: Entries, rates: Rates) -> Answer:
     told = flows["estimate"]
     candidates = [*told["capacity_bps"][told["chance"] >= _LIKELY].tolist(), *rates.peaks_bps()]
     distinct = {round(200 * math.log(rate)): rate for rate in candidates if rate > 0}.values()
-    cases = [_case(rate_bps, flows, peers, rates) for rate_bps in distinct]
+    is_long = are_long(flows)
+    cases = [_case(rate_bps, told, is_long, peers, rates) for rate_bps in distinct]
     shared = [case for case in cases if case.is_shared]
     lasting = [case for case in shared if not _is_a_burst(case, shared, told)]
     if lasting:
@@ -112,8 +113,13 @@ def judge(flows: Entries, rates: Rates) -> Answer:
     return answer
 
 
-def _case(rate_bps: float, flows: Entries, peers: NDArray[np.intp], rates: Rates) -> _Case:
-    told = flows["estimate"]
+def _case(
+    rate_bps: float,
+    told: Estimates,
+    is_long: NDArray[np.bool_],
+    peers: NDArray[np.intp],
+    rates: Rates,
+) -> _Case:
     same = np.where(told["facts"] & facts.IN_BURSTS, _SAME_IN_BURSTS, _SAME)
     at_it = np.abs(told["capacity_bps"] / rate_bps - 1) < same
     votes = np.zeros(peers.max() + 1)
@@ -123,11 +129,8 @@ def _case(rate_bps: float, flows: Entries, peers: NDArray[np.intp], rates: Rates
     if own and (votes.max() >= _SURE or own > _DOMINANT * rates.own.sum()):
         by_pairs = min(rates.peers_at(rate_bps), len(votes))
     sustained_bps = np.nan_to_num(told["sustained_bps"])
-    is_filled = sustained_bps[at_it & are_long(flows)].max(initial=0) > _FILLED * rate_bps
-    used = (
-        np.fmax(sustained_bps, np.nan_to_num(told["throughput_bps"]))[are_long(flows)].max()
-        / rate_bps
-    )
+    is_filled = sustained_bps[at_it & is_long].max(initial=0) > _FILLED * rate_bps
+    used = np.fmax(sustained_bps, np.nan_to_num(told["throughput_bps"]))[is_long].max() / rate_bps
     crossed = rates.peak(rates.crossed, rate_bps)
     return _Case(rate_bps, at_it, votes, own, crossed, by_pairs, is_filled, used)
 

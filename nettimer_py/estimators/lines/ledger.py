@@ -21,7 +21,6 @@ ENTRY = np.dtype(
         ("host", "i8"),  # the same addresses as one number each
         ("peer", "i8"),
         ("payload_bytes", "i8"),
-        ("start_ns", "i8"),
         ("end_ns", "i8"),
         ("nearness", "i1"),  # 1 if the host is nearer to the tap than its peer, -1 if farther
         ("is_up", "?"),
@@ -62,7 +61,7 @@ class Ledger:
             halves = rows[f"{end}_high"], rows[f"{end}_low"]
             entries[f"{name}_high"], entries[f"{name}_low"] = halves
             entries[name] = host_numbers(*halves)
-        for name in ("payload_bytes", "start_ns", "end_ns"):
+        for name in ("payload_bytes", "end_ns"):
             entries[name] = rows[name]
         entries["estimate"], entries["is_up"] = estimates, host == "src"
         own, other = rows[f"{host}_hops"], rows[f"{peer}_hops"]

@@ -83,7 +83,7 @@ def _delivered_bps(told: NDArray[np.void]) -> NDArray[np.float64]:
     """What was not seen to arrive does not count."""
     rates_bps = np.where(told["facts"] & facts.SHARED, told["total_bps"], np.nan)
     rates_bps = np.fmax(np.minimum(rates_bps, told["sustained_bps"]), told["throughput_bps"])
-    return np.where(told["notes"] & (notes.NOT_DELIVERED | notes.MISPLACED), np.nan, rates_bps)
+    return np.where(told["notes"] & agreement.DOUBTFUL, np.nan, rates_bps)
 
 
 def find(hosts: Iterable[Entries], counts: NDArray[np.void]) -> list[Line]:
