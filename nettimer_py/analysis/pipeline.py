@@ -1,6 +1,5 @@
 """Packets in, finished rows with their estimates out. A file and a live interface take this way."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,12 +14,13 @@ from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
+from nettimer_py.runtime.threads import CORES
 
 Findings = NDArray[np.void]  # any records with a `row` field
 Finished = tuple[Rows, Findings]
 
 # With the reader and the flow table, one is enough to fill two cores; more only fight for the GIL.
-_WORKERS = 1 if (os.cpu_count() or 1) <= 2 else 2
+_WORKERS = 1 if CORES <= 2 else 2
 _MOST_QUEUED = 4  # batches of blocks: most of a log, so that they are judged while it refills
 
 

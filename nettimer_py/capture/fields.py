@@ -10,10 +10,9 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, cast
 
 import numpy as np
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from nettimer_py.runtime.kernels import intrinsic
 
 Bytes: TypeAlias = NDArray[np.uint8]
 # Makes any integer an int64. numba compiles a helper again for each other type and each literal.
@@ -22,6 +21,8 @@ signed = cast(Callable[[Any], int], np.int64)
 
 def _load(context: Any, builder: Any, signature: Any, args: Any, size: int) -> Any:
     """Emit a load of `size` bytes at args[0][args[1]], in the machine's byte order."""
+    from numba.core import cgutils, types
+
     array = context.make_array(signature.args[0])(context, builder, args[0])
     if context.enable_boundscheck:
         for index in (args[1], builder.add(args[1], args[1].type(size - 1))):
@@ -36,9 +37,11 @@ def _reader(size: int, byte_order: str) -> Callable[[Bytes, int], int]:
         value = _load(context, builder, signature, args, size)
         if byte_order != sys.byteorder:
             value = builder.bswap(value)
-        return builder.zext(value, context.get_value_type(types.int64))
+        return builder.zext(value, context.get_value_type(signature.return_type))
 
     def read(typing_context: Any, data: Any, at: Any) -> Any:
+        from numba import types
+
         return types.int64(data, types.intp), emit
 
     return intrinsic(read)
@@ -50,9 +53,11 @@ def _either_order_reader(size: int) -> Callable[[Bytes, int, bool], int]:
         swapped = builder.bswap(native)
         big, little = (swapped, native) if sys.byteorder == "little" else (native, swapped)
         value = builder.select(args[2], big, little)
-        return builder.zext(value, context.get_value_type(types.int64))
+        return builder.zext(value, context.get_value_type(signature.return_type))
 
     def read(typing_context: Any, data: Any, at: Any, big_endian: Any) -> Any:
+        from numba import types
+
         return types.int64(data, types.intp, types.boolean), emit
 
     return intrinsic(read)
@@ -69,6 +74,8 @@ u32 = _either_order_reader(4)
 
 
 def _copy_record(typing_context: Any, target: Any, source: Any) -> Any:
+    from numba.core import cgutils, types
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         size = context.get_constant(types.intp, target.size)
         cgutils.raw_memcpy(builder, args[0], args[1], size, 1)

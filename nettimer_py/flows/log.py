@@ -20,16 +20,18 @@ _SAMPLES_AT_ONCE = 80 * 1024  # handed to an estimator together: 6.6 MB
 
 
 @kernel
-def count_samples(log: Samples, counts: NDArray[np.int64]) -> None:
+def count_samples(log: Samples, owners: NDArray[np.int32], counts: NDArray[np.int64]) -> None:
+    """Also copy out each sample's direction, so that later passes need not read the whole log."""
     for place in range(len(log)):
-        counts[log[place].direction] += 1
+        owners[place] = direction = log[place].direction
+        counts[direction] += 1
 
 
 @kernel
-def _sort(log: Samples, cursor: NDArray[np.int64], order: NDArray[np.int32]) -> None:
+def _sort(owners: NDArray[np.int32], cursor: NDArray[np.int64], order: NDArray[np.int32]) -> None:
     """A counting sort: `cursor` starts at each direction's first place in `order`."""
-    for place in range(len(log)):
-        direction = log[place].direction
+    for place in range(len(owners)):
+        direction = owners[place]
         order[cursor[direction]] = place
         cursor[direction] += 1
 
@@ -49,11 +51,11 @@ def _gather(
 
 
 @kernel
-def drop_oldest(log: Samples, dropping: NDArray[np.int64]) -> int:
+def drop_oldest(log: Samples, owners: NDArray[np.int32], dropping: NDArray[np.int64]) -> int:
     """Remove so many of each direction's samples, counting `dropping` down; return the rest."""
     kept = 0
     for place in range(len(log)):
-        direction = log[place].direction
+        direction = owners[place]
         if dropping[direction]:
             dropping[direction] -= 1
         else:
@@ -67,10 +69,10 @@ def whole_blocks(counts: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.maximum(counts - BLOCK_SAMPLES // 2, 0) // BLOCK_SAMPLES * BLOCK_SAMPLES
 
 
-def by_direction(log: Samples, counts: NDArray[np.int64]) -> NDArray[np.int32]:
+def by_direction(owners: NDArray[np.int32], counts: NDArray[np.int64]) -> NDArray[np.int32]:
     """The log's places, direction by direction."""
-    order = np.empty(len(log), np.int32)
-    _sort(log, np.cumsum(counts) - counts, order)
+    order = np.empty(len(owners), np.int32)
+    _sort(owners, np.cumsum(counts) - counts, order)
     return order
 
 

@@ -44,13 +44,12 @@ DIRECTION = np.dtype(
         # The row's latest data packet: the first half of its next pair.
         ("data_ns", "i8"),
         ("data_sent_ns", "i8"),
-        ("data_frame", "i8"),
-        ("any_data_ns", "i8"),  # also of one that was resent
-        ("data_bytes", "i8"),
+        ("data_frame", "u4"),  # the low half
+        ("data_bytes", "u4"),
         ("data_segment_bytes", "i4"),
         ("duplicates", "i4"),
         ("unseen", "i4"),
-        ("untimed", "i8"),
+        ("untimed", "u4"),
         ("crossed", "i8"),  # data packets on the wire; in UDP, with those that are missing
         ("lost", "i8"),
         ("needless", "i4"),  # resent after their ACK had passed the tap, and so not counted lost
@@ -71,10 +70,7 @@ DIRECTION = np.dtype(
         ("turn_ns", "i8"),  # the least time from the other side's packet to this side's answer
         ("full_turn_ns", "i8"),  # the same where that answer was a full segment
         ("syn_trip_ns", "i8"),  # with two captures, its SYN's delay from the one to the other
-        (
-            "least_trip_ns",
-            "i8",
-        ),  # of its datagrams between two captures, allowing for skew
+        ("least_trip_ns", "i8"),  # of its datagrams between two captures, allowing for skew
         # The latest ACK that the sender is known to have heard, and the queue of later ones.
         ("heard_ack", "i8"),
         ("heard_first_ack", "i8"),  # of the first ACK with the same timestamp
@@ -94,8 +90,8 @@ DIRECTION = np.dtype(
         ("recover", "i8"),  # ACKs below this may cover data that waited behind a hole
         ("ack_ns", "i8"),
         ("ack_sent_ns", "i8"),
-        ("ack_frame", "i8"),
         ("hole_ns", "i8"),  # when the newest missing stretch appeared
+        ("ack_frame", "u4"),  # the low half
         ("high_stamp", "u4"),  # of the packet that reached `seen_high`
         ("stamp", "u4"),
         ("oldest", "i4"),  # the queue of packets in flight
@@ -105,10 +101,10 @@ DIRECTION = np.dtype(
         ("ack_segments", "i4"),
         ("ack_bytes", "i4"),
         ("mss", "i4"),  # payload of a full segment; 0 until known
-        ("offered_mss", "i4"),
         ("header_bytes", "i4"),
         ("last_payload", "i4"),
         ("largest_payload", "i4"),
+        ("offered_mss", "u2"),
         ("ip_id", "u2"),
         ("high_ip_id", "u2"),
         ("serial", "u2"),  # the low half of a datagram's first four bytes
@@ -118,6 +114,7 @@ DIRECTION = np.dtype(
         ("offered_shift", "u1"),  # as its SYN had it
         ("least_shift", "u1"),  # of the windows for its data, by what it had in flight
         ("was_short", "?"),
+        ("was_resent", "?"),  # the row's latest data packet
         ("ttl", "u1"),
         ("anchored", "?"),
         ("has_data", "?"),

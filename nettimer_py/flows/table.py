@@ -25,6 +25,7 @@ FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
 _PROGRESS = ("last_new_ns", "last_acked_ns")
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
 _FINAL_ACKS_NS = 2_000_000_000  # a closed connection is kept this long for its last packets
+_LANDED_NS = 10_000_000_000  # no queue holds a packet this long
 # Datagrams have no sequence number to show the place of one that could not be timed, and the pair
 # around it reads too slow. Beyond this share of them, such pairs could outvote the true ones.
 _MOST_UNTIMED_SHARE = 0.1
@@ -42,7 +43,7 @@ class FlowTable:
         slots = max_flows + 2  # `track` wants room for a connection and its pair of hosts
         self.evicted = 0  # open flows that had to make room
         self.line_pairs: LinePairs | None = None  # set it to have the hosts' pairs counted
-        self._peeked_ns = NEVER
+        self._peeked_ns = self._idle_ns = NEVER
         self._index = np.full(1 << (2 * slots).bit_length(), NONE, np.int32)
         self._entries = np.zeros(slots, state.ENTRY)
         self._directions = np.zeros(2 * slots, state.DIRECTION)
@@ -51,6 +52,7 @@ class FlowTable:
         self._recent = np.zeros(RECENT_PACKETS, state.RECENT)
         self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
+        self._owners = np.zeros(log_samples, np.int32)
         self._all_counters = np.zeros(1, state.COUNTERS)
         self._counters = self._all_counters[0]
         self._counters["seed"] = secrets.randbits(62)
@@ -82,6 +84,7 @@ class FlowTable:
             elif reason == track.FLOWS_END:
                 yield from self.finish()
             elif reason == track.LOG_FULL:
+                self._release_idle()
                 yield from self._drain(np.zeros(len(self._touched()), bool), make_room=True)
             elif reason == track.FLIGHTS_FULL:  # costs each flow the sent times of one window
                 self._release(np.arange(2 * len(self._touched())))
@@ -161,15 +164,23 @@ class FlowTable:
         self._index.fill(NONE)
         rebuild_index(self._index, self._touched())
 
-    def _release(self, directions: NDArray[np.int64]) -> None:
-        flight.release(directions, self._directions, self._pool, self._all_counters)
+    def _release(self, directions: NDArray[np.int64], most_unheard: int = 0) -> None:
+        flight.release(directions, self._directions, self._pool, self._all_counters, most_unheard)
+
+    def _release_idle(self) -> None:
+        """After a long silence nothing is in flight, and only the last ACK still counts."""
+        since_ns, self._idle_ns = self._idle_ns, int(self._counters["now_ns"]) - _LANDED_NS
+        last_ns = self._touched()["last_ns"]
+        fell_idle = (last_ns >= since_ns) & (last_ns < self._idle_ns)
+        self._release(_directions_of(np.flatnonzero(fell_idle)), most_unheard=1)
 
     def _logged(self) -> tuple[Samples, NDArray[np.int32], NDArray[np.int64]]:
         """The log, with the new samples timed across flows; its order and counts by direction."""
         samples = self._log[: self._counters["logged"]]
         counts = np.zeros(2 * len(self._touched()), np.int64)
-        log.count_samples(samples, counts)
-        order, first_new = log.by_direction(samples, counts), int(self._counters["pooled"])
+        owners = self._owners[: len(samples)]
+        log.count_samples(samples, owners, counts)
+        order, first_new = log.by_direction(owners, counts), int(self._counters["pooled"])
         if first_new < len(samples):
             active = np.flatnonzero(counts)
             sources, targets = describe.hosts(self._entries, active)
@@ -197,7 +208,9 @@ class FlowTable:
         skip = np.zeros_like(chosen)
         templates = describe.blocks(self._entries, self._directions, chosen)
         yield from log.cut(samples, order, counts, chosen, skip, take[chosen], templates)
-        self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(samples, take)
+        self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(
+            samples, self._owners, take
+        )
 
     def _unpair_gappy_datagrams(self, samples: NDArray[np.void], chosen: NDArray[np.int64]) -> None:
         flows = self._directions

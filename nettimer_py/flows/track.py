@@ -81,13 +81,13 @@ def track(
             if not hosts:
                 own = shown
 
-        row = directions[shown]
+        row, number = directions[shown], 2 * entries[own >> 1].serial + (own & 1)
         _count(row, packet)
         if packet.marks & UNTIMED:
             row.untimed += 1
-            row.data_ns = row.any_data_ns = directions[own ^ 1].ack_ns = NEVER
+            row.data_ns = directions[own ^ 1].ack_ns = NEVER
             _pass_untimed(directions[own], packet)
-        elif is_duplicate(packet, 2 * entries[own >> 1].serial + (own & 1), recent):
+        elif is_duplicate(packet, directions[own], directions[own ^ 1], number, recent):
             row.duplicates += packet.payload_bytes > 0
             counters.duplicates += 1
         elif packet.protocol == TCP:

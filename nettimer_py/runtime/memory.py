@@ -17,4 +17,4 @@ def keep_memory_tight() -> None:
     """For a process of our own: have glibc reuse batches, and return all that is larger."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_M_MMAP_THRESHOLD, _BATCH_BYTES)
-        libc.mallopt(_M_TRIM_THRESHOLD, 2 * _BATCH_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, 4 * _BATCH_BYTES)

@@ -1,11 +1,14 @@
 """Run a generator ahead of its consumer. The kernels release the GIL, so both get a core."""
 
+import os
 import queue
 import threading
 from collections.abc import Generator, Iterator
 from typing import TypeVar
 
 Item = TypeVar("Item")
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 _DEPTH = 3
 _STOP_CHECK_S = 0.1

@@ -228,7 +228,10 @@ def test_the_weights_were_fitted_on_this_evidence():
 def test_the_compiled_network_is_the_plain_one():
     evidence = np.random.default_rng(1).random((7, records.EVIDENCE.itemsize // 4), np.float32)
     blocks = np.array([0, 0, 0, 3, 4, 4, 4])
-    (w1, b1), (w2, b2), (w3, b3), (w4, b4), _ = network._layers()
+    (w1, b1), (w2, b2), (w3, b3), (w4, b4), _ = (
+        (np.array(layer["weights"]) * layer["unit"], layer["bias"])
+        for layer in json.loads(network.WEIGHTS_FILE.read_text())["layers"]
+    )
     own = np.maximum(np.maximum(evidence @ w1 + b1, 0) @ w2 + b2, 0)
     shown, places = own[:, : network.SHARED], np.arange(7)
     rivals = [

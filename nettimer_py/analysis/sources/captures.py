@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.clock.sorting import TimeOrder, time_warnings
-from nettimer_py.capture.files.streams import is_pipe
+from nettimer_py.capture.files.streams import is_pipe, is_quick
 from nettimer_py.capture.filtering import Sieve
 from nettimer_py.capture.packets import PACKET, Packets
 from nettimer_py.capture.reader import read_packets
@@ -20,9 +20,9 @@ from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.runtime.threads import ahead
+from nettimer_py.runtime.threads import CORES, ahead
 
-BATCH_PACKETS = 32768
+BATCH_PACKETS = 16384
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
 # Mostly the other way, and by more than requests and handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000
@@ -57,13 +57,15 @@ class PacketSource:
                 yield from streams[0]
 
     def _read(self, side: int) -> Generator[Packets, None, None]:
-        batches: Iterator[Packets] = read_packets(
+        batches = read_packets(
             self._inputs.sides[side],
             self.tallies[side],
             batch_packets=self._batch_packets,
             progress=self._progress,
             display_filter=self._inputs.selection.display_filter,
         )
+        if CORES <= 2 and all(map(is_quick, self._inputs.sides[side])):
+            return batches  # the estimator has the other core, and packets stay in this one's cache
         return ahead(batches, idle=(PIPE_PATIENCE_S / 4, np.empty(0, PACKET)))
 
     def _in_order(self, batches: Iterator[Packets], order: TimeOrder) -> Iterator[Packets]:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP, UNTIMED, Packets
+from nettimer_py.runtime.kernels import kernel
 
 CONTEXT_PACKETS = 2048
 # Records are sorted this far back. dumpcap takes each interface's packets every 250 ms.
@@ -87,10 +88,15 @@ def find_jumps(packets: Packets, start: int, stop: int) -> Iterator[tuple[int, J
             yield place, Jump.UNCLEAR
 
 
-def is_smooth(times_ns: Numbers, previous_ns: int) -> bool:
-    """Whether these times hold no jump. Read as unsigned, a gap below zero is a very long one."""
-    longest_ns = (times_ns[1:] - times_ns[:-1]).view(np.uint64).max(initial=0)
-    return bool(longest_ns < LONG_PAUSE_NS) and 0 <= int(times_ns[0]) - previous_ns < LONG_PAUSE_NS
+@kernel
+def is_smooth(packets: Packets, previous_ns: int) -> bool:
+    """Whether these packets' times hold no jump."""
+    for place in range(len(packets)):
+        time_ns = packets[place].time_ns
+        if not 0 <= time_ns - previous_ns < LONG_PAUSE_NS or time_ns < previous_ns:  # it may wrap
+            return False
+        previous_ns = time_ns
+    return True
 
 
 def pause_ns(packets: Packets, place: int) -> int:

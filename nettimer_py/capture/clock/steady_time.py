@@ -45,7 +45,7 @@ class SteadyClock:
     def add(self, packets: Packets, now_s: float) -> None:
         times_ns = packets["time_ns"]
         previous_ns = int(times_ns[0]) if self._previous_ns is None else self._previous_ns
-        smooth = jump_causes.is_smooth(times_ns, previous_ns)
+        smooth = jump_causes.is_smooth(packets, previous_ns)
         if not smooth:
             packets = _with_blanks_filled(packets, previous_ns)
         self._previous_ns = int(packets["time_ns"][-1])

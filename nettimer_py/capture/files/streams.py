@@ -141,6 +141,15 @@ def is_pipe(source: Source) -> bool:
     return os.path.exists(source) and not (os.path.isfile(source) or os.path.isdir(source))
 
 
+def is_quick(source: Source) -> bool:
+    """Whether reading a source takes neither waiting nor decompression."""
+    with contextlib.suppress(CaptureError):
+        if not is_pipe(source):
+            with open_stream(source) as stream:
+                return stream.codec is None
+    return False
+
+
 def _unreadable(name: str, error: Exception) -> CaptureError:
     if isinstance(error, FileNotFoundError):
         return CaptureError(f"{name}: no such file")

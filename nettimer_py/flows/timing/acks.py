@@ -144,7 +144,7 @@ def _pair(
         if sample.segments > 1 or payload >= min(flow.mss, flow.last_payload):
             flags |= PAIR
         sample.gap_ns = now - flow.ack_ns
-        sample.frames_back = abs(packet.frame - flow.ack_frame)
+        sample.frames_back = abs(np.int32(packet.frame - flow.ack_frame))
         if flags & SENT and flow.ack_sent_ns != NEVER:
             sample.sent_gap_ns = sample.sent_ns - flow.ack_sent_ns
     sample.flags = flags

@@ -132,9 +132,10 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     flags = signed(sample.flags)
     sample.time_ns, sample.frame = now, packet.frame
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
-    if flags & ADJACENT and counters.break_ns <= row.data_ns <= now:
+    is_timed = counters.break_ns <= row.data_ns <= now
+    if flags & ADJACENT and is_timed and not row.was_resent:
         sample.gap_ns = now - row.data_ns
-        sample.frames_back = abs(packet.frame - row.data_frame)
+        sample.frames_back = abs(np.int32(packet.frame - row.data_frame))
         if sample.segments > 1 or 100 * segment_bytes >= (
             LEAST_SIZE_PERCENT * row.data_segment_bytes
         ):
@@ -145,12 +146,10 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
         flags &= ~ADJACENT
     sample.flags = flags
     # A packet that is resent, or follows a hole, crossed the link like any other.
-    sample.link_gap_ns = (
-        now - row.any_data_ns if counters.break_ns <= row.any_data_ns <= now else -1
-    )
+    sample.link_gap_ns = now - row.data_ns if is_timed else -1
     sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, row.data_bytes
-    sample.others_bytes, row.any_data_ns, row.data_bytes = 0, now, sample.ip_bytes
-    row.data_ns = NEVER if flags & RESENT else now
+    sample.others_bytes, row.data_ns, row.data_bytes = 0, now, sample.ip_bytes
+    row.was_resent = flags & RESENT != 0
     row.data_sent_ns = sample.sent_ns if flags & SENT else NEVER
     row.data_frame, row.data_segment_bytes = packet.frame, segment_bytes
     if row.first_data_ns == NEVER:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
-from nettimer_py.capture.packets import ARRIVAL, TCP, Record
+from nettimer_py.capture.packets import ACK, ARRIVAL, DEPARTURE, RST, TCP, Record
 from nettimer_py.flows.lookup import mix
 from nettimer_py.runtime.kernels import inlined
 
@@ -21,7 +21,20 @@ _ALIKE_NS = 500_000
 
 
 @inlined
-def is_duplicate(packet: Record, row: int, recent: NDArray[np.void]) -> bool:
+def _is_news(packet: Record, flow: Record, back: Record) -> bool:
+    """Data or an ACK beyond all before it is no copy. That spares most packets a slow look-up."""
+    if packet.protocol != TCP or packet.marks & (ARRIVAL | DEPARTURE) or packet.tcp_flags & RST:
+        return False
+    if packet.payload_bytes:
+        return flow.has_data and signed(np.int32(packet.seq - flow.seen_high)) >= 0
+    is_ack = packet.tcp_flags & ACK and back.has_acks
+    return is_ack != 0 and signed(np.int32(packet.ack - back.acked)) > 0
+
+
+@inlined
+def is_duplicate(
+    packet: Record, flow: Record, back: Record, row: int, recent: NDArray[np.void]
+) -> bool:
     fingerprint = mix(mix(row, signed(0)), signed(packet.seq) << 32 | signed(packet.ack))
     fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
     details = signed(packet.payload_bytes) << 32 | signed(packet.ip_id) << 16
@@ -32,7 +45,9 @@ def is_duplicate(packet: Record, row: int, recent: NDArray[np.void]) -> bool:
     if packet.protocol != TCP or not (told_apart or packet.payload_bytes):
         fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
-    window_ns = _TOLD_APART_NS if told_apart else _ALIKE_NS
-    repeated = last.fingerprint == fingerprint and abs(packet.time_ns - last.time_ns) <= window_ns
+    repeated = not _is_news(packet, flow, back) and last.fingerprint == fingerprint
+    if repeated:
+        window_ns = _TOLD_APART_NS if told_apart else _ALIKE_NS
+        repeated = abs(packet.time_ns - last.time_ns) <= window_ns
     last.fingerprint, last.time_ns = fingerprint, packet.time_ns
     return repeated

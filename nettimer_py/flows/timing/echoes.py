@@ -50,7 +50,7 @@ def echo_sample(
     if passed == 0 and counters.break_ns <= back.ack_sent_ns and back.ack_ns != NEVER:
         sample.flags |= ADJACENT | (PAIR if size >= back.last_payload else 0)
         sample.gap_ns, sample.sent_gap_ns = now - back.ack_ns, sent_ns - back.ack_sent_ns
-        sample.frames_back = abs(packet.frame - back.ack_frame)
+        sample.frames_back = abs(np.int32(packet.frame - back.ack_frame))
     back.ack_ns, back.ack_sent_ns, back.ack_frame = now, sent_ns, packet.frame
     back.last_payload = size
     finish_ack_sample(back, sample)

@@ -105,8 +105,9 @@ def release(
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     all_counters: NDArray[np.void],
+    most_unheard: int,
 ) -> None:
-    """Empty the queues of the chosen directions."""
+    """Empty the queues of the chosen directions, but for so many of their newest ACKs."""
     counters = all_counters[0]
     for number in chosen:
         flow = directions[number]
@@ -114,7 +115,6 @@ def release(
             pool[flow.newest].next = counters.flight_free
             counters.flight_free = flow.oldest
             flow.oldest, flow.in_flight = NONE, 0
-        if flow.oldest_unheard != NONE:
-            pool[flow.newest_unheard].next = counters.flight_free
-            counters.flight_free = flow.oldest_unheard
-            flow.oldest_unheard, flow.unheard = NONE, 0
+        while flow.unheard > most_unheard:
+            flow.oldest_unheard = give_back(flow.oldest_unheard, pool, counters)
+            flow.unheard -= 1

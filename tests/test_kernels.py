@@ -1,0 +1,75 @@
+"""The kernels' cache: what is wrong with it costs a compilation, and never a run."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from nettimer_py.runtime import cache
+from nettimer_py.runtime.kernels import kernel
+
+RUN = """
+import sys, numpy as np
+from nettimer_py.capture.clock.jump_causes import is_smooth
+from nettimer_py.capture.packets import PACKET
+print(is_smooth(np.zeros(3, PACKET), 0), is_smooth(np.zeros(3, PACKET), 1), "numba" in sys.modules)
+"""
+as_root = pytest.mark.skipif(getattr(os, "geteuid", int)() != 0, reason="needs root, for chown")
+
+
+def compiles(folder):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
+    done = subprocess.run(
+        [sys.executable, "-c", RUN], env=environment, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout.split()[:2]) == (0, ["True", "False"]), done.stderr
+    return done.stdout.split()[2] == "True"
+
+
+@kernel
+def describe(values, scale, negate):
+    total = 0.0
+    for row in range(values.shape[0]):
+        total += scale * values[row, 1]
+    return -total if negate else total, values.shape[0], total > 0
+
+
+@pytest.mark.parametrize("view", [np.s_[:], np.s_[::-2], np.s_[:, 1:], np.s_[:0]])
+def test_arrays_of_any_layout_and_scalars_pass_both_ways(view):
+    values = np.arange(15.0).reshape(5, 3)[view]
+    total = 0.5 * values[:, 1].sum()
+    assert describe(values, np.float32(0.5), True) == (-total, len(values), total > 0)
+
+
+@pytest.mark.subprocess
+def test_a_damaged_cache_is_mended(tmp_path):
+    assert [compiles(tmp_path), compiles(tmp_path)] == [True, False]
+    (file,) = (path for path in tmp_path.rglob("*") if path.is_file())
+    whole = file.read_bytes()
+    for damaged in (b"", whole[:-1], whole[:200] + bytes(100) + whole[300:]):
+        file.write_bytes(damaged)
+        assert compiles(tmp_path)
+    assert not compiles(tmp_path)
+    file.unlink()
+    file.mkdir()
+    assert compiles(tmp_path)
+
+
+def test_no_code_is_kept_where_others_could_write(tmp_path):
+    shared, link, own = (tmp_path / name for name in ("shared", "link", "own"))
+    shared.mkdir()
+    shared.chmod(0o777)
+    own.mkdir(0o700)
+    link.symlink_to(own)
+    assert cache._root(os.geteuid(), (shared, link, own)) == own
+
+
+@as_root
+def test_root_leaves_nothing_in_a_users_home(tmp_path):
+    home = tmp_path / "home"
+    home.mkdir()
+    os.chown(home, 1234, 1234)
+    assert cache._root(0, (home / ".cache" / "nettimer", tmp_path / "own")) == tmp_path / "own"
+    assert list(home.iterdir()) == []
