@@ -216,3 +216,11 @@ def test_the_table_says_the_cause_and_its_evidence(save):
     assert re.search(
         r"receive window of 65.5 kB allows 8.7. Mb/s over this 60(\.\d)? ms round", said
     )
+
+
+@pytest.mark.parametrize("view", ["sender", "receiver"])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_early_fall_in_capacity_is_no_shaper(seen, view, seed):
+    path = [Link(1e9, 0.002), Link(4e7, 0.002, 0.1, step=(0.04, 1e7))]
+    row = seen(tcp_transfer(path, Transfer(segments=1500, window=80), seed=seed), view)
+    assert row["capacity_bps"] == pytest.approx(1e7, rel=0.03) and "shaped" not in row["flags"]

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
+from nettimer_py.estimators.auto.limits import FLOOR_SLACK
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.verdicts import Verdicts
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates
@@ -122,15 +123,19 @@ def _runs(parts: Estimates, places: NDArray[np.intp]) -> list[NDArray[np.intp]]:
 
 def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp]) -> bool:
     """A link that is slower for a while builds a queue, and passes no pairs at its faster rate.
-    Otherwise it is the flow's share or pace that differs.
+    Otherwise it is the flow's share or pace that differs. And the faster rate may be a bucket's
+    peak or a later link's, unless the link carried more than the slower one, or both are certain.
     A rise beyond belief is an error in one of the two."""
     rates_bps = [np.median(parts["capacity_bps"][run]) for run in (before, after)]
-    slower = before[:-1] if rates_bps[0] < rates_bps[1] else after[1:]
-    was_reached = np.abs(parts["rival_bps"][slower] / max(rates_bps) - 1) < 2 * records.NEAR
-    never_queued = (
-        parts["facts"][before if rates_bps[0] < rates_bps[1] else after] & facts.NO_QUEUE
-    ).all()
-    return not (was_reached.any() or never_queued) and rates_bps[1] < _MOST_RISE * rates_bps[0]
+    rose = rates_bps[0] < rates_bps[1]
+    slower, faster = (parts[before], parts[after]) if rose else (parts[after], parts[before])
+    rivals_bps = slower["rival_bps"][:-1] if rose else slower["rival_bps"][1:]
+    was_reached = (np.abs(rivals_bps / max(rates_bps) - 1) < 2 * records.NEAR).any()
+    never_queued = (slower["facts"] & facts.NO_QUEUE).all()
+    was_carried = (faster["sustained_bps"] > FLOOR_SLACK * min(rates_bps)).any()
+    is_certain = min(slower["chance"].max(), faster["chance"].max()) >= SURE
+    is_shown = (was_carried or is_certain) and not (was_reached or never_queued)
+    return bool(is_shown and rates_bps[1] < _MOST_RISE * rates_bps[0])
 
 
 def mark(estimate: np.void, parts: Estimates, runs: list[NDArray[np.intp]]) -> None:

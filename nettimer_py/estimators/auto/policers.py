@@ -74,7 +74,8 @@ _MOST_BUSY = 0.85
 _LEAST_SURPRISE, _LEAST_FITTING, _MOST_LATITUDE = 5.5, 0.7, 1.25
 _MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE = 5, 0.2  # of the bucket's depth
 _SURPRISE_WITHOUT_DELAYS, _FASTER_WITHOUT_DELAYS = 6.0, 0.4
-_KEPT_EMPTY, _MANY_EVENTS, _AT_THE_MEAN = 0.85, 10, 0.012
+_BEYOND_DOUBT = 15.0
+_KEPT_EMPTY, _MANY_EVENTS, _AT_THE_MEAN = 0.85, 8, 0.012
 _LEAST_DEPTH_PACKETS, _DEEP_PACKETS, _LEAST_FASTER = 3, 4, 0.03
 
 
@@ -102,6 +103,7 @@ def _policed_rates(fits: NDArray[np.void]) -> NDArray[np.float64]:
     is_plain = (fits["surprise"] > _SURPRISE_WITHOUT_DELAYS) & (
         fits["faster"] > _FASTER_WITHOUT_DELAYS
     )
+    is_plain |= fits["surprise"] > _BEYOND_DOUBT
     singled_out = (fits["surprise"] > _LEAST_SURPRISE) & (fits["fitting"] > _LEAST_FITTING)
     singled_out &= (fits["events"] > _LEAST_EVENTS) & (fits["latitude"] < _MOST_LATITUDE)
     singled_out &= is_calm | (np.isnan(queued_packets) & is_plain)

@@ -18,8 +18,9 @@ from nettimer_py.flows.samples import (
 
 _LEAST_RIVAL_PAIRS, _FASTER = 3, 1.2
 _SAME = 0.07
-_LEAST_LARGE_PACKETS = 50
+_SMALL_BUCKET_PACKETS, _LEAST_LARGE_PACKETS = 16, 50
 _FAR_ABOVE = 6  # a link's rate seldom falls by this factor; a shaper's peak is often more
+_REFILLED = 0.2  # of a burst: so much at once, later, shows a bucket that filled again
 _EARLY_SHARE, _EARLY_RATIO = 0.25, 2  # of the bytes
 
 
@@ -27,8 +28,8 @@ def shaper_burst(samples: Samples, from_acks: bool, pace: float) -> tuple[float,
     """The most bytes that came ahead of the shaped rate, and their rate in bits a second.
 
     They are no bucket's, and 0 is given, if the first of them had been held up: a radio, a busy
-    host or a return path then only made up for lost time. Nor if they are so much of the block, and
-    so little faster, that a fall in capacity explains them as well.
+    host or a return path then only made up for lost time. Nor if a change of capacity explains
+    them as well: they are only a few times faster, and are many, or the one time that this was so.
     """
     flags = samples["flags"]
     own = samples[(flags & FROM_ACK != 0) == from_acks]
@@ -49,7 +50,9 @@ def shaper_burst(samples: Samples, from_acks: bool, pace: float) -> tuple[float,
     early_ns = delays_ns[np.count_nonzero(timed[:first]) : np.count_nonzero(timed[: first + 2])]
     was_held = len(early_ns) and early_ns.max() - delays_ns.min() > ahead[last] * pace / 2 + blur_ns
     is_long = sizes[first:last].sum() > _EARLY_SHARE * sizes.sum()
-    if was_held or (is_long and peak_bps * pace < _FAR_ABOVE * 8e9):
+    again = (lead[last:] - np.minimum.accumulate(lead[last:])).max()
+    is_once = last - first > _SMALL_BUCKET_PACKETS and again < _REFILLED * ahead[last]
+    if was_held or ((is_long or is_once) and peak_bps * pace < _FAR_ABOVE * 8e9):
         return 0.0, np.inf
     return float(ahead[last] + own["ip_bytes"][first]), float(peak_bps)
 

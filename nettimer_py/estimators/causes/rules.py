@@ -14,7 +14,8 @@ UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, RECEIVER, SENDER, SLOW_START = rang
 
 _FILLED, _WELL_UNDER = 0.75, 0.7  # of the capacity
 _BUSY, _BUSY_WITH_LOSS, _IDLE = 0.7, 0.4, 0.5  # of the time
-_MOSTLY, _SELDOM = 0.5, 0.25
+_MOSTLY, _OFTEN, _SELDOM, _RARELY = 0.5, 0.35, 0.25, 0.1
+_SINGLED_OUT = 3
 _LEAST_PACKETS = 4
 _LEAST_EVENTS = 3
 # Under random loss a window averages 1.2 / sqrt(p) packets (Mathis and others, 1997). A flow far
@@ -45,8 +46,11 @@ def diagnose(
         )
         for name in ("overall_busy_share", "usual_queued_ns")
     )
+    spell["queue_ns"] = np.fmax(queued_ns, spell["queue_ns"])
     with np.errstate(divide="ignore", invalid="ignore"):
-        estimates["total_bps"] = 8e9 * spell["total_bytes"] / spell["span_ns"]
+        # Before the link, the other flows on it may show only in the ACKs.
+        by_series = np.where(surveyed[::2], spell["own_bytes"] / series["own_share"][::2], 0)
+        estimates["total_bps"] = 8e9 * np.fmax(spell["total_bytes"], by_series) / spell["span_ns"]
         loss_share = spell["lost"] / spell["packets"]
         estimates["cause"] = _cause(
             spell, blocks, np.fmax(busy, spell["busy_share"]), like_a_policer
@@ -60,7 +64,7 @@ def diagnose(
     estimates["loss_share"] = np.where(blocks["counts_loss"], loss_share, np.nan)
     estimates["round_trip_ns"] = blocks["round_trip_ns"]
     is_sampled = spell["packets"] >= _LEAST_PACKETS
-    estimates["queue_ns"] = np.where(is_sampled, np.fmax(queued_ns, spell["queue_ns"]), np.nan)
+    estimates["queue_ns"] = np.where(is_sampled, spell["queue_ns"], np.nan)
     estimates["window_bytes"] = spell["window_bytes"]
     estimates["cause"][~np.isnan(estimates["policed_bps"])] = POLICER
 
@@ -76,7 +80,9 @@ def _cause(
     is_busy, is_idle = busy > np.where(spell["lost"] > 0, _BUSY_WITH_LOSS, _BUSY), busy < _IDLE
     is_long = spell["queue_ns"] > _LONG_QUEUE * blocks["round_trip_ns"]
     is_busy &= is_long | (busy > _ALWAYS)
-    is_held, is_dry = spell["window_share"] > _MOSTLY, spell["dry_share"] > _SELDOM
+    is_held = spell["window_share"] > np.where(is_idle & (spell["lost"] == 0), _OFTEN, _MOSTLY)
+    # Less time will do where the pauses plainly come at the ends of writes.
+    is_dry = spell["dry_share"] > np.clip(_SINGLED_OUT * spell["short_share"], _RARELY, _SELDOM)
     window_packets = spell["packets"] / trips
     heeding = window_packets * np.sqrt(spell["loss_events"] / spell["packets"])
     is_lossy = (spell["loss_events"] >= _LEAST_EVENTS) & (heeding > _HEEDING[0])

@@ -42,6 +42,7 @@ SPELLS = np.dtype(
         ("early_flight_bytes", "f8"),  # the most in the first half of the span
         ("most_flight_bytes", "f8"),
         ("alone_share", "f8"),  # of the packets
+        ("short_share", "f8"),  # of the packets, as captured
     ]
 )
 
@@ -113,13 +114,14 @@ def _apportion(
     trip_ns = block.round_trip_ns if block.round_trip_ns > 0 else 0.0
     pause_ns = max(_PAUSE_TRIPS * trip_ns, _LEAST_PAUSE_NS)
     held_ns = dry_ns = repair_ns = own = others = first = early = most = 0.0
-    held = known = 0
+    held = known = data = short = 0
     for place in range(len(samples)):
         sample = samples[place]
         if sample.flags & FROM_ACK:
             continue
         gap_ns, since_ns = sample.time_ns - before.time_ns, sample.time_ns - began_ns
         known += sample.window_bytes >= 0
+        data, short = data + 1, short + (before.flags & SHORT != 0)
         if sample.flags & LOST and gap_ns > pause_ns:
             repair_ns += gap_ns
         elif sample.flags & WINDOW_SHUT or _is_held(before):
@@ -139,6 +141,7 @@ def _apportion(
     spell.own_bytes, spell.total_bytes = own, own + others
     spell.window_share = held_ns / span_ns if known or held else np.nan
     spell.dry_share, spell.repair_share = dry_ns / span_ns, repair_ns / span_ns
+    spell.short_share = short / max(data, 1)
     spell.window_bytes = quantile(windows[:held], 0.5)
     spell.first_flight_bytes, spell.early_flight_bytes, spell.most_flight_bytes = first, early, most
 
