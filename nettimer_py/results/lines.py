@@ -86,6 +86,8 @@ def _row(line: Line, host: str) -> dict[str, Any]:
     said = [
         _REASONS[answer.reason].format(agreeing=answer.agreeing, shared=rate(answer.shared_bps))
     ]
+    if answer.reason == agreement.AGREED and answer.agreeing == 1:
+        said = ["one peer shows this rate, none exceeds it, and that peer's own link is faster"]
     if answer.confidence == LOW:
         said.append("no transfer came near it, so it may be only the rate within bursts")
     elif answer.confidence == MEDIUM and math.isinf(answer.high_bps):

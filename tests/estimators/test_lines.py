@@ -199,3 +199,17 @@ def test_claims_as_people_write_them(given):
 def test_claims_that_could_be_misread_are_refused(given):
     with pytest.raises(nt.NettimerError, match="bits a second"):
         parse_claim(given, "claimed")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_peers_that_sent_faster_show_that_the_upload_is_the_lines(save, seed):
+    packets = browsing(line(2e7), line(5e6), servers=[1e9] * 2, seed=seed)
+    assert ways(save(packets), claimed="20M/10M")[1]["verdict"] == "contradicted"
+    uploads = [p for p in packets if p.time_s >= 100]
+    assert ways(save(uploads), claimed="20M/10M")[1]["verdict"] == "cannot tell"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_peers_as_slow_both_ways_do_not_accuse_the_line(save, seed):
+    capture = save(browsing(line(1e8), line(1e8), servers=[5e6] * 2, seed=seed))
+    assert [way["verdict"] for way in ways(capture, claimed="100M/100M")] == ["cannot tell"] * 2

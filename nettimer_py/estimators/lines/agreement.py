@@ -50,6 +50,8 @@ class _Case:
     by_pairs: int  # peers with pairs in that peak
     is_filled: bool  # a long flow kept up most of this rate
     used: float  # the most of it that any long flow got
+    highs: int  # peers with a `high` flow at this rate
+    cleared: int  # those of them whose own link is known to be faster
 
     @property
     def likely(self) -> int:
@@ -62,7 +64,13 @@ class _Case:
     @property
     def is_shared(self) -> bool:
         by_turns = self.likely > 0 and self.crossed > 0 and self.agreeing >= 2
-        return self.likely >= 2 or self.by_pairs + self.likely >= 3 or by_turns
+        by_one = self.cleared > 0 and self.used > _WELL_USED
+        return self.likely >= 2 or self.by_pairs + self.likely >= 3 or by_turns or by_one
+
+    @property
+    def is_common(self) -> bool:
+        """Two peers may have links of one rate. But then their packets do not take turns at it."""
+        return self.crossed > 0 or self.agreeing >= 3 or self.cleared > 0
 
     @property
     def sure(self) -> int:
@@ -84,7 +92,19 @@ def unrelated(flows: Entries) -> NDArray[np.intp]:
     return numbers[peer]
 
 
-def judge(flows: Entries, rates: Rates) -> Answer:
+def _reached_bps(up: Entries, down: Entries, line: Answer) -> NDArray[np.float64]:
+    """For each upload, a rate that its peer's own link exceeds. Nobody's link takes data in more
+    slowly than it sends it, so that is shown by what the peer sent."""
+    sure = down.compress(down["estimate"]["confidence"] == HIGH)
+    rates_bps = sure["estimate"]["capacity_bps"]
+    # The line held these back, so their peers could have sent faster.
+    was_held = (np.abs(rates_bps / line.capacity_bps - 1) < _SAME) & (line.high_bps < math.inf)
+    rates_bps = np.where(was_held, rates_bps * (1 + _SAME), rates_bps / _APART)
+    return np.where(up["peer"][:, None] == sure["peer"], rates_bps, 0).max(axis=1, initial=0)
+
+
+def judge(flows: Entries, rates: Rates, down: tuple[Entries, Answer] | None = None) -> Answer:
+    """For the way up, `down` has the flows and the answer of the other direction."""
     if not len(flows):
         return Answer(NO_DATA)
     flows = flows.compress(flows["estimate"]["notes"] & DOUBTFUL == 0)
@@ -97,7 +117,8 @@ def judge(flows: Entries, rates: Rates) -> Answer:
     candidates = [*told["capacity_bps"][told["chance"] >= _LIKELY].tolist(), *rates.peaks_bps()]
     distinct = {round(200 * math.log(rate)): rate for rate in candidates if rate > 0}.values()
     is_long = are_long(flows)
-    cases = [_case(rate_bps, told, is_long, peers, rates) for rate_bps in distinct]
+    peers_bps = _reached_bps(flows, *down) if down else np.zeros(len(flows))
+    cases = [_case(rate_bps, told, is_long, peers, peers_bps, rates) for rate_bps in distinct]
     shared = [case for case in cases if case.is_shared]
     lasting = [case for case in shared if not _is_a_burst(case, shared, told)]
     if lasting:
@@ -118,6 +139,7 @@ def _case(
     told: Estimates,
     is_long: NDArray[np.bool_],
     peers: NDArray[np.intp],
+    peers_bps: NDArray[np.float64],
     rates: Rates,
 ) -> _Case:
     same = np.where(told["facts"] & facts.IN_BURSTS, _SAME_IN_BURSTS, _SAME)
@@ -132,15 +154,20 @@ def _case(
     is_filled = sustained_bps[at_it & is_long].max(initial=0) > _FILLED * rate_bps
     used = np.fmax(sustained_bps, np.nan_to_num(told["throughput_bps"]))[is_long].max() / rate_bps
     crossed = rates.peak(rates.crossed, rate_bps)
-    return _Case(rate_bps, at_it, votes, own, crossed, by_pairs, is_filled, used)
+    is_high = at_it & (told["confidence"] == HIGH)
+    highs, cleared = (
+        len(set(peers[k].tolist())) for k in (is_high, is_high & (peers_bps > rate_bps))
+    )
+    return _Case(rate_bps, at_it, votes, own, crossed, by_pairs, is_filled, used, highs, cleared)
+
+
+def _sizes(flows: Entries) -> NDArray[np.float64]:
+    return np.fmax(flows["payload_bytes"], flows["estimate"]["carried_bytes"])
 
 
 def are_long(flows: Entries) -> NDArray[np.bool_]:
     """Too long to have passed on a shaper's burst alone; or else as long as any here."""
-    told, sizes = (
-        flows["estimate"],
-        np.fmax(flows["payload_bytes"], flows["estimate"]["carried_bytes"]),
-    )
+    told, sizes = flows["estimate"], _sizes(flows)
     shaped = told["notes"] & notes.SHAPED != 0
     least_bytes = max(
         min(_BUCKET_BYTES, sizes.max() / 2), 4 * told["burst_bytes"][shaped].max(initial=0)
@@ -178,26 +205,21 @@ def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -
     is_exceeded = _floor_bps(flows) > _APART * rate_bps or rates.is_outrun(rate_bps)
     if is_exceeded or doubts >= max(case.sure + bool(case.crossed), 1):
         return _bound(EXCEEDED, flows, case)
-    # Two peers may have links of one rate. But then their packets do not take turns at it.
-    is_common = case.crossed > 0 or case.agreeing >= 3
-    witnesses = min(case.agreeing, case.sure + 1) + bool(case.crossed)
-    is_sure = witnesses >= 3 + doubts and (agreed["confidence"] == HIGH).any()
-    is_sure |= case.crossed > 0 and case.sure >= 1 and case.agreeing >= 2 and not doubts
-    highs = len(set(peers[case.flows & (told["confidence"] == HIGH)].tolist()))
-    is_a_wall = 2 * case.own > rates.own.sum() and not rates.faster(rates.own, rate_bps)
-    signs = highs + bool(case.crossed) + (case.used > _WELL_USED) + is_a_wall
-    is_exact = case.own > 0 and highs > 0 and signs >= 3
-    is_sure &= case.is_filled or is_exact
-    is_fair = case.is_filled or highs + bool(case.crossed) >= 2
+    is_sure = _is_sure(case, doubts, rates)
+    is_fair = case.is_filled or case.highs + bool(case.crossed) >= 2
     is_fair |= (case.own > 0 or case.sure >= 2) and case.used > _WITHIN_REACH
     if not is_fair and case.used < _WITHIN_REACH / 2:
         return _bound(UNFILLED, flows, case)
+    # Where no transfer came near the rate, it may be a peak, and the bound is what was proved.
+    is_proved = is_sure or case.is_filled
     margin = LEAST_MARGIN if case.own and is_sure else _MEDIUM_MARGIN
     return Answer(
         AGREED,
         rate_bps,
-        rate_bps * (1 - margin) if is_fair else min(_floor_bps(flows), rate_bps),
-        rate_bps * (1 + margin) if is_common else math.inf,
+        rate_bps * (1 - margin)
+        if is_proved
+        else np.fmin(_floor_bps(flows), rate_bps * (1 - margin)),
+        rate_bps * (1 + margin) if case.is_common else math.inf,
         HIGH if is_sure else MEDIUM if is_fair else LOW,
         case.agreeing,
         rate_bps,
@@ -205,11 +227,25 @@ def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -
     )
 
 
+def _is_sure(case: _Case, doubts: int, rates: Rates) -> bool:
+    """Enough witnesses agree, and a transfer filled the rate or its pairs are exact."""
+    witnesses = min(case.agreeing, case.sure + 1) + bool(case.crossed)
+    is_agreed = witnesses >= 3 + doubts and case.highs > 0
+    is_agreed |= case.crossed > 0 and case.sure >= 1 and case.agreeing >= 2 and not doubts
+    is_a_wall = 2 * case.own > rates.own.sum() and not rates.faster(rates.own, case.rate_bps)
+    signs = case.highs + bool(case.crossed) + (case.used > _WELL_USED) + is_a_wall
+    return is_agreed and (case.is_filled or (case.own > 0 and case.highs > 0 and signs >= 3))
+
+
 def _floor_bps(flows: Entries, trusted: int = HIGH) -> float:
     """The best path's rate, as far as it is sure; NaN if nothing is."""
-    told = flows["estimate"][are_long(flows)]
+    flows = flows.compress(are_long(flows))
+    told = flows["estimate"]
     sustained_bps = np.where(np.isnan(told["low_bps"]), np.nan, told["sustained_bps"])
-    floors_bps = np.where(told["confidence"] >= trusted, told["low_bps"], sustained_bps)
+    is_trusted = told["confidence"] >= trusted
+    if trusted == HIGH:  # among many short flows, one will have passed on a shaper's burst
+        is_trusted &= _sizes(flows) >= _BUCKET_BYTES
+    floors_bps = np.where(is_trusted, told["low_bps"], sustained_bps)
     return float(np.fmax.reduce(floors_bps[floors_bps > 0], initial=np.nan))
 
 

@@ -91,14 +91,17 @@ def find(hosts: Iterable[Entries], counts: NDArray[np.void]) -> list[Line]:
     numbers = np.ascontiguousarray(counts["line"])
     lines = []
     for entries in hosts:
-        down, up = (_line(entries, is_up, numbers, counts) for is_up in (False, True))
+        down = _line(entries, numbers, counts)
+        up = _line(entries, numbers, counts, down)
         lines += [replace(one, place=_place(one, down, up)) for one in (down, up)]
     return _among_neighbours(lines)
 
 
 def _line(
-    entries: Entries, is_up: bool, numbers: NDArray[np.int64], counts: NDArray[np.void]
+    entries: Entries, numbers: NDArray[np.int64], counts: NDArray[np.void], down: Line | None = None
 ) -> Line:
+    """The way down; or, given that, the way up."""
+    is_up = down is not None
     flows = entries.compress(entries["is_up"] == is_up)
     is_local = ~flows["is_routed"] & entries["is_routed"].any()
     flows, local = flows.compress(~is_local), flows.compress(is_local)
@@ -107,7 +110,13 @@ def _line(
     (number,) = line_numbers(entries["host"][:1], is_up, int(from_acks))
     own = counts[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")]
     host = int(entries["host_high"][0]), int(entries["host_low"][0])
-    return Line(host, is_up, agreement.judge(flows, Rates(own)), flows, local)
+    return Line(
+        host,
+        is_up,
+        agreement.judge(flows, Rates(own), (down.flows, down.answer) if down else None),
+        flows,
+        local,
+    )
 
 
 def _place(line: Line, down: Line, up: Line) -> int:
