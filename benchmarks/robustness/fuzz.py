@@ -1,6 +1,7 @@
-"""Feed mutated captures to the reader or to the whole analysis, with bounds checks on.
+"""Feed mutated captures to the reader or the analysis, or messages to a listener.
 
-Every input must give a result that accounts for its packets, or a NettimerError. An input is made
+Bounds checks are on. Every capture must give a result that accounts for its packets, or a
+NettimerError. An input of the listener is eight messages. An input is made
 from its name alone, such as `analysis:1:207`, so `--only NAME` repeats it. The mutations and the
 checks are in tests/helpers/mutations.py. Needs the `dev` extra, and Linux for the caps on memory.
 """
@@ -64,11 +65,12 @@ def run(target: Callable[[str], bool], names: Iterable[str], latest: Path) -> Co
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     choice = parser.add_mutually_exclusive_group(required=True)
-    choice.add_argument("target", nargs="?", choices=["reader", "analysis"])
+    choice.add_argument("target", nargs="?", choices=["reader", "analysis", "listener"])
     choice.add_argument("--only", metavar="NAME", help="repeat one input")
     parser.add_argument("--method", help="analyse with this one alone")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=60, help="of processor time")
+    parser.add_argument("--inputs", type=int, help="stop sooner, after so many")
     arguments = parser.parse_args()
 
     os.environ["NUMBA_BOUNDSCHECK"] = "1"  # numba reads it on import
@@ -82,13 +84,16 @@ def main() -> int:
     resource.setrlimit(resource.RLIMIT_AS, (MAX_ADDRESS_BYTES, MAX_ADDRESS_BYTES))
     kind = arguments.target or arguments.only.partition(":")[0]
     stop_s = time.process_time() + arguments.seconds
-    numbers = itertools.takewhile(lambda _: time.process_time() < stop_s, itertools.count())
+    numbers = itertools.takewhile(
+        lambda _: time.process_time() < stop_s,
+        itertools.islice(itertools.count(), arguments.inputs),
+    )
     names = (f"{kind}:{arguments.seed}:{number}" for number in numbers)
     with tempfile.TemporaryDirectory(prefix="nettimer-fuzz-") as place:
         folder = Path(place)
         print(f"after a crash or a hang, {folder / 'latest'} names the input", flush=True)
         analysis = functools.partial(mutations.try_analysis, folder=folder, methods=methods)
-        target = mutations.try_reader if kind == "reader" else analysis
+        target = analysis if kind == "analysis" else getattr(mutations, f"try_{kind}")
         outcomes = run(target, [arguments.only] if arguments.only else names, folder / "latest")
     counts = ", ".join(f"{outcomes[name]} {name}" for name in ("results", "refusals", "faults"))
     print(f"{kind}: {outcomes.total()} inputs: {counts}; at most {peak_bytes() >> 20} MiB")

@@ -14,6 +14,7 @@ from nettimer_py.flows.samples import VANTAGES, Rows
 from nettimer_py.options.analysis import Options
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Column, Columns, Labels, Result, identity, instants
+from nettimer_py.results.community import community_ids
 
 
 class Layout:
@@ -43,6 +44,7 @@ class Layout:
             **self.support(estimates),
             **more,
             **self.causes(estimates),
+            **({"community_id": community_ids(rows)} if self._options.community_id else {}),
         }
 
     def owners(self, found: Findings, rows: Rows) -> Columns:

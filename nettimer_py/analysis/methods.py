@@ -42,6 +42,9 @@ def conclude(estimator: Estimator, rows: Rows, found: Estimates) -> Estimates:
     estimates["notes"][silent] = np.where(
         rows["payload_bytes"][silent], notes.TOO_SHORT, notes.NO_DATA
     )
+    mistimed = rows["mistimed"] & (estimates["notes"] & notes.NO_DATA == 0)
+    estimates["notes"][mistimed] &= ~np.uint64(notes.TOO_SHORT)
+    estimates["notes"][mistimed] |= notes.FALSE_CLOCK
     estimates["notes"][rows["duplicates"] > 0] |= notes.DUPLICATES
     estimates["notes"][rows["unseen"] > 0] |= notes.UNSEEN
     # A direction without samples takes its vantage from the opposite one.

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 from nettimer_py.api.calls import split_keywords, warn_of
 from nettimer_py.options.analysis import PERIODS, Options
 from nettimer_py.options.checks import check_choice, check_count
-from nettimer_py.options.inputs import Source
 from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.selection import Selection
+from nettimer_py.options.sources import Source
 from nettimer_py.runtime.extras import require_batch
 
 if TYPE_CHECKING:
@@ -42,9 +42,9 @@ def batch(
         check_count("workers", workers)
     require_batch()
 
-    from nettimer_py.archive import run, store, summary, task
+    from nettimer_py.archive import run, summary, task
 
     request = task.Request(os.fspath(folder), os.fspath(output), Options(**settings), selection)
-    progress = run.run(request, pattern, scheduler, workers)
+    progress = run.run(request, pattern, scheduler, workers, waits=lambda line: warn_of([line]))
     warn_of(progress.failures + progress.warnings)
-    return summary.summarise(store.Dataset(request.output), period)
+    return summary.summarise(request.output, period)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from nettimer_py.errors import NettimerWarning
 from nettimer_py.options.analysis import Options
-from nettimer_py.options.inputs import FILTERS, Inputs, Sources
+from nettimer_py.options.inputs import FILTERS, Inputs
+from nettimer_py.options.sources import Sources
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 from nettimer_py.api.calls import checked_request, run_view
 from nettimer_py.errors import OptionError
 from nettimer_py.options.analysis import MAX_FLOWS, Options
-from nettimer_py.options.inputs import Inputs, Sources
+from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.options.selection import Hosts, Networks, Ports, Time
+from nettimer_py.options.sources import Sources
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +30,7 @@ def analyze(
     weights: Sequence[float] | None = None,
     max_flows: int = MAX_FLOWS,
     link_overhead: int | str | None = None,
+    community_id: bool = False,
     host: Hosts | None = None,
     net: Networks | None = None,
     port: Ports | None = None,
@@ -40,6 +42,7 @@ def analyze(
 
     Args:
         capture: A capture file, or the rotated files of one capture. "-" is standard input.
+            A file may also be a binary file object, a Reader of dpkt or a FileCapture of pyshark.
         sender, receiver: In place of `capture`, one capture from each end of the path.
         method: "auto"; "nettimer" for the filter as published; "capprobe" or "twins" for probes.
         window: Use only each flow's last so many packet pairs. By default "auto" uses all and
@@ -52,6 +55,7 @@ def analyze(
         max_flows: How many flows are held at once.
         link_overhead: The bytes that the narrow link adds to each IP packet, or "ethernet",
             "vlan", "pppoe" or "ppp". Adds the link-layer rate, as `link_capacity_bps`.
+        community_id: Add that column, which joins a row to Zeek's and Suricata's logs.
         host, net: Keep only packets from or to any of these addresses or networks.
         port: Keep only packets from or to any of these ports.
         start, end: Keep only packets from `start` on and before `end`: a datetime or ISO 8601
@@ -69,7 +73,15 @@ def analyze(
     from nettimer_py.analysis.views import capacity
 
     options = Options(
-        method, window, group_by, vantage, kernel_width, weights, max_flows, link_overhead
+        method,
+        window,
+        group_by,
+        vantage,
+        kernel_width,
+        weights,
+        max_flows,
+        link_overhead,
+        community_id,
     )
     inputs = Inputs.of(
         capture,

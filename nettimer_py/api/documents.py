@@ -9,10 +9,11 @@ from nettimer_py.errors import OptionError
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.brief import Brief
 from nettimer_py.options.checks import check_count
-from nettimer_py.options.inputs import Inputs, Source, Sources
+from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.options.selection import Selection
+from nettimer_py.options.sources import Source, Sources
 from nettimer_py.report.files import check_output
 from nettimer_py.runtime.extras import require
 

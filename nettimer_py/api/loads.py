@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from nettimer_py.api.calls import checked_request, run_view
 from nettimer_py.options.analysis import TRACK_BLOCK, TRACK_WEIGHT
-from nettimer_py.options.inputs import Sources
 from nettimer_py.options.keywords import AnalysisKeywords, QueueKeywords
+from nettimer_py.options.sources import Sources
 
 if TYPE_CHECKING:
     import pandas as pd

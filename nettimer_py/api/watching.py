@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 from nettimer_py.api.calls import split_keywords
 from nettimer_py.errors import OptionError
 from nettimer_py.options.analysis import Options
-from nettimer_py.options.inputs import Inputs, Source, Sources
+from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.keywords import AnalysisKeywords
+from nettimer_py.options.sources import Source, Sources
 from nettimer_py.options.tap import BUFFER_MEGABYTES, SNAP_BYTES, Tap
 from nettimer_py.options.watch import IDLE_S, INTERVAL_S, LIVE_MAX_FLOWS, WatchOptions
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from nettimer_py.archive.locations import plain_errors
 from nettimer_py.archive.store import Dataset
 from nettimer_py.errors import NettimerError
 from nettimer_py.options.brief import Brief
@@ -16,16 +17,19 @@ from nettimer_py.report.files import Place, replacing
 from nettimer_py.report.page import history
 from nettimer_py.report.page.history import Capture
 from nettimer_py.results.columns import Result
+from nettimer_py.runtime.apart import apart
 
 
 def write_history(url: str, output: Place, brief: Brief, wanted: Selection) -> Result:
-    dataset = Dataset(url)
-    dataset.manifest()
-    captures = [_capture(dataset, path) for path in dataset.parts()]
+    with plain_errors(url):
+        dataset = Dataset(url)
+        dataset.manifest()
+        captures = [_capture(dataset, path) for path in dataset.parts()]
     captures.sort(key=lambda one: (str(one.start), one.name))
     lines = history.summarise(captures, brief, wanted)
     name = posixpath.basename(dataset.root.rstrip("/"))
-    page = history.render_history(name, captures, lines, brief, wanted)
+    with apart(history.__name__, "render_history") as render_history:
+        page = render_history(name, captures, lines, brief, wanted)
     with replacing(output) as draft:
         draft.write_bytes(page.encode())
     older = sum(capture.lines is None for capture in captures)

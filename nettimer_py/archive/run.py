@@ -4,6 +4,7 @@ import contextlib
 import fnmatch
 import logging
 import os
+import queue
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -13,12 +14,14 @@ import distributed
 
 from nettimer_py.analysis.compiling import compiling_if_needed
 from nettimer_py.analysis.warm_up import warm_up
-from nettimer_py.archive.store import MANIFEST, Dataset, Job, open_location
+from nettimer_py.archive.locations import is_marker, open_location, plain_errors, without_passwords
+from nettimer_py.archive.store import MANIFEST, Dataset, Job
 from nettimer_py.archive.task import Outcome, Request, analyse_one
 from nettimer_py.errors import NettimerError
 from nettimer_py.options.probe import LOOPBACK
 
-_CONNECT_S = 10
+_CONNECT_S, _LOOK_S = 10, 2
+_DASK_VARIABLES = {"PYTHONHASHSEED", "__DASK_PARENT_PID"}
 _CORES_PER_WORKER = 1.5  # an analysis has threads of its own, but not all are busy all the time
 # Content decides what is a capture. A name like these only makes "not a capture" no failure.
 _DOCUMENTS = (".csv", ".html", ".json", ".log", ".md", ".pdf", ".png", ".sha256", ".txt", ".yaml")
@@ -39,25 +42,26 @@ def run(
     workers: int | None = None,
     tell: Callable[[str], None] = lambda line: None,
     bar: Any = lambda total: contextlib.nullcontext(),
+    waits: Callable[[str], None] | None = None,
 ) -> Progress:
-    """`tell` gets each failure and warning as it comes; `bar` opens a progress bar over bytes."""
-    try:
+    """`tell` gets each failure and warning as it comes; `bar` opens a progress bar over bytes.
+    `waits`, or else `tell`, is told when there is no worker."""
+    with plain_errors(request.output):
         dataset = Dataset(request.output)
+    with plain_errors(request.folder):
         source, jobs = _find_jobs(request.folder, pattern, dataset)
-        dataset.prepare({"folder": source, **_settings(request)})
+    with plain_errors(request.output):
+        dataset.prepare({"folder": without_passwords(source), **_settings(request)})
         waiting = sorted(dataset.still_to_do(jobs), key=lambda job: -job.size_bytes)
         progress = Progress(len(jobs), len(jobs) - len(waiting))
         request = Request(source, _absolute(request.output), request.options, request.selection)
         with bar(sum(job.size_bytes for job in waiting)) as advance:
-            for outcome in _outcomes(request, waiting, scheduler, workers) if waiting else ():
+            outcomes = _outcomes(request, waiting, scheduler, workers, waits or tell)
+            for outcome in outcomes if waiting else ():
                 _record(outcome, progress, tell)
                 if advance:
                     advance(outcome.job.size_bytes)
         dataset.tidy()
-    except OSError as error:
-        raise NettimerError(
-            f"{error.filename or request.output}: {error.strerror or error}"
-        ) from error
     return progress
 
 
@@ -91,6 +95,8 @@ def _find_jobs(folder: str, pattern: str, dataset: Dataset) -> tuple[str, list[J
     for path, info in sorted(found.items()):
         name = path.removeprefix(root.rstrip("/")).lstrip("/")
         is_hidden = any(part.startswith(".") for part in name.split("/"))
+        if not name or is_marker(path):
+            continue
         if is_hidden or path.startswith(outputs) or not fnmatch.fnmatchcase(name, pattern):
             continue
         if info.get("islink") and files.isfile(path):
@@ -118,12 +124,16 @@ def _settings(request: Request) -> dict[str, str]:
 
 
 def _outcomes(
-    request: Request, jobs: list[Job], scheduler: str | None, workers: int | None
+    request: Request,
+    jobs: list[Job],
+    scheduler: str | None,
+    workers: int | None,
+    waits: Callable[[str], None],
 ) -> Iterator[Outcome]:
     with _client(scheduler, workers, len(jobs)) as client:
         futures = client.map(analyse_one, [request] * len(jobs), jobs, pure=False)
         job_of = dict(zip((future.key for future in futures), jobs, strict=True))
-        for future in distributed.as_completed(futures, loop=client.loop, raise_errors=False):
+        for future in _completed(client, futures, waits):
             job = job_of[future.key]
             if future.status == "finished":
                 try:
@@ -131,10 +141,45 @@ def _outcomes(
                 except distributed.KilledWorker:
                     yield Outcome(job, failure=f"{job.name}: its workers kept dying")
             elif future.status == "error":
-                yield Outcome(job, failure=f"{job.name}: {future.exception()!r}")
+                yield Outcome(job, failure=without_passwords(f"{job.name}: {future.exception()!r}"))
             else:
                 raise NettimerError("the Dask scheduler went away; run this again to resume")
             future.release()
+
+
+def _completed(client: Any, futures: list[Any], waits: Callable[[str], None]) -> Iterator[Any]:
+    """Says so, once each time, when the cluster has no worker. Some start theirs on demand."""
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    left, had_workers = len(futures), True
+    while left:
+        try:
+            future = finished.get(timeout=_LOOK_S)
+        except queue.Empty:
+            with contextlib.suppress(OSError):  # the futures tell of a scheduler that is gone
+                has_workers = bool(client.nthreads())
+                if had_workers and not has_workers:
+                    waits(
+                        "the Dask scheduler has no workers; waiting for one (`dask worker ADDRESS`)"
+                    )
+                had_workers = has_workers
+            continue
+        left -= 1
+        yield future
+
+
+@contextlib.contextmanager
+def _keeping_environment() -> Iterator[None]:
+    """Dask sets variables for its workers, in this process, and leaves them."""
+    names = dask.config.get("distributed.nanny.pre-spawn-environ", {}).keys() | _DASK_VARIABLES
+    before = {name: os.environ.get(name) for name in names}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
 
 
 @contextlib.contextmanager
@@ -143,6 +188,7 @@ def _client(scheduler: str | None, workers: int | None, jobs: int) -> Iterator[A
         if scheduler is None:
             with compiling_if_needed():
                 warm_up()  # once here, and not in every worker
+            stack.enter_context(_keeping_environment())
             stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             cluster = distributed.LocalCluster(
                 n_workers=min(workers or -int(-(os.cpu_count() or 1) // _CORES_PER_WORKER), jobs),

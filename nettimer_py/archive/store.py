@@ -5,6 +5,7 @@ appears only when whole. So a listing of the folder tells what is done, however 
 doing a capture twice cannot double its rows. Readers pass over names that begin with `_`.
 """
 
+import contextlib
 import hashlib
 import json
 import math
@@ -13,11 +14,12 @@ import secrets
 from dataclasses import dataclass
 from typing import Any
 
-import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from fsspec import AbstractFileSystem
 
+from nettimer_py.archive.locations import has_buckets, is_marker, open_location, without_passwords
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.report.cells import rows_of
 from nettimer_py.report.plain import printable
@@ -34,13 +36,6 @@ _ADDED_IN_2 = {
 }
 MANIFEST, DRAFTS = "_nettimer.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
-
-
-def open_location(url: str) -> tuple[Any, str]:
-    try:
-        return fsspec.core.url_to_fs(url)
-    except (ImportError, ValueError) as error:  # fsspec names the package that a protocol needs
-        raise NettimerError(f"{url}: {error}") from error
 
 
 @dataclass(frozen=True)
@@ -63,19 +58,24 @@ def _digest(text: str) -> str:
 
 class Dataset:
     def __init__(self, url: str) -> None:
-        self.url = url
+        self.url = without_passwords(url)
         self.files, self.root = open_location(url)
 
     def prepare(self, settings: dict[str, Any]) -> None:
         """Start a dataset, or check that this run may add to the one that is there."""
         manifest = {"format_version": FORMAT_VERSION, "settings": settings}
+        bucket = self.root.lstrip("/").partition("/")[0]
+        if has_buckets(self.files) and not self.files.exists(bucket):
+            raise NettimerError(f"{self.url}: there is no bucket {bucket}; make it first")
         if self.files.isfile(self.root):
             raise NettimerError(f"{self.url}: is a file; the dataset is a folder")
         names = self._names()
         if MANIFEST in names:
-            if self._check(manifest) == FORMAT_VERSION:
+            version, stored = self.manifest()
+            self._check(stored, settings)
+            if (version, stored) == (FORMAT_VERSION, settings):
                 return
-            for path in self.parts():
+            for path in self.parts() if version < FORMAT_VERSION else ():
                 self._upgrade(path)
         elif names - {DRAFTS}:
             raise NettimerError(f"{self.url}: holds other files; give a new or an empty folder")
@@ -111,17 +111,17 @@ class Dataset:
             raise NettimerError(f"{self.url}: has format {version}; it needs a newer nettimer")
         return version, settings
 
-    def _check(self, wanted: dict[str, Any]) -> int:
-        """Returns the format that is there."""
-        version, settings = self.manifest()
-        names = settings.keys() | wanted["settings"].keys()
-        differing = sorted(n for n in names if settings.get(n) != wanted["settings"].get(n))
+    def _check(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+        """Earlier releases stored a folder's URL with its password."""
+        stored = stored | {"folder": without_passwords(str(stored.get("folder")))}
+        differing = sorted(
+            n for n in stored.keys() | wanted.keys() if stored.get(n) != wanted.get(n)
+        )
         if differing:
             raise OptionError(
                 f"{self.url}: was made with another {', '.join(differing)}; "
                 "give the same again, or a new folder"
             )
-        return version
 
     def still_to_do(self, jobs: list[Job]) -> list[Job]:
         """Also removes the parts of captures that have changed since."""
@@ -161,14 +161,24 @@ class Dataset:
         self.put(name, sink.getvalue().to_pybytes())
 
     def put(self, name: str, content: bytes) -> None:
+        if has_buckets(self.files):
+            self.files.pipe_file(self.path(name), content)
+            return
         draft = self.path(DRAFTS, secrets.token_hex(8))
         self.files.makedirs(self.path(DRAFTS), exist_ok=True)
         self.files.pipe_file(draft, content)
-        self.files.mv(draft, self.path(name))
+        if type(self.files).mv is not AbstractFileSystem.mv:
+            self.files.mv(draft, self.path(name))
+        else:  # the general one would read brackets in a name as a pattern
+            self.files.cp_file(draft, self.path(name))
+            self.files.rm_file(draft)
 
     def tidy(self) -> None:
-        if self.files.exists(self.path(DRAFTS)):
-            self.files.rm(self.path(DRAFTS), recursive=True)
+        if self.files.exists(drafts := self.path(DRAFTS)):
+            for draft in self.files.find(drafts):
+                self.files.rm_file(draft)
+            with contextlib.suppress(OSError):  # in a store, it went with its last file
+                self.files.rmdir(drafts)
 
     def path(self, *names: str) -> str:
         return posixpath.join(self.root, *names)
@@ -177,7 +187,10 @@ class Dataset:
         self.files.invalidate_cache()
         if not self.files.exists(self.root):
             return set()
-        return {posixpath.basename(path.rstrip("/")) for path in self.files.ls(self.root, False)}
+        paths = {path.rstrip("/") for path in self.files.ls(self.root, False)} - {
+            self.root.rstrip("/")
+        }
+        return {posixpath.basename(path) for path in paths if not is_marker(path)}
 
 
 def _array(column: Column) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.dataset as ds
 
+from nettimer_py.archive.locations import plain_errors
 from nettimer_py.archive.store import Dataset
 from nettimer_py.report.board import sparkline
 from nettimer_py.report.cells import align
@@ -20,7 +21,12 @@ _KEYS = ["src", "dst", "period"]
 _SHOWN_PAIRS, _SHOWN_PERIODS, _SHOWN_CAUSES = 40, 30, 3
 
 
-def summarise(dataset: Dataset, period: str) -> pd.DataFrame:
+def summarise(url: str, period: str) -> pd.DataFrame:
+    with plain_errors(url):
+        return _summarise(Dataset(url), period)
+
+
+def _summarise(dataset: Dataset, period: str) -> pd.DataFrame:
     """A row for each pair of hosts over all time, with no `period`; then one for each period.
 
     Only estimates of high or medium confidence count. The capacity is their median: always one of

@@ -10,7 +10,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views import capacity
-from nettimer_py.archive.store import Dataset, Job, open_location
+from nettimer_py.archive.locations import open_location, plain_errors
+from nettimer_py.archive.store import Dataset, Job
 from nettimer_py.errors import NettimerError
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
@@ -45,7 +46,8 @@ def analyse_one(request: Request, job: Job) -> Outcome:
             sha256, _ = digest_of(path)
         warnings = [_renamed(line, path, job) for line in result.capture["warnings"]]
         result.capture["warnings"] = warnings
-        Dataset(request.output).add(job, result, sha256)
+        with plain_errors(request.output):
+            Dataset(request.output).add(job, result, sha256)
     except (NettimerError, OSError) as error:
         return Outcome(job, failure=_renamed(str(error), path, job))
     return Outcome(job, tuple(warnings))
@@ -62,5 +64,6 @@ def _local_copy(folder: str, job: Job) -> Iterator[str]:
         yield job.path
         return
     with tempfile.TemporaryDirectory(prefix="nettimer-") as scratch:
-        files.get_file(job.path, copy := str(Path(scratch) / "capture"))
+        with plain_errors(folder):
+            files.get_file(job.path, copy := str(Path(scratch) / "capture"))
         yield copy

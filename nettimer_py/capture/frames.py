@@ -20,6 +20,9 @@ FRAME = np.dtype(
 )
 Frames: TypeAlias = NDArray[np.void]
 
+# In place of a link type: a record that Wireshark numbers as a frame, and that holds no packet.
+NO_PACKET = 0xFFFF
+
 # The most that libpcap accepts in one pcapng block. A BIG TCP packet is at most 512 kB.
 MAX_RECORD_BYTES = 16 << 20
 
@@ -28,11 +31,20 @@ class Damage(Exception):
     """The bytes at the walker's position cannot be a record. The message says why."""
 
 
+class Excess(Damage):
+    """They are a record, but one beyond a limit or of an unknown version: never a crash's tail."""
+
+
 class Walker(Protocol):
     """Finds the frames in one file format. It does no I/O, and keeps no reference to the bytes."""
 
     resolution_ns: int  # the coarsest clock that the file has declared so far
     started: bool  # whether the file's header has been read
+    expects_more: bool  # the caller clears it at the end of the file
+    repair: str | None  # what was wrong with its times, and has been put right
+
+    def find_record(self, data: Bytes) -> int:
+        """The first place at which a record like those so far seems to begin; or -1."""
 
     def walk(self, data: Bytes, at: int, frames: Frames) -> tuple[int, int]:
         """Index whole records from `at` on; return how many frames, and where to go on.

@@ -23,7 +23,8 @@ PACKET = np.dtype(
         ("sack_right", "u4"),
         ("tsval", "u4"),  # the TCP timestamp option; 0 if none was captured
         ("tsecr", "u4"),  # the other side's timestamp that it echoes
-        ("head", "u4"),  # UDP: the first four payload bytes, big-endian; 0 where not captured
+        # UDP: the first four payload bytes, big-endian; 0 where not captured. TCP: see DISPUTED.
+        ("head", "u4"),
         ("sport", "u2"),
         ("dport", "u2"),
         ("ip_id", "u2"),  # 0 in IPv6
@@ -31,11 +32,11 @@ PACKET = np.dtype(
         ("mss", "u2"),  # the option of a SYN; 0 if none was captured
         ("unrecorded_bytes", "u2"),  # of the payload, beyond the record's own length on the wire
         ("window", "u2"),  # TCP's receive window, unscaled
+        ("marks", "u2"),
         ("window_shift", "u1"),  # of a SYN: 1 more than its option, NO_SCALING, or 0 if cut off
         ("protocol", "u1"),
         ("tcp_flags", "u1"),
         ("ttl", "u1"),  # or hop limit
-        ("marks", "u1"),
     ],
     align=True,
 )
@@ -55,6 +56,8 @@ ARRIVAL = 0x08  # two captures: the copy nearer its destination
 REWOUND = 0x10  # earlier traffic follows: every open flow ends before this packet
 REASSEMBLED = 0x20  # from IP fragments, whose headers all count in `ip_bytes`
 NO_WINDOW = 0x40  # the snap length cut TCP's window off
+MISTIMED = 0x80  # UNTIMED, because the capture's times are not the packets' own
+DISPUTED = 0x100  # TCP whose IP length is 0, or far under its record's; `head` has the difference
 
 
 def joined(batches: Sequence[Packets]) -> Packets:

@@ -1,21 +1,36 @@
 """Capture files in, batches of packets out."""
 
+import contextlib
+from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from functools import partial
 
 import numpy as np
 
 from nettimer_py.capture.decode.decoder import Decoder
+from nettimer_py.capture.decode.dissectors import Dissectors
 from nettimer_py.capture.fields import Bytes
-from nettimer_py.capture.files.records import read_frames
-from nettimer_py.capture.files.streams import Progress, Source, is_pipe
-from nettimer_py.capture.files.tshark_input import Matches, open_capture
+from nettimer_py.capture.files import zips
+from nettimer_py.capture.files.display_filters import Matches
+from nettimer_py.capture.files.records import NoPackets, NotACapture, read_frames
+from nettimer_py.capture.files.streams import (
+    ZIP_MAGIC,
+    Progress,
+    Source,
+    Stream,
+    is_pipe,
+    open_stream,
+)
+from nettimer_py.capture.files.tshark_input import open_capture
 from nettimer_py.capture.frames import FRAME, Frames
 from nettimer_py.capture.packets import PACKET, UNTIMED, Packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
+from nettimer_py.options.sources import Filtered, Opened
 
 _MAX_BATCH_PACKETS = 1 << 20  # about 100 MB; a larger batch would be no faster
+# Each index of frames comes with the function that filters its packets in place.
+Indexed = Generator[tuple[Bytes, Frames, Callable[[Packets], int]], None, None]
 
 
 def read_packets(
@@ -35,9 +50,9 @@ def read_packets(
     """
     if batch_packets < 1:
         raise OptionError(f"batch_packets must be at least 1, not {batch_packets}")
-    decoder = Decoder(tally)
+    files = _Files(tally, progress)
     batch, filled = np.empty(0, PACKET), 0
-    indexed = _read_all_frames(sources, tally, decoder, progress, display_filter)
+    indexed = files.read(sources, display_filter)
     try:
         for data, frames, keep in indexed:
             if filled and not len(frames):
@@ -47,7 +62,7 @@ def read_packets(
                 if not len(batch):
                     batch = np.empty(min(batch_packets, _MAX_BATCH_PACKETS), PACKET)
                 room = len(batch) - filled
-                count = decoder.decode(data, frames[:room], batch[filled:])
+                count = files.decoder.decode(data, frames[:room], batch[filled:])
                 filled += keep(batch[filled : filled + count])
                 frames = frames[room:]
                 if filled == len(batch):
@@ -63,35 +78,78 @@ def read_packets(
         yield batch[:filled]
 
 
-def _read_all_frames(
-    sources: Sequence[Source],
-    tally: Tally,
-    decoder: Decoder,
-    progress: Progress | None,
-    display_filter: str | None,
-) -> Generator[tuple[Bytes, Frames, Callable[[Packets], int]], None, None]:
-    """Each index comes with the function that filters its packets in place."""
-    spans_ns: list[tuple[int, int]] = []
-    for source in _in_time_order(sources):
-        if is_pipe(source):
-            yield np.empty(0, np.uint8), np.empty(0, FRAME), len  # opening it waits for a writer
-        overlong_before = decoder.overlong
-        with open_capture(source, tally, progress, display_filter) as (stream, matches):
+class _Files:
+    """Reads the files of one capture, and warns of what was amiss with each."""
+
+    def __init__(self, tally: Tally, progress: Progress | None) -> None:
+        self._tally, self._progress = tally, progress
+        self._dissectors = Dissectors()
+        self.decoder = Decoder(tally, self._dissectors)
+        self._spans_ns: list[tuple[int, int]] = []
+
+    def read(
+        self, sources: Sequence[Source], display_filter: str | None, in_zip: bool = False
+    ) -> Indexed:
+        """Among several files, one that is still empty is passed over. So is one in an archive
+        that is no capture."""
+        passed: list[CaptureError] = []
+        for source in _in_time_order(sources):
+            if is_pipe(source):
+                yield (
+                    np.empty(0, np.uint8),
+                    np.empty(0, FRAME),
+                    len,
+                )  # opening it waits for a writer
+            filters = [
+                display_filter,
+                source.display_filter if isinstance(source, Filtered) else None,
+            ]
+            wanted = (
+                " && ".join(f"({one})" for one in filters)
+                if all(filters)
+                else filters[0] or filters[1]
+            )
+            try:
+                with open_stream(source, None if in_zip else self._progress) as stream:
+                    if in_zip or stream.peek(len(ZIP_MAGIC)) != ZIP_MAGIC:
+                        yield from self._read_one(source, stream, wanted)
+                        continue
+                    with zips.members(source, stream) as members:
+                        yield from self.read(members, wanted, in_zip=True)
+                        if not members:
+                            raise NotACapture(
+                                f"{stream.name}: not a capture (an empty zip archive)"
+                            )
+            except (NoPackets, NotACapture) as error:
+                if isinstance(error, NotACapture) and not in_zip:
+                    raise
+                passed.append(error)
+        if passed and len(passed) == len(sources):
+            raise passed[0]
+        self._tally.warnings += [f"{error}; it was passed over" for error in passed]
+
+    def _read_one(self, source: Source, opened: Stream, display_filter: str | None) -> Indexed:
+        tally, decoder = self._tally, self.decoder
+        before = tally.packets, Counter(tally.skipped), decoder.unread.copy(), decoder.overlong
+        with open_capture(source, opened, tally, display_filter) as (stream, matches):
             tally.files.append(stream.name)
-            keep = partial(_keep_matches, matches, tally.packets, tally)
+            keep = partial(_keep_matches, matches, decoder.frames_seen, tally)
             first_ns = last_ns = 0
             for data, frames in read_frames(stream, tally):
                 if len(frames):
                     first_ns = first_ns or int(frames["time_ns"][0])
                     last_ns = int(frames["time_ns"][-1])
                 yield data, frames, keep
-        spans_ns.append((first_ns, last_ns))
-        if len(spans_ns) == 2 and _mostly_overlap(*spans_ns):
+        self._spans_ns.append((first_ns, last_ns))
+        if len(self._spans_ns) == 2 and _mostly_overlap(*self._spans_ns):
             tally.warnings.append(
-                f"{' and '.join(tally.files)} overlap in time, yet were read as parts of one "
+                f"{' and '.join(tally.files[-2:])} overlap in time, yet were read as parts of one "
                 "capture; if they are from two ends, give them with --sender and --receiver"
             )
-        if overlong := decoder.overlong - overlong_before:
+        skipped = decoder.unread - before[2], Counter(tally.skipped) - before[1]
+        if why := self._dissectors.why_skipped(*skipped, tally.packets - before[0]):
+            tally.warnings.append(f"{stream.name}: {why}")
+        if overlong := decoder.overlong - before[3]:
             tally.warnings.append(
                 f"{stream.name}: the IP length exceeds the recorded frame length in {overlong} of "
                 "its packets; they are counted at the recorded length, and timed by their IP "
@@ -132,7 +190,12 @@ def _in_time_order(sources: Sequence[Source]) -> list[Source]:
 
 
 def _first_time_ns(source: Source) -> int | None:
-    with open_capture(source, Tally()) as (stream, _):
+    with contextlib.suppress(NoPackets, NotACapture), contextlib.ExitStack() as stack:
+        opened = stack.enter_context(open_stream(source))
+        if opened.peek(len(ZIP_MAGIC)) == ZIP_MAGIC and not isinstance(source, Opened):
+            members = stack.enter_context(zips.members(source, opened))
+            return min(filter(None, map(_first_time_ns, members)), default=None)
+        stream, _ = stack.enter_context(open_capture(source, opened, Tally()))
         for _, frames in read_frames(stream, Tally()):
             times_ns = frames["time_ns"][frames["marks"] & UNTIMED == 0]
             if len(times_ns):

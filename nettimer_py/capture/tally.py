@@ -1,5 +1,6 @@
 """The account of what became of every record in a capture."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 
@@ -21,6 +22,12 @@ class Tally:
     clock_steps: int = 0
     rewinds: int = 0  # the steps at which the traffic went back too
     first_step: tuple[int, int] | None = None  # its frame, and its size in nanoseconds
+    mistimed: Counter[str] = field(default_factory=Counter)  # packets, by their clock's fault
+    unsized: int = 0  # packets whose length is not known
+
+    @property
+    def name(self) -> str:
+        return " to ".join(self.files[:1] + self.files[1:][-1:])
 
     def skip(self, reason: str, count: int) -> None:
         """Add to the records skipped for one reason."""

@@ -123,6 +123,11 @@ def add_options(
         f"or {', '.join(f'{name} ({size})' for name, size in analysis.FRAMINGS.items())}",
     )
     group.add_argument(
+        "--community-id",
+        action="store_true",
+        help="add each flow's Community ID, which joins it to Zeek's and Suricata's logs",
+    )
+    group.add_argument(
         "--max-flows",
         type=int,
         metavar="N",

@@ -40,12 +40,12 @@ def _run(arguments: argparse.Namespace) -> int:
         check_count("--workers", arguments.workers)
     require_batch()
 
-    from nettimer_py.archive import run, store, summary, task
+    from nettimer_py.archive import run, summary, task
 
     request = task.Request(arguments.folder, arguments.output, options, selection)
     cluster = arguments.scheduler, arguments.workers
     progress = run.run(request, arguments.pattern, *cluster, messages.say, messages.progress_bar)
-    table = summary.summarise(store.Dataset(arguments.output), arguments.period)
+    table = summary.summarise(arguments.output, arguments.period)
     width = shutil.get_terminal_size().columns
     print(*summary.summary_lines(table, arguments.period, width), sep="\n")
     failed = len(progress.failures)

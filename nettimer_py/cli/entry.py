@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from nettimer_py.version import VERSION
 
 _INTERRUPTED = 130  # as a shell reports SIGINT
 _NEAR_MISS = 0.75
+_DISGUISE = "\0"  # no argument can hold it
 _YOUNG_OBJECTS = 200_000  # between collections: imports make many objects, and no garbage
 _SWITCH_S = 0.0005  # a thread that returns from a kernel waits this long to start the next
 
@@ -46,6 +48,9 @@ def launch() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):  # a code page may lack a character of a name
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         arguments = _parse(list(sys.argv[1:] if argv is None else argv))
         status: int = arguments.run(arguments) or 0
@@ -89,7 +94,17 @@ def _parse(words: list[str]) -> argparse.Namespace:
         for meant in difflib.get_close_matches(word, commands.choices, 1, _NEAR_MISS):
             raise OptionError(f"{word}: no such command or file; did you mean `nettimer {meant}`?")
     name, rest = (words[0], words[1:]) if words[0] in commands.choices else ("analyze", words)
-    return commands.choices[name].parse_intermixed_args(rest)
+    # argparse forgets `--` when options and operands may be mixed, so they pass it in disguise.
+    cut = rest.index("--") if "--" in rest else len(rest)
+    disguised = rest[:cut] + [_DISGUISE + word for word in rest[cut + 1 :]]
+    arguments = commands.choices[name].parse_intermixed_args(disguised)
+    return argparse.Namespace(**{key: _plain(value) for key, value in vars(arguments).items()})
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, list):
+        return [*map(_plain, value)]
+    return value.removeprefix(_DISGUISE) if isinstance(value, str) else value
 
 
 def _silence_output() -> None:

@@ -44,7 +44,7 @@ def register(commands: Any) -> None:
         nargs="?",
         default=probe.LOOPBACK,
         metavar="ADDRESS",
-        help="of this host (default: %(default)s)",
+        help=f"of this host (default: {probe.LOOPBACK})",
     )
     add("--port", type=int, default=probe.PORT, help="0 is any free one (default: %(default)s)")
     add("--duration", type=float, default=math.inf, metavar="SECONDS", help="stop after this long")

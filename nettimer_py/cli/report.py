@@ -53,7 +53,6 @@ def _report(arguments: argparse.Namespace) -> None:
     if arguments.output.lower().endswith(".pdf"):
         raise OptionError("a report is HTML; print that to PDF from a browser")
     output = "/dev/stdout" if arguments.output == "-" else arguments.output
-    check_output(output, inputs.files)
 
     from nettimer_py.report import line_table
 

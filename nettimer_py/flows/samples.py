@@ -111,6 +111,7 @@ ROW = np.dtype(
         ("dport", "u2"),
         ("protocol", "u1"),
         ("two_ended", "?"),
+        ("mistimed", "?"),  # some of its packets' times were false
         ("src_hops", "i1"),  # routers between that host and the tap, by the TTL; -1 if unknown
         ("dst_hops", "i1"),
     ],

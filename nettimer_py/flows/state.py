@@ -90,9 +90,10 @@ DIRECTION = np.dtype(
         ("recover", "i8"),  # ACKs below this may cover data that waited behind a hole
         ("ack_ns", "i8"),
         ("ack_sent_ns", "i8"),
+        ("high_ns", "i8"),  # of the packet that reached `seen_high`
         ("hole_ns", "i8"),  # when the newest missing stretch appeared
         ("ack_frame", "u4"),  # the low half
-        ("high_stamp", "u4"),  # of the packet that reached `seen_high`
+        ("high_stamp", "u4"),
         ("stamp", "u4"),
         ("oldest", "i4"),  # the queue of packets in flight
         ("newest", "i4"),
@@ -123,6 +124,7 @@ DIRECTION = np.dtype(
         ("has_syn", "?"),
         ("has_fin", "?"),
         ("two_ended", "?"),
+        ("mistimed", "?"),
     ],
     align=True,
 )

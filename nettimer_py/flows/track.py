@@ -10,6 +10,7 @@ from nettimer_py.capture.packets import (
     ARRIVAL,
     DEPARTURE,
     FIN,
+    MISTIMED,
     REWOUND,
     RST,
     SYN,
@@ -32,6 +33,7 @@ from nettimer_py.runtime.kernels import inlined, kernel
 DONE, TABLE_FULL, LOG_FULL, FLIGHTS_FULL, FLOWS_END = range(5)
 
 _MOST_UNANSWERED = 64  # packets remembered for a flow that has shown no ACK, and may never
+_LATEST_SYN_BYTES = 1 << 22  # a new connection's number lies so near once in a thousand times
 
 
 @kernel
@@ -85,6 +87,7 @@ def track(
         _count(row, packet)
         if packet.marks & UNTIMED:
             row.untimed += 1
+            row.mistimed |= packet.marks & MISTIMED != 0
             row.data_ns = directions[own ^ 1].ack_ns = NEVER
             _pass_untimed(directions[own], packet)
         elif is_duplicate(packet, directions[own], directions[own ^ 1], number, recent):
@@ -116,6 +119,9 @@ def _starts_anew(packet: Record, directions: NDArray[np.void], own: int) -> bool
     flow = directions[own]
     if flow.has_syn:
         return flow.first_seq != packet.seq or flow.has_fin
+    behind = signed(np.int32(flow.seen_high - packet.seq - 1))
+    if flow.anchored and 0 <= behind <= _LATEST_SYN_BYTES:  # its own SYN, stamped or stored late
+        return False
     return flow.has_data or flow.has_fin or (flow.packets > 0 and not directions[own ^ 1].has_syn)
 
 
@@ -167,6 +173,11 @@ def _follow_tcp(
         return
     flow, back = directions[own], directions[own ^ 1]
     start = unwrap(flow, signed(packet.seq))
+    if packet.tcp_flags & SYN and not packet.marks & (ARRIVAL | DEPARTURE):
+        is_answered = flow.has_acks if packet.tcp_flags & ACK else back.has_syn
+        if (is_answered or flow.has_data) and not packet.payload_bytes:  # its time says nothing
+            flow.offered_mss, flow.offered_shift = packet.mss, packet.window_shift
+            return
     if flow.answer_ns == NEVER and back.syn_ns != NEVER and packet.tcp_flags & ACK:
         if not packet.marks & DEPARTURE:  # with two captures, both times are then by one clock
             flow.answer_ns = directions[shown].answer_ns = packet.time_ns - back.syn_ns

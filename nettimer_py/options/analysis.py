@@ -32,6 +32,7 @@ class Options:
     weights: Sequence[float] | None = None
     max_flows: int = MAX_FLOWS
     link_overhead: int | str | None = None
+    community_id: bool = False
 
     @property
     def overhead_bytes(self) -> int | None:
@@ -42,6 +43,8 @@ class Options:
         check_choice("method", self.method, METHODS)
         check_choice("group_by", self.group_by, GROUPINGS)
         check_choice("vantage", self.vantage, VANTAGE_CHOICES)
+        if self.community_id and self.group_by == "hosts":
+            raise OptionError("a Community ID is a connection's: it cannot go with group_by hosts")
         if self.window is not None:
             check_count("window", self.window)
         check_count("max_flows", self.max_flows, _MOST_FLOWS)

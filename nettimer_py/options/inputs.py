@@ -1,15 +1,11 @@
 """Which captures to read."""
 
-import os
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 from nettimer_py.errors import OptionError
 from nettimer_py.options.selection import Selection
-
-Source: TypeAlias = str | os.PathLike[str]
-Sources: TypeAlias = Source | Iterable[Source]
+from nettimer_py.options.sources import Source, Sources, sources_of
 
 FILTERS = ("host", "net", "port", "start", "end", "display_filter")
 
@@ -34,7 +30,7 @@ class Inputs:
         if capture is not None and (sender is not None or receiver is not None):
             raise OptionError("give either a capture, or a sender and a receiver capture, not both")
         if capture is not None:
-            return cls((_sources(capture),), selection)
+            return cls((sources_of(capture),), selection)
         if sender is None and receiver is None:
             raise OptionError("no capture was given")
         if sender is None or receiver is None:
@@ -42,7 +38,7 @@ class Inputs:
                 "a sender capture and a receiver capture go together; "
                 "give a single one as the capture, with its vantage if you wish"
             )
-        sides = _sources(sender), _sources(receiver)
+        sides = sources_of(sender), sources_of(receiver)
         if "-" in sides[0] and "-" in sides[1]:
             raise OptionError("only one of the two captures can come from standard input")
         return cls(sides, selection)
@@ -54,14 +50,3 @@ class Inputs:
     @property
     def files(self) -> list[Source]:
         return [source for side in self.sides for source in side]
-
-
-def _sources(given: Sources) -> tuple[Source, ...]:
-    single = isinstance(given, str | bytes | os.PathLike) or not isinstance(given, Iterable)
-    sources: tuple[Any, ...] = (given,) if single or hasattr(given, "read") else tuple(given)  # type: ignore[arg-type]
-    if not sources:
-        raise OptionError("no capture was given: the list of files is empty")
-    for source in sources:
-        if not isinstance(source, str | os.PathLike):
-            raise OptionError(f"a capture is given by its path, not as {type(source).__name__}")
-    return sources

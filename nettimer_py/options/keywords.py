@@ -21,6 +21,7 @@ class AnalysisKeywords(TypedDict, total=False):
     weights: Sequence[float] | None
     max_flows: int
     link_overhead: int | str | None
+    community_id: bool
     host: Hosts | None
     net: Networks | None
     port: Ports | None

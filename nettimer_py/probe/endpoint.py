@@ -5,7 +5,6 @@ Elsewhere this process reads the clock, and sends the datagrams one after the ot
 """
 
 import contextlib
-import select
 import socket
 import struct
 import sys
@@ -16,6 +15,7 @@ from typing import Any, TypeAlias
 
 from nettimer_py.options.probe import LARGEST_BYTES, ProbeError
 from nettimer_py.probe.sendmmsg import send_together
+from nettimer_py.runtime.waiting import is_readable
 
 Address: TypeAlias = tuple[Any, ...]
 Ancillary: TypeAlias = tuple[int, int, bytes]
@@ -30,6 +30,7 @@ _MSG_ERRQUEUE = 0x2000
 
 _TIMESPEC, _INT = struct.Struct("@ll"), struct.Struct("@i")
 _ANCILLARY_BYTES = 512
+_POLL_TICK_S = 0.001
 _FRAME_HEAD_BYTES = 256  # holds the link, IP and UDP headers and the start of the payload
 
 
@@ -121,7 +122,8 @@ class Endpoint:
 
     def receive(self, timeout_s: float) -> Datagram | None:
         """The next datagram. None may come early: a departure's stamp also ends the wait."""
-        select.select([self._socket], [], [], max(timeout_s, 0))
+        if not is_readable(self._socket.fileno(), timeout_s) and 0 < timeout_s < _POLL_TICK_S:
+            time.sleep(timeout_s)
         try:
             payload, ancillary, _, peer = self._socket.recvmsg(LARGEST_BYTES, _ANCILLARY_BYTES)
         except BlockingIOError:

@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import re
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -21,15 +23,29 @@ def check_output(path: Place, inputs: Iterable[Place]) -> None:
             )
             if same and os.path.isfile(path):
                 raise OptionError(f"{path}: the output would overwrite an input")
+    if _own_descriptor(path) is not None:
+        return
     if os.path.isdir(path):
         raise NettimerError(f"{path}: cannot write: it is a folder")
     if not Path(path).absolute().parent.is_dir():
         raise NettimerError(f"{path}: cannot write: its folder does not exist")
 
 
+def _own_descriptor(path: Place) -> int | None:
+    """Of a name such as /dev/stdout. Opening that anew would empty a file that it leads to."""
+    named = re.fullmatch(r"/dev/std(out|err)|/(?:dev|proc/self)/fd/(\d+)", os.fspath(path))
+    return int(named[2] or (1 if named[1] == "out" else 2)) if named else None
+
+
 @contextlib.contextmanager
 def replacing(path: Place) -> Iterator[Path]:
     """A path to write to, which becomes `path` when the block succeeds."""
+    if (descriptor := _own_descriptor(path)) is not None:
+        with tempfile.TemporaryDirectory() as folder:
+            yield (draft := Path(folder) / "output")
+            with open(draft, "rb") as written, open(descriptor, "wb", closefd=False) as output:
+                shutil.copyfileobj(written, output)
+        return
     direct = os.path.exists(path) and not os.path.isfile(path)  # a device or a pipe
     target = Path(path) if direct else Path(os.path.realpath(path))
     draft = target if direct else target.with_name(f".nettimer-{secrets.token_hex(6)}.part")

@@ -71,6 +71,7 @@ def flow_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
             "throughput": wording.rate(row["throughput_bps"]),
             "data": wording.size(row["payload_bytes"]),
             "samples": str(row["samples"]),
+            **({"community id": row["community_id"]} if "community_id" in row else {}),
         }
         for row in rows
     ]

@@ -1,6 +1,7 @@
 """Import what an optional feature needs, or say how to get it."""
 
-import importlib
+import importlib.util
+from collections.abc import Iterable
 from types import ModuleType
 
 from nettimer_py.errors import NettimerError
@@ -10,11 +11,21 @@ def require(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.partition(".")[0]
-        raise NettimerError(
-            f"{purpose} needs the {package} package: pip install {package}, "
-            "or install nettimer with its [all] extra"
-        ) from error
+        raise _missing(module.partition(".")[0], purpose) from error
+
+
+def require_installed(packages: Iterable[str], purpose: str) -> None:
+    """For packages that another process imports."""
+    for package in packages:
+        if importlib.util.find_spec(package) is None:
+            raise _missing(package, purpose)
+
+
+def _missing(package: str, purpose: str) -> NettimerError:
+    return NettimerError(
+        f"{purpose} needs the {package} package: pip install {package}, "
+        "or install nettimer with its [all] extra"
+    )
 
 
 def require_batch() -> None:

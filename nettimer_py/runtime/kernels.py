@@ -25,7 +25,7 @@ single = cast(Callable[[Any], float], np.float32)  # keeps a sum in narrow SIMD 
 
 # Lets sums be vectorised. Assuming no NaN or infinity is left out on purpose.
 _VECTOR_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_LAYOUT_FLAGS = 0x503  # of an array: C order, Fortran order, aligned, writeable
+_C_ORDER, _FORTRAN_ORDER, _ALIGNED_AND_WRITEABLE = 1, 2, 0x500  # flags of an array
 _SUCCESS = (0, -2)  # numba's statuses for a value and for None
 _loading = threading.Lock()
 _listeners: list[Callable[[], None]] = []
@@ -44,7 +44,9 @@ class Kernel(Deferred):
         words: list[Any] = []  # by numba's calling convention
         for value in arguments:
             if isinstance(value, np.ndarray):
-                kinds.append((value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS))
+                flags = value.flags.num
+                order = flags & _C_ORDER or flags & _FORTRAN_ORDER  # a single row has both
+                kinds.append((value.dtype, value.ndim, order | flags & _ALIGNED_AND_WRITEABLE))
                 words += (0, 0, value.size, value.itemsize, value.ctypes.data)
                 words += value.shape + value.strides
             else:

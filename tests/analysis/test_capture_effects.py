@@ -11,6 +11,7 @@ from originals import COUNTS, analyzed, assert_same, clean, original
 from support import links, offloaded
 from wrappings import VXLAN, WIFI, WIFI_RETRY, WRAPPINGS, wrapped
 
+import nettimer_py as nt
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
@@ -64,7 +65,8 @@ def test_a_snap_length_that_leaves_no_tcp_options(name):
 
 def test_a_snap_length_inside_the_tcp_ports_is_the_reason_given():
     frames = original("simulated").frames
-    flows = analyzed(b.pcap(b.snapped(frames, 56)))
+    with pytest.warns(nt.NettimerWarning, match="snap length of 128"):
+        flows = analyzed(b.pcap(b.snapped(frames, 56)))
     assert flows.attrs["capture"]["skipped"] == {"headers_cut_short": len(frames)}
 
 

@@ -134,7 +134,7 @@ def test_duration_ends_a_stream_that_never_opens(tmp_path):
 
 def test_damage_comes_after_the_last_rows(save):
     path = save(tcp_transfer(links())[-1])
-    path.write_bytes(path.read_bytes() + b"\xff" * 64)
+    path.write_bytes(path.read_bytes() + b"\xff" * 64 + path.read_bytes()[24:])
     frames = []
     with pytest.raises(nt.NettimerError, match="damaged at byte"):
         frames.extend(nt.live(read=path))

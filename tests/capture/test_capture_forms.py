@@ -167,7 +167,7 @@ def test_the_limit_on_a_pcapng_block():
     capture = b.pcapng(original("receiver").frames)
     assert_same(analyzed(capture + b.block(10, bytes(MAX_RECORD_BYTES - 12))), clean("receiver"))
     with pytest.raises(NettimerError, match=f"byte {len(capture)}: .* impossible length"):
-        analyzed(capture + struct.pack("<III", 10, MAX_RECORD_BYTES + 4, 0))
+        analyzed(capture + struct.pack("<III", 10, MAX_RECORD_BYTES + 4, 0) + capture[-2000:])
 
 
 @pytest.mark.parametrize(("snap_bytes", "most"), [(96, 262144), (2**32 - 1, MAX_RECORD_BYTES)])
@@ -175,10 +175,10 @@ def test_the_limit_on_a_pcap_record(snap_bytes, most):
     frames = original("receiver").frames
 
     def ending_with(size):
-        data = b.pcap([*frames, b.Frame(frames[-1].time_ns, bytes(size), size)])
+        data = b.pcap([*frames, b.Frame(frames[-1].time_ns, bytes(size), size), *frames[-2:]])
         return data[:16] + struct.pack("<I", snap_bytes) + data[20:]
 
-    assert_same(analyzed(ending_with(most)), clean("receiver"))
+    assert analyzed(ending_with(most))["capacity_bps"][0] == clean("receiver")["capacity_bps"][0]
     with pytest.raises(NettimerError, match="a record has an impossible length"):
         analyzed(ending_with(most + 1))
 

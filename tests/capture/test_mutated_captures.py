@@ -16,6 +16,11 @@ def test_the_reader_gives_packets_or_a_refusal():
     assert 0.5 < sum(accepted) / len(accepted) < 0.95
 
 
+def test_a_listener_answers_or_keeps_silent():
+    began = [mutations.try_listener(f"listener:0:{number}") for number in range(400)]
+    assert 0.2 < sum(began) / len(began) < 0.95
+
+
 def test_the_analysis_gives_a_result_or_a_refusal(tmp_path):
     accepted = [mutations.try_analysis(f"analysis:0:{number}", tmp_path) for number in range(60)]
     assert 0.5 < sum(accepted) / len(accepted) < 0.95

@@ -158,7 +158,9 @@ def test_standard_input_keeps_its_place_among_files(saved):
 
 
 def test_packets_before_damage_come_out_before_the_error(saved):
-    batches = read_packets([saved(b.pcap(segments(3)) + b"\xff" * 16)], Tally())
+    batches = read_packets(
+        [saved(b.pcap(segments(3)) + b"\xff" * 16 + b.pcap(segments(3))[24:])], Tally()
+    )
     assert len(next(batches)) == 3
     with pytest.raises(CaptureError, match="damaged at byte 234"):
         next(batches)

@@ -7,6 +7,7 @@ from slots import separations
 from support import links
 
 import nettimer_py as nt
+from nettimer_py.analysis.sources.separations import read_separations
 from nettimer_py.cli import main
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.path import Link
@@ -199,3 +200,11 @@ def test_no_load_from_arrivals_alone(save, capsys):
     capture = save(tcp_transfer(links(load=0.3))[-1])
     assert main(["load", str(capture)]) == 0
     assert "needs sent times" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "titles", ["queue_2,queue_1\nslots,slots", "# run 1\nq2 (slots),q1 (slots)\n(s),(s)"]
+)
+def test_a_row_of_units_does_not_undo_the_header(tmp_path, titles):
+    (tmp_path / "a.csv").write_text(f"{titles}\n5,1\n6,2\n")
+    assert read_separations(tmp_path / "a.csv", [1, 2]).tolist() == [[1, 5], [2, 6]]

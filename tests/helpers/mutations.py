@@ -5,19 +5,27 @@ wrapped frames, then the container's fields, then the compressed bytes. Each lev
 alone, so that the damage below it gets through to the code that it is meant for.
 """
 
+import io
 import random
 import struct
 import warnings
+import zipfile
 from pathlib import Path
+from unittest import mock
 
 import builders as b
 import numpy as np
 from originals import original
-from wrappings import WRAPPINGS, wrapped
+from wrappings import MISLABELLED, WRAPPINGS, wrapped
 
 import nettimer_py as nt
+from nettimer_py.capture.files import tshark_process
 from nettimer_py.errors import NettimerError, NettimerWarning
 from nettimer_py.options.analysis import METHODS
+from nettimer_py.probe import protocol
+from nettimer_py.probe.endpoint import Datagram
+from nettimer_py.probe.listener import Listener
+from nettimer_py.probe.protocol import Kind
 
 # How many packets an input has. The reader needs few, and the estimators need whole transfers.
 _READER_PACKETS, _ANALYSIS_PACKETS = (1, 3, 8, 20), (5, 40, 150, 400, 1200)
@@ -29,7 +37,7 @@ _TCP_FIELDS = ((0, 2), (2, 2), (4, 4), (8, 4), (12, 1), (13, 1), (22, 2), (24, 4
 _ORIGINALS = ("receiver", "sender", "simulated", "pair_receiver", "pair_sender")
 _LINKTYPE_ERF = 197
 _FILTERS = ({"port": 5001}, {"net": "10.0.0.0/8"}, {"start": "+0.05"}, {"end": "+0.2"})
-_WRAPPINGS = tuple(WRAPPINGS.values())
+_WRAPPINGS = (*WRAPPINGS.values(), *MISLABELLED.values())
 
 
 def _extreme(rng, size, near=0):
@@ -191,10 +199,17 @@ def _pcapng_blocks(rng, frames, link_type):
             case 1:
                 blocks.append(b.obsolete_packet(frame, 0, order))
             case 2:
-                blocks.append(b.block(_extreme(rng, 4), frame.data, order))
+                blocks.append(b.block(rng.choice((9, 0xBAD, _extreme(rng, 4))), frame.data, order))
             case other:
                 blocks.append(b.enhanced_packet(frame, int(other == 3), order))
     return blocks
+
+
+def _zipped(rng, data):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name in ("a", "d/b")[: rng.randint(1, 2)]:
+            archive.writestr(zipfile.ZipInfo(name), data, rng.choice((0, zipfile.ZIP_DEFLATED)))
+    return content.getvalue()
 
 
 def mutated(rng: random.Random, frames: list[b.Frame], harm: float) -> bytes:
@@ -207,7 +222,15 @@ def mutated(rng: random.Random, frames: list[b.Frame], harm: float) -> bytes:
     while rng.random() < harm / 2:
         place = rng.choice((0, 1, rng.randrange(len(records))))
         records[place] = _mangled(rng, records[place], 56)
+    if rng.random() < harm / 3:  # a tail, or another file, after a crash at any place
+        records[-1] = records[-1][: rng.choice((None, rng.randrange(len(records[-1]) + 1)))]
+        records += [rng.choice((bytes, rng.randbytes))(rng.choice((0, 7, 300)))]
+        records += rng.choice((_pcap_records, _pcapng_blocks, lambda *_: []))(
+            rng, frames, link_type
+        )
     data = b"".join(records)
+    if rng.random() < harm / 8:
+        data = _mangled(rng, _zipped(rng, data)) if rng.random() < harm else _zipped(rng, data)
     if rng.random() < 0.15:
         compress = rng.choice(list(b.COMPRESSORS.values()))
         data = b"".join(map(compress, b.split(data, rng.choice((len(data) // 2, len(data))) + 1)))
@@ -222,13 +245,46 @@ def _excerpt(rng, name, counts):
     return frames[start : start + count]
 
 
+def _without_tshark():
+    """Starting it would take a thousand times as long as an input."""
+    return mock.patch.object(tshark_process, "find_tshark", _not_found)
+
+
+def _not_found(purpose):
+    raise NettimerError(f"{purpose} needs tshark")
+
+
+def try_listener(seed: str) -> bool:
+    """A short exchange with a listener, with mutated messages. False if it never began."""
+    rng, told = random.Random(seed), []
+    listener, token, now_s, is_confirmed = Listener(told.append), protocol.NO_TOKEN, 0.0, False
+    for kind in (Kind.HELLO, Kind.START, *rng.choices([*Kind, None, None, Kind.FETCH], k=6)):
+        payload = protocol.probe_head(_extreme(rng, 4), token)
+        if kind:
+            payload = protocol.Message(kind, token, _extreme(rng, 4), _extreme(rng, 4)).pack()
+        if rng.random() < 0.3:
+            payload = _mangled(rng, payload + rng.randbytes(rng.choice((0, 3, 40))))
+        now_s += rng.choice((0, 0, 1, 40))
+        peer = "192.0.2.1", rng.choice((1, 1, 1, 2))
+        answer = listener.answer(Datagram(payload, peer, _extreme(rng, 7), True, 9), now_s)
+        reply = answer and protocol.parse_message(answer)
+        assert bool(reply) == bool(answer)
+        if reply:
+            is_confirmed |= reply.kind == Kind.READY
+            assert reply.kind.is_reply and (len(answer) <= len(payload) or is_confirmed)
+            assert len([*protocol.parse_arrivals(reply.body)]) <= protocol.REPORT_ARRIVALS
+            token = reply.token if reply.kind == Kind.OFFER else token
+    return is_confirmed
+
+
 def try_reader(seed: str) -> bool:
     """Read one mutated capture, in pieces of any size. False if it was refused."""
     rng = random.Random(seed)
     data = mutated(rng, _excerpt(rng, rng.choice(_ORIGINALS), _READER_PACKETS), harm=0.7)
     try:
         pieces = b.split(data, rng.choice((61, 10**6, 10**6)))
-        packets, _ = b.read_bytes(*pieces, batch_packets=rng.choice((3, 64)))
+        with _without_tshark():
+            packets, _ = b.read_bytes(*pieces, batch_packets=rng.choice((3, 64)))
     except NettimerError as error:
         assert len(str(error).splitlines()) == 1
         return False
@@ -254,7 +310,7 @@ def try_analysis(seed: str, folder: Path, methods=METHODS) -> bool:
         ends = {"capture": _excerpt(rng, rng.choice(_ORIGINALS), _ANALYSIS_PACKETS)}
     for end, frames in ends.items():
         (folder / end).write_bytes(mutated(rng, frames, harm=0.15))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _without_tshark():
         warnings.simplefilter("ignore", NettimerWarning)
         warnings.simplefilter("error", RuntimeWarning)
         try:

@@ -90,6 +90,16 @@ LINKS = {
     "mpls": Wrapping(1, in_ethernet(after("8847 00010040 00020140"))),
     "pseudowire": Wrapping(1, in_ethernet(after("8847 00020140 00000001", b.ethernet))),
     "pppoe": Wrapping(1, in_ethernet(sized("8864 1100 0001", _ppp))),
+    "vn-tag": Wrapping(1, in_ethernet(typed("8926 00000014 8100 0065"))),
+    "e-tag": Wrapping(1, in_ethernet(typed("893f 000000010000"))),
+    "cisco metadata": Wrapping(1, in_ethernet(typed("8909 0101 0001 0007"))),
+    "hsr": Wrapping(1, in_ethernet(typed("892f 0040 0001"))),
+    "arista": Wrapping(1, in_ethernet(typed("d28b 0001 0010 0000000100000002"))),
+    "arista 48": Wrapping(1, in_ethernet(typed("d28b 0001 0120 000100000002"))),
+    "backbone bridge": Wrapping(1, in_ethernet(after("88e7 00000007", b.ethernet))),
+    "trill": Wrapping(1, in_ethernet(after("22f3 0020 0001 0002", b.ethernet))),
+    "nsh": Wrapping(1, in_ethernet(after("894f 0fc2 0203 000001ff", b.ethernet))),
+    "juniper": Wrapping(178, after("4d4743 81 0003 030101", b.ethernet)),
     "null": Wrapping(0, _family("02000000", "1e000000")),
     "ppp": Wrapping(9, _ppp),
     "fddi": Wrapping(10, after("50" + b.MACS.hex(), SNAP)),
@@ -128,6 +138,9 @@ _TUNNELS = {
     "erspan 1": in_ip(47, after("0000 88be", b.ethernet)),
     "erspan 2": in_ip(47, after(_ERSPAN_2, b.ethernet)),
     "erspan 3": in_ip(47, after("1000 22eb 00000001 20010001 00000000 00000000", b.ethernet)),
+    "aruba": in_ip(47, after("0000 8210", WIFI)),
+    "capwap": in_udp(5247, after("00100200 00000000", b.ethernet)),
+    "lisp": in_udp(4341, after("00000000 00000000")),
     "vxlan": VXLAN,
     "vxlan gpe": in_udp(4790, _family("0c000001", "0c000002", "00002a00")),
     "vxlan gpe ethernet": in_udp(4790, after("0c000003 00002a00", b.ethernet)),
@@ -138,6 +151,23 @@ _TUNNELS = {
     "tzsp": in_udp(37008, after("01 00 0001 00 0a01 01 01", b.ethernet)),
     "mirrored overlay": in_ip(47, after(_ERSPAN_2, VXLAN)),
 }
+
+# tshark 4.0 does not read these, or expects a check sequence behind them.
+BEYOND_TSHARK = {
+    "macsec": Wrapping(1, in_ethernet(typed("88e5 2000 00000001 0200000000010001"))),
+    "fabricpath": Wrapping(1, in_ethernet(after("8903 0060", b.ethernet))),
+    "edsa": Wrapping(285, in_ethernet(typed("dada 0000 c0080000"))),
+    "dsa": Wrapping(284, in_ethernet(typed("c0080000"))),
+    "broadcom": Wrapping(281, in_ethernet(typed("20000001"))),
+    "netanalyzer": Wrapping(240, after("00040000", b.ethernet)),
+    "broadcom before": Wrapping(282, after("20000001", b.ethernet)),
+}
+MISLABELLED = {
+    "wifi called ethernet": Wrapping(1, WIFI),
+    "decrypted wifi called ethernet": Wrapping(1, after("8841" + _STATIONS + "0000", SNAP)),
+    "ip called ethernet": Wrapping(1, bytes),
+}
+LINKS |= BEYOND_TSHARK
 WRAPPINGS = LINKS | {name: Wrapping(1, wrap) for name, wrap in _TUNNELS.items()}
 
 

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.clock.sorting import TimeOrder, time_warnings
+from nettimer_py.capture.clock.sorting import time_warnings
 from nettimer_py.capture.files.streams import is_pipe, is_quick
 from nettimer_py.capture.filtering import Sieve
 from nettimer_py.capture.packets import PACKET, Packets
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
+from nettimer_py.capture.vetting import Ordering, vetting_warnings
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
@@ -39,7 +40,7 @@ class PacketSource:
         self._batch_packets = batch_packets or BATCH_PACKETS
         self.tallies = [Tally() for _ in inputs.sides]
         self._orders = [
-            TimeOrder(tally, PIPE_PATIENCE_S if any(map(is_pipe, side)) else math.inf)
+            Ordering(tally, PIPE_PATIENCE_S if any(map(is_pipe, side)) else math.inf)
             for side, tally in zip(inputs.sides, self.tallies, strict=True)
         ]
         self.selection, self._sieve = inputs.selection, Sieve(inputs.selection)
@@ -68,7 +69,7 @@ class PacketSource:
             return batches  # the estimator has the other core, and packets stay in this one's cache
         return ahead(batches, idle=(PIPE_PATIENCE_S / 4, np.empty(0, PACKET)))
 
-    def _in_order(self, batches: Iterator[Packets], order: TimeOrder) -> Iterator[Packets]:
+    def _in_order(self, batches: Iterator[Packets], order: Ordering) -> Iterator[Packets]:
         """Only time spent waiting counts, so a pipe that keeps up gives its file's result."""
         waited_s, asked_s = 0.0, time.monotonic()
         for packets in batches:
@@ -124,7 +125,11 @@ class PacketSource:
         """The `capture` object of the JSON output, as far as reading goes."""
         tallies = self.tallies
         skipped = sum((Counter(tally.skipped) for tally in tallies), self._sieve.skipped)
-        warnings = [line for tally in tallies for line in tally.warnings + time_warnings(tally)]
+        warnings = [
+            line
+            for tally in tallies
+            for line in (*tally.warnings, *time_warnings(tally), *vetting_warnings(tally))
+        ]
         warnings += [
             f"{tally.files[0]}: its records hold no times, so nothing can be measured"
             for tally in tallies

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.analysis.sources.captures import PIPE_PATIENCE_S, PacketSource
-from nettimer_py.capture.clock.sorting import TimeOrder
 from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.packets import PACKET, Packets
+from nettimer_py.capture.vetting import Ordering
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import TwoEnds
 from nettimer_py.options.inputs import Inputs
@@ -39,7 +39,7 @@ class LiveSource(PacketSource):
     def _read(self, side: int) -> Generator[Packets, None, None]:
         return self._kept(super()._read(side), until_stopped=True)
 
-    def _in_order(self, batches: Iterator[Packets], order: TimeOrder) -> Iterator[Packets]:
+    def _in_order(self, batches: Iterator[Packets], order: Ordering) -> Iterator[Packets]:
         """Time on the wall counts, so that a busy link delays no packet for long."""
         for packets in batches:
             if not self._inputs.two_ended:
@@ -113,7 +113,7 @@ class InterfaceSource(LiveSource):
     ) -> None:
         super().__init__(inputs, stop)
         self._interface, self._save = interface, save
-        self._orders = [TimeOrder(self.tallies[0], _INTERFACE_PATIENCE_S)]
+        self._orders = [Ordering(self.tallies[0], _INTERFACE_PATIENCE_S)]
         self._warnings += interface.warnings
 
     def _read(self, side: int) -> Generator[Packets, None, None]:

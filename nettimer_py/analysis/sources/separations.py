@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.errors import NettimerError
-from nettimer_py.options.inputs import Source
+from nettimer_py.options.sources import Source
 
 _MARKS = (  # the longer first: UTF-32's mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,7 +65,7 @@ def read_separations(path: Source, leaves: list[int]) -> NDArray[np.int64]:
     columns, titles, order = len(leaves), 0, list(range(len(leaves)))
     for line, cells in _rows(text.replace("\ufeff", "").rstrip("\x1a"), name, columns):
         if not rows and _is_title(cells, columns):
-            order, titles = _named_order(cells, leaves), titles + 1
+            order, titles = _named_order(cells, leaves) or order, titles + 1
             if titles > _MOST_TITLE_ROWS:
                 break
             continue
@@ -108,13 +108,18 @@ def _is_title(cells: list[str], columns: int) -> bool:
     return not (is_value[0] or (len(cells) == columns and any(is_value)))
 
 
-def _named_order(header: list[str], leaves: list[int]) -> list[int]:
+def _named_order(header: list[str], leaves: list[int]) -> list[int] | None:
     """Columns are the leaves in order, unless the header names them, as queue_2 or q2."""
-    names = [re.fullmatch(r"q(?:ueue)?[ _]?(\d{1,3})", cell, re.IGNORECASE) for cell in header]
+    names = [
+        re.fullmatch(
+            r"#? ?q(?:ueue)?[ _]?(\d{1,3})(?:[ _]*[(\[]?slots?[)\]]?)?", cell, re.IGNORECASE
+        )
+        for cell in header
+    ]
     queues = [int(name[1]) for name in names if name]
     if len(header) == len(leaves) and sorted(queues) == leaves:
         return [queues.index(leaf) for leaf in leaves]
-    return list(range(len(leaves)))
+    return None
 
 
 def _slots(cell: str, name: str, line: int) -> int:

@@ -114,8 +114,7 @@ class TimeOrder:
 
 def time_warnings(tally: Tally) -> list[str]:
     """One line on steps of the clock, and one on disorder that could not be repaired."""
-    name = " to ".join(tally.files[:1] + tally.files[1:][-1:])
-    lines = []
+    name, lines = tally.name, []
     if tally.first_step:
         frame, step_ns = tally.first_step
         line = f"{name}: the clock steps {'back' if step_ns < 0 else 'forward'} by about "

@@ -4,29 +4,48 @@ The result is the innermost TCP or UDP header that can be read. A UDP packet cou
 only if such a header is really found inside it; otherwise it stays the UDP packet that it is.
 """
 
+from collections import Counter
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.decode import fragments, ip, layers, links, transport, tunnels, wifi
+from nettimer_py.capture.decode import fragments, ip, layers, links, tags, transport, tunnels, wifi
 from nettimer_py.capture.decode.layers import Step
 from nettimer_py.capture.fields import Bytes, be16, copy_record, signed
-from nettimer_py.capture.frames import Frames
-from nettimer_py.capture.packets import PACKET, REASSEMBLED, UNTIMED, Packets, Record
+from nettimer_py.capture.frames import NO_PACKET, Frames
+from nettimer_py.capture.packets import (
+    DISPUTED,
+    PACKET,
+    REASSEMBLED,
+    TCP,
+    UNTIMED,
+    Packets,
+    Record,
+    joined,
+)
 from nettimer_py.capture.tally import Tally
 from nettimer_py.runtime.kernels import helper, kernel
 
 # Each tag, label, extension and tunnel takes a step or two. A mirrored overlay takes about eight.
 MAX_STEPS = 32
 _NEVER_NS = 2**63 - 1
+_LEAST_IP_BYTES, _MOST_PADDING_BYTES = 28, 46
+_MOST_TRAILER_BYTES = 64  # padding, a check sequence and a packet broker's stamp
+
+# Given frames and, for each, the layer at which it could not be read or 0: other bytes, and the
+# places of some frames with their index into those bytes. None if it has nothing.
+Rescue = Callable[[Bytes, Frames, NDArray[np.int32]], tuple[Bytes, NDArray[np.intp], Frames] | None]
 
 
 class Decoder:
     """Decodes the frames of one capture in order, and accounts for each in a tally."""
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, tally: Tally, rescue: Rescue | None = None) -> None:
         self.overlong = 0  # packets so far whose IP length exceeded their frame's on the wire
-        self._tally = tally
-        self._frames_seen = 0
+        self.unread: Counter[int] = Counter()  # frames so far, by the layer that was unknown
+        self._tally, self._rescue = tally, rescue
+        self.frames_seen = 0
         self._datagrams, self._heads = fragments.new_table()
         self._scratch = np.zeros(2, PACKET)
 
@@ -37,18 +56,12 @@ class Decoder:
         """
         if len(packets) < len(frames):
             raise ValueError(f"no room for the packets of {len(frames)} frames")
-        skips = np.zeros(1 - min(layers.SKIP_REASONS), np.int64)
-        count, overlong, first_ns, last_ns = _decode_frames(
-            data,
-            frames,
-            self._frames_seen + 1,
-            packets,
-            skips,
-            self._scratch,
-            self._datagrams,
-            self._heads,
-        )
-        self._frames_seen += len(frames)
+        fates, (count, overlong, first_ns, last_ns) = self._run(data, frames, packets)
+        if count < len(frames):
+            if self._rescue and (rescued := self._rescue(data, frames, fates[1])):
+                count = self._add_rescued(*rescued, packets, count, fates)
+            self._tally_skips(fates, frames)
+        self.frames_seen += len(frames)
         self.overlong += overlong
         self._tally.packets += len(frames)
         self._tally.used += count
@@ -56,19 +69,47 @@ class Decoder:
             self._tally.cover(first_ns, last_ns)
             if self._tally.origin_ns is None:
                 self._tally.origin_ns = int(frames["time_ns"][frames["marks"] & UNTIMED == 0][0])
-        if count < len(frames):
-            self._tally_skips(skips, frames)
         return count
 
-    def _tally_skips(self, skips: NDArray[np.int64], frames: Frames) -> None:
-        for outcome, reason in layers.SKIP_REASONS.items():
+    def _run(
+        self, data: Bytes, frames: Frames, packets: Packets
+    ) -> tuple[NDArray[np.int32], tuple[int, int, int, int]]:
+        """First comes a row of each frame's outcome, and one of the layer that was unknown."""
+        fates = np.zeros((2, len(frames)), np.int32)
+        stores = self._scratch, self._datagrams, self._heads
+        return fates, _decode_frames(data, frames, self.frames_seen + 1, packets, fates, *stores)
+
+    def _add_rescued(
+        self,
+        data: Bytes,
+        places: NDArray[np.intp],
+        frames: Frames,
+        packets: Packets,
+        count: int,
+        fates: NDArray[np.int32],
+    ) -> int:
+        more = np.empty(len(frames), PACKET)
+        own, (added, *_) = self._run(data, frames, more)
+        places = places[own[0] == 0]
+        more["frame"][:added], fates[:, places] = self.frames_seen + 1 + places, 0
+        both = joined([packets[:count], more[:added]])
+        packets[: len(both)] = both.take(np.argsort(both["frame"]))
+        return len(both)
+
+    def _tally_skips(self, fates: NDArray[np.int32], frames: Frames) -> None:
+        self.unread.update(fates[1][fates[1] > 0].tolist())
+        for outcome, count in Counter(fates[0][fates[0] < 0].tolist()).items():
+            if outcome == layers.NOT_A_PACKET:
+                self._tally.packets -= count
+                continue
+            reason = layers.SKIP_REASONS[outcome]
             if outcome != layers.UNKNOWN_LINK:
-                self._tally.skip(reason, int(skips[-outcome]))
-            elif skips[-outcome]:
-                link_types, counts = np.unique(frames["link_type"], return_counts=True)
-                for link_type, count in zip(link_types.tolist(), counts.tolist(), strict=True):
-                    if link_type not in layers.LINK_TYPES:
-                        self._tally.skip(f"{reason}_{link_type}", count)
+                self._tally.skip(reason, count)
+                continue
+            for link_type, count in Counter(
+                frames["link_type"][fates[0] == outcome].tolist()
+            ).items():
+                self._tally.skip(f"{reason}_{link_type}", count)
 
 
 @kernel
@@ -77,7 +118,7 @@ def _decode_frames(
     frames: Frames,
     first_number: int,
     packets: Packets,
-    skips: NDArray[np.int64],
+    fates: NDArray[np.int32],
     scratch: Packets,
     datagrams: NDArray[np.void],
     heads: Bytes,
@@ -98,18 +139,25 @@ def _decode_frames(
         end = at + frame["captured_bytes"]
         wire_end = max(end, at + frame["wire_bytes"])
         layer = links.first_layer(signed(frame["link_type"]))
+        if layer == layers.ETHERNET and at + 14 <= end and be16(data, at + 12) != layers.IPV4:
+            layer = _first_of_ethernet(data, at, end, wire_end)
         frame_end, steps, ip_headers, carried = wire_end, 0, 0, False
+        ip_at, pppoe_end, unknown = at, wire_end, layers.LINK_TYPE + signed(frame["link_type"])
         # One step can take Ethernet, IP and TCP together, which spares most frames a second.
         while layer >= 0 and steps < MAX_STEPS:
             steps += 1
             if layer == layers.ETHERNET and at + 14 <= end:
                 layer, at = be16(data, at + 12), at + 14
             if layer == layers.IPV4:
+                ip_at, ip_headers = at, ip_headers + 1
                 layer, at, wire_end = ip.ipv4(data, at, end, wire_end, packet)
-                ip_headers += 1
             elif layer == layers.IPV6:
+                ip_at, ip_headers = at, ip_headers + 1
                 layer, at, wire_end = ip.ipv6(data, at, end, wire_end, packet)
-                ip_headers += 1
+            # Some modems count the frame's padding in the IP length. PPPoE's own leaves it out.
+            if ip_at + _LEAST_IP_BYTES <= pppoe_end < wire_end and pppoe_end != frame_end:
+                if wire_end - pppoe_end <= _MOST_PADDING_BYTES and ip_headers == 1:
+                    packet["ip_bytes"], wire_end = pppoe_end - ip_at, pppoe_end
             end = min(end, wire_end)
             if layer == layers.TCP_HEADER:
                 layer, at, end = transport.tcp(data, at, end, wire_end, packet)
@@ -129,6 +177,9 @@ def _decode_frames(
                 data, frame_end = heads, wire_end
                 packet["marks"] |= REASSEMBLED
             elif layer >= 0:
+                if layer == layers.PPPOE and at + 6 <= end:
+                    pppoe_end = at + 6 + be16(data, at + 4)
+                unknown = max(layer, 1)
                 layer, at = _pass_header(data, at, end, layer)
 
         if layer >= 0:
@@ -139,11 +190,27 @@ def _decode_frames(
         elif layer == layers.DECODED and wire_end > frame_end and ip_headers == 1:
             overlong += 1
             _note_excess(packet, frame, wire_end - frame_end)
+        elif layer == layers.DECODED and frame_end - wire_end > _MOST_TRAILER_BYTES:
+            if packet["protocol"] == TCP and ip_headers == 1:
+                packet["head"] = frame_end - wire_end
+                packet["marks"] |= DISPUTED
         if layer == layers.DECODED:
             count += 1
+        elif frame["link_type"] == NO_PACKET:
+            fates[0, index] = layers.NOT_A_PACKET
         else:
-            skips[-layer] += 1
+            fates[0, index] = layer
+            if layer >= layers.NOT_TCP_OR_UDP:
+                fates[1, index] = unknown
     return count, overlong, first_ns, last_ns
+
+
+@helper
+def _first_of_ethernet(data: Bytes, at: int, end: int, wire_end: int) -> int:
+    if be16(data, at + 12) == layers.IPV6:
+        return layers.ETHERNET
+    layer = tags.mislabelled(data, at, end, wire_end)
+    return layers.ETHERNET if layer < 0 else layer
 
 
 @helper
@@ -162,8 +229,6 @@ def _note_excess(packet: Record, frame: Record, excess_bytes: int) -> None:
 @helper
 def _pass_header(data: Bytes, at: int, end: int, layer: int) -> Step:
     """Step over a header from which the packet takes nothing."""
-    if layer == layers.VLAN or layer == layers.PROVIDER_VLAN or layer == layers.OLD_PROVIDER_VLAN:
-        return links.ethertype_header(data, at, end, signed(2), signed(4))
     if layer == layers.ETHERNET:
         return links.ethertype_header(data, at, end, signed(12), signed(14))
     if layer == layers.COOKED_1:
@@ -205,4 +270,6 @@ def _pass_header(data: Bytes, at: int, end: int, layer: int) -> Step:
         return ip.extension(data, at, end, layer)
     if layer == layers.ESP:
         return layers.ENCRYPTED, at
-    return (layers.NOT_IP if layer < layers.IP_PROTOCOL else layers.NOT_TCP_OR_UDP), at
+    if layers.IP_PROTOCOL <= layer < layers.RAW_IP:
+        return layers.NOT_TCP_OR_UDP, at
+    return tags.tag(data, at, end, layer)

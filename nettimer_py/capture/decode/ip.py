@@ -16,7 +16,7 @@ from nettimer_py.capture.decode.layers import (
     Step,
 )
 from nettimer_py.capture.fields import Bytes, be16, be32, be64, u8
-from nettimer_py.capture.packets import IPV4_PREFIX, REASSEMBLED, Record
+from nettimer_py.capture.packets import DISPUTED, IPV4_PREFIX, REASSEMBLED, Record
 from nettimer_py.runtime.kernels import helper
 
 _MORE_FRAGMENTS_OR_OFFSET = 0x3FFF
@@ -38,6 +38,7 @@ def ipv4(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple
     length = be16(data, at + 2)
     if length == 0:  # left for the network card to fill in (TSO), or over 65535 (BIG TCP)
         length = wire_end - at
+        packet["marks"] |= DISPUTED
     if u8(data, at) >> 4 != 4 or header_bytes < 20 or length < header_bytes:
         return MALFORMED, at, wire_end
     packet["ip_bytes"] = length
@@ -62,6 +63,7 @@ def ipv6(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple
     length = 40 + be16(data, at + 4)
     if length == 40:  # as in IPv4; a jumbogram too
         length = wire_end - at
+        packet["marks"] |= DISPUTED
     packet["ip_bytes"] = length
     packet["marks"] &= ~REASSEMBLED
     packet["ip_id"] = 0

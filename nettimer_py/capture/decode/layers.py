@@ -13,13 +13,22 @@ MAX_802_3_LENGTH = 1500  # up to here an EtherType field is a length, and LLC fo
 LLC = 0
 IPV4 = 0x0800
 ERSPAN_3 = 0x22EB
+TRILL = 0x22F3
 ETHERNET = 0x6558  # "transparent Ethernet bridging", as GRE and Geneve name it
-VLAN, PROVIDER_VLAN, OLD_PROVIDER_VLAN = 0x8100, 0x88A8, 0x9100
 IPV6 = 0x86DD
 PPP = 0x880B
 MPLS, MULTICAST_MPLS = 0x8847, 0x8848
 PPPOE = 0x8864
 ERSPAN = 0x88BE
+MACSEC, BACKBONE_BRIDGE, FABRICPATH, NSH, ARISTA = 0x88E5, 0x88E7, 0x8903, 0x894F, 0xD28B
+# Tags of one length that end with the next EtherType: the bytes of each, with that type.
+TAGS = {
+    **dict.fromkeys((0x8100, 0x88A8, 0x9100, 0x9200, 0x9300), 4),  # VLAN, of customer or provider
+    **dict.fromkeys((0x8926, 0x892F, 0xF1C1), 6),  # VN-Tag; HSR; 802.1CB's redundancy tag
+    **dict.fromkeys((0x8909, 0x893F, 0xDADA), 8),  # Cisco's metadata; 802.1BR; Marvell's EDSA
+}
+
+SNAP = 0xAAAA0300  # opens LLC: both service access points, the control byte, a zero of the vendor
 
 IP_PROTOCOL = 0x10000  # plus the protocol's number
 HOP_BY_HOP = IP_PROTOCOL + 0
@@ -46,7 +55,12 @@ ETHERNET_IN_IP = IP_PROTOCOL + 143
     RADIOTAP,
     WIFI,
     PADDED_WIFI,  # with the header padded to a multiple of four bytes
-) = range(0x20000, 0x20000 + 9)
+    JUNIPER,
+    TAGGED_4,  # Ethernet with a switch chip's tag of four bytes after the addresses
+    TAGGED_8,
+    PREFIXED_4,  # Ethernet with four bytes before it
+) = range(0x20000, 0x20000 + 13)
+LINK_TYPE = 0x40000  # plus the number of one that is not in LINK_TYPES
 
 # Headers that only stand before another: they have a fixed length, or state their own.
 FIRST_PREFIX = 0x30000
@@ -63,6 +77,7 @@ FRAGMENT = -8
 TOO_DEEP = -9
 BAD_RADIO_FRAME = -10
 WIFI_AGGREGATE = -11
+NOT_A_PACKET = -12  # it has a frame number, and is not counted
 
 SKIP_REASONS = {
     UNKNOWN_LINK: "unknown_link_type",  # the tally adds the number
@@ -98,11 +113,17 @@ LINK_TYPES = {
     119: PRISM,
     127: RADIOTAP,
     163: AVS,
+    178: JUNIPER,
     192: PPI,
     219: MPLS,
     228: RAW_IP,
     229: RAW_IP,
     239: NFLOG,
+    240: PREFIXED_4,  # netANALYZER
     258: PKTAP,
     276: COOKED_2,
+    281: TAGGED_4,  # Broadcom
+    282: PREFIXED_4,  # Broadcom
+    284: TAGGED_4,  # Marvell's DSA
+    285: TAGGED_8,  # Marvell's EDSA
 }

@@ -23,6 +23,7 @@ from nettimer_py.capture.decode.layers import (
     PPI,
     PRISM,
     RAW_IP,
+    SNAP,
     UNKNOWN_LINK,
     Step,
 )
@@ -34,7 +35,6 @@ _FIRST_LAYERS = np.array([LINK_TYPES.get(n, UNKNOWN_LINK) for n in range(max(LIN
 _CISCO_UNICAST, _CISCO_BROADCAST = 0x0F00, 0x8F00
 _PPP_ADDRESS_AND_CONTROL = 0xFF03
 _PPP_IPV4, _PPP_IPV6, _PPP_MPLS = 0x21, 0x57, 0x281
-_SNAP = 0xAAAA0300  # both service access points, the control byte, and a zero of the vendor code
 _BRIDGE_TUNNEL = 0xF8  # 802.1H's vendor code; like 0, it says that an EtherType follows
 _BOTTOM_OF_STACK = 0x100
 _AF_INET = 2
@@ -62,7 +62,7 @@ def ethertype_header(data: Bytes, at: int, end: int, type_at: int, header_bytes:
 def llc(data: Bytes, at: int, end: int) -> Step:
     if at + 8 > end:
         return (NOT_IP if at < end and u8(data, at) != 0xAA else CUT_SHORT), at
-    if be32(data, at) != _SNAP:
+    if be32(data, at) != SNAP:
         return NOT_IP, at
     vendor = be16(data, at + 4)
     return (be16(data, at + 6) if vendor == 0 or vendor == _BRIDGE_TUNNEL else NOT_IP), at + 8

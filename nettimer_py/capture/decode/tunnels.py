@@ -9,6 +9,7 @@ from nettimer_py.capture.decode.layers import (
     NOT_IP,
     PPP,
     RAW_IP,
+    WIFI,
     Step,
 )
 from nettimer_py.capture.fields import Bytes, be16, be32, u8
@@ -18,10 +19,13 @@ from nettimer_py.runtime.kernels import helper
 _GRE_CHECKSUM, _GRE_ROUTING, _GRE_KEY, _GRE_SEQUENCE = 0x8000, 0x4000, 0x2000, 0x1000
 _GRE_VERSION, _PPTP_VERSION = 0x0007, 1
 _GRE_ACK = 0x0080  # in PPTP's version; otherwise a reserved bit, which receivers ignore
+_ARUBA_MASK, _ARUBA_WIFI, _LAST_ARUBA_WIFI = 0xFE0F, 0x8200, 0x8370  # a type for each network
 _ERSPAN_ETHERNET, _ERSPAN_IP = 0, 2  # frame types of type III
 
 _VXLAN_PORT, _LINUX_VXLAN_PORT, _GENEVE_PORT, _GTP_PORT, _L2TP_PORT = 4789, 8472, 6081, 2152, 1701
 _VXLAN_GPE_PORT, _MPLS_PORT, _TZSP_PORT = 4790, 6635, 37008
+_CAPWAP_PORT, _LISP_PORT = 5247, 4341
+_CAPWAP_NOT_PLAIN, _CAPWAP_NATIVE = 0xFF000088, 0x100  # DTLS, a fragment or a keep-alive; 802.11
 _VXLAN_HAS_NETWORK, _GPE_HAS_PROTOCOL = 0x08, 0x04
 _GPE_IPV4, _GPE_IPV6, _GPE_ETHERNET = 1, 2, 3
 _TZSP_KIND, _TZSP_ETHERNET = 0xFFFEFFFF, 0x01000001  # version 1, a packet received or sent
@@ -48,6 +52,8 @@ def gre(data: Bytes, at: int, end: int) -> Step:
         fields &= fields - 1
     if layer == ERSPAN:  # type II has a sequence number and a header of its own; type I neither
         return ETHERNET, at + (8 if flags & _GRE_SEQUENCE else 0)
+    if layer & _ARUBA_MASK == _ARUBA_WIFI and layer <= _LAST_ARUBA_WIFI:
+        return WIFI, at
     return layer, at
 
 
@@ -78,6 +84,12 @@ def udp_tunnel(data: Bytes, at: int, end: int, packet: Record) -> Step:
             return ETHERNET, at + 8
         if protocol == _GPE_IPV4 or protocol == _GPE_IPV6:
             return RAW_IP, at + 8
+    elif dport == _CAPWAP_PORT or sport == _CAPWAP_PORT:  # from an access point to its controller
+        header = be32(data, at)
+        if header & _CAPWAP_NOT_PLAIN == 0:
+            return (WIFI if header & _CAPWAP_NATIVE else ETHERNET), at + 4 * (header >> 19 & 0x1F)
+    elif dport == _LISP_PORT:
+        return RAW_IP, at + 8
     elif dport == _MPLS_PORT:
         return MPLS, at
     elif dport == _TZSP_PORT:  # how MikroTik routers stream a capture

@@ -9,11 +9,12 @@ from nettimer_py.capture.decode.layers import (
     MALFORMED,
     NOT_IP,
     PADDED_WIFI,
+    SNAP,
     WIFI,
     WIFI_AGGREGATE,
     Step,
 )
-from nettimer_py.capture.fields import Bytes, le16, le32, u8
+from nettimer_py.capture.fields import Bytes, be32, le16, le32, u8
 from nettimer_py.runtime.kernels import helper
 
 # Radiotap: bits of the words that say which fields are present, then bits of the flags field.
@@ -24,6 +25,7 @@ _PADDED, _BAD_CHECKSUM = 0x20, 0x40
 _KIND, _DATA = 0x004F, 0x0008  # version, type, and the subtype bit that means "no body"
 _QOS, _FOUR_ADDRESSES, _PROTECTED, _HT_CONTROL = 0x0080, 0x0300, 0x4000, 0x8000
 _FRAGMENT_NUMBER = 0x0F  # in the sequence control field
+_CIPHER_HEADER_BYTES = 8
 _A_MSDU = 0x80  # in the QoS control field
 
 
@@ -57,15 +59,19 @@ def wifi(data: Bytes, at: int, end: int, padded: bool) -> Step:
     control = le16(data, at)
     if control & _KIND != _DATA:
         return NOT_IP, at
-    if control & _PROTECTED:
-        return ENCRYPTED, at
     length = 30 if control & _FOUR_ADDRESSES == _FOUR_ADDRESSES else 24
+    body = length + ((6 if control & _HT_CONTROL else 2) if control & _QOS else 0)
+    body = at + ((body + 3) & ~3 if padded else body)
+    if (
+        control & _PROTECTED
+    ):  # a driver may decrypt a frame and leave the mark, or the cipher's head
+        body += 0 if body + 4 <= end and be32(data, body) == SNAP else _CIPHER_HEADER_BYTES
+        if body + 4 > end or be32(data, body) != SNAP:
+            return ENCRYPTED, at
     if at + length + 2 > end:
         return CUT_SHORT, at
     if u8(data, at + 22) & _FRAGMENT_NUMBER:
         return FRAGMENT, at
-    if control & _QOS:
-        if u8(data, at + length) & _A_MSDU:
-            return WIFI_AGGREGATE, at  # several packets under one time: no gap to measure
-        length += 6 if control & _HT_CONTROL else 2
-    return LLC, at + ((length + 3) & ~3 if padded else length)
+    if control & _QOS and u8(data, at + length) & _A_MSDU:
+        return WIFI_AGGREGATE, at  # several packets under one time: no gap to measure
+    return LLC, body

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 MAGIC_BYTES = 4
 _PIECE_BYTES = 1 << 18  # of output in one step: fits the processor's cache, and bounds memory
 _MAX_XZ_MEMORY_BYTES = 256 << 20  # `xz -9` needs 65 MiB
+_MAX_ZSTD_WINDOW_BYTES = 128 << 20  # what `zstd --long` and `--ultra -22` need
 # zstandard takes no limit on its output, and a byte can stand for 32 kB. Feeding it this much at a
 # time keeps one step under 9 MB.
 _ZSTD_STEP_BYTES = 256
@@ -42,7 +43,9 @@ class _Zstd:
     """zstandard's decompressor, stopping soon after `max_length` bytes of output."""
 
     def __init__(self, module: ModuleType) -> None:
-        self._inner = module.ZstdDecompressor().decompressobj()
+        self._inner = module.ZstdDecompressor(
+            max_window_size=_MAX_ZSTD_WINDOW_BYTES
+        ).decompressobj()
         self._waiting = memoryview(b"")
         self.eof, self.unused_data = False, b""
 

@@ -14,23 +14,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import Bytes, signed, u16, u32
-from nettimer_py.capture.frames import MAX_RECORD_BYTES, Damage, Frames
+from nettimer_py.capture.frames import MAX_RECORD_BYTES, NO_PACKET, Damage, Excess, Frames
 from nettimer_py.capture.packets import UNTIMED, Record
 from nettimer_py.runtime.kernels import helper, kernel
 
 MAGIC = b"\n\r\r\n"
 MAX_INTERFACES = 65536  # in one section; a host full of containers has a few thousand
+MAX_EMPTY_SECTIONS = 65536  # running, without a packet
 
 _SECTION, _INTERFACE, _OBSOLETE_PACKET, _SIMPLE_PACKET, _ENHANCED_PACKET = 0x0A0D0D0A, 1, 2, 3, 6
+# Blocks that Wireshark numbers as frames: a journal entry, Sysdig's events, and custom blocks.
+_NUMBERED = np.array([9, 0x204, 0x216, 0x221, 0xBAD, 0x40000BAD])
 _EMPTY_BLOCK_BYTES = 12
 _BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
 _END_OF_OPTIONS, _IF_TSRESOL, _IF_TSOFFSET = 0, 9, 14
 _MAX_INT64, _MAX_TICKS = 2**63 - 1, 2**64 - 1
 # Times are believed from 1970 to 2106, as in pcap. Then no gap between two can overflow int64.
 _END_OF_TIME_NS = 2**32 * 10**9
+_LATELY_NS = (946_684_800 * 10**9, 2_524_608_000 * 10**9)  # from 2000 to 2050
 
 # Why the kernel stopped.
 _PAUSED, _AT_DESCRIPTION, _BAD_LENGTH, _LENGTHS_DIFFER, _OVERFULL, _NO_INTERFACE = range(6)
+_IN_NANOSECONDS = 6
 _DAMAGE = {
     _BAD_LENGTH: "a block has an impossible length",
     _LENGTHS_DIFFER: "the lengths at the two ends of a block differ",
@@ -41,6 +46,7 @@ _DAMAGE = {
 _INTERFACE_RECORD = np.dtype(
     [
         ("link_type", "i8"),
+        ("is_unproven", "i8"),  # it counts in microseconds, and no packet has borne that out
         ("snap_bytes", "i8"),
         ("offset_ns", "i8"),
         ("ticks_per_second", "u8"),
@@ -58,11 +64,16 @@ class PcapngWalker:
 
     def __init__(self) -> None:
         self.resolution_ns = 1
-        self.started = False
+        self.started, self.expects_more = False, True
+        self.repair: str | None = None
+        self._empty_sections = 0
         self._order = "<"
         self._interfaces = np.zeros(1, _INTERFACE_RECORD)
         self._described = 0
         self._time_ns = 0  # of the latest timed packet; untimed ones repeat it
+
+    def find_record(self, data: Bytes) -> int:
+        return _find_block(data, self._order == ">")
 
     def walk(self, data: Bytes, at: int, frames: Frames) -> tuple[int, int]:
         interfaces = self._interfaces[: self._described]
@@ -70,9 +81,15 @@ class PcapngWalker:
             data, at, frames, self._order == ">", interfaces, self._time_ns
         )
         if count:
-            self._time_ns = int(frames["time_ns"][count - 1])
+            self._time_ns, self._empty_sections = int(frames["time_ns"][count - 1]), 0
         if stop > at or why == _PAUSED:
             return count, stop
+        if why == _IN_NANOSECONDS:
+            (number,) = struct.unpack_from(self._order + "I", data.data, at + 8)
+            link_type, snap_bytes = interfaces[["link_type", "snap_bytes"]][number].item()
+            self._describe(number, link_type, snap_bytes, 10**9, 0)
+            self.repair = "its clock counts nanoseconds and does not say so; it was read that way"
+            return self.walk(data, at, frames)
         if why != _AT_DESCRIPTION:
             raise Damage(_DAMAGE[why])
         return 0, at + self._read_description(data[at:].data)
@@ -100,19 +117,30 @@ class PcapngWalker:
     def _start_section(self, body: bytes, order: str) -> None:
         major, minor = struct.unpack_from(order + "HH", body, 4)
         if major != 1:
-            raise Damage(f"pcapng version {major}.{minor} is unknown")
+            raise Excess(f"pcapng version {major}.{minor} is unknown")
+        if self._empty_sections == MAX_EMPTY_SECTIONS:
+            raise Excess(f"more than {MAX_EMPTY_SECTIONS} sections running hold no packet")
         self._order, self._described, self.started = order, 0, True
+        self._empty_sections += 1
 
     def _add_interface(self, body: bytes) -> None:
         if self._described == MAX_INTERFACES:
-            raise Damage(f"a section describes more than {MAX_INTERFACES} interfaces")
+            raise Excess(f"a section describes more than {MAX_INTERFACES} interfaces")
         link_type, snap_bytes = struct.unpack_from(self._order + "H2xI", body)
-        ticks_per_second, offset_ns = _read_clock(body[8:], self._order)
-        tick_ns = Fraction(10**9, ticks_per_second)
+        clock = _read_clock(body[8:], self._order)
         if self._described == len(self._interfaces):
             self._interfaces = np.resize(self._interfaces, 2 * self._described)
-        self._interfaces[self._described] = (
+        self._describe(self._described, link_type, snap_bytes, *clock)
+        self._described += 1
+        self.resolution_ns = max(self.resolution_ns, -(-(10**9) // clock[0]))
+
+    def _describe(
+        self, number: int, link_type: int, snap_bytes: int, ticks_per_second: int, offset_ns: int
+    ) -> None:
+        tick_ns = Fraction(10**9, ticks_per_second)
+        self._interfaces[number] = (
             link_type,
+            (ticks_per_second, offset_ns) == (10**6, 0),
             snap_bytes or MAX_RECORD_BYTES,
             offset_ns,
             ticks_per_second,
@@ -120,8 +148,6 @@ class PcapngWalker:
             tick_ns.numerator,
             tick_ns.denominator,
         )
-        self._described += 1
-        self.resolution_ns = max(self.resolution_ns, math.ceil(tick_ns))
 
 
 def _read_clock(options: bytes, order: str) -> tuple[int, int]:
@@ -191,6 +217,13 @@ def _index_blocks(
         if u32(data, at + length - 4, big_endian) != declared:
             return count, at, _LENGTHS_DIFFER
         if kind != _ENHANCED_PACKET and kind != _OBSOLETE_PACKET and kind != _SIMPLE_PACKET:
+            for numbered in _NUMBERED:
+                if kind == numbered:
+                    frame = frames[count]
+                    frame["time_ns"], frame["offset"], frame["marks"] = time_ns, at, UNTIMED
+                    frame["captured_bytes"] = frame["wire_bytes"] = 0
+                    frame["link_type"] = NO_PACKET
+                    count += 1
             at += length
             continue
 
@@ -216,6 +249,10 @@ def _index_blocks(
             ticks = np.uint64(u32(data, at + 12, big_endian) << 32 | u32(data, at + 16, big_endian))
             if interface["min_ticks"] <= ticks <= interface["max_ticks"]:
                 time_ns, marks = _to_ns(ticks, interface), 0
+                interface["is_unproven"] = False
+            elif interface["is_unproven"] and kind == _ENHANCED_PACKET:
+                if _LATELY_NS[0] <= signed(ticks) < _LATELY_NS[1]:
+                    return count, at, _IN_NANOSECONDS
         if captured > room:
             return count, at, _OVERFULL
 
@@ -229,3 +266,14 @@ def _index_blocks(
         count += 1
         at += length
     return count, at, _PAUSED
+
+
+@kernel
+def _find_block(data: Bytes, big_endian: bool) -> int:
+    """A packet's block, with the same length at both its ends."""
+    for at in range(data.size - _EMPTY_BLOCK_BYTES):
+        kind, length = u32(data, at, big_endian), u32(data, at + 4, big_endian)
+        if _OBSOLETE_PACKET <= kind <= _ENHANCED_PACKET and 16 <= length <= data.size - at:
+            if u32(data, at + length - 4, big_endian) == length:
+                return at
+    return -1

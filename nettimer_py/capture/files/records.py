@@ -1,5 +1,6 @@
 """From a stream to indexed frames: picks the walker by content, and keeps its buffer filled."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +9,7 @@ from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.files import erf, pcap, pcapng
 from nettimer_py.capture.files.compression import MAGIC_BYTES
 from nettimer_py.capture.files.streams import Stream
-from nettimer_py.capture.frames import FRAME, Damage, Frames, Walker
+from nettimer_py.capture.frames import FRAME, Damage, Excess, Frames, Walker
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError
 
@@ -16,66 +17,150 @@ from nettimer_py.errors import CaptureError
 # enough to spread the cost of the Python around each read. A longer record grows the buffer.
 _BUFFER_BYTES = 1 << 20
 _INDEX_FRAMES = 1 << 14
+_MOST_FILES = 65536  # joined in one
+_NEXT_FILE, _RECORDS, _ZEROS, _END = range(4)  # what follows where a walker stopped
+
+
+_HEADER = re.compile(
+    b"|".join(
+        [
+            re.escape(magic) + (b"\0\2\0[\2-\4]" if magic[0] == 0xA1 else b"\2\0[\2-\4]\0")
+            for magic in pcap.MAGICS
+        ]
+        + [pcapng.MAGIC + b".{4}(?:\x1a\\+<M\0\1|M<\\+\x1a\1\0)"]
+    ),
+    re.DOTALL,
+)
+_OVERLAP_BYTES = 1 << 17  # between two stretches that are searched: a whole large frame
+
+
+class NoPackets(CaptureError):
+    """A file that its writer had only just made."""
+
+
+class NotACapture(CaptureError):
+    pass
 
 
 class _Window:
-    """The bytes that have been read from a stream; those from `at` on are not yet walked."""
+    """The bytes that have been read from a stream; those from `at` on are not yet walked.
+
+    Those from `kept` on stay: a record that was cut short may have swallowed a file's header.
+    """
 
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
         self._buffer = np.empty(_BUFFER_BYTES, np.uint8)
-        self._dropped_bytes = 0
+        self.dropped_bytes = 0
         self.data = self._buffer[:0]
-        self.at = 0
+        self.at = self.kept = 0
 
     def extend(self) -> bool:
-        """Drop what has been walked and read more. False at the end of the stream."""
-        rest = self.data[self.at :]
+        """Drop what is not kept and read more. False at the end of the stream."""
+        self.kept = max(self.kept, self.at - _OVERLAP_BYTES)
+        rest = self.data[self.kept :]
         if len(rest) == len(self._buffer):
             self._buffer = np.concatenate([rest, np.empty_like(rest)])
-        elif self.at:
+        elif self.kept:
             self._buffer[: len(rest)] = rest
         count = self._stream.read_into(self._buffer[len(rest) :].data)
-        self._dropped_bytes += self.at
-        self.data, self.at = self._buffer[: len(rest) + count], 0
+        self.dropped_bytes += self.kept
+        self.data, self.at, self.kept = self._buffer[: len(rest) + count], self.at - self.kept, 0
         return count > 0
 
     def place(self) -> str:
         unpacked = " of the decompressed data" if self._stream.codec else ""
-        return f"byte {self._dropped_bytes + self.at}{unpacked}"
+        return f"byte {self.dropped_bytes + self.at}{unpacked}"
 
 
 def read_frames(stream: Stream, tally: Tally) -> Iterator[tuple[Bytes, Frames]]:
     """Yield a buffer and the index of its frames, both valid only until the next is asked for.
 
-    An empty index says that the next step may wait for the writer of a pipe.
+    An empty index says that the next step may wait for the writer of a pipe. Files that were
+    joined end to end are read as one. Damage with no record after it is only a tail.
     """
     window = _Window(stream)
     while len(window.data) < MAGIC_BYTES and window.extend():
         pass
-    walker = _choose_walker(window.data[:MAGIC_BYTES].tobytes(), stream)
+    files, has_frames, said = 0, False, set()
+
+    def warn(kind: str, message: str) -> None:
+        if kind not in said:
+            said.add(kind)
+            tally.warnings.append(f"{stream.name}: {message}")
+
+    while True:
+        walker = _choose_walker(window.data[window.at :][:MAGIC_BYTES].tobytes(), stream)
+        began, files, damage = window.dropped_bytes + window.at, files + 1, None
+        try:
+            for data, frames in _walk(window, walker, stream):
+                tally.resolution_ns = max(tally.resolution_ns, walker.resolution_ns)
+                has_frames |= len(frames) > 0
+                if walker.repair:
+                    warn("repair", walker.repair)
+                yield data, frames
+        except Damage as error:
+            damage = error
+        place, stopped = window.place(), window.dropped_bytes + window.at
+        is_whole = window.at == len(window.data)
+        if not walker.started and not damage and files == 1:
+            raise _no_header(stream)
+        if isinstance(damage, Excess) or (damage and not walker.started and files == 1):
+            raise CaptureError(f"{stream.name}: damaged at {place}: {damage}")
+        outcome = _END if is_whole else _find_next_file(window, walker, began, bool(damage))
+        if outcome == _RECORDS or (outcome == _END and damage and not has_frames):
+            raise CaptureError(f"{stream.name}: damaged at {place}: {damage}")
+        if outcome != _NEXT_FILE:
+            break
+        if files == _MOST_FILES:
+            raise CaptureError(f"{stream.name}: more than {_MOST_FILES} files are joined in it")
+        if window.dropped_bytes + window.at != stopped:
+            warn("cut", f"a file within it is cut short at {place}; the next one was read on")
+    if damage:
+        warn("tail", f"unreadable from {place} on ({damage}); every whole packet was read")
+    elif not is_whole or stream.cut_short:
+        warn("tail", f"cut short; every whole packet was read, up to {place}")
+
+
+def _walk(window: _Window, walker: Walker, stream: Stream) -> Iterator[tuple[Bytes, Frames]]:
     frames = np.empty(_INDEX_FRAMES, FRAME)
     while True:
         start = window.at
-        try:
-            count, window.at = walker.walk(window.data, start, frames)
-        except Damage as damage:
-            raise CaptureError(f"{stream.name}: damaged at {window.place()}: {damage}") from None
-        tally.resolution_ns = max(tally.resolution_ns, walker.resolution_ns)
+        count, window.at = walker.walk(window.data, start, frames)
         if count:
+            window.kept = int(frames["offset"][count - 1])
             erf.unwrap(window.data, frames[:count])
             yield window.data, frames[:count]
+        elif window.at > start:
+            window.kept = window.at
         if window.at == start:
             if stream.may_wait():
                 yield window.data, frames[:0]
             if not window.extend():
-                break
-    if not walker.started:
-        raise _no_header(stream)
-    if len(window.data) or stream.cut_short:
-        tally.warnings.append(
-            f"{stream.name}: cut short; every whole packet was read, up to {window.place()}"
-        )
+                if not walker.expects_more:
+                    return
+                walker.expects_more = False
+
+
+def _find_next_file(window: _Window, walker: Walker, began: int, is_damaged: bool) -> int:
+    """Move the window to the next file's header, unless this file's records come first."""
+    start = max(window.kept, began + 1 - window.dropped_bytes)
+    has_content = not is_damaged
+    while True:
+        header = _HEADER.search(window.data.data, start)
+        rest = window.data[window.at : header.start() if header else None]
+        if is_damaged and walker.started and walker.find_record(rest) >= 0:
+            return _RECORDS
+        if header:
+            window.at = window.kept = header.start()
+            return _NEXT_FILE
+        has_content |= bool(rest.any())
+        window.at = window.kept = max(window.at, len(window.data) - _OVERLAP_BYTES)
+        start, size = 0, len(window.data) - window.at
+        while len(window.data) - window.at <= size + _OVERLAP_BYTES and window.extend():
+            pass
+        if len(window.data) - window.at == size:
+            return _END if has_content else _ZEROS
 
 
 def _choose_walker(magic: bytes, stream: Stream) -> Walker:
@@ -83,13 +168,14 @@ def _choose_walker(magic: bytes, stream: Stream) -> Walker:
         return pcap.PcapWalker()
     if magic == pcapng.MAGIC:
         return pcapng.PcapngWalker()
-    if stream.cut_short and len(magic) < MAGIC_BYTES:
+    begun = any(known.startswith(magic) for known in (*pcap.MAGICS, pcapng.MAGIC))
+    if len(magic) < MAGIC_BYTES and (stream.cut_short or (magic and begun)):
         raise _no_header(stream)
     if not magic:
-        raise CaptureError(f"{stream.name}: is empty")
+        raise NoPackets(f"{stream.name}: is empty")
     holds = f" inside the {stream.codec.name} compression" if stream.codec else ""
-    raise CaptureError(f"{stream.name}: not a capture (no pcap or pcapng header{holds})")
+    raise NotACapture(f"{stream.name}: not a capture (no pcap or pcapng header{holds})")
 
 
 def _no_header(stream: Stream) -> CaptureError:
-    return CaptureError(f"{stream.name}: cut short before the end of its file header")
+    return NoPackets(f"{stream.name}: cut short before the end of its file header")

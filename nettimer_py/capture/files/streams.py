@@ -3,32 +3,38 @@
 import contextlib
 import io
 import os
-import select
+import shutil
 import stat
 import sys
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator
-from typing import TypeAlias, cast
+from typing import IO, Any, TypeAlias
 
 from nettimer_py.capture.files import compression
 from nettimer_py.errors import CaptureError
-from nettimer_py.options.inputs import Source
+from nettimer_py.options.sources import Opened, Source
+from nettimer_py.runtime.waiting import is_readable
 
 Progress: TypeAlias = Callable[[int], None]
 
 STANDARD_INPUT = "-"
+ZIP_MAGIC = b"PK\3\4"
 _COMPRESSED_CHUNK_BYTES = 1 << 16  # also how closely damage in a compressed file is located
 
 
 class Stream:
     """Reads return what has arrived, and wait only while nothing has."""
 
-    def __init__(self, file: io.RawIOBase, name: str, progress: Progress | None) -> None:
+    def __init__(self, file: Any, name: str, progress: Progress | None, head: bytes = b"") -> None:
+        """`head` has already been read from the file."""
         self.name = name
         self.cut_short = False  # a compressed stream ended before its end mark
         self._file = file
         self._progress = progress
+        self._read = _reader_of(file)
         self._consumed_bytes = 0
-        head = self._read_head()
+        head = head or self._read_head()
         self.codec = compression.find_codec(head)
         self._pieces = self._expand(self.codec, head) if self.codec else None
         self._held = memoryview(b"" if self.codec else head)
@@ -60,15 +66,17 @@ class Stream:
             if stat.S_ISREG(os.fstat(descriptor).st_mode):
                 return False
             # Compressed bytes that are ready may still be too few to expand to anything.
-            return self.codec is not None or not select.select([descriptor], [], [], 0)[0]
-        except (OSError, ValueError):  # no descriptor, or one that select does not take
+            return self.codec is not None or not is_readable(descriptor, 0)
+        except (AttributeError, OSError, ValueError):  # no descriptor, or none to wait on
             return True
 
     def _read_file(self, space: memoryview) -> int:
         try:
-            while (count := self._file.readinto(space)) is None:
-                select.select([self._file], [], [])  # the pipe was left in non-blocking mode
-        except OSError as error:
+            while (count := self._read(space)) is None:
+                is_readable(self._file.fileno(), None)  # the pipe was left in non-blocking mode
+        except EOFError:  # from a decompressor of the caller's
+            self.cut_short, count = True, 0
+        except (OSError, ValueError, zlib.error, zipfile.BadZipFile) as error:
             raise _unreadable(self.name, error) from error
         self._consumed_bytes += count
         if self._progress and count:
@@ -103,10 +111,30 @@ class Stream:
             )
             raise CaptureError(f"{self.name}: compressed with {codec.name}; {advice}") from error
         except compression.BadStream as error:
+            if "memory" in str(error).lower():  # so both xz and zstd say of their limits
+                raise CaptureError(
+                    f"{self.name}: its {codec.name} window is beyond the limit on memory; "
+                    "decompress it into a pipe"
+                ) from error
             raise CaptureError(
                 f"{self.name}: the {codec.name} data is damaged before byte "
                 f"{self._consumed_bytes} ({error})"
             ) from error
+
+
+def _reader_of(file: Any) -> Callable[[memoryview], int | None]:
+    """A function that fills a space, and where the file allows, waits only for its first byte."""
+
+    def by_copy(space: memoryview) -> int | None:
+        if not isinstance(piece := file.read(len(space)), bytes | bytearray | None):
+            raise ValueError("it gives text; open it with mode 'rb'")
+        space[: len(piece or b"")] = piece or b""
+        return None if piece is None else len(piece)
+
+    if isinstance(file, io.BufferedReader):
+        return file.readinto1
+    fills = getattr(type(file), "readinto", None) not in (None, io.RawIOBase.readinto)
+    return file.readinto if fills and isinstance(file, io.RawIOBase) else by_copy
 
 
 @contextlib.contextmanager
@@ -117,11 +145,15 @@ def open_stream(source: Source, progress: Progress | None = None) -> Iterator[St
             raise CaptureError("standard input: nothing is piped in")
         # A buffered reader may wait for more while it holds bytes that have already come.
         unbuffered = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
-        yield Stream(cast(io.RawIOBase, unbuffered), "standard input", progress)
+        yield Stream(unbuffered, "standard input", progress)
         return
     name = os.fsdecode(source)
     if not name.isprintable() or not name:
         name = repr(name)  # keeps every message on one line
+    if isinstance(source, Opened):
+        with source.open() as given:
+            yield Stream(given, name, progress, source.head)
+        return
     if os.path.isdir(source):
         raise CaptureError(
             f"{name}: is a directory, not a capture file; `nettimer batch` takes one"
@@ -136,17 +168,39 @@ def open_stream(source: Source, progress: Progress | None = None) -> Iterator[St
 
 def is_pipe(source: Source) -> bool:
     """Whether a source can be read only once."""
+    if isinstance(source, Opened):
+        return source.only_once
     if source == STANDARD_INPUT:
         return True
     return os.path.exists(source) and not (os.path.isfile(source) or os.path.isdir(source))
 
 
+def is_file(source: Source) -> bool:
+    """Whether a source is a path that any program can read at any place."""
+    return not isinstance(source, Opened) and not is_pipe(source)
+
+
+def copy_stream(source: Source, copy: IO[bytes]) -> None:
+    """The source's bytes as they are, compressed or not."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(source, Opened):
+            file = stack.enter_context(source.open())
+            copy.write(source.head)
+        else:
+            file = (
+                sys.stdin.buffer
+                if source == STANDARD_INPUT
+                else stack.enter_context(open(source, "rb"))
+            )
+        shutil.copyfileobj(file, copy, _COMPRESSED_CHUNK_BYTES)
+
+
 def is_quick(source: Source) -> bool:
     """Whether reading a source takes neither waiting nor decompression."""
     with contextlib.suppress(CaptureError):
-        if not is_pipe(source):
+        if is_file(source):
             with open_stream(source) as stream:
-                return stream.codec is None
+                return stream.codec is None and stream.peek(len(ZIP_MAGIC)) != ZIP_MAGIC
     return False
 
 

@@ -7,7 +7,6 @@ copy of them is exactly what was analysed.
 
 import ctypes
 import os
-import select
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -20,10 +19,12 @@ from nettimer_py.capture.files.pcap import FILE_HEADER_BYTES, PcapWalker
 from nettimer_py.capture.frames import FRAME
 from nettimer_py.capture.live import libpcap
 from nettimer_py.capture.live.libpcap import libc, pcap, text
+from nettimer_py.capture.live.ports import stands_alone
 from nettimer_py.capture.packets import AFTER_BREAK, PACKET, Packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
 from nettimer_py.options.tap import Tap
+from nettimer_py.runtime.waiting import is_readable
 
 _TIMEOUT_MS = 50  # the kernel hands over a block that is not full after this long
 # An interface that went down is found to be gone only by asking again, and some systems never
@@ -107,7 +108,7 @@ class Interface:
                 if time.monotonic() - stopped_s > (_LAST_BLOCK_S if emptied else _LONGEST_DRAIN_S):
                     return
             if emptied:
-                select.select([descriptor] * (descriptor >= 0), [], [], _WAIT_S)
+                is_readable(descriptor, _WAIT_S)  # -1 where there is none: then it only waits
 
     def _read(self) -> tuple[Bytes, bool]:
         """The records that are ready, valid until the next call; and whether that was all."""
@@ -162,8 +163,8 @@ class Interface:
 
     def _activate_with_best_stamps(self, tap: Tap) -> int:
         """A card stamps only what it receives. On a port that also sends, the host's stamps and
-        the card's would be mixed, so "auto" asks for the card's only where there is no address."""
-        if tap.timestamps == "adapter" or (tap.timestamps == "auto" and not self._has_address()):
+        the card's would be mixed, so "auto" asks for the card's only where it cannot send."""
+        if tap.timestamps == "adapter" or (tap.timestamps == "auto" and self._only_listens()):
             for stamps in (libpcap.ADAPTER_UNSYNCED, libpcap.ADAPTER):
                 if self._activate(tap, stamps) == 0:
                     return 0
@@ -173,9 +174,12 @@ class Interface:
         assert status is not None
         return status
 
-    def _has_address(self) -> bool:
+    def _only_listens(self) -> bool:
+        """It has no address of either version, and nothing such as a bridge or a VLAN sends through
+        it. Only Linux tells."""
         error, net = ctypes.create_string_buffer(libpcap.ERROR_BYTES), ctypes.c_uint()
-        return bool(pcap().pcap_lookupnet(os.fsencode(self.name), net, net, error) == 0)
+        has_ipv4 = pcap().pcap_lookupnet(os.fsencode(self.name), net, net, error) == 0
+        return not has_ipv4 and stands_alone(self.name)
 
     def _activate(self, tap: Tap, stamps: int | None = None) -> int | None:
         """libpcap's status; None if the interface does not offer these stamps."""

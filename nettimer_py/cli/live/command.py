@@ -83,7 +83,7 @@ def _add_capture_settings(add: Callable[..., object]) -> None:
         "--timestamps",
         choices=tap.TIMESTAMP_CHOICES,
         default="auto",
-        help="auto takes the adapter's, where offered, on a port without an IPv4 address",
+        help="auto takes the adapter's, where offered, on a port that cannot send",
     )
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import ACK, ARRIVAL, DEPARTURE, RST, TCP, Record
 from nettimer_py.flows.lookup import mix
+from nettimer_py.flows.samples import STAMP_TICK_NS
 from nettimer_py.runtime.kernels import inlined
 
 RECENT_PACKETS = 1 << 14  # a copy that comes later than this many packets looks like a resend
@@ -32,6 +33,25 @@ def _is_news(packet: Record, flow: Record, back: Record) -> bool:
 
 
 @inlined
+def _is_recut(packet: Record, flow: Record) -> bool:
+    """Data that was seen just now, in other pieces or under other headers: something between two
+    capture points split, joined or rewrote it. A sender repeats itself only later, or on cue."""
+    if not (packet.protocol == TCP and packet.payload_bytes > 1 and flow.has_data):
+        return False
+    start = flow.seen_high + signed(np.int32(packet.seq - flow.seen_high))
+    is_seen = flow.missing_high <= start and start + signed(packet.payload_bytes) <= flow.seen_high
+    if not is_seen or packet.marks & (ARRIVAL | DEPARTURE):
+        return False
+    older = signed(np.int32(flow.high_stamp - packet.tsval)) if packet.tsval else -1
+    if 0 < older < _TOLD_APART_NS // STAMP_TICK_NS:
+        return True
+    # One repeated ACK may be a copy itself.
+    is_cued = flow.duplicate_acks > 1 or flow.acked < flow.recover
+    is_cued = flow.has_acks and (is_cued or flow.acked <= start < flow.reported)
+    return (older == 0 or 0 <= packet.time_ns - flow.high_ns <= _ALIKE_NS) and not is_cued
+
+
+@inlined
 def is_duplicate(
     packet: Record, flow: Record, back: Record, row: int, recent: NDArray[np.void]
 ) -> bool:
@@ -45,9 +65,10 @@ def is_duplicate(
     if packet.protocol != TCP or not (told_apart or packet.payload_bytes):
         fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
-    repeated = not _is_news(packet, flow, back) and last.fingerprint == fingerprint
+    is_news = _is_news(packet, flow, back)
+    repeated = not is_news and last.fingerprint == fingerprint
     if repeated:
         window_ns = _TOLD_APART_NS if told_apart else _ALIKE_NS
         repeated = abs(packet.time_ns - last.time_ns) <= window_ns
     last.fingerprint, last.time_ns = fingerprint, packet.time_ns
-    return repeated
+    return repeated or (not is_news and _is_recut(packet, flow))

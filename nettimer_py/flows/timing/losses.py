@@ -22,7 +22,7 @@ _QUICKEST_REPAIR = 0.5  # of a round trip
 def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: Record) -> None:
     row.crossed += sample.segments
     if not sample.flags & RESENT:
-        flow.high_stamp, flow.high_ip_id = packet.tsval, packet.ip_id
+        flow.high_stamp, flow.high_ip_id, flow.high_ns = packet.tsval, packet.ip_id, packet.time_ns
         if sample.flags & AFTER_HOLE:
             flow.hole_ns = packet.time_ns
     elif packet.payload_bytes <= 1:  # a keep-alive, or a probe of a closed window

@@ -12,7 +12,8 @@ from nettimer_py.report.page.dossier import compile_dossier
 from nettimer_py.report.page.names import Names
 from nettimer_py.results.columns import Result
 from nettimer_py.results.lines import line_columns, with_verdicts
-from nettimer_py.runtime.extras import require
+from nettimer_py.runtime.apart import apart
+from nettimer_py.runtime.extras import require, require_installed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,13 +25,12 @@ def write_page(
     inputs: Inputs, options: Options, output: Place, brief: Brief, progress: Progress = None
 ) -> Result:
     """Write the report, and return the two directions of the line that it is about."""
-    for package in ("jinja2", "matplotlib"):
-        require(package, "A report")
-    from nettimer_py.report.page.markup import render_page
-
-    dossier = compile_dossier(inputs, options, progress=progress)
-    line = with_verdicts(_in_question(dossier.lines), brief.claim)
-    page = render_page(dossier, brief, line)
+    require_installed(("jinja2", "matplotlib"), "A report")
+    # matplotlib's settings are the whole process's, so the page is drawn in another.
+    with apart("nettimer_py.report.page.markup", "render_page") as render_page:
+        dossier = compile_dossier(inputs, options, progress=progress)
+        line = with_verdicts(_in_question(dossier.lines), brief.claim)
+        page = render_page(dossier, brief, line)
     with replacing(output) as draft:
         draft.write_bytes(page.encode())
     return Result("lines", line_columns(line, brief.claim), dossier.flows.result.capture)

@@ -27,6 +27,7 @@ from nettimer_py.flows.samples import SAMPLE, Blocks, Samples, pairs_of
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.selection import Selection
 from nettimer_py.report.cells import Row
 from nettimer_py.report.page.provenance import InputFile, describe_inputs, rereadable
 from nettimer_py.results.columns import Columns, Result
@@ -65,7 +66,7 @@ class Dossier:
     lines: list[Row]  # down and then up, for the hosts with most data
     evidence: list[Evidence]  # the largest flow first
     files: list[InputFile]
-    inputs: Inputs
+    selection: Selection
     options: Options
 
 
@@ -77,7 +78,9 @@ def compile_dossier(
 ) -> Dossier:
     with rereadable(given) as inputs:
         source = PacketSource(inputs, progress)
-        (flows, hosts), lines = _estimate(source, [options, replace(options, group_by="hosts")])
+        (flows, hosts), lines = _estimate(
+            source, [options, replace(options, group_by="hosts", community_id=False)]
+        )
         payload_bytes: Any = flows.result.columns["payload_bytes"]
         worthy = worth_showing(payload_bytes, flows.estimates)
         judged = np.flatnonzero(worthy & (flows.estimates["pairs"] >= LEAST_PAIRS))
@@ -86,7 +89,7 @@ def compile_dossier(
         if evidence:
             _collect(PacketSource(inputs, progress), options, flows.estimates, evidence)
         files = describe_inputs(inputs, source.tallies)
-    return Dossier(flows, hosts, lines, evidence, files, given, options)
+    return Dossier(flows, hosts, lines, evidence, files, given.selection, options)
 
 
 def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDArray[np.bool_]:

@@ -22,7 +22,7 @@ _FLAGS = {"capture": [], "sender's capture": ["--sender"], "receiver's capture":
 
 def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
     """`line` holds the rows of the host in question, if there is one."""
-    names, inputs = Names(dossier.files, brief.anonymize), dossier.inputs
+    names = Names(dossier.files, brief.anonymize)
     found, more_pairs = findings.findings(dossier)
     for host in [row["host"] for row in line] + [
         f.row[end] for f in found for end in ("src", "dst")
@@ -43,7 +43,7 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
         line=line,
         statements=[claims.in_words(row) for row in line],
         why_none=line_table.why_none(dossier.flows.result.capture),
-        is_named=bool(inputs.selection.networks),
+        is_named=bool(dossier.selection.networks),
         was_passed_on=bool(line) and line[0]["host"] != dossier.lines[0]["host"],
         picture=templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None,
         method=dossier.options.method,
@@ -55,7 +55,7 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
         told_count=np.count_nonzero(~np.isnan(columns["low_bps"])),
         capture=dossier.flows.result.capture,
         tick_ns=float(np.nanmedian(ticks_ns)) if np.isfinite(ticks_ns).any() else None,
-        command=repeating.command(words, brief, dossier.options, inputs.selection),
+        command=repeating.command(words, brief, dossier.options, dossier.selection),
     )
 
 

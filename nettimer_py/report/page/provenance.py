@@ -2,18 +2,17 @@
 
 import contextlib
 import hashlib
-import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from nettimer_py.capture.files.streams import STANDARD_INPUT, is_pipe
+from nettimer_py.capture.files.streams import STANDARD_INPUT, copy_stream, is_file
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError
-from nettimer_py.options.inputs import Inputs, Source
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.sources import Source
 
 _CHUNK_BYTES = 1 << 20
 
@@ -31,19 +30,17 @@ class InputFile:
 
 @contextlib.contextmanager
 def rereadable(inputs: Inputs) -> Iterator[Inputs]:
-    """The same inputs, with each pipe copied to a temporary file of its name."""
+    """The same inputs, with each pipe or open file copied to a temporary file of its name."""
     with tempfile.TemporaryDirectory(prefix="nettimer-") as folder:
 
         def kept(source: Source) -> Source:
-            if not is_pipe(source):
+            if is_file(source):
                 return source
             name = "standard input" if source == STANDARD_INPUT else Path(source).name
             copy = Path(tempfile.mkdtemp(dir=folder)) / name
             try:
-                with contextlib.ExitStack() as stack, open(copy, "wb") as file:
-                    piped = source == STANDARD_INPUT
-                    pipe = sys.stdin.buffer if piped else stack.enter_context(open(source, "rb"))
-                    shutil.copyfileobj(pipe, file, _CHUNK_BYTES)
+                with open(copy, "wb") as file:
+                    copy_stream(source, file)
             except OSError as error:
                 raise CaptureError(f"{name}: cannot be read: {error.strerror}") from error
             return copy

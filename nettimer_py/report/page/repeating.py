@@ -39,7 +39,9 @@ def command(
     words = ["nettimer", "report", *inputs]
     for name, value in given:
         flag, text = f"--{name.replace('_', '-')}", _plain(value)
-        if value is not None:
+        if value is True:
+            words.append(flag)
+        elif value is not None:
             words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
     words += ["--anonymize"] * brief.anonymize + ["-o", "report.html"]
     return "\n".join(map(printable, shlex.join(words).split("\n")))

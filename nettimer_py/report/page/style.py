@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import threading
 from collections.abc import Iterator
 
 import matplotlib.style
@@ -20,12 +21,13 @@ _STYLE = {
     "svg.fonttype": "none",
     "text.parse_math": False,
 }
+_styling = threading.RLock()  # two threads would restore each other's settings
 
 
 @contextlib.contextmanager
 def styled(salt: str = "nettimer") -> Iterator[None]:
     """The user's own matplotlib settings would make the same input give other bytes."""
-    with matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": salt}]):
+    with _styling, matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": salt}]):
         yield
 
 

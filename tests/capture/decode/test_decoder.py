@@ -188,7 +188,7 @@ def test_nothing_is_read_past_the_snap_length(name):
         (1, outer(1, h("0b00 0000 00000000") + V4), "not_tcp_or_udp"),
         (1, b.ethernet(b.ipv6(h("0300 0000 00000000") + V6, 58)), "not_tcp_or_udp"),
         (1, outer(50, bytes(40)), "encrypted"),
-        (105, h("0841" + STATIONS + SNAP) + V4, "encrypted"),
+        (105, h("0841" + STATIONS + "5a" * 16) + V4, "encrypted"),
         (105, h("8000" + STATIONS + SNAP) + V4, "not_ip"),
         (105, h("8801" + STATIONS + "8000" + MACS + "0035" + SNAP) + V4, "wifi_aggregate"),
         (127, h("0000 0900 02000000 40 0801" + STATIONS + SNAP) + V4, "bad_wifi_checksum"),

@@ -4,12 +4,12 @@ import subprocess
 
 import builders as b
 from support import need_programs
-from wrappings import WRAPPINGS
+from wrappings import BEYOND_TSHARK, WRAPPINGS
 
 from nettimer_py.capture.decode.layers import LINK_TYPES
 
 # Version 4.0 lacks the first two, and guesses a pseudowire only by known makers' addresses.
-NOT_IN_WIRESHARK = {"bare mpls", "pktap 2", "pseudowire"}
+NOT_IN_WIRESHARK = {"bare mpls", "pktap 2", "pseudowire", *BEYOND_TSHARK}
 
 
 def test_every_link_type_has_a_wrapping():

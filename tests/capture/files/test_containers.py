@@ -218,8 +218,9 @@ PCAP, PCAPNG, PACKET = FORMS["nano"], FORMS["pcapng"], b.enhanced_packet(FIRST)
 )
 @pytest.mark.parametrize("piece_bytes", [5, 10**6])
 def test_damage_is_named_with_its_place(good, bad, cause, piece_bytes):
+    later = b.enhanced_packet(FIRST) if good.startswith(b"\n") else b.pcap([FIRST] * 2)[24:]
     with pytest.raises(CaptureError) as caught:
-        b.read_bytes(*b.split(good + bad, piece_bytes))
+        b.read_bytes(*b.split(good + bad + later, piece_bytes))
     assert str(caught.value) == f"standard input: damaged at byte {len(good)}: {cause}"
 
 

@@ -44,7 +44,7 @@ def watch(node, *words, **options):
 
 def data_rows(process):
     rows = [json.loads(line) for line in process.stdout]
-    assert process.wait() == 0
+    assert process.wait() == 0, process.stderr.read()
     return [row for row in rows if row["dport"] == 5001]
 
 

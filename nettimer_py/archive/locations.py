@@ -1,0 +1,54 @@
+"""Folders on disk and in object stores, and messages about them that give no password away."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import fsspec
+
+from nettimer_py.errors import NettimerError
+
+_PASSWORD = re.compile(r"(://[^/:@\s]*):(?!\d+/[^@\s]*/)(?:(?!://)\S)*@")
+_OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az", "oss", "oci"}
+
+
+def without_passwords(text: str) -> str:
+    return _PASSWORD.sub(r"\1@", text)
+
+
+def open_location(url: str) -> tuple[Any, str]:
+    if "://" not in url:  # fsspec would read `::` in a folder's name as a chain of file systems
+        files = fsspec.filesystem("file")
+        return files, files._strip_protocol(url)
+    return fsspec.core.url_to_fs(url)
+
+
+def has_buckets(files: Any) -> bool:
+    """Such a store has no folders to make, and an object appears only when it is whole."""
+    return bool(
+        _OBJECT_STORES
+        & ({files.protocol} if isinstance(files.protocol, str) else {*files.protocol})
+    )
+
+
+def is_marker(path: str) -> bool:
+    """An empty object, by which consoles and Hadoop show a folder."""
+    return path.endswith(("/", "_$folder$"))
+
+
+@contextlib.contextmanager
+def plain_errors(url: str) -> Iterator[None]:
+    """Each store's package has exceptions of its own, with no narrower class in common."""
+    try:
+        yield
+    except NettimerError as error:
+        raise type(error)(without_passwords(str(error))) from None
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        if "://" not in url and not isinstance(error, OSError):
+            raise
+        place, why = getattr(error, "filename", None) or url, getattr(error, "strerror", None)
+        why = " ".join(str(why or error).split()) or type(error).__name__
+        raise NettimerError(without_passwords(f"{place}: {why}")) from None

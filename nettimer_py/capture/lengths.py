@@ -1,0 +1,58 @@
+"""Where a TCP packet's lengths disagree, let the sequence numbers that follow it decide."""
+
+import numpy as np
+
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import ACK, DISPUTED, FIN, SYN, TCP, Packets, Record
+from nettimer_py.runtime.kernels import helper, kernel
+
+CONTEXT_PACKETS = 2048  # that are searched for the flow's next packet
+_MOST_PAYLOAD_BYTES = 1 << 19  # of BIG TCP
+_ONE_PACKET_BYTES = 1500  # a large send that is no longer than this has been cut
+_TRAILER_BYTES = 8  # padding or a check sequence
+
+
+@kernel
+def settle_lengths(packets: Packets, count: int) -> int:
+    """Mend the first so many packets. Returns how many look cut, and have nothing to go by."""
+    unknown = 0
+    for place in range(count):
+        packet = packets[place]
+        if not packet.marks & DISPUTED or packet.protocol != TCP:
+            continue
+        said = signed(packet.payload_bytes)
+        longer, packet.head = said + packet.head, 0
+        found = _payload_by_sequence(packet, packets[place + 1 : place + 1 + CONTEXT_PACKETS])
+        may_be_cut = longer == said > _TRAILER_BYTES and packet.ip_bytes <= _ONE_PACKET_BYTES
+        if found >= 0 and (0 <= longer - found <= _TRAILER_BYTES or (may_be_cut and found > said)):
+            packet.ip_bytes += found - said
+            packet.payload_bytes = found
+        unknown += may_be_cut and found < 0
+    return unknown
+
+
+@helper
+def _payload_by_sequence(packet: Record, later: Packets) -> int:
+    """By the sender's next packet, or else by the highest ACK; -1 if neither tells."""
+    acked, flagged = -1, packet.tcp_flags & (SYN | FIN) != 0
+    for place in range(len(later)):
+        other = later[place]
+        if other.protocol != TCP:
+            continue
+        if other.sport == packet.sport and other.dport == packet.dport:
+            if other.src_low == packet.src_low and other.dst_low == packet.dst_low:
+                ahead = signed(np.int32(other.seq - packet.seq)) - flagged
+                if ahead > 0 or (ahead == 0 and packet.payload_bytes <= _TRAILER_BYTES):
+                    return ahead if ahead <= _MOST_PAYLOAD_BYTES else -1
+        if other.sport == packet.dport and other.dport == packet.sport and other.tcp_flags & ACK:
+            if other.src_low == packet.dst_low and other.dst_low == packet.src_low:
+                acked = max(acked, signed(np.int32(other.ack - packet.seq)) - flagged)
+    return acked if 0 < acked <= _MOST_PAYLOAD_BYTES else -1
+
+
+@kernel
+def has_disputes(packets: Packets) -> bool:
+    for place in range(len(packets)):
+        if packets[place].marks & DISPUTED:
+            return True
+    return False

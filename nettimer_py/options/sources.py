@@ -1,0 +1,126 @@
+"""What may stand for a capture: a path, a wildcard, a binary file, or another package's reader."""
+
+import contextlib
+import glob
+import io
+import os
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import IO, Any, TypeAlias
+
+from nettimer_py.errors import OptionError
+
+Source: TypeAlias = str | os.PathLike[str]
+Sources: TypeAlias = Source | IO[bytes] | Iterable[Any]
+
+_SECTION = (0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28)  # the header of a pcapng file
+
+
+@dataclass(frozen=True, eq=False)
+class Opened(os.PathLike[str]):
+    """Bytes that are not read from a path. As a path, it is only the name that messages use."""
+
+    name: str
+    open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]  # gives it at its start
+    only_once: bool = False
+    head: bytes = b""  # that has already been read from it
+
+    def __fspath__(self) -> str:
+        return self.name
+
+    __str__ = __fspath__
+
+
+@dataclass(frozen=True)
+class Filtered(os.PathLike[str]):
+    """A file with a display filter of its own."""
+
+    path: str
+    display_filter: str
+
+    def __fspath__(self) -> str:
+        return self.path
+
+    __str__ = __fspath__
+
+
+def sources_of(given: Sources) -> tuple[Source, ...]:
+    is_one = isinstance(given, str | bytes | os.PathLike) or not isinstance(given, Iterable)
+    is_one |= hasattr(given, "read") or bool(_package_of(given))
+    several: tuple[Any, ...] = (given,) if is_one else tuple(given)  # type: ignore[arg-type]
+    if not several:
+        raise OptionError("no capture was given: the list of files is empty")
+    return tuple(source for one in several for source in _expand(one))
+
+
+def _package_of(given: object) -> str | None:
+    packages = (kind.__module__.partition(".")[0] for kind in type(given).__mro__)
+    return next((package for package in packages if package in ("dpkt", "pyshark")), None)
+
+
+def _expand(given: Any) -> Iterable[Source]:
+    if isinstance(given, str | os.PathLike):
+        if isinstance(given, Opened | Filtered) or os.path.lexists(given):
+            return [given]
+        with contextlib.suppress(ValueError):  # a shell on Windows leaves wildcards to the program
+            return sorted(glob.glob(os.fspath(given))) or [given]
+        return [given]
+    if package := _package_of(given):
+        return [_of_dpkt(given) if package == "dpkt" else _of_pyshark(given)]
+    if hasattr(given, "read"):
+        return [_of_file(given)]
+    raise OptionError(
+        "a capture is given by its path, a binary file, or a reader of dpkt or pyshark, "
+        f"not as {type(given).__name__}"
+    )
+
+
+def _of_file(file: Any, head: Callable[[], bytes] | None = None) -> Opened:
+    """A file is read from where it stands, or from its start if it stands at its end. With `head`,
+    which restores what a reader has taken from a pipe, it is always read from its start."""
+    name = getattr(file, "name", None)
+    name = os.fsdecode(name) if name and isinstance(name, str | bytes | os.PathLike) else None
+    name = name or f"the {type(file).__name__} object"
+    if isinstance(file, io.TextIOBase):
+        raise OptionError(f"{name}: is open as text; open it with mode 'rb'")
+    if getattr(file, "closed", False):
+        raise OptionError(f"{name}: has been closed")
+    try:
+        start = 0 if head else file.tell()
+        file.seek(start)
+        start *= bool(file.read(1))
+        file.seek(start)
+    except (AttributeError, OSError):
+        return Opened(name, lambda: contextlib.nullcontext(file), True, head() if head else b"")
+
+    @contextlib.contextmanager
+    def rewound() -> Iterator[IO[bytes]]:
+        file.seek(start)
+        yield file
+
+    return Opened(name, rewound)
+
+
+def _of_dpkt(reader: Any) -> Opened:
+    """Its file is read, and not its packets: they lack nanoseconds and lengths on the wire."""
+    if not hasattr(reader, "_Reader__f"):
+        raise OptionError(f"dpkt's {type(reader).__name__} is no pcap or pcapng Reader")
+
+    def head() -> bytes:
+        if not hasattr(reader, "idb"):
+            return bytes(reader._Reader__fh)
+        order = "<" if reader._Reader__le else ">"
+        return struct.pack(f"{order}IIIHHqI", *_SECTION) + bytes(reader.idb)
+
+    return _of_file(reader._Reader__f, head)
+
+
+def _of_pyshark(capture: Any) -> Source:
+    if not hasattr(capture, "input_filepath"):
+        raise OptionError(
+            f"pyshark's {type(capture).__name__} has no file to read: give a FileCapture, "
+            "or watch an interface with nettimer_py.live"
+        )
+    path = os.fspath(capture.input_filepath)
+    return Filtered(path, capture._display_filter) if capture._display_filter else path

@@ -1,0 +1,50 @@
+"""Call a function in a process of its own, where it may change what it likes."""
+
+import contextlib
+import importlib
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from nettimer_py.errors import NettimerError
+
+_START = "import sys, pickle; sys.path[:] = pickle.load(sys.stdin.buffer); "
+_START += f"from {__name__} import _serve; _serve()"
+
+
+@contextlib.contextmanager
+def apart(module: str, function: str) -> Iterator[Callable[..., Any]]:
+    """A stand-in for the function, to be called once. Its module loads while the block runs."""
+    pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    try:
+        process = subprocess.Popen([sys.executable, "-I", "-c", _START, module, function], **pipes)
+    except OSError as error:
+        raise NettimerError(f"cannot start {sys.executable}: {error.strerror}") from error
+
+    def call(*arguments: Any) -> Any:
+        answer, complaint = process.communicate(pickle.dumps(arguments))
+        if process.returncode:
+            last = complaint.decode(errors="replace").strip().rpartition("\n")[2]
+            raise NettimerError(f"{function} failed with status {process.returncode}: {last}")
+        return pickle.loads(answer)
+
+    with process:
+        try:
+            assert process.stdin
+            process.stdin.write(pickle.dumps([*sys.path, str(Path(__file__).parents[2])]))
+            process.stdin.flush()
+            yield call
+        finally:
+            process.kill()
+
+
+def _serve() -> None:
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    function = getattr(importlib.import_module(sys.argv[1]), sys.argv[2])
+    pickle.dump(function(*pickle.load(sys.stdin.buffer)), answers)
+    answers.flush()
+    os._exit(0)

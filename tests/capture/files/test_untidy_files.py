@@ -1,0 +1,150 @@
+"""Intact packets in an untidy file, or from another package's reader, give the clean result."""
+
+import gzip
+import io
+import random
+import zipfile
+
+import builders as b
+import dpkt
+import pytest
+from originals import analyzed, assert_same, clean, original
+from support import SAMPLES, need_programs
+
+import nettimer_py as nt
+from nettimer_py.capture.files import pcapng, zips
+
+FRAMES = original("receiver").frames
+WHOLE, HALVES = b.pcap(FRAMES), (FRAMES[:500], FRAMES[500:])
+FORMS = [b.pcap, b.pcapng, lambda frames: b.pcap(frames, order=">", nano=False)]
+
+
+def assert_clean(flows):
+    assert_same(flows, clean("receiver"))
+
+
+def zipped(files, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", method) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize("first", FORMS)
+@pytest.mark.parametrize("second", FORMS)
+def test_joined_files(first, second):
+    assert_clean(analyzed(first(HALVES[0]) + first([]) + second(HALVES[1])))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("between", [bytes(4096), b.pcap(FRAMES[:1])[24:33]])
+def test_a_file_appended_after_a_crash(form, between):
+    with pytest.warns(nt.NettimerWarning, match="the next one was read on"):
+        assert_clean(analyzed(form(HALVES[0]) + between + form(HALVES[1])))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    "tail", [bytes(50), bytes(3_000_000), random.Random(1).randbytes(5000)], ids=len
+)
+def test_a_tail_left_by_a_crash(form, tail):
+    with pytest.warns(nt.NettimerWarning, match="every whole packet was read"):
+        assert_clean(analyzed(form(FRAMES) + tail))
+
+
+@pytest.mark.parametrize("newest", [b"", WHOLE[:2], WHOLE[:10]])
+def test_a_ring_by_a_wildcard_whose_newest_file_is_empty(tmp_path, newest):
+    for number, content in enumerate([b.pcap(HALVES[1]), newest, b.pcap(HALVES[0])]):
+        (tmp_path / f"ring{number}").write_bytes(content)
+    with pytest.warns(nt.NettimerWarning, match="ring1.*passed over"):
+        assert_clean(nt.analyze(tmp_path / "ring*"))
+    with pytest.raises(nt.NettimerError, match="no such file"):
+        nt.analyze(tmp_path / "other*")
+
+
+def test_a_name_that_looks_like_a_wildcard_is_first_a_name(tmp_path):
+    (tmp_path / "a[1]").write_bytes(WHOLE)
+    (tmp_path / "a1").write_bytes(b.pcap([]))
+    assert_clean(nt.analyze(tmp_path / "a[1]"))
+
+
+def test_a_zip_archive(tmp_path):
+    files = {"d/": b"", "d/b": b.pcapng(HALVES[0]), "d/a": gzip.compress(b.pcap(HALVES[1]))}
+    (path := tmp_path / "a.zip").write_bytes(zipped(files | {"__MACOSX/._a": b"x"}))
+    assert_clean(nt.analyze(path))
+    with pytest.warns(nt.NettimerWarning, match="notes.txt: not a capture"):
+        assert_clean(analyzed(zipped(files | {"notes.txt": b"taken at the modem"})))
+
+
+@pytest.mark.parametrize(
+    ("archive", "cause"),
+    [
+        (zipped({"a": WHOLE})[:-30], "cannot be read"),
+        (zipped({"a": WHOLE}, zipfile.ZIP_BZIP2), "unpack"),
+        (zipped({"a": zipped({"a": WHOLE})}), "not a capture"),
+        (zipped(dict.fromkeys(map(str, range(zips.MOST_MEMBERS + 1)), b"")), "more than 10000"),
+    ],
+    ids=range(4),
+)
+def test_the_limits_on_zip_archives(archive, cause):
+    with pytest.raises(nt.NettimerError, match=cause):
+        analyzed(archive)
+
+
+def test_the_limit_on_sections(monkeypatch):
+    monkeypatch.setattr(pcapng, "MAX_EMPTY_SECTIONS", 5)
+    assert_clean(analyzed(b"".join(b.pcapng([frame]) for frame in FRAMES)))
+    with pytest.raises(nt.NettimerError, match="more than 5 sections"):
+        analyzed(b.pcapng(FRAMES) + b.section() * 6)
+
+
+def test_the_limit_on_a_zstd_window():
+    zstandard = pytest.importorskip("zstandard")
+
+    def packed(window_log):
+        settings = zstandard.ZstdCompressionParameters(window_log=window_log)
+        stream = zstandard.ZstdCompressor(compression_params=settings).compressobj()
+        return stream.compress(WHOLE) + stream.flush()
+
+    assert_clean(analyzed(packed(27)))
+    with pytest.raises(nt.NettimerError, match="beyond the limit on memory"):
+        analyzed(packed(28))
+
+
+class Unseekable:
+    def __init__(self, data):
+        self.read = io.BytesIO(data).read
+
+
+@pytest.mark.parametrize(
+    "opened", [io.BytesIO, Unseekable, lambda data: gzip.open(io.BytesIO(gzip.compress(data)))]
+)
+def test_file_objects_and_dpkts_readers(opened):
+    assert_clean(nt.analyze(opened(WHOLE)))
+    assert_clean(nt.analyze(dpkt.pcap.Reader(opened(WHOLE))))
+    assert_clean(nt.analyze(dpkt.pcapng.Reader(opened(b.pcapng(FRAMES)))))
+
+
+def test_a_file_object_serves_every_function_and_stays_open(tmp_path):
+    with open(SAMPLES / "receiver.pcap", "rb") as file:
+        assert_clean(nt.analyze(file))
+        assert len(nt.timeline(file)) and len(nt.samples(file)) and len([*nt.live(read=file)])
+        nt.write_report(file, tmp_path / "a.html")
+    nt.write_report(SAMPLES / "receiver.pcap", tmp_path / "b.html")
+    assert (tmp_path / "a.html").read_bytes() == (tmp_path / "b.html").read_bytes()
+    assert_clean(nt.analyze([io.BytesIO(b.pcap(half)) for half in HALVES[::-1]]))
+    with pytest.raises(nt.NettimerError, match="closed"):
+        nt.analyze(file)
+    with pytest.raises(nt.NettimerError, match="mode 'rb'"):
+        nt.analyze(io.StringIO("text"))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_pysharks_capture_with_its_filter():
+    need_programs("tshark")
+    pyshark, path = pytest.importorskip("pyshark"), SAMPLES / "several_flows.pcap"
+    port = nt.analyze(path)["sport"][0]
+    capture = pyshark.FileCapture(str(path), display_filter=f"tcp.port=={port}")
+    assert_same(nt.analyze(capture), nt.analyze(path, port=int(port)))
+    assert len(nt.analyze(capture, display_filter=f"tcp.srcport=={port}")) < 3
+    capture.eventloop.close()
