@@ -19,9 +19,12 @@ from nettimer_py.runtime.threads import CORES
 Findings = NDArray[np.void]  # any records with a `row` field
 Finished = tuple[Rows, Findings]
 
-# With the reader and the flow table, one is enough to fill two cores; more only fight for the GIL.
-_WORKERS = 1 if CORES <= 2 else 2
-_MOST_QUEUED = 4  # batches of blocks: most of a log, so that they are judged while it refills
+# The flow table has a core, and the reader one if there are more than two. Beyond four workers the
+# table is the bound. A block's result is the same whichever takes it.
+WORKERS = min(max(CORES - 2, 1), 4)
+_MOST_QUEUED = (
+    3 + WORKERS
+)  # batches of blocks: most of a log, so that they are judged while it refills
 
 
 class Pipeline:
@@ -39,7 +42,7 @@ class Pipeline:
         self._judge, self._windows = judge, windows
         self._found = [np.empty(0, findings)]
         self._running: deque[Future[Findings]] = deque()
-        self._workers = ThreadPoolExecutor(_WORKERS, "nettimer-estimator")
+        self._workers = ThreadPoolExecutor(WORKERS, "nettimer-estimator")
 
     def run(self, batches: Iterable[Packets]) -> Iterator[Finished]:
         try:
@@ -55,14 +58,25 @@ class Pipeline:
     def account(self) -> dict[str, Any]:
         return {"duplicates": self.table.duplicates, "flows_evicted": self.table.evicted}
 
-    def take(self, outputs: Iterator[Blocks | Rows]) -> Iterator[Finished]:
+    def take(self, outputs: Iterable[Blocks | Rows]) -> Iterator[Finished]:
         """Take what comes out of the table."""
         for output in outputs:
             if isinstance(output, Blocks):
-                self._running.append(self._workers.submit(self._judge, self.ready(output)))
-                self._wait(_MOST_QUEUED)
+                self.feed(output)
             else:
                 yield self._finish(output)
+
+    def feed(self, batch: Blocks) -> None:
+        self._running.append(self.begin(self._judge, self.ready(batch)))
+        self._wait(_MOST_QUEUED)
+
+    def begin(self, judge: Callable[[Blocks], Findings], batch: Blocks) -> "Future[Findings]":
+        """Other work for the same threads."""
+        return self._workers.submit(judge, batch)
+
+    @property
+    def is_idle(self) -> bool:
+        return all(future.done() for future in self._running)
 
     def ready(self, batch: Blocks, windows: Windows | None = None) -> Blocks:
         """The blocks as an estimator takes them: with their vantage, and cut to windows."""

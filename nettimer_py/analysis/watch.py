@@ -4,33 +4,43 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
-from nettimer_py.analysis.pipeline import Finished, Pipeline
+from nettimer_py.analysis.pipeline import Finished, Pipeline, by_row
 from nettimer_py.analysis.sources.live import InterfaceSource, LiveSource
 from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
-from nettimer_py.capture.packets import Packets
+from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates
 from nettimer_py.flows.log import BLOCK_SAMPLES
-from nettimer_py.flows.samples import Rows
+from nettimer_py.flows.samples import Blocks, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.results.columns import Result
 from nettimer_py.results.lines import line_rows
+from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.memory import give_back_memory
 
 _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
+_TRIM_S = 0.9
+
+
+class _Interval(NamedTuple):
+    now_ns: int
+    rows: Rows  # that were active
+    judged: "list[Future[Estimates]]"
+    ended: list[Rows]
 
 
 class Watch:
@@ -42,8 +52,9 @@ class Watch:
         self.stop = threading.Event()
         self._plan, self._on_open = plan, on_open
         options = plan.options
-        window = options.window or TIMELINE_WINDOW
-        self._windows = Windows(window)
+        self._window = window = options.window or TIMELINE_WINDOW
+        self._interval: _Interval | None = None
+        self._trimmed_s = 0.0
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
         self._pipeline = Pipeline(options, self._whole.judge, ESTIMATE, last_window(options))
@@ -70,8 +81,11 @@ class Watch:
                 timer.start()
                 stack.callback(timer.cancel)
             yield from self._follow(batches)
+            yield from self._hand_out()
             if source.failure is None or source.tallies[0].packets:
-                yield from self._last_rows(self._pipeline.take(self._pipeline.table.finish()))
+                yield from self._last_rows(
+                    self._pipeline.take(self._pipeline.table.finish()), self._now_ns
+                )
         if source.failure:
             raise source.failure
 
@@ -100,43 +114,77 @@ class Watch:
             while len(packets):
                 heard_s = time.monotonic()
                 due_ns = due_ns or int(packets["time_ns"][0]) + interval_ns
-                late = np.flatnonzero(packets["time_ns"] >= due_ns)
-                part, packets = np.split(packets, [late[0] if len(late) else len(packets)])
-                self._now_ns = int(part["time_ns"].max(initial=self._now_ns))
-                yield from self._last_rows(pipeline.take(pipeline.table.add(part)))
-                if len(late):
+                early, self._now_ns = _before(packets, due_ns, self._now_ns)
+                part, packets = packets[:early], packets[early:]
+                yield from self._last_rows(pipeline.take(pipeline.table.add(part)), self._now_ns)
+                if len(packets):
                     yield from self._tick(0)
                     due_ns, ticked_s = None, time.monotonic()
             if time.monotonic() - ticked_s >= self._plan.interval_s:
                 due_ns, ticked_s = None, time.monotonic()
                 yield from self._tick(int((ticked_s - heard_s) * 1e9))
+            if (
+                self._interval
+                and pipeline.is_idle
+                and all(one.done() for one in self._interval.judged)
+            ):
+                yield from self._hand_out()
 
     def _tick(self, silent_ns: int) -> Iterator[Result]:
+        """Set an interval's judging going. Its results follow when they are ready or needed."""
+        yield from self._hand_out()
         pipeline = self._pipeline
         rows, batches = pipeline.table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
-        judged = [self._recent.judge(pipeline.ready(batch, self._windows)) for batch in batches]
-        found = np.concatenate([np.empty(0, ESTIMATE), *judged])
-        found = found[np.argsort(found["row"], kind="stable")]
-        estimates = conclude(self._recent, rows, found)
+        judged = [pipeline.begin(self._judge_recent, batch) for batch in batches]
+        self._interval = interval = _Interval(self._now_ns, rows, judged, [])
+        for output in pipeline.table.expire(int(self._plan.idle_s * 1e9), silent_ns):
+            if isinstance(output, Blocks):
+                pipeline.feed(output)
+            else:
+                interval.ended.append(output)
+
+    def _judge_recent(self, batch: Blocks) -> Estimates:
+        return self._recent.judge(self._pipeline.ready(batch, Windows(self._window)))
+
+    def _hand_out(self) -> Iterator[Result]:
+        pipeline, interval, self._interval = self._pipeline, self._interval, None
+        if interval is None:
+            return
+        found = by_row(joined([np.empty(0, ESTIMATE), *(one.result() for one in interval.judged)]))
+        estimates = conclude(self._recent, interval.rows, found)
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
         told = estimates["notes"] & notes.TOO_SHORT == 0
-        yield self._result(rows[told], estimates[told], final=False)
-        idle_ns = int(self._plan.idle_s * 1e9)
-        yield from self._last_rows(pipeline.take(pipeline.table.expire(idle_ns, silent_ns)))
+        yield self._result(
+            interval.rows.compress(told), estimates.compress(told), interval.now_ns, False
+        )
+        yield from self._last_rows(pipeline.take(interval.ended), interval.now_ns)
         pipeline.thin_out(_BLOCKS_KEPT)
         if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
             if self._forgot_ns:
                 self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
             self._forgot_ns = self._now_ns
-        give_back_memory()
+        if time.monotonic() - self._trimmed_s > _TRIM_S:
+            give_back_memory()
+            self._trimmed_s = time.monotonic()
 
-    def _last_rows(self, finished: Iterable[Finished]) -> Iterator[Result]:
+    def _last_rows(self, finished: Iterable[Finished], now_ns: int) -> Iterator[Result]:
         for rows, found in finished:
-            yield self._result(rows, conclude(self._whole, rows, found), final=True)
+            yield from self._hand_out()  # a flow's last row comes after all its others
+            yield self._result(rows, conclude(self._whole, rows, found), now_ns, final=True)
 
-    def _result(self, rows: Rows, estimates: Estimates, final: bool) -> Result:
+    def _result(self, rows: Rows, estimates: Estimates, now_ns: int, final: bool) -> Result:
         if self._survey:
             self._survey.taking(rows, estimates)
-        time = self._layout.times(np.full(len(rows), self._now_ns))
+        time = self._layout.times(np.full(len(rows), now_ns))
         columns = self._layout.flows(rows, estimates, time=time, final=np.full(len(rows), final))
         return self._layout.result("flows", columns)
+
+
+@kernel
+def _before(packets: Packets, due_ns: int, now_ns: int) -> tuple[int, int]:
+    """How many packets come before the first that is due, and the latest time up to there."""
+    for place in range(len(packets)):
+        if packets[place].time_ns >= due_ns:
+            return place, now_ns
+        now_ns = max(now_ns, packets[place].time_ns)
+    return len(packets), now_ns

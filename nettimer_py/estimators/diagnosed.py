@@ -1,5 +1,7 @@
 """Give any method's estimates their causes, which rest on the default method's measures."""
 
+import numpy as np
+
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.estimate import Estimates, Estimator
 from nettimer_py.flows.samples import Blocks, Rows
@@ -8,14 +10,21 @@ _OF_THE_CAUSE = ["cause", "total_bps", "round_trip_ns", "queue_ns", "loss_share"
 
 
 class Diagnosed:
-    """For a method that judges windows. A row has the cause of the window that it rests on."""
+    """For a method that judges windows. A row has the cause of the window that it rests on.
+
+    Windows that slide by less than their length share the cause of one that they overlap.
+    """
 
     def __init__(self, method: Estimator) -> None:
         self._method, self._general = method, Auto(whole_flows=False)
 
     def judge(self, batch: Blocks) -> Estimates:
         estimates = self._method.judge(batch)
-        estimates[_OF_THE_CAUSE] = self._general.judge(batch)[_OF_THE_CAUSE]
+        apart = np.flatnonzero(~batch.blocks["overlaps"])
+        causes = self._general.judge(Blocks(batch.blocks.take(apart), batch.samples))
+        causes = causes.take(np.searchsorted(apart, np.arange(len(estimates))))
+        for name in _OF_THE_CAUSE:
+            estimates[name] = causes[name]
         return estimates
 
     def conclude(self, estimates: Estimates, rows: Rows) -> Estimates:

@@ -3,6 +3,9 @@ Bandwidth" (USITS 2001): f(x) over the last w samples.
 
 x is a pair's received rate and s(x) its sent rate, both in bits a second. Where there is no sent
 rate, s(x) is NaN: such a sample passes the x = y cut and gets p(x) = 0.
+
+The equations stand here one by one, and give each pair's scores. `sliding_filter` finds only the
+greatest, for many windows at once.
 """
 
 from dataclasses import dataclass
@@ -13,25 +16,18 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import (
-    LEAST_PAIRS,
-    LOW,
     Estimates,
     best_of_each,
     estimates_for,
 )
-from nettimer_py.flows.samples import Blocks, Rows, Samples, pairs_of
+from nettimer_py.estimators.sliding_filter import LINE_TOLERANCE, judge_windows
+from nettimer_py.flows.samples import Blocks, Rows, Samples
 
 Rates: TypeAlias = NDArray[np.float64]
 
 WINDOW = 2000  # pairs; the paper leaves it to the user
 KERNEL_WIDTH = 0.10
 WEIGHTS = (0.4, 0.3, 0.3)  # of d(x), p(x) and r(x)
-# A pair that the path left as it was lies on the x = y line. Rounding, or a skew of up to 200 ppm
-# between two clocks, must not push it over.
-_LINE_TOLERANCE = 2e-4
-# The paper gives no interval. These quantiles of the received rates, stretched to hold the
-# estimate's own kernel, hold the truth about 9 times in 10 on the lab's paths.
-_RANGE = (0.25, 0.98)
 
 
 @dataclass(frozen=True)
@@ -46,7 +42,7 @@ class Scores:
 
 def below_line(received: Rates, sent: Rates) -> NDArray[np.bool_]:
     """The x = y cut: a pair that arrived faster than it left was squeezed after the narrow link."""
-    return ~(received > sent * (1 + _LINE_TOLERANCE))
+    return ~(received > sent * (1 + LINE_TOLERANCE))
 
 
 def density(received: Rates, width: float = KERNEL_WIDTH) -> Rates:
@@ -120,31 +116,12 @@ class PublishedFilter:
     weights: tuple[float, float, float] = WEIGHTS
 
     def judge(self, batch: Blocks) -> Estimates:
+        """Each block is a window."""
         estimates = estimates_for(batch)
-        for block, estimate in zip(batch.blocks, estimates, strict=True):
-            samples = batch.samples[block["start"] : block["stop"]]
-            self._judge(samples[pairs_of(samples, block["vantage"])][-self.window :], estimate)
+        settings = np.array([self.width, *self.weights], float)
+        judge_windows(batch, settings, self.window, estimates)
         estimates["notes"][batch.blocks["one_way"]] |= notes.ONE_WAY
         return estimates
-
-    def _judge(self, pairs: Samples, estimate: np.void) -> None:
-        estimate["pairs"] = len(pairs)
-        if len(pairs) < min(LEAST_PAIRS, self.window):
-            estimate["notes"] = notes.TOO_SHORT
-            return
-        received, sent = rates(pairs)
-        estimate["throughput_bps"] = np.average(received, weights=pairs["gap_ns"])
-        f = score(received, sent, self.width, self.weights).f
-        if np.isnan(f).all():
-            estimate["notes"] = notes.ALL_SQUEEZED
-            return
-        best = np.nanargmax(f)
-        estimate["capacity_bps"] = capacity = received[best]
-        estimate["segment_bytes"] = pairs["ip_bytes"][best] / pairs["segments"][best]
-        low, high = np.quantile(received[~np.isnan(f)], _RANGE)
-        estimate["low_bps"] = min(low, capacity / (1 + self.width))
-        estimate["high_bps"] = max(high, capacity * (1 + self.width))
-        estimate["confidence"] = LOW
 
     def conclude(self, estimates: Estimates, rows: Rows) -> Estimates:
         chosen = best_of_each(estimates, estimates["pairs"], rows)

@@ -9,8 +9,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import joined
-from nettimer_py.flows.lookup import pair_numbers
+from nettimer_py.flows.lookup import mix, pair_numbers
 from nettimer_py.flows.samples import FROM_ACK, LEAST_SIZE_PERCENT, PAIR, SACKED, Samples
 from nettimer_py.flows.state import NONE
 from nettimer_py.runtime.kernels import kernel
@@ -22,6 +23,7 @@ _BINS = 1536  # to 20 Tb/s
 _LEAST_BYTES = 500  # framing and jitter count too much in smaller packets
 _MOST_GAP_NS = 1e9
 _MOST_COUNTS = 1 << 20  # 24 MB
+_AT_ONCE = 1 << 16  # counts in one table, which stays in the processor's cache
 _PEER_BITS = 32
 
 COUNT = np.dtype(
@@ -36,8 +38,8 @@ COUNT = np.dtype(
 _LATEST = np.dtype([("time_ns", "i8"), ("peer", "i8"), ("direction", "i8"), ("bytes", "i8")])
 
 
-def line_numbers(hosts: Numbers, is_up: int, from_acks: int) -> Numbers:
-    return pair_numbers(hosts, np.full_like(hosts, 2 * is_up + from_acks))
+def line_numbers(hosts: Numbers, is_up: NDArray[np.bool_], from_acks: NDArray[np.bool_]) -> Numbers:
+    return pair_numbers(hosts, 2 * is_up.astype(np.int64) + from_acks)
 
 
 class LinePairs:
@@ -58,30 +60,27 @@ class LinePairs:
         lines, peers = (np.full((active.max(initial=0) + 1, 2), NONE) for _ in range(2))
         lines[active] = np.where(near | self.every_end, 2 * places.reshape(-1, 2) + [0, 1], NONE)
         peers[active] = pair_numbers(ends[:, ::-1], np.ones_like(ends)) >> 32
-        keys = np.empty(2 * len(samples), np.int64)
-        count = _key_pairs(samples, lines, peers, np.zeros(4 * len(hosts), _LATEST), keys)
-        keys, counts = np.unique(keys[:count], return_counts=True)
-        keys, kind = np.divmod(keys, _PEER_BITS + 1)
-        part = np.zeros(len(keys), COUNT)
-        line, part["bin"] = np.divmod(keys, _BINS)
-        part["line"] = pair_numbers(hosts[line >> 2], line & 3)
-        is_own = kind < _PEER_BITS
-        part["own"], part["crossed"] = counts * is_own, counts * ~is_own
-        part["peers"] = is_own << kind
-        self._parts.append(part)
-        if sum(map(len, self._parts)) > _MOST_COUNTS:
-            self._parts = [_busiest(self.counts())]
+        latest = np.zeros(4 * len(hosts), _LATEST)
+        while len(samples):
+            cells, part = np.full(2 * _AT_ONCE, NONE, np.int32), np.empty(_AT_ONCE, COUNT)
+            taken, count = _count_pairs(samples, lines, peers, latest, cells, part)
+            samples, part = samples[taken:], part[:count].copy()
+            part["line"] = pair_numbers(hosts[part["line"] >> 2], part["line"] & 3)
+            self._parts.append(part)
+            if sum(map(len, self._parts)) > _MOST_COUNTS:
+                self._parts = [_busiest(self.counts())]
 
-    def counts(self) -> NDArray[np.void]:
-        """In the order of their lines and bins."""
+    def counts(self, lines: Numbers | None = None) -> NDArray[np.void]:
+        """Of all lines or of these, in the order of their lines and bins."""
         counts = joined(self._parts)
+        counts = counts if lines is None else counts.compress(np.isin(counts["line"], lines))
         counts = counts.take(np.lexsort((counts["bin"], counts["line"])))
         is_first = np.ones(len(counts), bool)
         is_first[1:] = (np.diff(counts["line"]) != 0) | (np.diff(counts["bin"]) != 0)
         merged, firsts = counts.compress(is_first), np.flatnonzero(is_first)
         for name, merge in (("own", np.add), ("crossed", np.add), ("peers", np.bitwise_or)):
             merged[name] = merge.reduceat(counts[name], firsts)
-        self._parts = [merged]
+        self._parts = [merged] if lines is None else self._parts
         return merged
 
 
@@ -94,28 +93,48 @@ def _busiest(counts: NDArray[np.void]) -> NDArray[np.void]:
 
 
 @kernel
-def _key_pairs(
-    samples: Samples, lines: Numbers, peers: Numbers, latest: NDArray[np.void], keys: Numbers
-) -> int:
+def _count_pairs(
+    samples: Samples,
+    lines: Numbers,
+    peers: Numbers,
+    latest: NDArray[np.void],
+    cells: NDArray[np.int32],
+    counts: NDArray[np.void],
+) -> tuple[int, int]:
+    """Until `counts` is full. Returns how many samples were taken, and how many counts made."""
     count = 0
     for place in range(len(samples)):
+        if count + 2 > len(counts):
+            return place, count
         sample = samples[place]
         from_ack = sample.flags & FROM_ACK
         for end in range(2):
             if lines[sample.direction, end] == NONE:
                 continue
             line, peer = 2 * lines[sample.direction, end] + from_ack, peers[sample.direction, end]
-            before, gap_ns, kind = latest[line], 0.0, peer % _PEER_BITS
-            if before.direction == sample.direction:
+            before, gap_ns = latest[line], 0.0
+            is_own = before.direction == sample.direction
+            if is_own:
                 gap_ns = sample.gap_ns if sample.flags & (PAIR | SACKED) == PAIR else 0.0
             elif before.peer != peer and before.bytes and not from_ack:
                 is_pair = 100 * sample.ip_bytes >= LEAST_SIZE_PERCENT * before.bytes
                 is_pair &= sample.segments == 1 and before.bytes >= _LEAST_BYTES
-                gap_ns, kind = max(sample.time_ns - before.time_ns, 1.0) * is_pair, _PEER_BITS
+                gap_ns = max(sample.time_ns - before.time_ns, 1.0) * is_pair
             if 0 < gap_ns < _MOST_GAP_NS and sample.ip_bytes >= _LEAST_BYTES:
-                step = min(int(math.log(8e9 * sample.ip_bytes / gap_ns) / STEP), _BINS - 1)
-                keys[count] = (line * _BINS + step) * (_PEER_BITS + 1) + kind
-                count += 1
+                step = min(int(math.log(8e9 * sample.ip_bytes / gap_ns) * (1 / STEP)), _BINS - 1)
+                cell = mix(line * _BINS + step, signed(0)) & len(cells) - 1
+                while cells[cell] != NONE and (
+                    counts[cells[cell]].line,
+                    counts[cells[cell]].bin,
+                ) != (line, step):
+                    cell = cell + 1 & len(cells) - 1
+                if cells[cell] == NONE:
+                    cells[cell], new, count = count, counts[count], count + 1
+                    new.line, new.bin, new.own, new.crossed, new.peers = line, step, 0, 0, 0
+                counted = counts[cells[cell]]
+                counted.own += is_own
+                counted.crossed += not is_own
+                counted.peers |= is_own << (peer & _PEER_BITS - 1)
             before.time_ns, before.peer = sample.time_ns, peer
             before.direction, before.bytes = sample.direction, sample.ip_bytes
-    return count
+    return len(samples), count

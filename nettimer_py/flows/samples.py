@@ -6,6 +6,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.packets import Record
+from nettimer_py.runtime.kernels import inlined, kernel
+
 # One sample for each data packet, and one for each ACK that reports new data. It is the second
 # half of a packet pair only if it has the PAIR flag; the others still tell of delay and loss.
 SAMPLE = np.dtype(
@@ -83,6 +86,7 @@ BLOCK = np.dtype(
         ("counts_loss", "?"),  # its samples show what the path lost
         ("to_many", "?"),  # a broadcast or a multicast
         ("continues", "?"),  # the row's next samples are already waiting
+        ("overlaps", "?"),  # a window within one length of the next that lacks this mark
     ],
     align=True,
 )
@@ -128,7 +132,20 @@ class Blocks:
     samples: Samples
 
 
-def pairs_of(samples: Samples, vantage: int) -> NDArray[np.bool_]:
-    """Which samples are packet pairs, as the published method takes them from this vantage."""
+@inlined
+def is_pair(sample: Record, vantage: int) -> bool:
+    """Whether a sample is a packet pair, as the published method takes them from this vantage."""
     wanted = PAIR | (FROM_ACK if vantage == SENDER else 0)
-    return (samples["flags"] & (PAIR | FROM_ACK | SACKED) == wanted) & (samples["gap_ns"] > 0)
+    return (sample.flags & (PAIR | FROM_ACK | SACKED) == wanted) & (sample.gap_ns > 0)
+
+
+def pairs_of(samples: Samples, vantage: int) -> NDArray[np.bool_]:
+    found = np.empty(len(samples), bool)
+    _find_pairs(samples, int(vantage), found)
+    return found
+
+
+@kernel
+def _find_pairs(samples: Samples, vantage: int, found: NDArray[np.bool_]) -> None:
+    for place in range(len(samples)):
+        found[place] = is_pair(samples[place], vantage)

@@ -23,6 +23,7 @@ from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
 LOG_SAMPLES = 576 * 1024  # 47 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
 _PROGRESS = ("last_new_ns", "last_acked_ns")
+_IDENTITY = "src_high src_low dst_high dst_low start_ns sport dport protocol".split()
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
 _FINAL_ACKS_NS = 2_000_000_000  # a closed connection is kept this long for its last packets
 _LANDED_NS = 10_000_000_000  # no queue holds a packet this long
@@ -121,6 +122,14 @@ class FlowTable:
         templates = describe.blocks(self._entries, self._directions, chosen)
         blocks = log.cut(samples, order, counts, chosen, counts[chosen] - take, take, templates)
         return describe.rows(self._entries, self._directions, chosen), list(blocks)
+
+    def number_of(self, row: np.void) -> int:
+        """The number here of an open flow that another table gave as this row; or NONE."""
+        entries = self._touched()
+        is_near = (entries["src_low"] == row["src_low"]) | (entries["src_low"] == row["dst_low"])
+        is_near &= (entries["sport"] == row["sport"]) | (entries["sport"] == row["dport"])
+        rows = self._rows(np.flatnonzero(is_near & entries["in_use"]))
+        return int(next(iter(rows["row"][rows[_IDENTITY] == row[_IDENTITY]]), NONE))
 
     def claim_memory(self) -> None:
         """Touch every store now, so that a long run's memory does not grow as they fill."""

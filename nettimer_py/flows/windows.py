@@ -3,12 +3,24 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nettimer_py.flows.samples import BLOCK, SAMPLE, Blocks, Samples, pairs_of
+from nettimer_py.capture.packets import joined
+from nettimer_py.flows.samples import SAMPLE, Blocks, Samples, is_pair
+from nettimer_py.runtime.kernels import kernel
 
 # Pairs can be rare among the samples, so the number kept for a window is bounded too.
 _SAMPLES_PER_PAIR = 8
 _LEAST_KEPT = 4096
+
+
+_PROGRESS = np.dtype(
+    [
+        ("known", "i8"),  # samples at the start of the block that an earlier one has brought
+        ("pairs", "i8"),  # in the whole row: before the block, and then after it
+        ("kept", "i8"),  # where the samples begin that the row's next windows may need
+    ]
+)
 
 
 @dataclass
@@ -28,39 +40,84 @@ class Windows:
 
     def cut(self, batch: Blocks) -> Blocks:
         blocks = batch.blocks
-        whole = blocks["stop"] - blocks["start"] <= min(self._size, self._step or self._size)
-        whole &= ~blocks["continues"] & ~np.isin(blocks["row"], list(self._past))
-        whole &= ~np.isin(blocks["row"], blocks["row"][blocks["continues"]])
-        windows, parts, offset = [blocks[whole]], [batch.samples], len(batch.samples)
-        for block in blocks[~whole]:
-            samples, starts, stops, vantage = self._slide(block, batch.samples)
-            cut = np.full(len(stops), block, BLOCK)
-            cut["start"], cut["stop"], cut["vantage"] = offset + starts, offset + stops, vantage
-            cut["earlier"] = starts
-            windows.append(cut)
-            parts.append(samples)
-            offset += len(samples)
-        return Blocks(np.concatenate(windows), np.concatenate(parts))
+        is_long = np.isin(blocks["row"], [*self._past, *blocks["row"][blocks["continues"]]])
+        alone = blocks.compress(~is_long)
+        windows = [self._slide(alone, batch.samples, np.zeros(len(alone), _PROGRESS))]
+        parts, offset = [batch.samples] * bool(len(alone)), len(batch.samples) * bool(len(alone))
+        for place in np.flatnonzero(is_long).tolist():
+            cut, samples = self._go_on(blocks[place : place + 1].copy(), batch.samples)
+            if len(cut):
+                cut["start"] += offset
+                cut["stop"] += offset
+                windows.append(cut)
+                parts.append(samples)
+                offset += len(samples)
+        return Blocks(
+            joined(windows), joined(parts) if len(parts) > 1 else (*parts, batch.samples)[0]
+        )
 
-    def _slide(self, block: np.void, batch: Samples) -> tuple[Samples, np.ndarray, np.ndarray, int]:
-        row = int(block["row"])
-        past = self._past.pop(row, None) or _Past(np.empty(0, SAMPLE), int(block["vantage"]), 0)
-        samples = np.concatenate([past.samples, batch[block["start"] : block["stop"]]])
-        places = np.flatnonzero(pairs_of(samples, past.vantage))
-        fresh = places[places >= len(past.samples)]
-        stops = np.empty(0, np.int64)
-        if self._step:
-            stops = fresh[(past.pairs + np.arange(1, len(fresh) + 1)) % self._step == 0] + 1
-        if not block["continues"]:
-            if len(stops) and stops[-1] == places[-1] + 1:
-                stops = stops[:-1]
-            stops = np.append(stops, len(samples))
+    def _go_on(self, block: NDArray[np.void], batch: Samples) -> tuple[NDArray[np.void], Samples]:
+        """One block of a row that has several, with the samples before it that it needs."""
+        row, start, stop, vantage = block[["row", "start", "stop", "vantage"]].item()
+        past = self._past.pop(row, None) or _Past(np.empty(0, SAMPLE), vantage, 0)
+        samples = joined([past.samples, batch[start:stop]])
+        block["start"], block["stop"], block["vantage"] = 0, len(samples), past.vantage
+        progress = np.array([(len(past.samples), past.pairs, 0)], _PROGRESS)
+        cut = self._slide(block, samples, progress)
+        if block["continues"][0]:
+            _, pairs, kept = progress.item()
+            self._past[row] = _Past(samples[kept:], past.vantage, pairs)
+        return cut, samples
 
-        ends = np.append(stops, len(samples))
-        first_pair = np.searchsorted(places, ends) - self._size
-        starts = np.append(0, places + 1)[np.maximum(first_pair, 0)]
-        starts = np.maximum(starts, ends - self._most_samples)
-        if block["continues"]:
-            kept = samples[starts[-1] :].copy()
-            self._past[row] = _Past(kept, past.vantage, past.pairs + len(fresh))
-        return samples, starts[:-1], stops, past.vantage
+    def _slide(
+        self, blocks: NDArray[np.void], samples: Samples, progress: NDArray[np.void]
+    ) -> NDArray[np.void]:
+        lengths, step = blocks["stop"] - blocks["start"], self._step or 0
+        windows = np.empty(
+            len(blocks) + (int(lengths.sum()) // step + len(blocks) if step else 0), blocks.dtype
+        )
+        places = np.empty(lengths.max(initial=0), np.int64)
+        size = min(self._size, len(places))
+        limits = size, min(step, 1 << 62), min(self._most_samples, len(places))
+        return windows[: _slide(blocks, samples, progress, *limits, places, windows)]
+
+
+@kernel
+def _slide(
+    blocks: NDArray[np.void],
+    samples: Samples,
+    all_progress: NDArray[np.void],
+    size: int,
+    step: int,
+    most_samples: int,
+    places: NDArray[np.int64],
+    windows: NDArray[np.void],
+) -> int:
+    count = 0
+    for number in range(len(blocks)):
+        block, progress, first, pairs = blocks[number], all_progress[number], count, 0
+        for place in range(block.start, block.stop + 1):
+            is_end = place == block.stop
+            if not is_end:
+                if not is_pair(samples[place], block.vantage):
+                    continue
+                places[pairs], pairs = place, pairs + 1
+                if place < block.start + progress.known:
+                    continue
+                progress.pairs += 1
+                if not step or progress.pairs % step:
+                    continue
+            stop = min(place + 1, block.stop)
+            start = places[pairs - size - 1] + 1 if pairs > size else block.start
+            progress.kept = start = max(start, stop - most_samples)
+            if is_end and block.continues:
+                break
+            if is_end and count > first and windows[count - 1].stop == places[pairs - 1] + 1:
+                count -= 1  # the last pair's window gives way to the row's end
+            windows[count] = block
+            window, count = windows[count], count + 1
+            window.start, window.stop, window.earlier = start, stop, start - block.start
+            window.overlaps = step > 0 and progress.pairs // step % max(size // step, 1) != 0
+        if count > first:
+            windows[count - 1].overlaps = False
+    return count

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.estimators import notes
 from nettimer_py.estimators.causes.rules import CAUSES
 from nettimer_py.estimators.estimate import CONFIDENCES, LOW, MEDIUM
 from nettimer_py.estimators.lines import agreement, lines
-from nettimer_py.estimators.lines.lines import Line
+from nettimer_py.estimators.lines.lines import Lines
 from nettimer_py.options.rates import Claim
 from nettimer_py.results import claims
-from nettimer_py.results.columns import Columns, addresses, tabulate
+from nettimer_py.results.columns import Columns, Labels, addresses, tabulate
 from nettimer_py.results.wording import rate, size
 
 _REASONS = {
@@ -64,9 +63,10 @@ _KINDS = {
 _OF_A_CLAIM = {"claimed_bps": float, "verdict": str, "reason": str}
 
 
-def line_rows(found: list[Line]) -> list[dict[str, Any]]:
-    halves = np.array([line.host for line in found], np.uint64).reshape(-1, 2).T.copy()
-    return [_row(*both) for both in zip(found, addresses(*halves).tolist(), strict=True)]
+def line_rows(found: Lines) -> list[dict[str, Any]]:
+    columns = columns_of(found)
+    values = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in values]
 
 
 def with_verdicts(rows: list[dict[str, Any]], claim: Claim | None) -> list[dict[str, Any]]:
@@ -79,42 +79,37 @@ def line_columns(rows: list[dict[str, Any]], claim: Claim | None = None) -> Colu
     return tabulate(rows, _KINDS | (_OF_A_CLAIM if claim else {}))
 
 
-def _row(line: Line, host: str) -> dict[str, Any]:
-    answer, best = line.answer, line.best_transfer
-    trusted = line.flows["estimate"][line.flows["estimate"]["confidence"] >= MEDIUM]
-    place, why = _PLACES[line.place]
-    said = [
-        _REASONS[answer.reason].format(agreeing=answer.agreeing, shared=rate(answer.shared_bps))
-    ]
-    if answer.reason == agreement.AGREED and answer.agreeing == 1:
-        said = ["one peer shows this rate, none exceeds it, and that peer's own link is faster"]
-    if answer.confidence == LOW:
-        said.append("no transfer came near it, so it may be only the rate within bursts")
-    elif answer.confidence == MEDIUM and math.isinf(answer.high_bps):
-        said.append("so few peers may agree by chance, and the line be faster")
-    shaped = line.at_its_rate[line.at_its_rate["notes"] & notes.SHAPED != 0]
-    if len(shaped):
-        said.append(f"shaped, with a burst of about {size(np.median(shaped['burst_bytes']))}")
-    if not math.isnan(line.policed_bps):
-        said.append(f"traffic was policed near {rate(line.policed_bps)}")
-    said += [why] * bool(why) + ["peers on the host's own network do not count"] * bool(
-        len(line.local)
-    )
-    return {
-        "host": host,
-        "direction": "up" if line.is_up else "down",
-        "capacity_bps": answer.capacity_bps,
-        "low_bps": answer.low_bps,
-        "high_bps": answer.high_bps,
-        "confidence": CONFIDENCES[answer.confidence],
-        "peers": line.peers,
-        "flows": len(line.flows),
-        "notes": "; ".join(said),
-        "narrow_link": place,
-        "payload_bytes": line.payload_bytes,
-        "delivered_bps": line.delivered_bps,
-        "limited_by": CAUSES[0 if best is None else best["cause"]],
-        "loss_share": math.nan if best is None else round(float(best["loss_share"]), 6),
-        "policed_bps": line.policed_bps,
-        "best_path_bps": float(np.fmax.reduce(trusted["capacity_bps"], initial=np.nan)),
+def columns_of(found: Lines) -> Columns:
+    is_plain = (found["peers"] <= 1) & np.isnan(found["policed_bps"]) & ~found["has_local_peers"]
+    codes, figured = found["reason"].copy(), np.flatnonzero(~is_plain)
+    codes[figured] = len(_REASONS) + np.arange(len(figured))
+    said = [_REASONS[reason] for reason in sorted(_REASONS)] + [*map(_notes, found[figured])]
+    others: Columns = {
+        "host": addresses(found["host_high"], found["host_low"]),
+        "direction": Labels(np.arange(len(found)) & 1, ("down", "up")),
+        "confidence": Labels(found["confidence"], CONFIDENCES),
+        "notes": Labels(codes, said),
+        "narrow_link": Labels(found["place"], [_PLACES[place][0] for place in sorted(_PLACES)]),
+        "limited_by": Labels(found["cause"], CAUSES),
+        "loss_share": found["loss_share"].round(6),
     }
+    return {name: others[name] if name in others else found[name].copy() for name in _KINDS}
+
+
+def _notes(line: np.void) -> str:
+    said = [
+        _REASONS[line["reason"]].format(agreeing=line["agreeing"], shared=rate(line["shared_bps"]))
+    ]
+    if line["reason"] == agreement.AGREED and line["agreeing"] == 1:
+        said = ["one peer shows this rate, none exceeds it, and that peer's own link is faster"]
+    if line["confidence"] == LOW:
+        said.append("no transfer came near it, so it may be only the rate within bursts")
+    elif line["confidence"] == MEDIUM and math.isinf(line["high_bps"]):
+        said.append("so few peers may agree by chance, and the line be faster")
+    if not math.isnan(line["burst_bytes"]):
+        said.append(f"shaped, with a burst of about {size(line['burst_bytes'])}")
+    if not math.isnan(line["policed_bps"]):
+        said.append(f"traffic was policed near {rate(line['policed_bps'])}")
+    said.append(_PLACES[line["place"]][1])
+    said.append("peers on the host's own network do not count" * bool(line["has_local_peers"]))
+    return "; ".join(filter(None, said))

@@ -124,4 +124,10 @@ class InterfaceSource(LiveSource):
     def account(self) -> dict[str, Any]:
         interface = self._interface
         drops = {"dropped": interface.dropped, "interface_dropped": interface.interface_dropped}
-        return super().account() | drops
+        account: dict[str, Any] = super().account() | drops
+        if halvings := interface.shedding.most_halvings:
+            account["warnings"].append(
+                f"{interface.name}: the analysis fell behind, and kept as few as 1 flow in "
+                f"{1 << halvings}, so that those lose no packet; a narrower filter would help"
+            )
+        return account

@@ -1,7 +1,5 @@
 """The view by line: each near host's own line, down and up, from all its flows."""
 
-from itertools import islice
-
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
@@ -15,7 +13,7 @@ from nettimer_py.options.analysis import Options
 from nettimer_py.options.rates import Claim
 from nettimer_py.options.selection import Selection
 from nettimer_py.results.columns import Result
-from nettimer_py.results.lines import line_columns, line_rows, with_verdicts
+from nettimer_py.results.lines import columns_of, line_columns, line_rows, with_verdicts
 
 
 class LineSurvey:
@@ -34,13 +32,12 @@ class LineSurvey:
         self._ledger.forget(before_ns)
         self._pairs.clear()
 
-    def lines(self, most_hosts: int | None = None) -> list[lines.Line]:
+    def lines(self, most_hosts: int | None = None) -> lines.Lines:
         """Down and then up, for the hosts with most data first."""
         entries, wanted = self._ledger.entries(), None
         if self._named:
             wanted = is_within(entries["host_high"], entries["host_low"], self._named)
-        hosts = islice(ledger.by_host(entries, wanted), most_hosts)
-        return lines.find(hosts, self._pairs.counts())
+        return lines.find(ledger.by_line(entries, wanted, most_hosts), self._pairs.counts)
 
     @property
     def is_thinned(self) -> bool:
@@ -51,9 +48,12 @@ def access(source: PacketSource, options: Options, claim: Claim | None = None) -
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     survey = LineSurvey(pipeline, source.selection)
-    for rows, found in pipeline.run(source):
-        survey.taking(rows, conclude(estimator, rows, found))
-    columns = line_columns(with_verdicts(line_rows(survey.lines()), claim), claim)
+    for rows, parts in pipeline.run(source):
+        survey.taking(rows, conclude(estimator, rows, parts))
+    found = survey.lines()
+    columns = (
+        line_columns(with_verdicts(line_rows(found), claim), claim) if claim else columns_of(found)
+    )
     result = Layout(source, pipeline, options).result("lines", columns)
     if survey.is_thinned:
         result.capture["warnings"].append(

@@ -34,7 +34,7 @@ from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.checks import check_count
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Labels, Result
-from nettimer_py.results.lines import line_columns, line_rows
+from nettimer_py.results.lines import columns_of
 
 _STEPS_PER_WINDOW = 10
 _EVIDENCE = {
@@ -58,7 +58,7 @@ def flows(source: PacketSource, options: Options, line_hosts: int = 0) -> Result
         return layout.result("flows", layout.flows(*gather(finished)))
     survey = LineSurvey(pipeline, source.selection)
     result = layout.result("flows", layout.flows(*gather(starmap(survey.taking, finished))))
-    return replace(result, lines=line_columns(line_rows(survey.lines(line_hosts))))
+    return replace(result, lines=columns_of(survey.lines(line_hosts)))
 
 
 def timeline(source: PacketSource, options: Options, step: int | None = None) -> Result:

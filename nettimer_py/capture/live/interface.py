@@ -20,6 +20,7 @@ from nettimer_py.capture.frames import FRAME
 from nettimer_py.capture.live import libpcap
 from nettimer_py.capture.live.libpcap import libc, pcap, text
 from nettimer_py.capture.live.ports import stands_alone
+from nettimer_py.capture.live.shedding import Shedding
 from nettimer_py.capture.packets import AFTER_BREAK, PACKET, Packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
@@ -33,7 +34,7 @@ _WAIT_S = _TIMEOUT_MS / 1000
 _LAST_BLOCK_S = 3 * _WAIT_S
 _LONGEST_DRAIN_S = 2.0
 _BATCH_BYTES = 4 << 20
-_RECORD_HEADER_BYTES = 16
+_RECORD_HEADER_BYTES, _SLOT_HEADER_BYTES = 16, 96  # in a file, and in the kernel's buffer
 _COUNTER_RANGE = 1 << 32
 
 
@@ -45,7 +46,11 @@ class Interface:
         self.warnings: list[str] = []
         self.dropped = 0  # by the kernel, for want of room in its buffer
         self.interface_dropped = 0  # by the card or its driver; 0 also where that is unknown
+        self.shedding = Shedding()
+        self.shedding.keep(np.empty(0, PACKET))
         self._counted = libpcap.Statistics()
+        self._unread = 0  # packets in the kernel's buffer
+        self._buffer_packets = (tap.buffer_megabytes << 20) // (tap.snap_bytes + _SLOT_HEADER_BYTES)
         self._dumper: int | None = None
         self._handle: int | None = None
         try:
@@ -78,6 +83,11 @@ class Interface:
                 count, _ = walker.walk(data, 0, frames)
                 packets = np.empty(count, PACKET)
                 packets = packets[: decoder.decode(data, frames[:count], packets)]
+                self._unread = max(self._unread - count, 0)
+                self.shedding.follow(self._unread / self._buffer_packets, time.monotonic())
+                decoded, packets = len(packets), self.shedding.keep(packets)
+                tally.used -= decoded - len(packets)
+                tally.skip("shed", decoded - len(packets))
                 if suspect:
                     packets["marks"] |= AFTER_BREAK
                 if len(packets):
@@ -97,6 +107,8 @@ class Interface:
             data, emptied = self._read()
             if self._count_drops():
                 suspect_reads = 2
+            if emptied:  # some systems also count packets that the filter or libpcap left out
+                self._unread = 0
             if len(data):
                 yield data, suspect_reads > 0
             if suspect_reads == 2 and emptied:
@@ -131,6 +143,7 @@ class Interface:
             return False
         dropped = (now.dropped - before.dropped) % _COUNTER_RANGE
         missed = (now.interface_dropped - before.interface_dropped) % _COUNTER_RANGE
+        self._unread += (now.received - before.received) % _COUNTER_RANGE - dropped
         self._counted = now
         self.dropped += dropped
         self.interface_dropped += missed

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.estimate import HIGH, LEAST_MARGIN, LOW, MEDIUM, NONE, Estimates
 from nettimer_py.estimators.lines.ledger import Entries
 from nettimer_py.estimators.lines.rates import Rates
+from nettimer_py.estimators.lines.transfers import DOUBTFUL
 
 # Why a line has the answer that it has.
 AGREED, NO_DATA, TOO_LITTLE, ONE_PEER, DISAGREED, EXCEEDED, BY_TURNS, UNFILLED = range(8)
@@ -19,15 +21,12 @@ AGREED, NO_DATA, TOO_LITTLE, ONE_PEER, DISAGREED, EXCEEDED, BY_TURNS, UNFILLED =
 _SAME, _SAME_IN_BURSTS, _APART = 0.04, 0.08, 1.12
 _LIKELY, _SURE = 0.5, 0.8
 _OTHER_PLACE, _OTHER_PLACE_NS = 1.2, 2e6  # a round trip so much longer leads somewhere else
-_BUCKET_BYTES = 150_000  # a shorter flow may have passed on a shaper's burst
 _FILLED, _WELL_USED, _WITHIN_REACH = 0.5, 0.15, 0.06
 _DOMINANT = 0.4
 _MEDIUM_MARGIN = 0.1
-DOUBTFUL = notes.MISPLACED | notes.NOT_DELIVERED
 
 
-@dataclass(frozen=True)
-class Answer:
+class Answer(NamedTuple):
     reason: int
     capacity_bps: float = math.nan
     low_bps: float = math.nan
@@ -103,20 +102,18 @@ def _reached_bps(up: Entries, down: Entries, line: Answer) -> NDArray[np.float64
     return np.where(up["peer"][:, None] == sure["peer"], rates_bps, 0).max(axis=1, initial=0)
 
 
-def judge(flows: Entries, rates: Rates, down: tuple[Entries, Answer] | None = None) -> Answer:
-    """For the way up, `down` has the flows and the answer of the other direction."""
-    if not len(flows):
-        return Answer(NO_DATA)
+def judge(
+    flows: Entries, rates: Rates, down: tuple[Entries, Answer] | None = None
+) -> Answer | None:
+    """None without two unrelated peers. For the way up, `down` has the flows and the answer of the
+    other direction."""
     flows = flows.compress(flows["estimate"]["notes"] & DOUBTFUL == 0)
-    if not len(flows):
-        return Answer(TOO_LITTLE)
-    peers = unrelated(flows)
-    if not peers.any():
-        return _bound(ONE_PEER, flows)
+    if not len(flows) or not (peers := unrelated(flows)).any():
+        return None
     told = flows["estimate"]
     candidates = [*told["capacity_bps"][told["chance"] >= _LIKELY].tolist(), *rates.peaks_bps()]
     distinct = {round(200 * math.log(rate)): rate for rate in candidates if rate > 0}.values()
-    is_long = are_long(flows)
+    is_long = flows["is_long"]
     peers_bps = _reached_bps(flows, *down) if down else np.zeros(len(flows))
     cases = [_case(rate_bps, told, is_long, peers, peers_bps, rates) for rate_bps in distinct]
     shared = [case for case in cases if case.is_shared]
@@ -161,20 +158,6 @@ def _case(
     return _Case(rate_bps, at_it, votes, own, crossed, by_pairs, is_filled, used, highs, cleared)
 
 
-def _sizes(flows: Entries) -> NDArray[np.float64]:
-    return np.fmax(flows["payload_bytes"], flows["estimate"]["carried_bytes"])
-
-
-def are_long(flows: Entries) -> NDArray[np.bool_]:
-    """Too long to have passed on a shaper's burst alone; or else as long as any here."""
-    told, sizes = flows["estimate"], _sizes(flows)
-    shaped = told["notes"] & notes.SHAPED != 0
-    least_bytes = max(
-        min(_BUCKET_BYTES, sizes.max() / 2), 4 * told["burst_bytes"][shaped].max(initial=0)
-    )
-    return shaped | (sizes >= least_bytes)
-
-
 def _is_a_burst(case: _Case, shared: list[_Case], told: Estimates) -> bool:
     """A radio or a shaper lets packets through far faster than it can keep up. Then nothing fills
     that rate, and peers who reached it share a slower one."""
@@ -200,7 +183,7 @@ def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -
     agreed = told[case.flows & (told["chance"] >= _LIKELY)]
     rate_bps = float(np.median(agreed["capacity_bps"])) if len(agreed) else case.rate_bps
     is_faster = (told["capacity_bps"] > _APART * rate_bps) & (told["confidence"] >= MEDIUM)
-    is_faster &= are_long(flows) | ~(agreed["notes"] & notes.SHAPED).any()
+    is_faster &= flows["is_long"] | ~(agreed["notes"] & notes.SHAPED).any()
     doubts = len(set(peers[is_faster].tolist()))
     is_exceeded = _floor_bps(flows) > _APART * rate_bps or rates.is_outrun(rate_bps)
     if is_exceeded or doubts >= max(case.sure + bool(case.crossed), 1):
@@ -237,21 +220,14 @@ def _is_sure(case: _Case, doubts: int, rates: Rates) -> bool:
     return is_agreed and (case.is_filled or (case.own > 0 and case.highs > 0 and signs >= 3))
 
 
-def _floor_bps(flows: Entries, trusted: int = HIGH) -> float:
-    """The best path's rate, as far as it is sure; NaN if nothing is."""
-    flows = flows.compress(are_long(flows))
-    told = flows["estimate"]
-    sustained_bps = np.where(np.isnan(told["low_bps"]), np.nan, told["sustained_bps"])
-    is_trusted = told["confidence"] >= trusted
-    if trusted == HIGH:  # among many short flows, one will have passed on a shaper's burst
-        is_trusted &= _sizes(flows) >= _BUCKET_BYTES
-    floors_bps = np.where(is_trusted, told["low_bps"], sustained_bps)
-    return float(np.fmax.reduce(floors_bps[floors_bps > 0], initial=np.nan))
+def _floor_bps(flows: Entries) -> float:
+    """The best path's rate, as far as it is sure; NaN if nothing is. Among many paths, the fastest
+    that is only likely right is too often the one that is wrong."""
+    return float(np.fmax.reduce(flows["floor_bps"], initial=np.nan))
 
 
 def _bound(reason: int, flows: Entries, case: _Case | None = None) -> Answer:
-    # Among many paths, the fastest that is only likely right is too often the one that is wrong.
-    if math.isnan(low_bps := _floor_bps(flows, MEDIUM if reason == ONE_PEER else HIGH)):
+    if math.isnan(low_bps := _floor_bps(flows)):
         return Answer(TOO_LITTLE)
     agreeing, shared_bps = (case.agreeing, case.rate_bps) if case else (0, math.nan)
     return Answer(reason, math.nan, low_bps, math.inf, NONE, agreeing, shared_bps)

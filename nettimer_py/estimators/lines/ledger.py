@@ -1,7 +1,5 @@
 """Keep the flows that tell of each line, in bounded memory, and say which hosts are near."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,6 +20,9 @@ ENTRY = np.dtype(
         ("peer", "i8"),
         ("payload_bytes", "i8"),
         ("end_ns", "i8"),
+        ("line", "i4"),  # set by `by_line`, and the next two by `transfers.mark`
+        ("floor_bps", "f4"),  # that it proves of its line beside other peers' flows; or NaN
+        ("is_long", "?"),
         ("nearness", "i1"),  # 1 if the host is nearer to the tap than its peer, -1 if farther
         ("is_up", "?"),
         ("is_beside", "?"),  # no router lies between the host and the tap
@@ -112,13 +113,14 @@ def _ranks(groups: NDArray[np.int64], *keys: NDArray[np.integer]) -> NDArray[np.
     return ranks
 
 
-def by_host(entries: Entries, wanted: NDArray[np.bool_] | None) -> Iterator[Entries]:
-    """The entries of each host that is wanted, or else near; the host with most data first.
+def by_line(entries: Entries, wanted: NDArray[np.bool_] | None, most_hosts: int | None) -> Entries:
+    """The entries of the hosts that are wanted, or else near, in the order of their `line`. The
+    host with most data has lines 0 and 1, down and up.
 
     Of two hosts that are equally near, one that talks only to the other is its peer.
     """
     if not len(entries):
-        return
+        return entries
     hosts, starts, sizes = np.unique(entries["host"], return_index=True, return_counts=True)
     owner = np.repeat(np.arange(len(hosts)), sizes)
     if wanted is None:
@@ -131,5 +133,11 @@ def by_host(entries: Entries, wanted: NDArray[np.bool_] | None) -> Iterator[Entr
     else:
         chosen = np.flatnonzero(wanted[starts])
     sent, total = (np.bincount(owner, entries["payload_bytes"] * w) for w in (entries["is_up"], 1))
-    for number in chosen[np.lexsort((sent[chosen], -total[chosen]))].tolist():
-        yield entries[starts[number] : starts[number] + sizes[number]]
+    chosen = chosen[np.lexsort((sent[chosen], -total[chosen]))][:most_hosts]
+    ranks = np.full(len(hosts), -1)
+    ranks[chosen] = np.arange(len(chosen))
+    lines = 2 * ranks[owner] + entries["is_up"]
+    order = np.argsort(lines, kind="stable")[np.count_nonzero(lines < 0) :]
+    entries = entries.take(order)
+    entries["line"] = lines[order]
+    return entries

@@ -1,9 +1,7 @@
 """Each near host's line, down and up: its rate, what it delivered, and its narrow link's place."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +10,7 @@ from nettimer_py.capture.addresses import is_private, site_numbers
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.estimate import MEDIUM
-from nettimer_py.estimators.lines import agreement
+from nettimer_py.estimators.lines import agreement, transfers
 from nettimer_py.estimators.lines.ledger import Entries
 from nettimer_py.estimators.lines.rates import Rates
 from nettimer_py.flows.line_pairs import line_numbers
@@ -34,133 +32,115 @@ _RADIO_CYCLE_NS = 5e5  # interrupts are coalesced for less
 _MOST_DEVICES = 32  # more hosts beside the tap are subscribers, not one home
 
 
-@dataclass(frozen=True)
-class Line:
-    """One direction."""
-
-    host: tuple[int, int]
-    is_up: bool
-    answer: agreement.Answer
-    flows: Entries  # that it rests on
-    local: Entries  # with peers on the host's own network, if it has others
-    place: int = UNPLACED
-
-    @property
-    def peers(self) -> int:
-        return len(np.unique(self.flows["peer"]))
-
-    @property
-    def payload_bytes(self) -> int:
-        return int(self.flows["payload_bytes"].sum())
-
-    @property
-    def at_its_rate(self) -> NDArray[np.void]:
-        told = self.flows["estimate"]
-        return told[np.abs(told["capacity_bps"] / self.answer.capacity_bps - 1) < _SAME]
-
-    @property
-    def policed_bps(self) -> float:
-        """A policer's rate, unless a transfer got clearly more: then it is one peer's own."""
-        rate_bps = float(np.fmax.reduce(self.flows["estimate"]["policed_bps"], initial=np.nan))
-        return rate_bps if self.delivered_bps < _FASTER * rate_bps else math.nan
-
-    @property
-    def delivered_bps(self) -> float:
-        best = self.best_transfer
-        return math.nan if best is None else float(_delivered_bps(np.array([best]))[0])
-
-    @cached_property
-    def best_transfer(self) -> np.void | None:
-        """Of the long flows, the one that got most, with those that shared its link."""
-        if not len(self.flows):
-            return None
-        told = self.flows["estimate"][agreement.are_long(self.flows)]
-        rates_bps = _delivered_bps(told)
-        return told[np.nanargmax(rates_bps)] if (rates_bps > 0).any() else None
+# One direction. It begins with the fields of an `agreement.Answer`.
+LINE = np.dtype(
+    [
+        *agreement.Answer.__annotations__.items(),
+        *transfers.TRANSFERS,
+        ("host_high", "u8"),
+        ("host_low", "u8"),
+        ("burst_bytes", "f8"),  # of a shaper at its rate
+        ("has_local_peers", "?"),  # on the host's own network, beside others: they do not count
+        ("place", "u1"),
+    ]
+)
+Lines = NDArray[np.void]
+_ANSWER = list(agreement.Answer._fields)
 
 
-def _delivered_bps(told: NDArray[np.void]) -> NDArray[np.float64]:
-    """What was not seen to arrive does not count."""
-    rates_bps = np.where(told["facts"] & facts.SHARED, told["total_bps"], np.nan)
-    rates_bps = np.fmax(np.minimum(rates_bps, told["sustained_bps"]), told["throughput_bps"])
-    return np.where(told["notes"] & agreement.DOUBTFUL, np.nan, rates_bps)
+def find(entries: Entries, counts_of: Callable[[NDArray[np.int64]], NDArray[np.void]]) -> Lines:
+    """Down and then up, for each host of `ledger.by_line`. `counts_of` is `LinePairs.counts`."""
+    host = entries["line"] >> 1
+    lines = np.zeros(2 * (int(host.max(initial=-1)) + 1), LINE)
+    is_local = ~entries["is_routed"] & (np.bincount(host, entries["is_routed"]) > 0)[host]
+    flows, local = entries.compress(~is_local), entries.compress(is_local)
+    for name in ("host_high", "host_low"):
+        lines[name][2 * host] = lines[name][2 * host + 1] = entries[name]
+    lines["has_local_peers"][local["line"]], lines["burst_bytes"] = True, np.nan
+    transfers.mark(flows, len(lines))
+    transfers.describe(flows, lines)
+    _answer_as_one_peer(lines)
+
+    several = np.flatnonzero(lines["peers"] > 1)
+    own_flows, own_local = (_splitter(part, len(lines)) for part in (flows, local))
+    for number, rates in zip(several.tolist(), _rates(flows, several, counts_of), strict=True):
+        down = agreement.Answer(*lines[_ANSWER][number & ~1].item())
+        other = (own_flows(number - 1), down) if number & 1 else None
+        if answer := agreement.judge(own_flows(number), rates, other):
+            lines[_ANSWER][number] = answer
+            told = own_flows(number)["estimate"]
+            told = told[np.abs(told["capacity_bps"] / answer.capacity_bps - 1) < _SAME]
+            if len(shaped := told[told["notes"] & notes.SHAPED != 0]):
+                lines["burst_bytes"][number] = np.median(shaped["burst_bytes"])
+            lines["place"][number] = _place(
+                answer, told, own_local(number), down if other else None
+            )
+    _compare_neighbours(lines, np.unique(flows["line"][flows["is_beside"]]))
+    return lines
 
 
-def find(hosts: Iterable[Entries], counts: NDArray[np.void]) -> list[Line]:
-    """Down and then up, for each host. `counts` are those of `LinePairs`."""
-    numbers = np.ascontiguousarray(counts["line"])
-    lines = []
-    for entries in hosts:
-        down = _line(entries, numbers, counts)
-        up = _line(entries, numbers, counts, down)
-        lines += [replace(one, place=_place(one, down, up)) for one in (down, up)]
-    return _among_neighbours(lines)
+def _splitter(entries: Entries, count: int) -> Callable[[int], Entries]:
+    starts = np.searchsorted(entries["line"], np.arange(count + 1))
+    return lambda number: entries[starts[number] : starts[number + 1]]
 
 
-def _line(
-    entries: Entries, numbers: NDArray[np.int64], counts: NDArray[np.void], down: Line | None = None
-) -> Line:
-    """The way down; or, given that, the way up."""
-    is_up = down is not None
-    flows = entries.compress(entries["is_up"] == is_up)
-    is_local = ~flows["is_routed"] & entries["is_routed"].any()
-    flows, local = flows.compress(~is_local), flows.compress(is_local)
+def _answer_as_one_peer(lines: Lines) -> None:
+    is_bound = lines["lone_floor_bps"] > 0
+    lines[_ANSWER] = agreement.Answer(agreement.NO_DATA)
+    lines["reason"][lines["flows"] > 0] = agreement.TOO_LITTLE
+    lines["reason"][is_bound], lines["high_bps"][is_bound] = agreement.ONE_PEER, math.inf
+    lines["low_bps"] = lines["lone_floor_bps"]
+
+
+def _rates(
+    flows: Entries,
+    chosen: NDArray[np.intp],
+    counts_of: Callable[[NDArray[np.int64]], NDArray[np.void]],
+) -> list[Rates]:
+    """The pairs of the chosen lines: their ACKs', if most flows were judged by those."""
     told = flows["estimate"]
-    from_acks = 2 * told["pairs"][told["vantage"] == SENDER].sum() > told["pairs"].sum()
-    (number,) = line_numbers(entries["host"][:1], is_up, int(from_acks))
-    own = counts[np.searchsorted(numbers, number) : np.searchsorted(numbers, number, "right")]
-    host = int(entries["host_high"][0]), int(entries["host_low"][0])
-    return Line(
-        host,
-        is_up,
-        agreement.judge(flows, Rates(own), (down.flows, down.answer) if down else None),
-        flows,
-        local,
-    )
+    lead = np.bincount(flows["line"], np.where(told["vantage"] == SENDER, 1, -1) * told["pairs"])
+    hosts = flows["host"][np.searchsorted(flows["line"], chosen)]
+    numbers = line_numbers(hosts, chosen & 1 == 1, lead[chosen] > 0)
+    counts = counts_of(numbers)
+    starts, stops = (np.searchsorted(counts["line"], numbers, side) for side in ("left", "right"))
+    return [Rates(counts[start:stop]) for start, stop in zip(starts, stops, strict=True)]
 
 
-def _place(line: Line, down: Line, up: Line) -> int:
-    rate_bps = line.answer.capacity_bps
-    if line.answer.confidence < MEDIUM:
+def _place(
+    answer: agreement.Answer, told: NDArray[np.void], local: Entries, down: agreement.Answer | None
+) -> int:
+    """`told` holds the estimates at its rate. `down` is given for the way up."""
+    if answer.confidence < MEDIUM:
         return UNPLACED
-    local = line.local["estimate"]
-    ratios = local["capacity_bps"][local["confidence"] >= MEDIUM] / rate_bps
+    nearby = local["estimate"]
+    ratios = nearby["capacity_bps"][nearby["confidence"] >= MEDIUM] / answer.capacity_bps
     if (ratios > _FASTER).any():
         return FAST_LOCALLY
     if (np.abs(ratios - 1) < _SAME).any():
         return SLOW_LOCALLY
     # Wi-Fi is about as fast one way as the other, so it is not what holds the slower way back.
-    if line.is_up and down.answer.low_bps > _ASYMMETRY * rate_bps:
+    if down and down.low_bps > _ASYMMETRY * answer.capacity_bps:
         return ASYMMETRIC
-    told = line.at_its_rate
     in_cycles = (told["facts"] & facts.IN_BURSTS != 0) & (told["cycle_ns"] > _RADIO_CYCLE_NS)
-    is_radio = 2 * told["pairs"][in_cycles].sum() > told["pairs"].sum() and not line.answer.is_even
+    is_radio = 2 * told["pairs"][in_cycles].sum() > told["pairs"].sum() and not answer.is_even
     is_radio &= not (told["notes"] & notes.SHAPED).any()
-    if line.is_up:
-        return LIKE_A_RADIO if is_radio and not math.isnan(down.answer.capacity_bps) else UNPLACED
-    return LIKE_A_RADIO if is_radio else UNPLACED
+    return LIKE_A_RADIO if is_radio and not (down and math.isnan(down.capacity_bps)) else UNPLACED
 
 
-def _among_neighbours(lines: list[Line]) -> list[Line]:
+def _compare_neighbours(lines: Lines, at_home: NDArray[np.integer]) -> None:
     """Devices on one private network beside the tap share the line, and nothing else."""
-    at_home = [n for n, line in enumerate(lines) if line.flows["is_beside"].any()]
-    if not at_home or len({lines[n].host for n in at_home}) > _MOST_DEVICES:
-        return lines
-    high, low = np.array([lines[n].host for n in at_home], np.uint64).T
+    if len(np.unique(at_home >> 1)) > _MOST_DEVICES:
+        return
+    high, low = lines["host_high"][at_home], lines["host_low"][at_home]
     homes = np.where(is_private(high, low), site_numbers(high, low), 0)
-    for n, home in zip(at_home, homes, strict=True):
-        line, rate_bps = lines[n], lines[n].answer.capacity_bps
-        others = [
-            lines[other].answer
-            for other, its in zip(at_home, homes, strict=True)
-            if other != n and its == home != 0 and lines[other].is_up == line.is_up
-        ]
-        if line.answer.confidence < MEDIUM:
+    for number, home in zip(at_home.tolist(), homes.tolist(), strict=True):
+        line = lines[number]
+        others = lines[at_home[(homes == home) & (at_home & 1 == number & 1) & (at_home != number)]]
+        if line["confidence"] < MEDIUM or not home:
             continue
-        if any(other.low_bps > _FASTER * rate_bps for other in others):
-            lines[n] = replace(line, place=SLOWER_THAN_A_NEIGHBOUR)
-        elif line.place == UNPLACED and any(
-            abs(other.capacity_bps / rate_bps - 1) < _SAME / 2 for other in others
-        ):
-            lines[n] = replace(line, place=SAME_AS_A_NEIGHBOUR)
-    return lines
+        is_same = np.abs(others["capacity_bps"] / line["capacity_bps"] - 1) < _SAME / 2
+        if (others["low_bps"] > _FASTER * line["capacity_bps"]).any():
+            line["place"] = SLOWER_THAN_A_NEIGHBOUR
+        elif line["place"] == UNPLACED and is_same.any():
+            line["place"] = SAME_AS_A_NEIGHBOUR

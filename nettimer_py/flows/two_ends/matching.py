@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import SYN, TCP, UNTIMED, Packets
+from nettimer_py.flows.lookup import mix
+from nettimer_py.runtime.kernels import kernel
 
 SOURCE_FIELDS = ("src_high", "src_low", "sport")
 TARGET_FIELDS = ("dst_high", "dst_low", "dport")
@@ -41,8 +44,59 @@ def _hash(*columns: NDArray[np.generic]) -> Hashes:
 
 def flow_hashes(packets: Packets, reverse: bool = False) -> Hashes:
     """A number for each packet's direction, or for the opposite one."""
-    fields = (*TARGET_FIELDS, *SOURCE_FIELDS) if reverse else (*SOURCE_FIELDS, *TARGET_FIELDS)
-    return _hash(*(packets[name] for name in (*fields, "protocol")))
+    hashes = np.empty(len(packets), np.uint64)
+    _hash_flows(packets, reverse, hashes)
+    return hashes
+
+
+@kernel
+def _hash_flows(packets: Packets, reverse: bool, hashes: Hashes) -> None:
+    for place in range(len(packets)):
+        packet = packets[place]
+        source = mix(mix(signed(packet.sport), packet.src_high), packet.src_low)
+        target = mix(mix(signed(packet.dport), packet.dst_high), packet.dst_low)
+        if reverse:
+            source, target = target, source
+        hashes[place] = mix(mix(source, packet.protocol), target)
+
+
+def sampled(packets: Packets) -> NDArray[np.bool_]:
+    """One packet in sixteen, chosen alike in both captures."""
+    chosen = np.empty(len(packets), bool)
+    _sample(packets, chosen)
+    return chosen
+
+
+@kernel
+def _sample(packets: Packets, chosen: NDArray[np.bool_]) -> None:
+    for place in range(len(packets)):
+        packet = packets[place]
+        content = (
+            signed(packet.seq) << 32 | packet.ack if packet.protocol == TCP else signed(packet.head)
+        )
+        chosen[place] = mix(content, packet.protocol) & 15 == 0
+
+
+def distinct(hashes: Hashes) -> tuple[Hashes, NDArray[np.int32]]:
+    """The different values, unsorted, and the place among them of each."""
+    cells = np.full(1 << (2 * len(hashes)).bit_length(), -1, np.int32)
+    values, places = np.empty_like(hashes), np.empty(len(hashes), np.int32)
+    return values[: _number(hashes, cells, values, places)], places
+
+
+@kernel
+def _number(
+    hashes: Hashes, cells: NDArray[np.int32], values: Hashes, places: NDArray[np.int32]
+) -> int:
+    count = 0
+    for place in range(len(hashes)):
+        cell = signed(hashes[place]) & len(cells) - 1
+        while cells[cell] >= 0 and values[cells[cell]] != hashes[place]:
+            cell = cell + 1 & len(cells) - 1
+        if cells[cell] < 0:
+            cells[cell], values[count], count = count, hashes[place], count + 1
+        places[place] = cells[cell]
+    return count
 
 
 def _fingerprints(packets: Packets, stamped: bool) -> Hashes:

@@ -16,9 +16,12 @@ from nettimer_py.flows.two_ends.matching import (
     SOURCE_FIELDS,
     TARGET_FIELDS,
     Hashes,
+    distinct,
     flow_hashes,
+    sampled,
     shared_packets,
 )
+from nettimer_py.runtime.kernels import kernel
 
 FIRST, SECOND = 0, 1  # the sender's capture and the receiver's
 ROUND_PACKETS = 1 << 17  # read this many between searches for shared packets
@@ -26,6 +29,8 @@ _MOST_WAITING = 1 << 18  # in one capture, for the other to catch up
 _MOST_LINKS = 1 << 18  # flow directions remembered; the longest unused are forgotten
 _LEAD_NS = (50_000_000, 10_000_000_000)  # least and most by which departures run ahead
 _OFFSET_UNIT_NS = 20_000_000  # so that the times of a coarse clock stay on their round digits
+_LEAST_SAMPLED = 1 << 14
+_ROLE = np.dtype([(name, "u8") for name in ("mark", *SOURCE_FIELDS, *TARGET_FIELDS)])
 _FOREVER = np.iinfo(np.int64).max
 
 
@@ -54,12 +59,12 @@ class TwoEnds:
         self._lead_ns = _LEAD_NS[0]
 
     def add(self, side: int, packets: Packets | None) -> None:
-        """Take a batch from one capture; None is its end."""
+        """Take a batch from one capture, in time order; None is its end."""
         if packets is None:
             self._ended[side] = True
         elif len(packets):
             self._waiting[side].append(packets)
-            self._latest_ns[side] = int(packets["time_ns"].max())
+            self._latest_ns[side] = int(packets["time_ns"][-1])
             self._fresh += len(packets)
 
     def wanted(self) -> int | None:
@@ -75,27 +80,43 @@ class TwoEnds:
     def release(self, patience_ns: int | None = None) -> Packets:
         """The packets whose other copy has been read, or can no longer be waited for."""
         self._fresh = 0
-        sides = [joined([np.empty(0, PACKET), *batches]) for batches in self._waiting]
+        both = joined([np.empty(0, PACKET), *self._waiting[FIRST], *self._waiting[SECOND]])
+        sides = [both[: self._count(FIRST)], both[self._count(FIRST) :]]
         flows = flow_hashes(sides[FIRST]), flow_hashes(sides[SECOND])
-        self._learn(sides, flows)
+        numbered = [distinct(hashes) for hashes in flows]
+        telling = [self._telling(side, sides[side], *numbered[side]) for side in (FIRST, SECOND)]
+        self._learn([sides[side].take(places) for side, places in enumerate(telling)])
         if self._offset_ns is None and any(map(len, self._gone)):
-            both = [joined([gone, own]) for gone, own in zip(self._gone, sides, strict=True)]
-            self._learn(both, (flow_hashes(both[FIRST]), flow_hashes(both[SECOND])))
+            self._learn([joined([gone, own]) for gone, own in zip(self._gone, sides, strict=True)])
         until_ns = self._until_ns(sides, patience_ns)
-        released, keys = [], []
-        for side, packets in enumerate(sides):
-            marked = self._marked(side, packets, flows[side])
-            key = marked["time_ns"] - (self._drift_ns if side == SECOND else 0)
-            key += np.where(marked["marks"] & DEPARTURE, 0, self._lead_ns)
-            leaving = key <= until_ns[side]
-            self._waiting[side] = [packets[~leaving]]
+        keys, leaving = [], []
+        for side, (packets, (hashes, flow)) in enumerate(zip(sides, numbered, strict=True)):
+            roles = self._roles(side, hashes)
+            key = _keys(packets, roles, flow, self._shift_ns(side), self._lead_ns)
+            leaves = key <= until_ns[side]
+            self._waiting[side] = [packets.compress(~leaves)]
             if self._offset_ns is None:
-                self._gone[side] = joined([self._gone[side], packets[leaving]])[-ROUND_PACKETS:]
-            released.append(marked[leaving])
-            keys.append(key[leaving])
-            departed = released[side]["marks"] & DEPARTURE != 0
-            self.payload_from[side] += int(released[side]["payload_bytes"][departed].sum())
-        return np.concatenate(released)[np.argsort(np.concatenate(keys), kind="stable")]
+                self._gone[side] = joined([self._gone[side], packets.compress(leaves)])[
+                    -ROUND_PACKETS:
+                ]
+            leaving.append(np.flatnonzero(leaves))
+            keys.append(key[leaves])
+            offset_ns = (self._offset_ns or 0) * (side == SECOND)
+            self.payload_from[side] += _mark(packets, leaving[side], roles, flow, offset_ns)
+        order = np.argsort(np.concatenate(keys), kind="stable")
+        places = np.concatenate([leaving[FIRST], len(sides[FIRST]) + leaving[SECOND]])
+        return both.take(places[order])
+
+    def _telling(
+        self, side: int, packets: Packets, hashes: Hashes, flow: NDArray[np.int32]
+    ) -> NDArray[np.intp]:
+        """The packets to search. Of flows that are linked, a sample will do to follow the clock."""
+        is_new = np.array([key not in self._links[side] for key in hashes.tolist()], bool)
+        return np.flatnonzero(is_new[flow] | sampled(packets) | (len(packets) < _LEAST_SAMPLED))
+
+    def _shift_ns(self, side: int) -> int:
+        """From a capture's clock to the sender's."""
+        return (self._offset_ns or 0) + self._drift_ns if side == SECOND else 0
 
     def _count(self, side: int) -> int:
         return sum(map(len, self._waiting[side]))
@@ -107,7 +128,7 @@ class TwoEnds:
             return _FOREVER
         if latest_ns is None:
             return -_FOREVER
-        return latest_ns - ((self._offset_ns or 0) + self._drift_ns if side == SECOND else 0)
+        return latest_ns - self._shift_ns(side)
 
     def _until_ns(self, sides: list[Packets], patience_ns: int | None) -> list[int]:
         if all(self._ended):
@@ -118,8 +139,8 @@ class TwoEnds:
         for side, packets in enumerate(sides):
             if not len(packets):
                 continue
-            shift = (self._offset_ns or 0) + self._drift_ns if side == SECOND else 0
-            newest_ns = int(packets["time_ns"].max()) - shift
+            shift = self._shift_ns(side)
+            newest_ns = int(packets["time_ns"][-1]) - shift
             if patience_ns is not None:
                 until[side] = max(until[side], newest_ns - patience_ns)
             # With nothing shared yet, the capture that is earlier by its own clock gives way.
@@ -129,9 +150,10 @@ class TwoEnds:
                 until[side] = max(until[side], middle_ns + self._lead_ns)
         return until
 
-    def _learn(self, sides: list[Packets], flows: tuple[Hashes, Hashes]) -> None:
+    def _learn(self, sides: list[Packets]) -> None:
         """Link the flows that share packets, and follow the offset between the clocks."""
         first, second = sides[FIRST], sides[SECOND]
+        flows = flow_hashes(first), flow_hashes(second)
         shared = shared_packets(first, second, flows)
         if not len(shared.in_first):
             return
@@ -194,19 +216,41 @@ class TwoEnds:
         spread_ns = np.quantile(np.abs(later_ns - middle_ns), 0.99)
         self._lead_ns = max(self._lead_ns, int(min(2 * spread_ns, _LEAD_NS[1])))
 
-    def _marked(self, side: int, packets: Packets, flows: Hashes) -> Packets:
-        """A copy with the sender's clock and addresses, and with each packet's role."""
-        marked = packets.copy()
-        hashes, flow = np.unique(flows, return_inverse=True)
-        links = [self._links[side].get(key) for key in hashes.tolist()]
-        roles = [link and (DEPARTURE if link.source == side else ARRIVAL) for link in links]
-        role = np.array([role or 0 for role in roles], np.uint8)[flow]
-        marked["marks"] |= role
-        if side == SECOND:
-            marked["time_ns"] -= self._offset_ns or 0
-            names = (*SOURCE_FIELDS, *TARGET_FIELDS)
-            ends = [link.ends if link else (0,) * len(names) for link in links]
-            columns = np.array(ends, np.uint64).reshape(-1, len(names))
-            for name, column in zip(names, columns.T, strict=True):
-                marked[name] = np.where(role, column[flow], marked[name])
-        return marked
+    def _roles(self, side: int, hashes: Hashes) -> NDArray[np.void]:
+        links = map(self._links[side].get, hashes.tolist())
+        unlinked = (0,) * len(_ROLE.names or ())
+        return np.array(
+            [
+                (DEPARTURE if link.source == side else ARRIVAL, *link.ends) if link else unlinked
+                for link in links
+            ],
+            _ROLE,
+        )
+
+
+def _keys(
+    packets: Packets, roles: NDArray[np.void], flow: NDArray[np.int32], shift_ns: int, lead_ns: int
+) -> NDArray[np.int64]:
+    """The order of the stream: by the sender's clock, with departures a lead ahead."""
+    return packets["time_ns"] + (np.where(roles["mark"] == DEPARTURE, 0, lead_ns) - shift_ns)[flow]
+
+
+@kernel
+def _mark(
+    packets: Packets,
+    chosen: NDArray[np.intp],
+    roles: NDArray[np.void],
+    flow: NDArray[np.int32],
+    offset_ns: int,
+) -> int:
+    """Give packets their role, and the sender's clock and addresses. Returns the bytes departed."""
+    departed = 0
+    for place in chosen:
+        packet, role = packets[place], roles[flow[place]]
+        packet.time_ns -= offset_ns
+        if role.mark:
+            packet.marks |= role.mark
+            packet.src_high, packet.src_low, packet.sport = role.src_high, role.src_low, role.sport
+            packet.dst_high, packet.dst_low, packet.dport = role.dst_high, role.dst_low, role.dport
+            departed += packet.payload_bytes if role.mark == DEPARTURE else 0
+    return departed

@@ -1,37 +1,41 @@
 """Gather all that a report or a plot shows.
 
-The capture is read twice. The first pass gives every flow and every pair of hosts its estimate.
-The second keeps the evidence of the main flows alone, so memory does not grow with the capture.
+The capture is read twice. The first pass gives every flow its estimate. The second follows only the
+main pairs of hosts: it pools each pair's flows, and keeps the evidence of the main flows. So memory
+does not grow with the capture.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
-from nettimer_py.analysis.pipeline import Finished, Pipeline
+from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.analysis.views.capacity import gather
-from nettimer_py.capture.packets import Packets
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import AFTER_BREAK, Packets
 from nettimer_py.estimators import nettimer, notes
-from nettimer_py.estimators.auto import explain
+from nettimer_py.estimators.auto import explain, facts
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, MEDIUM, Estimates
-from nettimer_py.flows.samples import SAMPLE, Blocks, Samples, pairs_of
+from nettimer_py.flows.lookup import host_numbers, pair_numbers
+from nettimer_py.flows.samples import SAMPLE, Blocks, Rows, Samples, pairs_of
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.selection import Selection
 from nettimer_py.report.cells import Row
-from nettimer_py.report.page.provenance import InputFile, describe_inputs, rereadable
+from nettimer_py.report.page.provenance import InputFile, describe_inputs, digest_of, rereadable
 from nettimer_py.results.columns import Columns, Result
 from nettimer_py.results.lines import line_rows
+from nettimer_py.runtime.kernels import kernel
 
 MAIN_FLOWS = 6
 _MOST_HOSTS = 32
@@ -62,7 +66,8 @@ class Evidence:
 @dataclass(frozen=True)
 class Dossier:
     flows: Table
-    hosts: Table
+    hosts: Table  # of the main pairs
+    host_pairs: int  # that carried data
     lines: list[Row]  # down and then up, for the hosts with most data
     evidence: list[Evidence]  # the largest flow first
     files: list[InputFile]
@@ -76,20 +81,24 @@ def compile_dossier(
     main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
 ) -> Dossier:
-    with rereadable(given) as inputs:
+    with rereadable(given) as inputs, ThreadPoolExecutor(1) as hashing:
         source = PacketSource(inputs, progress)
-        (flows, hosts), lines = _estimate(
-            source, [options, replace(options, group_by="hosts", community_id=False)]
-        )
-        payload_bytes: Any = flows.result.columns["payload_bytes"]
-        worthy = worth_showing(payload_bytes, flows.estimates)
+        rows, flows, lines = _estimate(source, options)
+        digests = [hashing.submit(digest_of, path) for path in inputs.files]
+        worthy = worth_showing(rows["payload_bytes"], flows.estimates)
         judged = np.flatnonzero(worthy & (flows.estimates["pairs"] >= LEAST_PAIRS))
-        places = judged[np.argsort(-payload_bytes[judged], kind="stable")[:main_flows]]
+        places = judged[np.argsort(-rows["payload_bytes"][judged], kind="stable")[:main_flows]]
         evidence = [Evidence(place) for place in places.tolist()]
-        if evidence:
-            _collect(PacketSource(inputs, progress), options, flows.estimates, evidence)
-        files = describe_inputs(inputs, source.tallies)
-    return Dossier(flows, hosts, lines, evidence, files, given.selection, options)
+        collectors = [
+            _Collector(one, rows[one.place], flows.estimates[one.place], options)
+            for one in evidence
+        ]
+        pairs, host_pairs = _main_pairs(rows, flows.estimates)
+        hosts = _look_closer(
+            PacketSource(inputs, progress), options, rows[[*pairs, *places]], collectors
+        )
+        files = describe_inputs(inputs, source.tallies, (digest.result() for digest in digests))
+    return Dossier(flows, hosts, host_pairs, lines, evidence, files, given.selection, options)
 
 
 def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDArray[np.bool_]:
@@ -98,54 +107,75 @@ def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDA
     return is_sizeable | (estimates["confidence"] >= MEDIUM)
 
 
-def _estimate(source: PacketSource, groupings: list[Options]) -> tuple[list[Table], list[Row]]:
-    """A table for each grouping, and the lines by the first."""
-    estimators = [estimator_for(options) for options in groupings]
-    pipelines = [
-        Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
-        for options, estimator in zip(groupings, estimators, strict=True)
-    ]
-    survey = LineSurvey(pipelines[0], source.selection)
-    parts: list[list[Finished]] = [[] for _ in groupings]
-    try:
-        for packets in _then_none(source):
-            for estimator, pipeline, part in zip(estimators, pipelines, parts, strict=True):
-                outputs = (
-                    pipeline.table.finish() if packets is None else pipeline.table.add(packets)
-                )
-                part += [(r, conclude(estimator, r, found)) for r, found in pipeline.take(outputs)]
-    finally:
-        for pipeline in pipelines:
-            pipeline.close()
-    for rows, estimates in parts[0]:
-        survey.taking(rows, estimates)
-    tables = []
-    for options, pipeline, part in zip(groupings, pipelines, parts, strict=True):
-        layout, (rows, estimates) = Layout(source, pipeline, options), gather(part)
-        tables.append(Table(layout.result("flows", layout.flows(rows, estimates)), estimates))
-    return tables, line_rows(survey.lines(_MOST_HOSTS))
+def _estimate(source: PacketSource, options: Options) -> tuple[Rows, Table, list[Row]]:
+    estimator = estimator_for(options)
+    pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
+    survey, layout = LineSurvey(pipeline, source.selection), Layout(source, pipeline, options)
+    rows, estimates = gather(
+        survey.taking(rows, conclude(estimator, rows, found))
+        for rows, found in pipeline.run(source)
+    )
+    flows = Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
+    return rows, flows, line_rows(survey.lines(_MOST_HOSTS))
 
 
-def _then_none(source: PacketSource) -> Iterator[Packets | None]:
-    yield from source
-    yield None
+def _main_pairs(rows: Rows, estimates: Estimates) -> tuple[NDArray[np.intp], int]:
+    """A row of each pair of hosts that sent most, first of those that were timed; and how many
+    pairs carried data. A pair has one direction and one protocol."""
+    carrying = np.flatnonzero((rows["payload_bytes"] > 0) | (estimates["pairs"] > 0))
+    ends = (host_numbers(rows[f"{end}_high"], rows[f"{end}_low"]) for end in ("src", "dst"))
+    keys = pair_numbers(pair_numbers(*ends), rows["protocol"].astype(np.int64))[carrying]
+    _, example, pair = np.unique(keys, return_index=True, return_inverse=True)
+    is_timed = np.bincount(pair, estimates["pairs"][carrying]) >= LEAST_PAIRS
+    order = np.lexsort((-np.bincount(pair, rows["payload_bytes"][carrying]), ~is_timed))
+    return carrying[example[order[:_MOST_HOSTS]]], len(example)
 
 
-def _collect(
-    source: PacketSource, options: Options, estimates: Estimates, evidence: list[Evidence]
-) -> None:
+@kernel
+def _between(packets: Packets, rows: Rows, chosen: NDArray[np.bool_]) -> None:
+    """Choose the packets that go either way between the two hosts of any of these rows."""
+    likely = 0
+    for number in range(len(rows)):
+        likely |= 1 << (signed(rows[number].src_low ^ rows[number].dst_low) % 61)
+    for place in range(len(packets)):
+        packet, chosen[place] = packets[place], False
+        if likely >> (signed(packet.src_low ^ packet.dst_low) % 61) & 1:
+            for number in range(len(rows)):
+                row = rows[number]
+                if (packet.src_low == row.src_low) | (packet.src_low == row.dst_low):
+                    chosen[place] |= packet.src_low ^ packet.dst_low == row.src_low ^ row.dst_low
+
+
+def _look_closer(
+    source: PacketSource, options: Options, wanted: Rows, collectors: list["_Collector"]
+) -> Table:
+    """Feed the collectors, and return the pooled estimates of the hosts of the wanted rows."""
+    by_hosts = replace(options, group_by="hosts", community_id=False)
+    estimator = estimator_for(by_hosts)
+    pooling = Pipeline(by_hosts, estimator.judge, ESTIMATE, last_window(by_hosts))
     pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
-    collectors = [_Collector(one, estimates[one.place], options) for one in evidence]
-    for packets in _then_none(source):
-        for output in pipeline.table.finish() if packets is None else pipeline.table.add(packets):
-            if not isinstance(output, Blocks):
-                continue
+    needs_all = any(collector.shares_its_link for collector in collectors)
+
+    def collect(outputs: Iterator[Blocks | Rows]) -> None:
+        for batch in (output for output in outputs if isinstance(output, Blocks)):
             for collector in collectors:
-                blocks = output.blocks[output.blocks["row"] == collector.row]
-                if len(blocks):
-                    collector.take(pipeline.ready(Blocks(blocks, output.samples)))
-    layout = Layout(source, pipeline, options)
+                own = batch.blocks["row"] == pipeline.table.number_of(collector.row)
+                if own.any():
+                    collector.take(pipeline.ready(Blocks(batch.blocks[own], batch.samples)))
+
+    def chosen() -> Iterator[Packets]:
+        for packets in source:
+            _between(packets, wanted, is_wanted := np.empty(len(packets), bool))
+            own = packets.compress(is_wanted | (packets["marks"] & AFTER_BREAK != 0))
+            collect(pipeline.table.add(packets if needs_all else own))
+            yield own
+        collect(pipeline.table.finish())
+
+    rows, estimates = gather(
+        (r, conclude(estimator, r, found)) for r, found in pooling.run(chosen())
+    )
+    layout = Layout(source, pooling, by_hosts)
     for collector in collectors:
         points = np.concatenate(collector.points)
         points = points[points["notes"] & notes.TOO_SHORT == 0]
@@ -154,13 +184,18 @@ def _collect(
             **layout.verdict(points),
             "throughput_bps": points["throughput_bps"],
         }
+    return Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
 
 
 class _Collector:
     """Follows one flow's blocks: a thinned timeline, and the block that decided its estimate."""
 
-    def __init__(self, evidence: Evidence, estimate: np.void, options: Options) -> None:
-        self.evidence, self.row = evidence, estimate["row"]
+    def __init__(
+        self, evidence: Evidence, row: np.void, estimate: np.void, options: Options
+    ) -> None:
+        self.evidence, self.row = evidence, row
+        self.shares_its_link = bool(estimate["facts"] & facts.SHARED)
+        self._covered_ns = -1  # of the deciding block, by the block that is shown
         self.points = [np.empty(0, ESTIMATE)]
         self._estimate, self._options = estimate, options
         pairs = int(estimate["pairs"])
@@ -178,9 +213,10 @@ class _Collector:
         options, estimate = self._options, self._estimate
         judged = self._last.cut(batch) if self._last else batch
         times_ns = judged.samples["time_ns"]
-        holds = times_ns[judged.blocks["start"]] <= estimate["start_ns"]
-        holds &= times_ns[judged.blocks["stop"] - 1] >= estimate["end_ns"]
-        for block in judged.blocks[holds][-1:]:
+        covered_ns = np.minimum(times_ns[judged.blocks["stop"] - 1], estimate["end_ns"])
+        covered_ns -= np.maximum(times_ns[judged.blocks["start"]], estimate["start_ns"])
+        self._covered_ns = covered_ns.max(initial=max(self._covered_ns, 0))
+        for block in judged.blocks[covered_ns == self._covered_ns][-1:]:
             own = judged.samples[block["start"] : block["stop"]]
             own = own[
                 (own["time_ns"] >= estimate["start_ns"]) & (own["time_ns"] <= estimate["end_ns"])

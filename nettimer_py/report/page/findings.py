@@ -48,7 +48,7 @@ def findings(dossier: Dossier) -> tuple[list[Finding], int]:
     for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
         row, estimate, fastest_bps = _surest(pair, dossier.hosts.estimates[place], dossier.flows)
         found.append(Finding(pair, _sentences(row, estimate, fastest_bps)))
-    return found, len(carrying) - len(shown)
+    return found, max(dossier.host_pairs - len(shown), 0)
 
 
 def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, float]:

@@ -48,21 +48,26 @@ def rereadable(inputs: Inputs) -> Iterator[Inputs]:
         yield replace(inputs, sides=tuple(tuple(map(kept, side)) for side in inputs.sides))
 
 
-def describe_inputs(inputs: Inputs, tallies: list[Tally]) -> list[InputFile]:
+def describe_inputs(
+    inputs: Inputs, tallies: list[Tally], digests: Iterator[tuple[str, int]]
+) -> list[InputFile]:
+    """`digests` gives `digest_of` each file in turn."""
     roles = ("sender's capture", "receiver's capture") if inputs.two_ended else ("capture",)
     files = []
     for side, role, tally in zip(inputs.sides, roles, tallies, strict=True):
-        described = [_describe(path, role, tally if len(side) == 1 else None) for path in side]
+        described = [
+            _describe(path, role, tally if len(side) == 1 else None, next(digests)) for path in side
+        ]
         files += sorted(described, key=lambda file: file.first_ns or 0)
     return files
 
 
-def _describe(path: Source, role: str, tally: Tally | None) -> InputFile:
+def _describe(path: Source, role: str, tally: Tally | None, digest: tuple[str, int]) -> InputFile:
     if tally is None:
         for _ in read_packets([path], tally := Tally()):
             pass
     times = tally.first_ns, tally.last_ns
-    return InputFile(Path(path).name, tally.files[0], role, *digest_of(path), *times)
+    return InputFile(Path(path).name, tally.files[0], role, *digest, *times)
 
 
 def digest_of(path: Source) -> tuple[str, int]:
