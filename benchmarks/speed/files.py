@@ -1,9 +1,10 @@
 """Time whole processes side by side, and take their peak memory: files.py CORPUS SCRATCH.
 
-CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 9 GB of captures, which are kept for
+CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 7 GB of captures, which are kept for
 the next run. Needs tcptrace and editcap. Each figure is the median of three runs, taken in turn.
 """
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nettimer_py.analysis.warm_up import warm_up
 from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, file_header
 
 SAMPLE = Path(__file__).resolve().parents[2] / "sample_captures" / "several_flows.pcap"
@@ -48,13 +50,12 @@ def write_plain(path: Path, packets: int, flows: int, spacing_ns: int, delay_ns:
 
 def make_captures(corpus: str, scratch: Path) -> None:
     for size, packets in SIZES.items():
-        for name, flags in (("bulk", []), ("mice", ["--mice"])):
+        for name, flags in (("bulk", []), ("mice", ["--mice"]), ("departed", ["--end=sender"])):
             if not (path := scratch / f"{name}-{size}.pcap").exists():
                 words = ["-m", "benchmarks.speed.make_big", corpus, path, str(packets), *flags]
                 subprocess.run([sys.executable, *words], check=True)
         for name, shape in {
             "one": (packets, 1, 12_000, 5_000_000),
-            "sent": (packets, 1, 1200),
             "singles": (packets // 10, packets // 10, 12_000),
         }.items():
             if not (path := scratch / f"{name}-{size}.pcap").exists():
@@ -86,31 +87,49 @@ def compare(commands: dict[str, list[str | Path]], runs: int = RUNS) -> dict[str
     return seconds
 
 
+def against_tcptrace(commands: dict[str, list[str | Path]], *captures: Path) -> None:
+    """tcptrace reads each capture in turn."""
+    peers: dict[str, list[str | Path]] = {
+        f"tcptrace {one.name}": ["tcptrace", "-nl", one] for one in captures
+    }
+    seconds = compare(peers | commands)
+    for name in commands:
+        print(
+            f"  {name}: {sum(seconds[peer] for peer in peers) / seconds[name]:.2f} times tcptrace"
+        )
+
+
 def main(corpus: str, scratch: Path) -> None:
     scratch.mkdir(exist_ok=True)
     make_captures(corpus, scratch)
     os.sync()
     with tempfile.TemporaryDirectory() as cache:
         print(f"first run: {measure([*NETTIMER, SAMPLE], NUMBA_CACHE_DIR=cache)[0]:.1f} s")
-    measure([*CSV, scratch / "bulk-10M.pcapng"])
+    compileall.compile_dir(SAMPLE.parents[1] / "nettimer_py", quiet=1)  # as an install does
+    warm_up()
     compare({"--help": [*NETTIMER, "--help"], "sample capture": [*NETTIMER, SAMPLE]})
-    for name in ("bulk", "mice"):
-        commands: dict[str, list[str | Path]] = {
-            f"tcptrace, {name} 10M": ["tcptrace", "-nl", scratch / f"{name}-10M.pcap"],
-            **{f"{name} {size}": [*CSV, scratch / f"{name}-{size}.pcap"] for size in SIZES},
-        }
-        if name == "bulk":
-            commands["bulk 10M, pcapng"] = [*CSV, scratch / "bulk-10M.pcapng"]
-        seconds = compare(commands)
-        print(f"{seconds[f'tcptrace, {name} 10M'] / seconds[f'{name} 10M']:.2f} times tcptrace")
-    for size, packets in SIZES.items():
-        one, sent = scratch / f"one-{size}.pcap", scratch / f"sent-{size}.pcap"
-        shapes: dict[str, list[str | Path]] = {
-            f"one flow {size}": [*CSV, one],
-            f"two ends of it, {size} each": [*CSV, "--sender", sent, "--receiver", one],
-            f"{packets // 10:,} one-packet flows": [*CSV, scratch / f"singles-{size}.pcap"],
-        }
-        compare(shapes, runs=1)
+    bulk, small, departed = (scratch / f"{n}.pcap" for n in ("bulk-10M", "bulk-1M", "departed-10M"))
+    ways: dict[str, list[str | Path]] = {
+        "analyze": [*CSV, bulk],
+        "analyze, as pcapng": [*CSV, scratch / "bulk-10M.pcapng"],
+        "analyze, as a table": [*NETTIMER, bulk],
+        "analyze --method nettimer": [*CSV, "--method=nettimer", bulk],
+        "live -r": [*NETTIMER, "live", "-r", bulk],
+        "report": [*NETTIMER, "report", bulk, "-o", scratch / "report.html"],
+        "access": [*NETTIMER, "access", "--format=csv", bulk],
+    }
+    against_tcptrace(ways, bulk)
+    ends: list[str | Path] = [*CSV, "--sender", departed, "--receiver", bulk]
+    against_tcptrace({"two ends": ends}, departed, bulk)
+    against_tcptrace({"short flows": [*CSV, scratch / "mice-10M.pcap"]}, scratch / "mice-10M.pcap")
+    timeline: list[str | Path] = [*NETTIMER, "timeline", "--method=nettimer", "--format=csv", small]
+    against_tcptrace({"timeline --method nettimer, 1M": timeline}, small)
+    names = [
+        "bulk-1M",
+        "mice-1M",
+        *(f"{shape}-{size}" for shape in ("one", "singles") for size in SIZES),
+    ]
+    compare({name: [*CSV, scratch / f"{name}.pcap"] for name in names}, runs=1)
 
 
 if __name__ == "__main__":

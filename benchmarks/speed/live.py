@@ -1,6 +1,7 @@
 """Replay traffic over a veth pair between two new namespaces, into nettimer and into tcpdump.
 
-    live.py rate CAPTURE      the highest packet rate that each holds without a drop
+    live.py rate CAPTURE      what each spends on a packet, at the rate that one core can send
+    live.py ceiling CAPTURE   how fast each empties a buffer that was filled while it was stopped
     live.py memory CAPTURE    nettimer's memory over five minutes of ever new flows
 
 CAPTURE is from make_big.py, about a million packets. Needs root, gcc and tcpdump.
@@ -20,11 +21,11 @@ from pathlib import Path
 from benchmarks.lab.hosts.netlab import Node
 from benchmarks.lab.programs import built
 
-RATES_PPS = (500_000, 700_000, 900_000, None)  # None: as fast as one core can send
 PACKETS = 5_000_000  # a trial; many times what the kernel's buffer holds
+BACKLOG_PACKETS, BACKLOG_MEGABYTES = 2_200_000, 2047  # under the third at which nettimer sheds
 CHURN_PPS, CHURN_S = 50_000, 300
 WATCHERS = {
-    "tcpdump": "tcpdump -n -i eth0 -s 192 -B 65536 -Z root --nano -w /dev/null".split(),
+    "tcpdump": "tcpdump -n -i eth0 -s 192 -Z root --nano -w /dev/null".split(),
     "nettimer": [sys.executable, *"-m nettimer_py live -i eth0 --format jsonl".split()],
 }
 
@@ -44,8 +45,11 @@ def cable() -> Iterator[tuple[Node, Node]]:
         yield ends
 
 
-def listen(node: Node, watcher: str) -> subprocess.Popen[bytes]:
-    process = node.start(*WATCHERS[watcher], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+def listen(node: Node, watcher: str, megabytes: int = 64) -> subprocess.Popen[bytes]:
+    size = megabytes * (1024 if watcher == "tcpdump" else 1)
+    process = node.start(
+        *WATCHERS[watcher], "-B", size, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    )
     if not any(b"listening on" in line for line in process.stderr or ()):
         raise RuntimeError(f"{watcher} did not start")
     return process
@@ -62,30 +66,50 @@ def processor_s(process: subprocess.Popen[bytes]) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def drops(process: subprocess.Popen[bytes]) -> int:
+def drops(process: subprocess.Popen[bytes]) -> str:
     process.send_signal(signal.SIGINT)
-    return int(re.findall(rb"(\d+) (?:packets )?dropped", process.communicate()[1])[0])
+    said = process.communicate()[1].decode()
+    dropped = re.findall(r"(\d+) (?:packets )?dropped", said)[0]
+    return f"{dropped} dropped" + ", and flows shed" * ("fell behind" in said)
 
 
 def rate(capture: Path) -> None:
-    held = dict.fromkeys(WATCHERS, 0.0)
-    for pps in RATES_PPS:
-        for watcher in WATCHERS:
-            with cable() as (source, tap):
-                process = listen(tap, watcher)
-                before_s, packets = processor_s(process), min(PACKETS, 6 * (pps or PACKETS))
-                said = replay(source, capture, pps, packets).communicate()[0]
-                sent_pps = float(said)
-                time.sleep(0.5)
-                spent_ns, dropped = (processor_s(process) - before_s) * 1e9, drops(process)
-            held[watcher] = max(held[watcher], 0 if dropped else sent_pps)
+    for watcher in WATCHERS:
+        with cable() as (source, tap):
+            process = listen(tap, watcher)
+            before_s = processor_s(process)
+            sent_pps = float(replay(source, capture, None, PACKETS).communicate()[0])
+            time.sleep(0.5)
+            spent_ns = (processor_s(process) - before_s) * 1e9 / PACKETS
             print(
-                f"{watcher:9}{sent_pps:10,.0f} packets/s{dropped:9} dropped"
-                f"{spent_ns / packets:6.0f} ns of processor a packet",
-                flush=True,
+                f"{watcher:9}{sent_pps:10,.0f} packets/s, {spent_ns:.0f} ns each, {drops(process)}"
             )
-    print(*(f"{name} holds {pps:,.0f} packets/s" for name, pps in held.items()), sep="; ")
-    print(f"ratio {held['nettimer'] / held['tcpdump']:.2f}")
+
+
+def ceiling(capture: Path) -> None:
+    """A sender would take one core of the watcher's, and be the limit itself."""
+    reached = {}
+    for watcher in WATCHERS:
+        with cable() as (source, tap):
+            process = listen(tap, watcher, BACKLOG_MEGABYTES)
+            process.send_signal(signal.SIGSTOP)
+            replay(source, capture, None, BACKLOG_PACKETS).wait()
+            process.send_signal(signal.SIGCONT)
+            reached[watcher] = BACKLOG_PACKETS / busy_s(process)
+            print(f"{watcher:9}{reached[watcher]:12,.0f} packets/s, {drops(process)}")
+    print(f"ratio {reached['nettimer'] / reached['tcpdump']:.2f}")
+
+
+def busy_s(process: subprocess.Popen[bytes]) -> float:
+    """From now until it has been nearly idle for half a second."""
+    readings = [(time.perf_counter(), processor_s(process))]
+    while len(readings) <= 50 or readings[-1][1] - readings[-51][1] > 0.025:
+        time.sleep(0.01)
+        readings.append((time.perf_counter(), processor_s(process)))
+    return (
+        next(now_s for now_s, spent_s in readings if spent_s > readings[-1][1] - 0.015)
+        - readings[0][0]
+    )
 
 
 def memory(capture: Path) -> None:
@@ -97,12 +121,12 @@ def memory(capture: Path) -> None:
             status = Path(f"/proc/{process.pid}/status").read_text()
             resident_kb = int(re.findall(r"VmRSS:\s*(\d+)", status)[0])
             print(f"{elapsed_s:4} s {resident_kb / 1000:6.0f} MB", flush=True)
-        print(f"{drops(process)} dropped")
+        print(drops(process))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("measure", choices=["rate", "memory"])
+    parser.add_argument("measure", choices=["rate", "ceiling", "memory"])
     parser.add_argument("capture", type=Path)
     arguments = parser.parse_args()
-    {"rate": rate, "memory": memory}[arguments.measure](arguments.capture)
+    {"rate": rate, "ceiling": ceiling, "memory": memory}[arguments.measure](arguments.capture)

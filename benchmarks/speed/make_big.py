@@ -46,13 +46,14 @@ def load(raw: bytes) -> Flow:
     return ns - ns[0], records
 
 
-def short_flows(corpus: Path) -> list[Flow]:
-    flows = (
-        load((folder / "receiver.pcap").read_bytes())
+def short_flows(corpus: Path, end: str) -> list[Flow]:
+    """The same cases for either end."""
+    ends = (
+        {name: load((folder / f"{name}.pcap").read_bytes()) for name in {"receiver", end}}
         for folder, truth in cases([corpus])
         if truth["family"] == "ns3"
     )
-    return [(ns, records) for ns, records in flows if ns[-1] < LONGEST_FLOW_NS]
+    return [both[end] for both in ends if both["receiver"][0][-1] < LONGEST_FLOW_NS]
 
 
 def write(out: Path, flows: list[Flow], packets: int, mice: bool) -> None:
@@ -89,10 +90,11 @@ def main() -> None:
         action="store_true",
         help=f"cut nine copies in ten to their first {MOUSE_PACKETS} packets, as on a real tap",
     )
+    parser.add_argument("--end", choices=["receiver", "sender"], default="receiver")
     args = parser.parse_args()
     if not args.corpus.exists():
         parser.error(f"no such corpus: {args.corpus}")
-    if not (flows := short_flows(args.corpus)):
+    if not (flows := short_flows(args.corpus, args.end)):
         parser.error(f"{args.corpus} holds no short ns3 case")
     write(args.out, flows, int(args.packets), args.mice)
 

@@ -17,6 +17,7 @@ from nettimer_py.runtime.kernels import intrinsic
 Bytes: TypeAlias = NDArray[np.uint8]
 # Makes any integer an int64. numba compiles a helper again for each other type and each literal.
 signed = cast(Callable[[Any], int], np.int64)
+_CACHE_LINE_BYTES = 64
 
 
 def _load(context: Any, builder: Any, signature: Any, args: Any, size: int) -> Any:
@@ -86,3 +87,23 @@ def _copy_record(typing_context: Any, target: Any, source: Any) -> Any:
 
 # copy_record(target, source) overwrites one element of a structured array with another.
 copy_record: Callable[[Any, Any], None] = intrinsic(_copy_record)
+
+
+def _prefetch(typing_context: Any, record: Any) -> Any:
+    from llvmlite import ir
+    from numba.core import cgutils, types
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, word = cgutils.voidptr_t, ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in {*range(0, record.size, _CACHE_LINE_BYTES), record.size - 1}:
+            address = builder.gep(builder.bitcast(args[0], pointer), [word(offset)])
+            builder.call(hint, [address, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(record), emit
+
+
+# prefetch(record) asks the processor to fetch an element that will soon be read.
+prefetch: Callable[[Any], None] = intrinsic(_prefetch)

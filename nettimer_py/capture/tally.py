@@ -23,6 +23,7 @@ class Tally:
     rewinds: int = 0  # the steps at which the traffic went back too
     first_step: tuple[int, int] | None = None  # its frame, and its size in nanoseconds
     mistimed: Counter[str] = field(default_factory=Counter)  # packets, by their clock's fault
+    disputed: int = 0  # packets whose lengths disagree
     unsized: int = 0  # packets whose length is not known
 
     @property

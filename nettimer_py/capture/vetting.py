@@ -25,7 +25,7 @@ class Vetting:
     def add(self, packets: Packets, now_s: float = 0.0) -> Iterator[Packets]:
         """Take a batch in time order, which may be empty."""
         if len(packets):
-            self._held.append((packets, has_disputes(packets), now_s))
+            self._held.append((packets, self._tally.disputed > 0 and has_disputes(packets), now_s))
             self._count += len(packets)
             self._judge(packets)
         return self._release(now_s - self._patience_s)

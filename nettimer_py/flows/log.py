@@ -10,12 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import prefetch
 from nettimer_py.flows.samples import Blocks, Samples
 from nettimer_py.flows.sharing import part_from_strangers
 from nettimer_py.runtime.kernels import kernel
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
+_AHEAD = 24  # samples, that are fetched while one is copied
 _SAMPLES_AT_ONCE = 80 * 1024  # handed to an estimator together: 6.6 MB
 
 
@@ -47,6 +49,7 @@ def _gather(
     for number in range(len(blocks)):
         block = blocks[number]
         for step in range(block.stop - block.start):
+            prefetch(log[order[min(firsts[number] + step + _AHEAD, len(order) - 1)]])
             samples[block.start + step] = log[order[firsts[number] + step]]
 
 

@@ -54,6 +54,7 @@ class FlowTable:
         self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
         self._owners = np.zeros(log_samples, np.int32)
+        self._sorted: tuple[NDArray[np.int32], NDArray[np.int64]] | None = None  # while it holds
         self._all_counters = np.zeros(1, state.COUNTERS)
         self._counters = self._all_counters[0]
         self._counters["seed"] = secrets.randbits(62)
@@ -79,7 +80,7 @@ class FlowTable:
                 self._log,
                 self._all_counters,
             )
-            packets = packets[taken:]
+            packets, self._sorted = packets[taken:], None
             if reason == track.TABLE_FULL:
                 yield from self._retire(self._least_needed())
             elif reason == track.FLOWS_END:
@@ -186,6 +187,8 @@ class FlowTable:
     def _logged(self) -> tuple[Samples, NDArray[np.int32], NDArray[np.int64]]:
         """The log, with the new samples timed across flows; its order and counts by direction."""
         samples = self._log[: self._counters["logged"]]
+        if self._sorted:
+            return samples, *self._sorted
         counts = np.zeros(2 * len(self._touched()), np.int64)
         owners = self._owners[: len(samples)]
         log.count_samples(samples, owners, counts)
@@ -199,6 +202,7 @@ class FlowTable:
             links = sharing.links_of(samples, order, counts, sources, targets)
             sharing.time_across_flows(samples, first_new, links)
             self._counters["pooled"] = len(samples)
+        self._sorted = order, counts
         return samples, order, counts
 
     def _drain(self, leaving: NDArray[np.bool_], make_room: bool = False) -> Iterator[Blocks]:
@@ -220,6 +224,7 @@ class FlowTable:
         self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(
             samples, self._owners, take
         )
+        self._sorted = None
 
     def _unpair_gappy_datagrams(self, samples: NDArray[np.void], chosen: NDArray[np.int64]) -> None:
         flows = self._directions

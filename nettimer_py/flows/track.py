@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import signed
+from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import (
     ACK,
     AFTER_BREAK,
@@ -33,6 +33,7 @@ from nettimer_py.runtime.kernels import inlined, kernel
 DONE, TABLE_FULL, LOG_FULL, FLIGHTS_FULL, FLOWS_END = range(5)
 
 _MOST_UNANSWERED = 64  # packets remembered for a flow that has shown no ACK, and may never
+_AHEAD = 12
 _LATEST_SYN_BYTES = 1 << 22  # a new connection's number lies so near once in a thousand times
 
 
@@ -59,6 +60,8 @@ def track(
         if not flight.has_room(pool, counters):
             return taken, FLIGHTS_FULL
         packet = packets[taken]
+        prefetch(packets[min(taken + _AHEAD, len(packets) - 1)])  # another core wrote them
+        prefetch(log[min(counters.logged + _AHEAD, len(log) - 1)])
         if packet.marks & AFTER_BREAK:
             if packet.marks & REWOUND and counters.rewound_ns != packet.time_ns:
                 counters.rewound_ns = packet.time_ns
@@ -83,6 +86,8 @@ def track(
             if not hosts:
                 own = shown
 
+        prefetch(pool[max(directions[own].oldest_unheard, 0)])
+        prefetch(pool[max(directions[own ^ 1].oldest, 0)])
         row, number = directions[shown], 2 * entries[own >> 1].serial + (own & 1)
         _count(row, packet)
         if packet.marks & UNTIMED:

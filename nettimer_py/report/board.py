@@ -41,7 +41,10 @@ class Board:
         columns: dict[str, Any] = result.columns
         told = np.flatnonzero(~np.isnan(columns["low_bps"]))
         is_final = bool(columns["final"].any())
-        if not is_final:
+        if is_final:  # most were never shown
+            sources = {shown.row["src"] for shown in self._flows.values()}
+            told = told[[source in sources for source in columns["src"][told].tolist()]]
+        else:
             told = told[np.argsort(-np.nan_to_num(columns["throughput_bps"][told]))[:MOST_FLOWS]]
         with self._lock:
             self.capture = result.capture
@@ -56,7 +59,7 @@ class Board:
                 shown.row = row
                 shown.is_active = not is_final
                 if not is_final:
-                    shown.activity = np.nan_to_num(row["throughput_bps"])
+                    shown.activity = row["throughput_bps"] if row["throughput_bps"] > 0 else 0.0
                     shown.history.append(row["capacity_bps"])
             ranked = sorted(
                 self._flows.items(), key=lambda item: (not item[1].is_active, -item[1].activity)

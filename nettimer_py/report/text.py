@@ -1,15 +1,18 @@
 """Results as CSV, JSON and JSON Lines, written a slice at a time."""
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TextIO
 
 import numpy as np
 
+from nettimer_py.report.joining import NUMBER, PADDED, Part, join_rows
 from nettimer_py.results.columns import Column, Columns, Labels, Result
 
 _ROWS_AT_ONCE = 8192
+_PLAIN = re.compile(r"[\w.:]*", re.ASCII)
 _FORMULA_STARTS = tuple("=+-@\t\r")  # a spreadsheet would run such a field
 
 
@@ -18,7 +21,8 @@ class _Syntax:
     quote: Callable[[str], str]
     missing: str
     infinity: str
-    time: str  # what surrounds an ISO 8601 time
+    time_quote: str  # on both sides of an ISO 8601 time
+    plain: str  # what `quote` makes of {} where it holds only digits, letters and such
 
 
 def _csv_field(text: str) -> str:
@@ -29,72 +33,67 @@ def _csv_field(text: str) -> str:
     return text
 
 
-_CSV = _Syntax(_csv_field, "", "inf", "%sZ")
-_JSON = _Syntax(json.dumps, "null", "null", '"%sZ"')
+_CSV = _Syntax(_csv_field, "", "inf", "", "{}")
+_JSON = _Syntax(json.dumps, "null", "null", '"', '"{}"')
 
 
 def write_csv(result: Result, file: TextIO) -> None:
     file.write(",".join(result.columns) + "\n")
-    for rows in _slices(result.columns, _CSV):
-        file.write("\n".join(map(",".join, rows)) + "\n")
+    leads = ["", *[","] * (len(result.columns) - 1)]
+    file.writelines(_slices(result.columns, _CSV, leads, "\n"))
 
 
 def write_jsonl(result: Result, file: TextIO) -> None:
-    for objects in _objects(result.columns):
-        file.write("\n".join(objects) + "\n")
+    file.writelines(_objects(result.columns, "", "\n"))
 
 
 def write_json(result: Result, file: TextIO) -> None:
     file.write(f'{{"{result.name}": [')
-    for number, objects in enumerate(_objects(result.columns)):
-        file.write((",\n" if number else "\n") + ",\n".join(objects))
+    for number, objects in enumerate(_objects(result.columns, ",\n", "")):
+        file.write(objects if number else objects[1:])
     file.write(f'\n], "capture": {json.dumps(result.capture)}}}\n')
 
 
-def _objects(columns: Columns) -> Iterator[list[str]]:
-    template = "{" + ", ".join(f'"{name}": %s' for name in columns) + "}"
-    for rows in _slices(columns, _JSON):
-        yield [template % row for row in rows]
+def _objects(columns: Columns, before: str, after: str) -> Iterator[str]:
+    leads = [f'{", " if place else before + "{"}"{name}": ' for place, name in enumerate(columns)]
+    return _slices(columns, _JSON, leads, "}" + after)
 
 
-def _slices(columns: Columns, syntax: _Syntax) -> Iterator[Iterator[tuple[str, ...]]]:
-    quoted = [
-        Labels(column.codes, [*map(syntax.quote, column.texts)])
-        if isinstance(column, Labels)
-        else column
-        for column in columns.values()
-    ]
-    for start in range(0, len(quoted[0]), _ROWS_AT_ONCE):
-        fields = (_fields(column[start : start + _ROWS_AT_ONCE], syntax) for column in quoted)
-        yield zip(*fields, strict=True)
+def _slices(columns: Columns, syntax: _Syntax, leads: list[str], ending: str) -> Iterator[str]:
+    """Each column's field follows its lead."""
+    for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+        parts: list[Part | str] = []
+        for lead, column in zip(leads, columns.values(), strict=True):
+            parts += [lead, *_parts(column[start : start + _ROWS_AT_ONCE], syntax)]
+        yield join_rows([*parts, ending])
 
 
-def _times(times: Any, syntax: _Syntax) -> list[str]:
+def _parts(column: Column, syntax: _Syntax) -> list[Part]:
+    if isinstance(column, Labels):
+        used, codes = np.unique(column.codes, return_inverse=True)
+        texts = [*map(column.texts.__getitem__, used.tolist())]
+        is_plain = _PLAIN.fullmatch("".join(texts))
+        return [(codes, [*map(syntax.plain.format if is_plain else syntax.quote, texts)])]
+    if column.dtype.kind == "b":
+        return [(column, ["false", "true"])]
+    if column.dtype.kind == "M":
+        return _times(column, syntax)
+    if column.dtype.kind == "i" and not np.ma.is_masked(column) and column.min() >= 0:
+        return [(column, NUMBER)]
+    values: Any = np.ma.getdata(column)
+    known = np.isfinite(values) & ~np.ma.getmaskarray(column)
+    codes = np.where(known, 1 + np.cumsum(known), values == np.inf)
+    return [(codes, [syntax.missing, syntax.infinity, *map(repr, values[known].tolist())])]
+
+
+def _times(times: Any, syntax: _Syntax) -> list[Part]:
     """Dates are slow to format, and many rows share their second."""
+    known = ~np.isnat(times)
     seconds, nanoseconds = np.divmod(times.view(np.int64), 10**9)
     distinct, codes = np.unique(seconds, return_inverse=True)
-    forms = [syntax.time % f"{second}.%09d" for second in distinct.astype("datetime64[s]")]
+    dates = [f"{syntax.time_quote}{second}." for second in distinct.astype("datetime64[s]")]
     return [
-        forms[code] % part for code, part in zip(codes.tolist(), nanoseconds.tolist(), strict=True)
+        ((codes + 1) * known, [syntax.missing, *dates]),
+        (np.where(known, nanoseconds, -1), PADDED),
+        (known, ["", f"Z{syntax.time_quote}"]),
     ]
-
-
-def _fields(column: Column, syntax: _Syntax) -> list[str]:
-    if isinstance(column, Labels):
-        return column.tolist()
-    if column.dtype.kind == "b":
-        return ["true" if value else "false" for value in column.tolist()]
-    if column.dtype.kind == "i" and not np.ma.is_masked(column):
-        return [*map(str, column.tolist())]
-    fields = np.full(len(column), syntax.missing, object)
-    if column.dtype.kind == "M":
-        known = ~np.isnat(column)
-        fields[known] = _times(column[known], syntax)
-    elif column.dtype.kind == "f":
-        known = np.isfinite(column)
-        fields[column == np.inf] = syntax.infinity
-        fields[known] = [*map(repr, column[known].tolist())]
-    else:
-        known = ~np.ma.getmaskarray(column)
-        fields[known] = [*map(str, column[known].tolist())]
-    return fields.tolist()

@@ -16,10 +16,14 @@ import pytest
 from support import NETTIMER, SAMPLES, behind_nat, links, merged, run
 
 import nettimer_py as nt
+from nettimer_py.analysis import pipeline
 from nettimer_py.analysis.sources import live
 from nettimer_py.analysis.watch import Watch
 from nettimer_py.capture.live import libpcap
+from nettimer_py.capture.live.shedding import Shedding
+from nettimer_py.capture.packets import PACKET
 from nettimer_py.cli import main
+from nettimer_py.flows import log
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.watch import WatchOptions
@@ -213,3 +217,28 @@ def test_without_libpcap_the_message_says_what_to_install(monkeypatch, capsys):
     libpcap.pcap.cache_clear()
     assert main(["live", "-i", "lo"]) == 1
     assert "apt install libpcap" in capsys.readouterr().err
+
+
+def test_any_number_of_workers_gives_the_same_rows(save, monkeypatch):
+    plans = [Transfer(segments=2500, sport=1024 + n, src=f"192.0.2.{n}") for n in range(1, 5)]
+    capture = save(merged(*(tcp_transfer(links(load=0.3), plan)[-1] for plan in plans)))
+    monkeypatch.setattr(log, "_SAMPLES_AT_ONCE", 1024)
+    found = []
+    for workers in (1, 4):
+        monkeypatch.setattr(pipeline, "WORKERS", workers)
+        found.append((nt.analyze(capture), pd.concat(nt.live(read=capture, interval=1))))
+    for one, other in zip(*found, strict=True):
+        pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+def test_shedding_halves_the_flows_while_the_backlog_grows_and_keeps_them_whole():
+    packets = np.zeros(2000, PACKET)
+    packets["src_low"][::2] = packets["dst_low"][1::2] = 7
+    packets["sport"][::2] = packets["dport"][1::2] = np.arange(1000)
+    shedding, kept = Shedding(), []
+    for now_s, fill in ((0, 0.2), (1, 0.5), (1.1, 0.6), (2, 0.7), (3, 0.6), (4, 0), (40, 0)):
+        shedding.follow(fill, now_s)
+        own = shedding.keep(packets.copy())
+        assert list(own["sport"][::2]) == list(own["dport"][1::2])
+        kept.append(len(own) / len(packets))
+    assert kept == pytest.approx([1, 0.5, 0.5, 0.25, 0.25, 0.25, 0.5], abs=0.05)

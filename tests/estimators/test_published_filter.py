@@ -120,3 +120,19 @@ def test_each_timeline_row_is_the_filter_over_the_last_pairs(save, window):
     line = nt.timeline(capture, method="nettimer", window=window, step=250)
     assert list(line["capacity_bps"]) == expected
     assert main_flow(capture, method="nettimer", window=window)["capacity_bps"] == expected[-1]
+
+
+@pytest.mark.parametrize("vantage", [0, -1])
+@pytest.mark.parametrize(("window", "step"), [(40, 1), (40, 7), (30, 45)])
+def test_the_sliding_filter_is_the_equations_on_each_window(save, vantage, window, step):
+    capture = save(tcp_transfer(links(load=0.5), Transfer(segments=300))[vantage])
+    pairs, line = (
+        nt.samples(capture),
+        nt.timeline(capture, method="nettimer", window=window, step=step),
+    )
+    assert len(line) >= len(pairs) // step - 6
+    for row in line.itertuples():
+        own = pairs[pairs["time"] <= row.time][-window:]
+        received, sent = own["received_bps"].to_numpy(), own["sent_bps"].to_numpy()
+        scores = published.score(received, sent).f
+        assert scores[received == row.capacity_bps].max() == pytest.approx(np.nanmax(scores))

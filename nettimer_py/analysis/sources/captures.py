@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.clock.sorting import time_warnings
-from nettimer_py.capture.files.streams import is_pipe, is_quick
+from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.filtering import Sieve
 from nettimer_py.capture.packets import PACKET, Packets
 from nettimer_py.capture.reader import read_packets
@@ -21,7 +21,7 @@ from nettimer_py.capture.vetting import Ordering, vetting_warnings
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.runtime.threads import CORES, ahead
+from nettimer_py.runtime.threads import ahead
 
 BATCH_PACKETS = 16384
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
@@ -49,35 +49,44 @@ class PacketSource:
     def __iter__(self) -> Iterator[Packets]:
         with contextlib.ExitStack() as stack:
             streams: list[Iterator[Packets]] = [
-                self._in_order(stack.enter_context(contextlib.closing(self._read(side))), order)
-                for side, order in enumerate(self._orders)
+                stack.enter_context(contextlib.closing(self._stream(side)))
+                for side in range(len(self._orders))
             ]
             if self._inputs.two_ended:  # only once merged have all the sender's addresses and clock
                 yield from (self._sift(packets, steady=True) for packets in self._merged(streams))
             else:
                 yield from streams[0]
 
+    def _stream(self, side: int) -> Generator[Packets, None, None]:
+        """A file is read and put in order by a thread of its own. A pipe is only read by one, so
+        that its silences can be timed."""
+        batches, order = self._read(side), self._orders[side]
+        if any(map(is_pipe, self._inputs.sides[side])):
+            idle = PIPE_PATIENCE_S / 4, np.empty(0, PACKET)
+            return self._in_order(ahead(batches, idle), order)
+        return ahead(self._in_order(batches, order))
+
     def _read(self, side: int) -> Generator[Packets, None, None]:
-        batches = read_packets(
+        return read_packets(
             self._inputs.sides[side],
             self.tallies[side],
             batch_packets=self._batch_packets,
             progress=self._progress,
             display_filter=self._inputs.selection.display_filter,
         )
-        if CORES <= 2 and all(map(is_quick, self._inputs.sides[side])):
-            return batches  # the estimator has the other core, and packets stay in this one's cache
-        return ahead(batches, idle=(PIPE_PATIENCE_S / 4, np.empty(0, PACKET)))
 
-    def _in_order(self, batches: Iterator[Packets], order: Ordering) -> Iterator[Packets]:
+    def _in_order(
+        self, batches: Generator[Packets, None, None], order: Ordering
+    ) -> Generator[Packets, None, None]:
         """Only time spent waiting counts, so a pipe that keeps up gives its file's result."""
         waited_s, asked_s = 0.0, time.monotonic()
-        for packets in batches:
-            waited_s += time.monotonic() - asked_s
-            if not self._inputs.two_ended:
-                packets = self._sift(packets, steady=False)
-            yield from order.add(packets, waited_s)
-            asked_s = time.monotonic()
+        with contextlib.closing(batches):
+            for packets in batches:
+                waited_s += time.monotonic() - asked_s
+                if not self._inputs.two_ended:
+                    packets = self._sift(packets, steady=False)
+                yield from order.add(packets, waited_s)
+                asked_s = time.monotonic()
         yield from order.finish()
 
     def _sift(self, packets: Packets, steady: bool) -> Packets:

@@ -1,5 +1,6 @@
 """The packets of an interface or of pipes, as they come, until told to stop."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
@@ -36,18 +37,21 @@ class LiveSource(PacketSource):
         self._stopped_s: float | None = None
         self.failure: CaptureError | None = None
 
-    def _read(self, side: int) -> Generator[Packets, None, None]:
-        return self._kept(super()._read(side), until_stopped=True)
-
-    def _in_order(self, batches: Iterator[Packets], order: Ordering) -> Iterator[Packets]:
+    def _stream(self, side: int) -> Generator[Packets, None, None]:
         """Time on the wall counts, so that a busy link delays no packet for long."""
-        for packets in batches:
-            if not self._inputs.two_ended:
-                packets = self._sift(packets, steady=False)
-            yield from order.add(packets, time.monotonic())
-            if not len(packets):
-                yield _NOTHING
+        order = self._orders[side]
+        with contextlib.closing(self._arriving(side)) as batches:
+            for packets in batches:
+                if not self._inputs.two_ended:
+                    packets = self._sift(packets, steady=False)
+                yield from order.add(packets, time.monotonic())
+                if not len(packets):
+                    yield _NOTHING
         yield from order.finish()
+
+    def _arriving(self, side: int) -> Generator[Packets, None, None]:
+        batches = ahead(self._read(side), idle=(PIPE_PATIENCE_S / 4, _NOTHING))
+        return self._kept(batches, until_stopped=True)
 
     def _kept(
         self, batches: Generator[Packets, None, None], until_stopped: bool
@@ -116,7 +120,7 @@ class InterfaceSource(LiveSource):
         self._orders = [Ordering(self.tallies[0], _INTERFACE_PATIENCE_S)]
         self._warnings += interface.warnings
 
-    def _read(self, side: int) -> Generator[Packets, None, None]:
+    def _arriving(self, side: int) -> Generator[Packets, None, None]:
         batches = self._interface.batches(self.tallies[0], self._stop, self._save)
         idle = _INTERFACE_PATIENCE_S, _NOTHING
         return self._kept(ahead(batches, idle, _QUEUED_BATCHES), until_stopped=False)

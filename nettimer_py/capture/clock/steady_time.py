@@ -105,8 +105,8 @@ class SteadyClock:
         self._given_up |= max(abs(steady_ns - own_ns), abs(steady_ns) // 4) >= _MAX_SHIFT_NS
         if self._given_up:
             return
+        self._shifts_ns.append(steady_ns - own_ns)  # first, as another thread may be asking
         self._from_ns.append(self._highest_ns + 1)
-        self._shifts_ns.append(steady_ns - own_ns)
         around["marks"][place] |= AFTER_BREAK | (REWOUND if jump is Jump.REWIND else 0)
         self._tally.clock_steps += 1
         self._tally.rewinds += jump is Jump.REWIND

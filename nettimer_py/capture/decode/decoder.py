@@ -56,13 +56,14 @@ class Decoder:
         """
         if len(packets) < len(frames):
             raise ValueError(f"no room for the packets of {len(frames)} frames")
-        fates, (count, overlong, first_ns, last_ns) = self._run(data, frames, packets)
+        fates, (count, overlong, disputed, first_ns, last_ns) = self._run(data, frames, packets)
         if count < len(frames):
             if self._rescue and (rescued := self._rescue(data, frames, fates[1])):
                 count = self._add_rescued(*rescued, packets, count, fates)
             self._tally_skips(fates, frames)
         self.frames_seen += len(frames)
         self.overlong += overlong
+        self._tally.disputed += disputed
         self._tally.packets += len(frames)
         self._tally.used += count
         if first_ns <= last_ns:
@@ -73,7 +74,7 @@ class Decoder:
 
     def _run(
         self, data: Bytes, frames: Frames, packets: Packets
-    ) -> tuple[NDArray[np.int32], tuple[int, int, int, int]]:
+    ) -> tuple[NDArray[np.int32], tuple[int, int, int, int, int]]:
         """First comes a row of each frame's outcome, and one of the layer that was unknown."""
         fates = np.zeros((2, len(frames)), np.int32)
         stores = self._scratch, self._datagrams, self._heads
@@ -122,10 +123,10 @@ def _decode_frames(
     scratch: Packets,
     datagrams: NDArray[np.void],
     heads: Bytes,
-) -> tuple[int, int, int, int]:
-    """Return the number of packets, how many were overlong, and the span of the frames' times."""
+) -> tuple[int, int, int, int, int]:
+    """The number of packets, how many were overlong and disputed, and their times' span."""
     blank, carrier = scratch[0], scratch[1]
-    count, overlong, first_ns, last_ns = 0, 0, _NEVER_NS, -_NEVER_NS
+    count, overlong, disputed, first_ns, last_ns = 0, 0, 0, _NEVER_NS, -_NEVER_NS
     for index in range(frames.size):
         frame, packet = frames[index], packets[count]
         copy_record(packet, blank)
@@ -195,14 +196,14 @@ def _decode_frames(
                 packet["head"] = frame_end - wire_end
                 packet["marks"] |= DISPUTED
         if layer == layers.DECODED:
-            count += 1
+            count, disputed = count + 1, disputed + (packet["marks"] & DISPUTED != 0)
         elif frame["link_type"] == NO_PACKET:
             fates[0, index] = layers.NOT_A_PACKET
         else:
             fates[0, index] = layer
             if layer >= layers.NOT_TCP_OR_UDP:
                 fates[1, index] = unknown
-    return count, overlong, first_ns, last_ns
+    return count, overlong, disputed, first_ns, last_ns
 
 
 @helper

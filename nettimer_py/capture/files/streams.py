@@ -195,15 +195,6 @@ def copy_stream(source: Source, copy: IO[bytes]) -> None:
         shutil.copyfileobj(file, copy, _COMPRESSED_CHUNK_BYTES)
 
 
-def is_quick(source: Source) -> bool:
-    """Whether reading a source takes neither waiting nor decompression."""
-    with contextlib.suppress(CaptureError):
-        if is_file(source):
-            with open_stream(source) as stream:
-                return stream.codec is None and stream.peek(len(ZIP_MAGIC)) != ZIP_MAGIC
-    return False
-
-
 def _unreadable(name: str, error: Exception) -> CaptureError:
     if isinstance(error, FileNotFoundError):
         return CaptureError(f"{name}: no such file")

@@ -6,7 +6,7 @@ The queues are linked lists in one pool. The caller sees to it that the pool `ha
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import signed
+from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.state import NONE
 from nettimer_py.runtime.kernels import inlined, kernel
@@ -44,6 +44,7 @@ def take(packet: Record, start: int, end: int, pool: NDArray[np.void], counters:
 def give_back(place: int, pool: NDArray[np.void], counters: Record) -> int:
     """Free a record, and return the place of the next in its queue."""
     following = pool[place].next
+    prefetch(pool[max(following, 0)])
     pool[place].next = counters.flight_free
     counters.flight_free = place
     return following

@@ -117,6 +117,23 @@ def test_drops_are_counted_and_nothing_is_timed_across_them(host):
     assert last[0]["samples"] == 0 and last[0]["packets"] > 1000
 
 
+def test_a_watcher_that_falls_behind_sheds_whole_flows_and_says_so(host):
+    process = watch(host, "-i", "lo", "-B", 32, "--max-flows", 1000, "udp")
+    script = """import socket
+peers = [socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(100)]
+for n in range(450):
+    for peer in peers:
+        peer.sendto(n.to_bytes(4, "big") * 50, ("127.0.0.1", 5001))"""
+    process.send_signal(signal.SIGSTOP)
+    assert host.start(sys.executable, "-c", script).wait() == 0
+    process.send_signal(signal.SIGCONT)
+    time.sleep(1)
+    process.terminate()
+    packets = [row["packets"] for row in data_rows(process) if row["final"]]
+    assert b"fell behind" in (said := process.stderr.read()) and b" 0 dropped" in said
+    assert 10 < len(packets) < 80 and packets.count(450) >= len(packets) / 4
+
+
 def test_an_interface_that_goes_away_ends_it_with_the_last_rows(host):
     host.sh("ip addr add 192.0.2.1/24 dev a0; ip link set b0 up")
     process = watch(host, "-i", "a0", "udp")
