@@ -95,7 +95,7 @@ def track(
             row.mistimed |= packet.marks & MISTIMED != 0
             row.data_ns = directions[own ^ 1].ack_ns = NEVER
             _pass_untimed(directions[own], packet)
-        elif is_duplicate(packet, directions[own], directions[own ^ 1], number, recent):
+        elif is_duplicate(packet, directions[own], directions[own ^ 1], row, number, recent):
             row.duplicates += packet.payload_bytes > 0
             counters.duplicates += 1
         elif packet.protocol == TCP:

@@ -152,3 +152,9 @@ def test_without_wireshark_a_warning_names_the_header_and_the_remedy(monkeypatch
     link_type, wrap = UNKNOWN[header]
     with pytest.warns(nt.NettimerWarning, match=f"skipped at {header}; .*tshark"):
         assert analyzed(b.pcap(wrapped(FRAMES, wrap), link_type)).empty
+
+
+def test_a_needless_resend_right_behind_its_original_is_no_copy(save):
+    packets = tcp_transfer(links(), Transfer(segments=600))[-1]
+    resent = later([p for p in packets if p.payload_bytes][300::50], 1e-4)
+    assert "duplicates" not in main_flow(save(merged(packets, resent)))["flags"]

@@ -19,6 +19,7 @@ RECENT_PACKETS = 1 << 14  # a copy that comes later than this many packets looks
 _TOLD_APART_NS = 1_000_000_000
 # Otherwise a sender may repeat itself. The window then errs towards losing samples.
 _ALIKE_NS = 500_000
+_OPENING_PACKETS = 10  # a flow that is recorded twice shows it before any packet could be resent
 
 
 @inlined
@@ -33,7 +34,7 @@ def _is_news(packet: Record, flow: Record, back: Record) -> bool:
 
 
 @inlined
-def _is_recut(packet: Record, flow: Record) -> bool:
+def _is_recut(packet: Record, flow: Record, shown: Record) -> bool:
     """Data that was seen just now, in other pieces or under other headers: something between two
     capture points split, joined or rewrote it. A sender repeats itself only later, or on cue."""
     if not (packet.protocol == TCP and packet.payload_bytes > 1 and flow.has_data):
@@ -45,6 +46,8 @@ def _is_recut(packet: Record, flow: Record) -> bool:
     older = signed(np.int32(flow.high_stamp - packet.tsval)) if packet.tsval else -1
     if 0 < older < _TOLD_APART_NS // STAMP_TICK_NS:
         return True
+    if not shown.duplicates and shown.packets > _OPENING_PACKETS:
+        return False
     # One repeated ACK may be a copy itself.
     is_cued = flow.duplicate_acks > 1 or flow.acked < flow.recover
     is_cued = flow.has_acks and (is_cued or flow.acked <= start < flow.reported)
@@ -53,7 +56,7 @@ def _is_recut(packet: Record, flow: Record) -> bool:
 
 @inlined
 def is_duplicate(
-    packet: Record, flow: Record, back: Record, row: int, recent: NDArray[np.void]
+    packet: Record, flow: Record, back: Record, shown: Record, row: int, recent: NDArray[np.void]
 ) -> bool:
     fingerprint = mix(mix(row, signed(0)), signed(packet.seq) << 32 | signed(packet.ack))
     fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
@@ -71,4 +74,4 @@ def is_duplicate(
         window_ns = _TOLD_APART_NS if told_apart else _ALIKE_NS
         repeated = abs(packet.time_ns - last.time_ns) <= window_ns
     last.fingerprint, last.time_ns = fingerprint, packet.time_ns
-    return repeated or (not is_news and _is_recut(packet, flow))
+    return repeated or (not is_news and _is_recut(packet, flow, shown))
