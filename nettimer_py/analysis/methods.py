@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from nettimer_py.estimators import capprobe, nettimer, notes, probes, twins
+from nettimer_py.estimators import capprobe, nettimer, notes, probes
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.diagnosed import Diagnosed
 from nettimer_py.estimators.estimate import Estimates, Estimator
+from nettimer_py.estimators.probed import ProbeMethod
 from nettimer_py.estimators.recognition import Recognising
+from nettimer_py.estimators.twins import method as twins
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
 
-_WINDOWS = {"nettimer": nettimer.WINDOW, "capprobe": probes.WINDOW, "twins": probes.WINDOW}
+_WINDOWS = {"nettimer": nettimer.WINDOW, "capprobe": probes.WINDOW, "twins": twins.WINDOW}
 
 
 def published_filter(options: Options) -> nettimer.PublishedFilter:
@@ -26,7 +28,7 @@ def estimator_for(options: Options) -> Estimator:
     if options.method == "nettimer":
         return Diagnosed(published_filter(options))
     method = {"capprobe": capprobe, "twins": twins}[options.method]
-    return Diagnosed(probes.ProbeMethod(method.judge_pairs))
+    return Diagnosed(ProbeMethod(method.judge_pairs))
 
 
 def last_window(options: Options) -> Windows | None:

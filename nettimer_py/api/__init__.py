@@ -11,6 +11,7 @@ from nettimer_py.api.captures import (
 )
 from nettimer_py.api.documents import plots, write_report
 from nettimer_py.api.loads import fit_load, link_load, separation_distribution, track_load
+from nettimer_py.api.probing import listen, probe_path
 from nettimer_py.api.watching import live
 
 __all__ = [
@@ -20,9 +21,11 @@ __all__ = [
     "fit_load",
     "link_capacities",
     "link_load",
+    "listen",
     "live",
     "modes",
     "plots",
+    "probe_path",
     "samples",
     "separation_distribution",
     "timeline",

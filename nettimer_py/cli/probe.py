@@ -8,7 +8,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 from nettimer_py.cli import arguments as shared
@@ -19,7 +18,6 @@ from nettimer_py.options import probe
 from nettimer_py.options.checks import check_count
 from nettimer_py.options.probe import ProbeOptions
 from nettimer_py.options.rates import parse_rate
-from nettimer_py.report.files import check_output
 
 _PROBE_EXAMPLES = """\
   nettimer probe far.example                     the narrow link, by CapProbe
@@ -30,6 +28,9 @@ _LISTEN_EXAMPLES = """\
   nettimer listen                     on loopback only
   nettimer listen 192.0.2.7           on one address
   nettimer listen :: --duration 600   on every IPv4 and IPv6 address, for ten minutes"""
+_KEY_HELP = (
+    f"holds the key that sender and listener share (default: ${probe.KEY_VARIABLE}, or none)"
+)
 _TRAFFIC = ("poisson", "deterministic", "pareto")
 _PLAN_BYTES = 700  # CapProbe's first size
 _MOST_PLAN_LINKS = 64
@@ -48,6 +49,7 @@ def register(commands: Any) -> None:
     )
     add("--port", type=int, default=probe.PORT, help="0 is any free one (default: %(default)s)")
     add("--duration", type=float, default=math.inf, metavar="SECONDS", help="stop after this long")
+    add("--key-file", metavar="FILE", help=_KEY_HELP)
 
 
 def _register_probe(commands: Any) -> None:
@@ -64,7 +66,7 @@ def _register_probe(commands: Any) -> None:
         "--count",
         type=int,
         metavar="N",
-        help=f"pairs of twins (default: {probe.TWIN_PAIRS}), "
+        help=f"pairs of twins (default: as many as it needs), "
         f"or rounds of tailgating (default: {probe.TAILGATE_ROUNDS})",
     )
     add(
@@ -73,6 +75,7 @@ def _register_probe(commands: Any) -> None:
         metavar="BYTES",
         help=f"of twins (default: {probe.TWIN_BYTES}), or for --plan (default: {_PLAN_BYTES})",
     )
+    add("--key-file", metavar="FILE", help=_KEY_HELP)
     add("--save", metavar="PREFIX", help="keep PREFIX-sender.pcap and PREFIX-receiver.pcap")
 
     add = parser.add_argument_group("bounds").add_argument
@@ -87,6 +90,13 @@ def _register_probe(commands: Any) -> None:
         default=probe.MAX_PACKETS,
         metavar="N",
         help="stop after this many probes (default: %(default)s)",
+    )
+    add(
+        "--max-train",
+        type=int,
+        metavar="BYTES",
+        help="the longest train that looks for a token bucket; 0 sends none "
+        f"(default: {probe.TRAIN_BYTES}, or 0 with --count)",
     )
     add(
         "--duration",
@@ -121,14 +131,19 @@ def _probe(arguments: argparse.Namespace) -> None:
         arguments.duration,
         arguments.count,
         arguments.size,
+        arguments.max_train,
+        probe.read_key(arguments.key_file),
     )
-    saved = _saved_paths(arguments)
-    write = output.prepare(arguments, saved or ())
 
     from nettimer_py.analysis.compiling import compiling_if_needed
     from nettimer_py.probe import measure
     from nettimer_py.results import wording
 
+    saved = measure.saved_paths(arguments.save)
+    for path in saved or ():
+        if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(path):
+            raise OptionError(f"{path}: the output would overwrite a saved capture")
+    write = output.prepare(arguments, saved or ())
     stop = threading.Event()
     with stopping_on_signals(stop.set), _progress_bar(asked.method) as progress:
         recording = measure.record(asked, stop.is_set, progress)
@@ -144,17 +159,6 @@ def _probe(arguments: argparse.Namespace) -> None:
         result = measure.analyse(recording, saved)
     messages.warn(result.capture["warnings"])
     write(measure.with_account(result, recording))
-
-
-def _saved_paths(arguments: argparse.Namespace) -> tuple[Path, Path] | None:
-    if arguments.save is None:
-        return None
-    paths = Path(f"{arguments.save}-sender.pcap"), Path(f"{arguments.save}-receiver.pcap")
-    for path in paths:
-        check_output(path, ())
-        if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(path):
-            raise OptionError(f"{path}: the output would overwrite a saved capture")
-    return paths
 
 
 @contextlib.contextmanager
@@ -211,10 +215,8 @@ def _pairs_text(pairs: float) -> str:
 
 
 def _listen(arguments: argparse.Namespace) -> None:
-    if arguments.port:
-        probe.check_port(arguments.port)
-    if not arguments.duration > 0:
-        raise OptionError("--duration must be above 0")
+    probe.check_listening(arguments.port, arguments.duration)
+    key = probe.read_key(arguments.key_file)
 
     from nettimer_py.probe import endpoint, listener
 
@@ -223,6 +225,8 @@ def _listen(arguments: argparse.Namespace) -> None:
     bound = listener.bind(arguments.address, arguments.port)
     with contextlib.closing(bound), stopping_on_signals(stop.set):
         hint = "; give an ADDRESS for other hosts to reach" * (bound.address[0] == probe.LOOPBACK)
-        messages.say(f"listening on {endpoint.name_of(bound.address)}{hint}")
-        answering = listener.Listener(messages.say)
+        messages.say(
+            f"listening on {endpoint.name_of(bound.address)}{' with a key' * bool(key)}{hint}"
+        )
+        answering = listener.Listener(messages.say, key)
         listener.serve(bound, answering, lambda: stop.is_set() or time.monotonic() >= end_s)

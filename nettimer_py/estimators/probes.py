@@ -1,21 +1,16 @@
 """What the methods for probe pairs share: the pairs, and their delays with clock skew removed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import (
     LEAST_MARGIN,
     LOW,
     MEDIUM,
-    Estimates,
-    best_of_each,
-    estimates_for,
 )
-from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SENDER, SENT, Blocks, Rows, Samples
+from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SENDER, SENT, Samples
 
 Floats = NDArray[np.float64]
 
@@ -97,27 +92,3 @@ def state(estimate: np.void, capacity_bps: float, confidence: int, segment_bytes
     estimate["capacity_bps"], estimate["confidence"] = capacity_bps, confidence
     estimate["low_bps"], estimate["high_bps"] = capacity_bps / margin, capacity_bps * margin
     estimate["segment_bytes"] = segment_bytes
-
-
-@dataclass(frozen=True)
-class ProbeMethod:
-    """An estimator, from a function that judges one window's pairs."""
-
-    judge_pairs: Callable[[Pairs, np.void], None]
-
-    def judge(self, batch: Blocks) -> Estimates:
-        estimates = estimates_for(batch)
-        for block, estimate in zip(batch.blocks, estimates, strict=True):
-            pairs = successive(batch.samples[block["start"] : block["stop"]], block["vantage"])
-            if len(pairs):
-                estimate["throughput_bps"] = 8e9 * pairs.second_bytes.sum() / pairs.gap_ns.sum()
-            self.judge_pairs(pairs, estimate)
-        return estimates
-
-    def conclude(self, estimates: Estimates, rows: Rows) -> Estimates:
-        chosen = best_of_each(estimates, estimates["pairs"], rows)
-        chosen["throughput_bps"] = carried_bps = rows["throughput_bps"]
-        impossible = chosen["capacity_bps"] * (1 + LEAST_MARGIN) < carried_bps
-        chosen["notes"][impossible] |= notes.BELOW_THROUGHPUT
-        chosen["confidence"][impossible], chosen["high_bps"][impossible] = LOW, np.inf
-        return chosen

@@ -5,9 +5,11 @@ import threading
 import numpy as np
 
 from nettimer_py.capture.packets import joined
-from nettimer_py.estimators import capprobe, probes, twins
+from nettimer_py.estimators import capprobe, probes
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.estimate import LOW, METHOD_CODES, Estimates
+from nettimer_py.estimators.probed import Probes
+from nettimer_py.estimators.twins import method as twins
 from nettimer_py.flows.samples import RECEIVER, Blocks, Rows, Samples
 
 _LEAST_SAMPLES = 40
@@ -26,14 +28,14 @@ class Recognising:
         timed = ~blocks["is_tcp"] & (blocks["vantage"] != RECEIVER)
         for block in blocks[timed & (blocks["stop"] - blocks["start"] >= _LEAST_SAMPLES)]:
             samples = batch.samples[block["start"] : block["stop"]]
-            if _are_probes(probes.successive(samples, block["vantage"])):
+            if _are_probes(Probes.of(samples, block["vantage"]).pairs):
                 self._keep(int(block["row"]), int(block["vantage"]), samples)
         return self._general.judge(batch)
 
     def _keep(self, row: int, vantage: int, samples: Samples) -> None:
         with self._lock:
             parts = self._kept.setdefault(row, [])
-            if self._count < _MOST_KEPT and len(parts) * len(samples) < probes.WINDOW:
+            if self._count < _MOST_KEPT and len(parts) * len(samples) < twins.WINDOW:
                 parts.append((vantage, samples.copy()))
                 self._count += len(samples)
 
@@ -45,7 +47,7 @@ class Recognising:
                 parts.sort(key=lambda part: part[1]["time_ns"][0])
                 samples = joined([part for _, part in parts])
                 self._count -= len(samples)
-                chosen[place] = _surest(chosen[place], probes.successive(samples, parts[0][0]))
+                chosen[place] = _surest(chosen[place], Probes.of(samples, parts[0][0]))
         return chosen
 
 
@@ -56,13 +58,13 @@ def _are_probes(pairs: probes.Pairs) -> bool:
     return bool(is_paired and in_trains < len(pairs) / 10)
 
 
-def _surest(general: np.void, pairs: probes.Pairs) -> np.void:
+def _surest(general: np.void, probed: Probes) -> np.void:
     """The general method was not fitted on probes, so it only stands in where both others fail."""
     found = []
     for name, judge in (("twins", twins.judge_pairs), ("capprobe", capprobe.judge_pairs)):
         estimate = general.copy()
         estimate["confidence"], estimate["method"] = 0, METHOD_CODES[name]
-        judge(pairs, estimate)
+        probed.judge(judge, estimate)
         found.append(estimate)
     best = max(found, key=lambda estimate: estimate["confidence"])
     if best["confidence"] >= LOW and not best["capacity_bps"] < general["throughput_bps"]:

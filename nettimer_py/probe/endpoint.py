@@ -30,6 +30,7 @@ _MSG_ERRQUEUE = 0x2000
 
 _TIMESPEC, _INT = struct.Struct("@ll"), struct.Struct("@i")
 _ANCILLARY_BYTES = 512
+_BUFFER_BYTES = 2 << 20  # for a whole train, as far as the system allows
 _POLL_TICK_S = 0.001
 _FRAME_HEAD_BYTES = 256  # holds the link, IP and UDP headers and the start of the payload
 
@@ -69,6 +70,8 @@ class Endpoint:
             raise ProbeError("probing needs Linux, macOS or a BSD")
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         self._socket.setblocking(False)
+        for option in socket.SO_RCVBUF, socket.SO_SNDBUF:
+            self._wish(socket.SOL_SOCKET, option, _BUFFER_BYTES)
         self._is_ipv6 = family == socket.AF_INET6
         self.header_bytes = 48 if self._is_ipv6 else 28  # of IP and UDP
 
@@ -93,11 +96,16 @@ class Endpoint:
         self._socket.bind(address)
 
     def connect(self, address: Address) -> None:
-        if LINUX:  # not every driver stamps, so the queue before it is asked too
-            self._wish(socket.SOL_SOCKET, _SO_TIMESTAMPING, _TX_SOFTWARE | _TX_SCHED | _SOFTWARE)
+        self.stamp_departures(True)
+        if LINUX:
             self._wish(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
             self._wish(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _NEVER_FRAGMENT)
         self._socket.connect(address)
+
+    def stamp_departures(self, wanted: bool) -> None:
+        if LINUX:  # not every driver stamps, so the queue before it is asked too
+            flags = (_TX_SOFTWARE | _TX_SCHED) * wanted | _SOFTWARE
+            self._wish(socket.SOL_SOCKET, _SO_TIMESTAMPING, flags)
 
     def _wish(self, level: int, option: int, value: int) -> None:
         with contextlib.suppress(OSError):
@@ -111,9 +119,14 @@ class Endpoint:
             return send_together(self._socket.fileno(), datagrams, level, option)
         option = socket.IPV6_UNICAST_HOPS if self._is_ipv6 else socket.IP_TTL
         time_ns = time.time_ns()
-        for payload, ttl in datagrams:
+        for sent, (payload, ttl) in enumerate(datagrams):
             self._socket.setsockopt(level, option, ttl)
-            self._socket.send(payload)
+            try:
+                self._socket.send(payload)
+            except OSError:
+                if not sent:
+                    raise
+                return sent, time_ns
         return len(datagrams), time_ns
 
     def reply(self, request: Datagram, payload: bytes) -> None:

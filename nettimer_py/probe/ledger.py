@@ -7,6 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.estimators.probes import Pairs
+from nettimer_py.estimators.trains import Train
 from nettimer_py.probe.protocol import Arrival
 
 FULL_TTL = 64
@@ -27,6 +29,7 @@ class Departure:
     probe: Probe
     time_ns: int
     by_kernel: bool = False
+    in_train: bool = False
 
 
 class Ledger:
@@ -39,11 +42,12 @@ class Ledger:
     def next_serial(self) -> int:
         return len(self.departures) + 1
 
-    def sent(self, shot: Shot, time_ns: int) -> range:
-        """Note a shot, and give its serial numbers."""
-        first = self.next_serial
-        for place, probe in enumerate(shot):  # a nanosecond apart, to keep their order
-            self.departures.append(Departure(first + place, probe, time_ns + place))
+    def sent(self, shot: Shot, time_ns: int, train_gap_ns: int | None = None) -> range:
+        """Note a shot, or a part of a train, and give its serial numbers."""
+        first, in_train = self.next_serial, train_gap_ns is not None
+        for place, probe in enumerate(shot):  # a nanosecond apart at least, to keep their order
+            left_ns = time_ns + place * (train_gap_ns or 1)
+            self.departures.append(Departure(first + place, probe, left_ns, in_train=in_train))
         return range(first, self.next_serial)
 
     def stamp(self, serial: int, time_ns: int) -> None:
@@ -67,6 +71,32 @@ class Ledger:
                 sent.append([self.departures[one - 1].time_ns for one in serials])
                 arrived.append(times_ns)
         return tuple(np.array(times, np.int64).reshape(-1, 2) for times in (sent, arrived))
+
+    def pairs(self, shots: Iterable[Sequence[int]]) -> Pairs:
+        """The same, as the estimators take them."""
+        whole = [shot for shot in shots if len(self.whole_pairs([shot])[0])]
+        sent_ns, arrived_ns = (times - times[:1, :1] for times in self.whole_pairs(whole))
+        sizes = [[self.departures[one - 1].probe.size_bytes for one in shot] for shot in whole]
+        columns = (
+            sent_ns[:, 0],
+            (arrived_ns - sent_ns)[:, 0],
+            np.diff(arrived_ns)[:, 0],
+            np.diff(sent_ns)[:, 0],
+            *np.reshape(sizes, (-1, 2)).T,
+            np.ones(len(whole)),
+        )
+        return Pairs(*(column.astype(float) for column in columns), False)  # type: ignore[call-arg, arg-type]
+
+    def train(self, serials: range) -> Train:
+        came = np.array([one for one in serials if one in self.arrivals], int)
+        sent_ns = np.array([self.departures[one - 1].time_ns for one in came])
+        arrived_ns = np.array([self.arrivals[one].time_ns for one in came])
+        return Train(
+            (sent_ns - sent_ns[:1]).astype(float),
+            (arrived_ns - arrived_ns[:1]).astype(float),
+            np.array([self.departures[one - 1].probe.size_bytes for one in came], float),
+            np.diff(came, prepend=serials.start - 1) - 1.0,
+        )
 
     @property
     def lost(self) -> int:

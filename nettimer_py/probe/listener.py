@@ -1,7 +1,8 @@
 """The far end: it notes when probes arrive, and tells their sender.
 
-A peer is confirmed once it has returned the token that was sent to its address. Until then it
-costs no memory, and each of its datagrams gets at most one reply, which is no longer.
+A peer is confirmed once it has returned the token that was sent to its address, with proof of
+the key if there is one. Until then it costs no memory, and each of its datagrams gets at most one
+reply, which is no longer.
 """
 
 import hmac
@@ -13,10 +14,12 @@ from dataclasses import dataclass, field
 from nettimer_py.options.probe import ProbeError
 from nettimer_py.probe import protocol
 from nettimer_py.probe.endpoint import Address, Datagram, Endpoint, name_of, resolve
-from nettimer_py.probe.protocol import Arrival, Kind, Message
+from nettimer_py.probe.protocol import Arrival, Kind, Message, proof
 
 MOST_SENDERS = 16
-MOST_WAITING = 1024  # arrivals kept for a sender, which fetches them every 20 or so
+MOST_WAITING = (
+    1024  # arrivals kept for a sender, which fetches them every 20 or so, or after a train
+)
 IDLE_S = 30.0  # a sender is heard from every few seconds, even at the lowest rate
 TOKEN_PERIOD_S = 30.0  # an offer holds for the rest of this period, and the next
 _WAKE_S = 0.2  # how soon a signal or the end of the duration is noticed
@@ -37,8 +40,8 @@ class _Sender:
 class Listener:
     """The protocol without I/O: the caller passes each datagram and the time."""
 
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell = tell
+    def __init__(self, tell: Callable[[str], None], key: bytes | None = None) -> None:
+        self._tell, self._key = tell, key
         self._secret = secrets.token_bytes(32)
         self._senders: dict[Address, _Sender] = {}
 
@@ -72,6 +75,11 @@ class Listener:
         peer, token, number = datagram.peer, request.token, request.number
         if request.kind == Kind.HELLO:
             return Message(Kind.OFFER, self._token(peer, now_s), number)
+        answer = b""
+        if request.kind == Kind.START and self._key:
+            if not hmac.compare_digest(request.body, proof(self._key, Kind.START, token, number)):
+                return Message(Kind.REFUSED, token, number)
+            answer = proof(self._key, Kind.READY, token, number)
         begins = request.kind == Kind.START and peer not in self._senders
         if begins and self._was_offered(token, peer, now_s):
             if len(self._senders) >= MOST_SENDERS:
@@ -87,7 +95,7 @@ class Listener:
             return None
         if request.kind == Kind.FETCH:
             return _report(sender, request)
-        return Message(Kind.READY, token, number, datagram.ttl)
+        return Message(Kind.READY, token, number, datagram.ttl, answer)
 
     def _token(self, peer: Address, now_s: float) -> bytes:
         subject = f"{name_of(peer)} {now_s // TOKEN_PERIOD_S}".encode()

@@ -2,9 +2,10 @@
 
 import contextlib
 import math
+import os
 import random
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,6 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.probe import (
     TAILGATE_ROUNDS,
     TWIN_BYTES,
-    TWIN_PAIRS,
     ProbeError,
     ProbeOptions,
 )
@@ -23,6 +23,7 @@ from nettimer_py.probe import saving, schedules
 from nettimer_py.probe.endpoint import Address
 from nettimer_py.probe.ledger import Ledger, Shot
 from nettimer_py.probe.sender import ListenerLost, Sender, Stopped, connect
+from nettimer_py.report.files import check_output
 from nettimer_py.results.columns import Result
 
 Progress = Callable[[int, int, int | None], None]  # probes sent, arrived, and planned if known
@@ -69,24 +70,55 @@ def record(options: ProbeOptions, should_stop: Callable[[], bool], progress: Pro
 
 def _send(sender: Sender, options: ProbeOptions, recording: Recording) -> None:
     largest_bytes = sender.largest_bytes()
-    if options.method == "capprobe":
-        for run in schedules.capprobe(sender, largest_bytes):
-            recording.runs.append(run)
-        recording.agreed_bps = sum(run.capacity_bps or 0 for run in recording.runs[-2:]) / 2
+    size_bytes = options.size_bytes or TWIN_BYTES
+    if options.method == "tailgate":
+        _send_all(sender, _tailgating(sender, options, largest_bytes), options, recording)
         return
-    shots: list[Shot] = []
-    if options.method == "twins":
-        size_bytes = options.size_bytes or TWIN_BYTES
-        shots = schedules.twins(options.count or TWIN_PAIRS, size_bytes, largest_bytes)
+    rounds: Iterator[schedules.Run | None]
+    if options.method == "capprobe":
+        rounds = schedules.capprobe(sender, largest_bytes)
+    elif options.count:
+        _send_all(
+            sender, schedules.twins(options.count, size_bytes, largest_bytes), options, recording
+        )
+        sender.finish()
+        rounds = iter([None])
     else:
-        links = sender.ledger.links = sender.count_links(largest_bytes)
-        rng = random.Random()
-        for _ in range(options.count or TAILGATE_ROUNDS):
-            if len(shots) <= options.max_packets:
-                shots += schedules.tailgate_round(links, sender.smallest_bytes, largest_bytes, rng)
+        rounds = schedules.enough_twins(sender, size_bytes, largest_bytes)
+    # Pairs that pass a bucket may never settle, so the trains come after their first round.
+    for number, run in enumerate(rounds):
+        recording.runs += [run] if run else []
+        if number == 0 and schedules.find_shaper(sender, largest_bytes, options.train_bytes):
+            return
+    if recording.runs:
+        recording.agreed_bps = sum(run.capacity_bps or 0 for run in recording.runs[-2:]) / 2
+
+
+def _tailgating(sender: Sender, options: ProbeOptions, largest_bytes: int) -> list[Shot]:
+    links = sender.ledger.links = sender.count_links(largest_bytes)
+    shots: list[Shot] = []
+    rng = random.Random()
+    for _ in range(options.count or TAILGATE_ROUNDS):
+        if len(shots) <= options.max_packets:
+            shots += schedules.tailgate_round(links, sender.smallest_bytes, largest_bytes, rng)
+    return shots
+
+
+def _send_all(
+    sender: Sender, shots: list[Shot], options: ProbeOptions, recording: Recording
+) -> None:
     recording.planned = min(sum(map(len, shots)), options.max_packets)
     for shot in shots:
         sender.send(shot)
+
+
+def saved_paths(prefix: str | os.PathLike[str] | None) -> tuple[Path, Path] | None:
+    if prefix is None:
+        return None
+    paths = Path(f"{os.fspath(prefix)}-sender.pcap"), Path(f"{os.fspath(prefix)}-receiver.pcap")
+    for path in paths:
+        check_output(path, ())
+    return paths
 
 
 def analyse(recording: Recording, saved: tuple[Path, Path] | None) -> Result:
@@ -117,7 +149,7 @@ def _view(method: str, source: PacketSource) -> Result:
 
 def _clocks(ledger: Ledger) -> dict[str, str]:
     stamps = {
-        "sender": [one.by_kernel for one in ledger.departures],
+        "sender": [one.by_kernel for one in ledger.departures if not one.in_train],
         "receiver": [one.by_kernel for one in ledger.arrivals.values()],
     }
     # A probe that the host's own queue dropped, or the first after a start, may lack a stamp.
@@ -134,6 +166,7 @@ def _account(recording: Recording) -> dict[str, Any]:
         "sent": len(ledger.departures),
         "arrived": len(ledger.arrivals),
         "lost": ledger.lost,
+        "in_trains": sum(one.in_train for one in ledger.departures),
         "reordered": ledger.reordered,
         "timestamps": _clocks(ledger),
         "cut_short": recording.cut_short,
@@ -154,8 +187,11 @@ def warnings(recording: Recording) -> list[str]:
             recording.method == "capprobe" and not recording.agreed_bps
         )
         lines.append(f"{recording.cut_short}; the result is from {sent} probes{unsettled}")
-    if ledger.lost > _NOTABLE_SHARE * sent:
-        lines.append(f"{ledger.lost} of {sent} probes were lost; a lower --rate may help")
+    lost = ledger.lost - sum(
+        one.in_train and one.serial not in ledger.arrivals for one in ledger.departures
+    )
+    if lost > _NOTABLE_SHARE * sent:
+        lines.append(f"{lost} of {sent} probes were lost; a lower --rate may help")
     if ledger.reordered > _NOTABLE_SHARE * sent:
         lines.append(f"{ledger.reordered} of {sent} probes arrived out of order")
     lines += [

@@ -6,6 +6,7 @@ unconfirmed peer more than it received.
 """
 
 import enum
+import hmac
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ _MARK = b"\xffNT1"  # the digit is the protocol's version
 _PROBE = struct.Struct(f"!I{TOKEN_BYTES}s")
 _CONTROL = struct.Struct(f"!4sB{TOKEN_BYTES}sII")
 _ARRIVAL = struct.Struct("!IqB?")
+
+_PROOF_BYTES = 16
 
 PROBE_BYTES = _PROBE.size
 ARRIVAL_BYTES = _ARRIVAL.size
@@ -34,6 +37,7 @@ class Kind(enum.IntEnum):
     REPORT = 131  # value: how many arrivals there have been; body: the next of them
     BUSY = 132
     UNKNOWN = 133
+    REFUSED = 134  # the listener has a key, and the request's body does not prove it
 
     @property
     def is_reply(self) -> bool:
@@ -60,6 +64,11 @@ class Arrival(NamedTuple):
 
     def pack(self) -> bytes:
         return _ARRIVAL.pack(*self)
+
+
+def proof(key: bytes, kind: Kind, token: bytes, number: int) -> bytes:
+    """The body of a START, or of its READY, that shows knowledge of the shared key."""
+    return hmac.digest(key, Message(kind, token, number).pack(), "sha256")[:_PROOF_BYTES]
 
 
 def parse_message(payload: bytes) -> Message | None:

@@ -3,9 +3,14 @@
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from nettimer_py.estimators import trains
 from nettimer_py.estimators.capprobe import judge_run
+from nettimer_py.estimators.estimate import MEDIUM, blank_estimates
+from nettimer_py.estimators.twins.method import judge_twins
 from nettimer_py.options.probe import SMALLEST_PAIR_BYTES
 from nettimer_py.probe.ledger import Ledger, Probe, Shot
 
@@ -19,8 +24,23 @@ AGREEMENT = 0.05
 SHOTS_PER_REPORT = 10
 _TWIN_DIFFERENCE = 0.02  # 10 us for 600 bytes at 10 Mb/s, which shows above a host's jitter
 _LONE_SIZES = 12
+_FIRST_TWINS = 100  # before the first look at them; then a quarter more each time
+# A train is this many times the last. Smaller steps would not reach 256 kB within 30 s.
+_TRAIN_GROWTH = 4.7
+_TRAILING_GAPS_S = tuple(40e-6 * 1.135**n for n in range(40))  # from 100 Mb/s down to 0.7
+_LONGEST_TRAIN_S = 0.5  # for which a train may hold a link of the rate seen so far
 _LEAST_GAP_S = 0.004  # so that no two shots look like one, whatever the rate
 _GAP_SCATTER = 0.5  # a steady beat could keep step with periodic cross traffic
+
+
+class TrainPlan(NamedTuple):
+    rush: Shot
+    trailer: Probe  # follows the rush once after each of the gaps
+    gaps_s: tuple[float, ...]
+
+    @property
+    def probes(self) -> Shot:
+        return self.rush + (self.trailer,) * len(self.gaps_s)
 
 
 class Channel(Protocol):
@@ -30,6 +50,9 @@ class Channel(Protocol):
 
     def send(self, shot: Shot) -> range:
         """Send when the rate allows, and give the serial numbers."""
+
+    def send_train(self, plan: TrainPlan) -> range | None:
+        """The same for a train; None, with nothing sent, if it would not fit the bounds."""
 
     def collect(self) -> None:
         """Bring the ledger's arrivals up to date."""
@@ -92,6 +115,45 @@ def twins(pairs: int, size_bytes: int, largest_bytes: int) -> list[Shot]:
     larger = min(size_bytes + difference // 2, largest_bytes)
     shot = Probe(larger - difference), Probe(larger)
     return [shot[::-1] if number % 2 else shot for number in range(pairs)]
+
+
+def more_twins(sent: int, estimate: np.void) -> int:
+    return 0 if estimate["confidence"] >= MEDIUM else max(_FIRST_TWINS, sent // 8 * 2)
+
+
+def enough_twins(channel: Channel, size_bytes: int, largest_bytes: int) -> Iterator[None]:
+    """Rounds of twins, until the estimator is sure of them. It yields after each round."""
+    shots: list[range] = []
+    estimate = blank_estimates(1)[0]
+    while count := more_twins(len(shots), estimate):
+        shots += [channel.send(shot) for shot in twins(count, size_bytes, largest_bytes)]
+        channel.collect()
+        estimate = blank_estimates(1)[0]
+        judge_twins(channel.ledger.pairs(shots), estimate)
+        yield
+
+
+def find_shaper(channel: Channel, largest_bytes: int, most_bytes: int) -> bool:
+    """Growing trains, until one empties a shaper's bucket, loses a packet or reaches a bound.
+
+    Only pairs have been sent so far.
+    """
+    ledger, count, most = channel.ledger, trains.LEAST_RUSH, most_bytes // largest_bytes
+    pairs = ledger.pairs(range(first, first + 2) for first in range(1, ledger.next_serial, 2))
+    bucket = None
+    while count <= most and len(pairs):
+        rush, trailer = (Probe(largest_bytes),) * count, Probe(largest_bytes // 3)
+        serials = channel.send_train(TrainPlan(rush, trailer, _TRAILING_GAPS_S))
+        if not serials or not len((train := ledger.train(serials)).sent_ns):
+            break
+        bucket = trains.shaper(train, pairs)
+        rate_bps = bucket.rate_bps if bucket else train.rush.rate_bps
+        room_bytes = (bucket.burst_bytes if bucket else 0) + rate_bps * _LONGEST_TRAIN_S / 8
+        longer = int(min(count * _TRAIN_GROWTH, most, room_bytes / largest_bytes))
+        if (bucket and bucket.is_sure) or len(train.sent_ns) < len(serials) or longer <= count + 2:
+            break
+        count = longer
+    return bucket is not None
 
 
 def tailgate_round(

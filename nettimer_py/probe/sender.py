@@ -1,7 +1,7 @@
 """The near end: the handshake, paced probes within their bounds, and the listener's reports.
 
-No probe leaves before the listener has answered, and at most SHOTS_PER_REPORT shots leave after
-its last answer.
+No probe leaves before the listener has answered, and at most SHOTS_PER_REPORT shots, or one
+train, leave after its last answer.
 """
 
 import contextlib
@@ -12,12 +12,12 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 
-from nettimer_py.options.probe import LARGEST_BYTES, ProbeError, ProbeOptions
+from nettimer_py.options.probe import KEY_VARIABLE, LARGEST_BYTES, ProbeError, ProbeOptions
 from nettimer_py.probe import protocol
 from nettimer_py.probe.endpoint import Address, Endpoint, name_of, resolve
 from nettimer_py.probe.ledger import FULL_TTL, Ledger, Shot
 from nettimer_py.probe.protocol import Kind, Message
-from nettimer_py.probe.schedules import SHOTS_PER_REPORT, gap_s
+from nettimer_py.probe.schedules import SHOTS_PER_REPORT, TrainPlan, gap_s
 
 PATIENCE_S = 5.0  # for a listener's answer: ten tries or more, unless the path is very long
 _RETRY_S = 0.25  # beyond two round trips
@@ -25,6 +25,7 @@ _SOUNDING_TRIES = 3  # before silence is taken to mean that a packet cannot get 
 _REPORT_EVERY_S = 1.0
 _WAKE_S = 0.1  # how soon a signal is noticed
 _LINGER_S = 0.05  # for probes that the last request overtook
+_SLOWEST_BPS = 250e3  # of a shaper whose queue a request waits out, behind a train
 _MOST_UNSEEN = 100  # probes, none of which arrived
 _MOST_LINKS = 40  # more than Internet paths have
 # Ethernet, PPPoE, common tunnels, and the least that IPv6 and IPv4 promise.
@@ -63,7 +64,10 @@ class Sender:
 
     def shake_hands(self) -> None:
         self._token = self._insist(Kind.HELLO, Kind.OFFER).token
-        self._arriving_ttl = self._insist(Kind.START, Kind.READY).value
+        ready, key = self._insist(Kind.START, Kind.READY), self._options.key
+        if key and ready.body != protocol.proof(key, Kind.READY, self._token, ready.number):
+            raise ListenerLost(f"{self._name} does not have this key")
+        self._arriving_ttl = ready.value
 
     def largest_bytes(self) -> int:
         """The largest of the usual sizes that crosses the path in one piece."""
@@ -91,16 +95,34 @@ class Sender:
         if overdue or self._shots_since_report >= SHOTS_PER_REPORT:
             self.collect()
         self._await_turn()
-        datagrams = [
-            (self._padded(protocol.probe_head(serial, self._token), probe.size_bytes), probe.ttl)
-            for serial, probe in enumerate(shot, self.ledger.next_serial)
-        ]
-        count, time_ns = 0, 0
-        with self._socket_errors():
-            count, time_ns = self._endpoint.send(datagrams)
+        count, time_ns = self._emit(shot)
         self._shots_since_report += 1
         self._due_s = time.monotonic() + gap_s(shot, self._options.rate_bps, self._rng)
         return self.ledger.sent(shot[:count], time_ns)
+
+    def send_train(self, plan: TrainPlan) -> range | None:
+        """Wait until the rate has paid for it, send it, and fetch what arrived of it."""
+        probes, first = plan.probes, self.ledger.next_serial
+        cost_s = 8 * sum(probe.size_bytes for probe in probes) / self._options.rate_bps
+        due_s = max(self._due_s, time.monotonic()) + max(cost_s - _LINGER_S, _LINGER_S)
+        if first + len(probes) > self._options.max_packets or due_s >= self._deadline_s:
+            return None
+        while (now_s := time.monotonic()) < due_s:
+            self._due_s = min(now_s + _REPORT_EVERY_S, due_s)
+            self.collect()
+        # A stamp for each would slow the rush, and would come from behind this host's own shaper.
+        self._endpoint.stamp_departures(False)
+        count, time_ns = self._emit(plan.rush)
+        self.ledger.sent(plan.rush[:count], time_ns, (time.time_ns() - time_ns) // max(count, 1))
+        for pause_s in plan.gaps_s:
+            _spin_until(self.ledger.departures[-1].time_ns + round(1e9 * pause_s))
+            count, time_ns = self._emit((plan.trailer,))
+            self.ledger.sent((plan.trailer,) * count, time_ns, 0)
+        self._endpoint.stamp_departures(True)
+        time.sleep(_LINGER_S)
+        self._fetch(PATIENCE_S + 8 * sum(probe.size_bytes for probe in probes) / _SLOWEST_BPS)
+        self.on_report()
+        return range(first, self.ledger.next_serial)
 
     def collect(self) -> None:
         self._await_turn()  # so that the request does not travel with the last shot
@@ -132,6 +154,16 @@ class Sender:
     def _name(self) -> str:
         return name_of(self.peer)
 
+    def _emit(self, shot: Shot) -> tuple[int, int]:
+        """How many left, and about when."""
+        datagrams = [
+            (self._padded(protocol.probe_head(serial, self._token), probe.size_bytes), probe.ttl)
+            for serial, probe in enumerate(shot, self.ledger.next_serial)
+        ]
+        with self._socket_errors():
+            return self._endpoint.send(datagrams)
+        return 0, 0
+
     def _padded(self, head: bytes, size_bytes: int) -> bytes:
         return head + self._filling[: max(size_bytes - self._endpoint.header_bytes - len(head), 0)]
 
@@ -148,9 +180,9 @@ class Sender:
         if time.monotonic() >= self._deadline_s:
             raise Stopped(f"stopped at the limit of {self._options.duration_s:g} seconds")
 
-    def _fetch(self) -> None:
+    def _fetch(self, patience_s: float = 0) -> None:
         while True:
-            report = self._insist(Kind.FETCH, Kind.REPORT, self._fetched)
+            report = self._insist(Kind.FETCH, Kind.REPORT, self._fetched, patience_s)
             arrivals = list(protocol.parse_arrivals(report.body))
             self.ledger.arrived(arrivals)
             self._fetched += len(arrivals)
@@ -170,10 +202,12 @@ class Sender:
         self._fetch()  # the silence means nothing if the listener has gone
         return False
 
-    def _insist(self, kind: Kind, expected: Kind, value: int = 0) -> Message:
-        request = Message(kind, self._token, secrets.randbits(32), value)
-        began_s = time.monotonic()
-        while time.monotonic() - began_s < PATIENCE_S:
+    def _insist(self, kind: Kind, expected: Kind, value: int = 0, patience_s: float = 0) -> Message:
+        number, key = secrets.randbits(32), self._options.key
+        body = protocol.proof(key, kind, self._token, number) if key and kind == Kind.START else b""
+        request = Message(kind, self._token, number, value, body)
+        began_s, patience_s = time.monotonic(), patience_s or PATIENCE_S
+        while time.monotonic() - began_s < patience_s:
             if kind != Kind.FETCH:  # whatever ends the probing, its arrivals are still wanted
                 self._check_bounds()
             reply = self._ask(request)
@@ -181,9 +215,12 @@ class Sender:
                 return reply
             if reply and reply.kind == Kind.BUSY:
                 raise ListenerLost(f"{self._name} is busy with other senders: try again later")
+            if reply and reply.kind == Kind.REFUSED:
+                wanted = "has another key" if key else f"needs a key: --key-file or {KEY_VARIABLE}"
+                raise ListenerLost(f"{self._name} {wanted}")
             if reply:
                 raise ListenerLost(f"{self._name} no longer knows this sender: was it restarted?")
-        raise ListenerLost(f"no answer from {self._name} for {PATIENCE_S:g} seconds")
+        raise ListenerLost(f"no answer from {self._name} for {patience_s:.3g} seconds")
 
     def _ask(self, request: Message, size_bytes: int = 0, ttl: int = FULL_TTL) -> Message | None:
         """One try. A late reply to an earlier try of the same request will do."""
@@ -217,6 +254,13 @@ class Sender:
         except OSError as error:
             if error.errno not in _PASSING:
                 raise ListenerLost(f"cannot send to {self._name}: {error.strerror}") from error
+
+
+def _spin_until(due_ns: int) -> None:
+    """Sleeping would be too coarse. A clock that is set back does not prolong the wait."""
+    until_s = time.monotonic() + min((due_ns - time.time_ns()) / 1e9, _LINGER_S)
+    while time.monotonic() < until_s:
+        pass
 
 
 def connect(options: ProbeOptions, should_stop: Callable[[], bool]) -> Sender:

@@ -24,7 +24,8 @@ _SENTENCES = {
     notes.NOT_CONVERGED: "not converged: no pair is seen to have missed every queue "
     "(`nettimer probe --plan` tells how many a load needs)",
     notes.FEW_CLEAN: "few pairs confirm the least delay sum",
-    notes.NO_TWIN_MODES: "no twin modes stand out: too much load or jitter for this many pairs",
+    notes.NO_TWIN_MODES: "no twin modes of the narrow link stand out: too much load or jitter for "
+    "this many pairs",
     notes.WEAK_TWINS: "the twin modes are weak, or the delays do not confirm them",
     notes.ALL_SQUEEZED: "every pair arrived faster than it was sent",
     notes.BELOW_THROUGHPUT: "below the flow's own throughput, so it cannot be the capacity",
@@ -33,6 +34,8 @@ _SENTENCES = {
     notes.POLICED: "policed near {policed}: packets beyond that rate are dropped, "
     "and it is not the link's capacity",
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
+    notes.BUCKET_MAY_HIDE: "a train of {burst} passed{peak}: a larger token bucket, or one nearly "
+    "that fast, could still hide",
     notes.UNFILLED: "lower bound only: the sender never filled the link (paced, or short of data)",
     notes.OWN_LINK: "unless its steady rate is that of its own link, before the capture point",
     notes.ONE_AT_A_TIME: "lower bound only: never two packets were in flight, so none are a pair",
@@ -97,6 +100,7 @@ _FLAGS = {
     notes.BROADCAST: "broadcast",
     notes.OWN_LINK: "own_link",
     notes.FALSE_CLOCK: "false_clock",
+    notes.BUCKET_MAY_HIDE: "bucket_may_hide",
 }
 _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",
@@ -133,6 +137,7 @@ _FIGURES = [
     "later_bps",
 ]
 _WITH_FIGURES = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOCK
+_WITH_FIGURES |= notes.BUCKET_MAY_HIDE
 
 
 def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:

@@ -7,8 +7,12 @@ import pytest
 from support import links, main_flow, merged
 
 import nettimer_py as nt
-from nettimer_py.estimators import capprobe, probes, twins
+from benchmarks.accuracy.twins_paper import probed
+from nettimer_py.estimators import capprobe, probes
 from nettimer_py.estimators.clean_pairs import clean_chance, expected_pairs
+from nettimer_py.estimators.estimate import blank_estimates
+from nettimer_py.estimators.twins import method as twins
+from nettimer_py.estimators.twins import modes
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.path import Link, Path
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -103,7 +107,7 @@ def test_skew_is_the_line_under_the_delays():
 def test_twins_split_as_the_worked_example_says():
     taps = udp_probes(path_of([8, 3, 2, 4, 5, 6], 0), plan_of((199, 201), 20))
     gaps_ns = np.diff([packet.time_s for packet in taps[-1]])[::2] * 1e9
-    ((twin,),) = twins.match_twins(gaps_ns[::2], gaps_ns[1::2], 0.01)
+    ((twin,),) = modes.match_twins(modes.Gaps.of(gaps_ns[::2], gaps_ns[1::2], 0.01))
     assert (twin.dispersion_ns, twin.split_ns) == pytest.approx((800_000, 27_733), abs=1)
 
 
@@ -114,6 +118,23 @@ def test_twins_under_a_load_where_the_strongest_mode_is_a_later_links(ends, meth
     row = main_flow(**captures, method=method)
     assert row["capacity_bps"] == pytest.approx(2e6, rel=0.005) and row["method"] == "twins"
     assert nt.samples(**captures)["received_bps"].round(-5).mode()[0] != 2e6
+
+
+def paper_twins(load, seed):
+    estimate = blank_estimates(1)[0]
+    twins.judge_pairs(probed(np.random.default_rng(seed), load, (199, 201), 2000), estimate)
+    return estimate
+
+
+def test_few_true_twins_are_enough_at_70_percent():
+    found = [paper_twins(0.7, seed)["capacity_bps"] for seed in range(20)]
+    assert np.sum(np.abs(np.array(found) / 2e6 - 1) < 0.05) >= 18
+
+
+def test_without_true_twins_there_is_a_bound_and_not_the_next_links_rate():
+    found = np.array([paper_twins(0.85, seed) for seed in range(20)])
+    assert np.sum(found["capacity_bps"] > 2.1e6) <= 1 and np.isnan(found["capacity_bps"]).sum() >= 8
+    assert np.all((found["low_bps"] > 0.5e6) & (found["low_bps"] < 2e6))
 
 
 def test_twins_under_jitter_as_large_as_their_split(save):

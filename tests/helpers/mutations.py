@@ -257,11 +257,14 @@ def _not_found(purpose):
 def try_listener(seed: str) -> bool:
     """A short exchange with a listener, with mutated messages. False if it never began."""
     rng, told = random.Random(seed), []
-    listener, token, now_s, is_confirmed = Listener(told.append), protocol.NO_TOKEN, 0.0, False
+    key = rng.choice((None, bytes(16)))
+    listener, token, now_s, is_confirmed = Listener(told.append, key), protocol.NO_TOKEN, 0.0, False
     for kind in (Kind.HELLO, Kind.START, *rng.choices([*Kind, None, None, Kind.FETCH], k=6)):
         payload = protocol.probe_head(_extreme(rng, 4), token)
         if kind:
-            payload = protocol.Message(kind, token, _extreme(rng, 4), _extreme(rng, 4)).pack()
+            number = _extreme(rng, 4)
+            body = protocol.proof(key, kind, token, number) if key else b""
+            payload = protocol.Message(kind, token, number, _extreme(rng, 4), body).pack()
         if rng.random() < 0.3:
             payload = _mangled(rng, payload + rng.randbytes(rng.choice((0, 3, 40))))
         now_s += rng.choice((0, 0, 1, 40))

@@ -14,6 +14,7 @@ from dataclasses import replace
 import pytest
 from support import NETTIMER, need
 
+import nettimer_py as nt
 from nettimer_py.cli import main
 from nettimer_py.estimators.clean_pairs import expected_pairs
 from nettimer_py.options.probe import ProbeOptions
@@ -243,6 +244,8 @@ def test_the_plan_needs_no_host_and_opens_no_socket(capsys, monkeypatch):
         ("probe 127.0.0.1 --size 500", "twins"),
         ("probe 127.0.0.1 --method twins --size 20", "--size"),
         ("probe 127.0.0.1 --save a -o a-sender.pcap", "overwrite"),
+        ("probe 127.0.0.1 --max-train 2000000", "--max-train"),
+        ("probe 127.0.0.1 --method tailgate --max-train 50000", "--max-train"),
         ("listen --port -1", "--port"),
         ("listen --duration 0", "--duration"),
     ],
@@ -250,6 +253,51 @@ def test_the_plan_needs_no_host_and_opens_no_socket(capsys, monkeypatch):
 def test_wrong_usage_names_the_option(capsys, words, named):
     assert main(words.split()) == 2
     assert named in capsys.readouterr().err
+
+
+KEY = "0123456789abcdef"
+
+
+@pytest.mark.parametrize(
+    ("far_key", "near_key", "reason"),
+    [
+        (KEY, KEY, None),
+        (KEY, "", "needs a key"),
+        (KEY, KEY[::-1], "has another key"),
+        ("", KEY, "does not have this key"),
+    ],
+)
+def test_probing_and_listening_from_python(tmp_path, monkeypatch, far_key, near_key, reason):
+    (key_file := tmp_path / "key").write_text(f"\ufeff{far_key}\r\n", "utf-8")
+    with nt.listen(port=0, duration=60, key_file=key_file if far_key else None) as far:
+        monkeypatch.setenv("NETTIMER_KEY", near_key)
+        asked = {"port": far.port, "method": "twins", "count": 20, "rate": "5M"}
+        if reason:
+            with pytest.raises(nt.NettimerError, match=reason):
+                nt.probe_path(far.address, **asked)
+        else:
+            found = nt.probe_path(far.address, **asked, save=tmp_path / "run")
+            assert list(found["packets"]) == [found.attrs["capture"]["probe"]["arrived"]] == [40]
+            assert (tmp_path / "run-receiver.pcap").exists()
+    with pytest.raises(nt.NettimerError, match="is not listening"):
+        nt.probe_path(far.address, port=far.port)
+
+
+def test_a_key_that_cannot_serve_is_told(tmp_path, capsys):
+    (tmp_path / "short").write_text("secret\n")
+    assert main(["listen", "--key-file", str(tmp_path / "short")]) == 2
+    assert main(["probe", "127.0.0.1", "--key-file", str(tmp_path / "absent")]) == 1
+    said = capsys.readouterr().err
+    assert "16 to" in said and "cannot read the key" in said and "secret" not in said
+
+
+def test_trains_keep_to_the_rate_and_the_bounds(probe):
+    words = *TWINS, "--count", "10", "--max-train", "400000", "--max-packets", "300"
+    with Far() as far:
+        status, account, _ = probe(far, *words, "--rate", "1M")
+    assert (status, account["in_trains"], account["cut_short"]) == (0, 12 + 56 + 2 * 40, None)
+    seconds = (far.probes[-1].time_ns - far.probes[20 - 1].time_ns) / 1e9
+    assert 8 * sum(len(one.payload) for one in far.probes[20:]) <= 1e6 * seconds
 
 
 def test_a_port_in_use_is_told(capsys):

@@ -9,6 +9,7 @@ import pytest
 from support import NETTIMER, need_namespaces
 
 import nettimer_py as nt
+from benchmarks.accuracy.probed_buckets import probe_through
 from benchmarks.lab.hosts import netlab
 
 pytestmark = pytest.mark.subprocess
@@ -43,10 +44,17 @@ def probe(lab, method, *words, rate="400k"):
 @pytest.mark.parametrize("ipv6", [False, True])
 def test_capprobe_finds_the_narrow_link(ipv6):
     with listening_lab(ipv6) as lab:
-        found = probe(lab, "capprobe", "--duration", 40)
+        found = probe(lab, "capprobe", "--duration", 40, "--max-train", 0)
     (flow,) = found["flows"]
     assert flow["capacity_bps"] == pytest.approx(min(RATES_BPS), rel=0.05)
     assert found["capture"]["probe"]["agreed_bps"] == pytest.approx(min(RATES_BPS), rel=0.05)
+
+
+@pytest.mark.parametrize("kind", ["tbf", "htb", "tbf at the sender"])
+def test_trains_find_the_kernels_shapers(kind):
+    need_namespaces("tc")
+    row = probe_through(kind, 7_000_000, 12_000, "--rate", "1M")
+    assert row["capacity_bps"] == pytest.approx(7e6, rel=0.1) and "shaped" in row["flags"]
 
 
 def test_twins_find_the_narrow_link():

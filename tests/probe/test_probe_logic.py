@@ -6,35 +6,13 @@ from types import SimpleNamespace
 
 import dpkt
 import pytest
+from channel import Simulated
 from support import links
 
 from nettimer_py.probe import listener, protocol, saving, schedules
 from nettimer_py.probe.endpoint import Datagram
 from nettimer_py.probe.ledger import Ledger, Probe
 from nettimer_py.probe.protocol import NO_TOKEN, Arrival, Kind, Message
-from nettimer_py.simulator.capture import Clock
-from nettimer_py.simulator.path import Path
-
-
-class Simulated:
-    """A channel over the simulator, to a listener whose clock is wrong."""
-
-    def __init__(self, path, seed=0):
-        self.ledger, self._path, self._rng = Ledger(), Path(path, seed), random.Random(seed)
-        self._nodes, self._now_s, self._waiting = len(path) + 1, 0.0, []
-
-    def send(self, shot):
-        serials = self.ledger.sent(shot, Clock().read_ns(self._now_s))
-        for serial, probe in zip(serials, shot, strict=True):
-            times = self._path.send(self._now_s, *probe)
-            if len(times) == self._nodes:
-                self._waiting.append(Arrival(serial, Clock(-900, 40).read_ns(times[-1]), 60, True))
-        self._now_s += schedules.gap_s(shot, 200e3, self._rng)
-        return serials
-
-    def collect(self):
-        self.ledger.arrived(self._waiting)
-        self._waiting = []
 
 
 def runs_of(channel, most=20, largest_bytes=1500):
@@ -218,3 +196,19 @@ def test_the_listeners_state_is_bounded(far):
     peers[-1].now_s = peers[1].now_s = listener.IDLE_S + 1
     assert peers[-1].begin().kind == Kind.READY
     assert peers[1].ask(Kind.FETCH).kind == Kind.UNKNOWN
+
+
+def test_with_a_key_only_its_proof_for_that_token_begins_a_probing():
+    key, told = bytes(range(16)), []
+    far = listener.Listener(told.append, key)
+    peer, other = Peer(far), Peer(far, 4001)
+    assert peer.begin().kind == other.begin().kind == Kind.REFUSED and not told
+    body = protocol.proof(key, Kind.START, peer.token, 9)
+    for who, token, kind in (
+        (other, other.token, Kind.REFUSED),
+        (other, peer.token, Kind.UNKNOWN),
+        (peer, peer.token, Kind.READY),
+    ):
+        reply = who.send(request := Message(Kind.START, token, 9, 0, body).pack())
+        assert protocol.parse_message(reply).kind == kind and len(reply) <= len(request)
+    assert len(told) == 1

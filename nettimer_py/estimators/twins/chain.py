@@ -1,0 +1,79 @@
+"""Follow the twins up the path, link by link, to the narrowest link that shows.
+
+By equation 16, twins that a link spaced have a split of d (T + 2 S). Here d is the sizes' relative
+difference, T is a packet's time on that link, and S the sum of its times on all later links. So
+each link's twins say where to look for those of the link before, and whether a longer dispersion
+is a narrower link's or only holds a cross packet.
+"""
+
+import numpy as np
+
+from nettimer_py.estimators.twins.modes import (
+    LEAST_STRENGTH,
+    Gaps,
+    Twin,
+    are_even,
+    count_at,
+    find_modes,
+    match_twins,
+)
+
+_FAINT = 2
+_BY_CHANCE = 0.1  # the most false matches to expect, for a lone pair to count as a mode's twin
+
+
+def narrowest(gaps: Gaps, longest_ns: float) -> tuple[Twin | None, float]:
+    """The clean twins of the narrowest link, whose T is at most `longest_ns`; and the sum of T
+    over the links that show."""
+    best, later_ns = None, 0.0
+    slack_ns = 2 * gaps.width_ns / gaps.difference
+    for twin in _up_the_path(match_twins(gaps)):
+        own_ns = twin.split_ns / gaps.difference - 2 * later_ns  # or less, if links are unseen
+        if twin.dispersion_ns <= min(own_ns + slack_ns, longest_ns):
+            later_ns = _with_later_ns(twin, gaps)
+            if best is None or twin.dispersion_ns > best.dispersion_ns:
+                best = twin
+        elif best and 0 < own_ns < min(twin.dispersion_ns, best.dispersion_ns + slack_ns):
+            later_ns += own_ns
+    while best and (rare := _rare_twin(gaps, later_ns, best.dispersion_ns, longest_ns)):
+        best, later_ns = rare, _with_later_ns(rare, gaps)
+    return best, later_ns
+
+
+def _up_the_path(groups: list[list[Twin]]) -> list[Twin]:
+    """One twin for each split. A weak group before a strong one may be a coincidence."""
+    twins = sorted(map(_shortest, groups), key=lambda one: one.split_ns)
+    return [
+        twin
+        for place, twin in enumerate(twins)
+        if _FAINT * twin.strength >= max(one.strength for one in twins[place:])
+    ]
+
+
+def _with_later_ns(twin: Twin, gaps: Gaps) -> float:
+    """T + S of clean twins."""
+    return (twin.split_ns / gaps.difference + twin.dispersion_ns) / 2
+
+
+def _shortest(group: list[Twin]) -> Twin:
+    """Jitter blurs the splits together. A later link's twin then shows among the others, weakly."""
+    strongest = max(one.strength for one in group)
+    least = max(min(LEAST_STRENGTH, strongest), strongest / _FAINT)
+    return min((one for one in group if one.strength >= least), key=lambda one: one.dispersion_ns)
+
+
+def _rare_twin(gaps: Gaps, later_ns: float, after_ns: float, longest_ns: float) -> Twin | None:
+    """Two pairs of one order, and one of the other just where the link before would put it."""
+    found, by_chance, width_ns = [], 0.0, 2 * gaps.width_ns
+    for sign, own_ns, other_ns in (1, *gaps[:2]), (-1, *gaps[1::-1]):
+        centres_ns, sizes = find_modes(own_ns[own_ns < longest_ns], gaps.width_ns)
+        half = sign * gaps.difference / 2
+        dispersions_ns = (centres_ns - 2 * half * later_ns) / (1 + half)
+        places_ns = 2 * dispersions_ns - centres_ns
+        counts = count_at(places_ns, other_ns, width_ns)
+        tried = (dispersions_ns > after_ns * (1 + gaps.difference)) & are_even(sizes, counts)
+        by_chance += (count_at(places_ns, other_ns, 100 * width_ns) - counts)[tried].sum() / 99
+        for n in np.flatnonzero(tried & (counts > 0)):
+            split_ns = abs(centres_ns[n] - places_ns[n])
+            found.append(Twin(dispersions_ns[n], split_ns, int(min(sizes[n], counts[n]))))
+    return max(found, key=lambda one: one.strength) if found and by_chance < _BY_CHANCE else None
