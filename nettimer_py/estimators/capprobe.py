@@ -13,7 +13,14 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import HIGH, LEAST_PAIRS, LOW, MEDIUM
-from nettimer_py.estimators.probes import Floats, Pairs, sent_together, state, without_skew
+from nettimer_py.estimators.probes import (
+    Floats,
+    Pairs,
+    longest_dispersion_ns,
+    sent_together,
+    state,
+    without_skew,
+)
 
 SETTLED_PAIRS = 40  # the paper's n
 _EXCESS = 0.03  # of the dispersion, which is far shorter than the delays that the paper's 1% is of
@@ -98,6 +105,10 @@ def judge_pairs(pairs: Pairs, estimate: np.void) -> None:
         confidence -= 1
     state(estimate, capacity_bps, confidence, size_bytes)
     estimate["notes"] = {HIGH: 0, MEDIUM: notes.FEW_CLEAN, LOW: notes.NOT_CONVERGED}[confidence]
+    if confidence == LOW and are_probes:  # the best pair may have been squeezed by a later link
+        own = pairs[usable]
+        least_bps = 8e9 * own.second_bytes.mean() / longest_dispersion_ns(own)
+        estimate["low_bps"] = min(estimate["low_bps"], least_bps)
 
 
 def _grade(pairs: Pairs, chosen: NDArray[np.bool_], are_probes: bool) -> tuple[int, float, float]:

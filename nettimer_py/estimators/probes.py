@@ -87,6 +87,11 @@ def without_skew(sent_ns: Floats, delay_ns: Floats) -> Floats:
     return level - level.min()
 
 
+def longest_dispersion_ns(probes: Pairs) -> float:
+    """A bound on the narrow link's: on average, queues draw pairs apart more than they squeeze."""
+    return float(1.05 * probes.gap_ns.mean() + 4 * probes.gap_ns.std() / np.sqrt(len(probes)))
+
+
 def state(estimate: np.void, capacity_bps: float, confidence: int, segment_bytes: float) -> None:
     margin = _MARGINS.get(confidence, 1 + LEAST_MARGIN)
     estimate["capacity_bps"], estimate["confidence"] = capacity_bps, confidence

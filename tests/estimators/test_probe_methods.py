@@ -51,6 +51,7 @@ def test_capprobe_says_when_no_pair_came_through_clean(ends):
     taps = udp_probes(path_of([10, 7.5, 5.5, 4, 6, 8], 0.85), plan_of((1400, 1400), 150))
     row = main_flow(**ends(taps), method="capprobe")
     assert row["confidence"] == "low" and "not converged" in row["notes"]
+    assert row["low_bps"] < 4e6
 
 
 @pytest.mark.parametrize("two_ended", [True, False])

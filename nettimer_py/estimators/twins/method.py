@@ -5,7 +5,13 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import HIGH, LEAST_PAIRS, LOW, MEDIUM, NONE
-from nettimer_py.estimators.probes import Pairs, sent_together, state, without_skew
+from nettimer_py.estimators.probes import (
+    Pairs,
+    longest_dispersion_ns,
+    sent_together,
+    state,
+    without_skew,
+)
 from nettimer_py.estimators.twins.chain import narrowest
 from nettimer_py.estimators.twins.modes import Gaps, Twin, least_seen
 
@@ -62,9 +68,7 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     estimate["pairs"] = np.count_nonzero(orders[0] | orders[1])
     probes, gaps_ns = probes[orders[0] | orders[1]], [probes.gap_ns[order] for order in orders]
     gaps = Gaps.of(gaps_ns[0], gaps_ns[1], (sizes[1] - sizes[0]) / mean_bytes)
-    # Queues draw a pair apart at least as much as they squeeze it, on average.
-    mean_ns = probes.gap_ns.mean()
-    bound_ns = 1.05 * mean_ns + 4 * probes.gap_ns.std() / np.sqrt(len(probes))
+    bound_ns = longest_dispersion_ns(probes)
     suggested_ns, unqueued = _by_delays(probes)
     is_attested = unqueued >= _LEAST_UNQUEUED
     reach = 1 + 2 * _UNQUEUED if is_attested else _MOST_BEYOND_DELAYS
@@ -72,7 +76,7 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     confidence = NONE
     if twin and is_attested and suggested_ns <= (1 + _DELAYS_AGREE) * twin.dispersion_ns:
         confidence = HIGH if twin.strength >= _SURE_STRENGTH else MEDIUM
-    elif twin and mean_ns <= _MOST_UNEXPLAINED * shown_ns:
+    elif twin and probes.gap_ns.mean() <= _MOST_UNEXPLAINED * shown_ns:
         confidence = MEDIUM if _rules_out_narrower(twin, gaps) else LOW
     if twin and confidence:
         state(estimate, 8e9 * mean_bytes / twin.dispersion_ns, confidence, mean_bytes)
