@@ -23,6 +23,7 @@ _LIKELY, _SURE = 0.5, 0.8
 _OTHER_PLACE, _OTHER_PLACE_NS = 1.2, 2e6  # a round trip so much longer leads somewhere else
 _FILLED, _WELL_USED, _WITHIN_REACH = 0.5, 0.15, 0.06
 _DOMINANT = 0.4
+_SEVERAL, _HARDLY_ANY = 4, 0.125
 _MEDIUM_MARGIN = 0.1
 
 
@@ -188,7 +189,7 @@ def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -
     is_exceeded = _floor_bps(flows) > _APART * rate_bps or rates.is_outrun(rate_bps)
     if is_exceeded or doubts >= max(case.sure + bool(case.crossed), 1):
         return _bound(EXCEEDED, flows, case)
-    is_sure = _is_sure(case, doubts, rates)
+    is_sure = _is_sure(case, doubts, rates) and (case.is_filled or not _is_blurred(flows))
     is_fair = case.is_filled or case.highs + bool(case.crossed) >= 2
     is_fair |= (case.own > 0 or case.sure >= 2) and case.used > _WITHIN_REACH
     if not is_fair and case.used < _WITHIN_REACH / 2:
@@ -218,6 +219,14 @@ def _is_sure(case: _Case, doubts: int, rates: Rates) -> bool:
     is_a_wall = 2 * case.own > rates.own.sum() and not rates.faster(rates.own, case.rate_bps)
     signs = case.highs + bool(case.crossed) + (case.used > _WELL_USED) + is_a_wall
     return is_agreed and (case.is_filled or (case.own > 0 and case.highs > 0 and signs >= 3))
+
+
+def _is_blurred(flows: Entries) -> bool:
+    """Hardly any of several transfers is sure of a rate, as behind a radio. Sharp pairs are then
+    those within its aggregates."""
+    grades = flows["estimate"]["confidence"][flows["is_long"]]
+    graded = np.count_nonzero(grades)
+    return bool(graded >= _SEVERAL and np.count_nonzero(grades == HIGH) < _HARDLY_ANY * graded)
 
 
 def _floor_bps(flows: Entries) -> float:
