@@ -22,9 +22,7 @@ Finished = tuple[Rows, Findings]
 # The flow table has a core, and the reader one if there are more than two. Beyond four workers the
 # table is the bound. A block's result is the same whichever takes it.
 WORKERS = min(max(CORES - 2, 1), 4)
-_MOST_QUEUED = (
-    3 + WORKERS
-)  # batches of blocks: most of a log, so that they are judged while it refills
+_MOST_QUEUED = 7 + WORKERS  # batches of blocks: a log's, so that they are judged while it refills
 
 
 class Pipeline:

@@ -132,10 +132,10 @@ class Watch:
 
     def _tick(self, silent_ns: int) -> Iterator[Result]:
         """Set an interval's judging going. Its results follow when they are ready or needed."""
-        yield from self._hand_out()
         pipeline = self._pipeline
         rows, batches = pipeline.table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
         judged = [pipeline.begin(self._judge_recent, batch) for batch in batches]
+        yield from self._hand_out()
         self._interval = interval = _Interval(self._now_ns, rows, judged, [])
         for output in pipeline.table.expire(int(self._plan.idle_s * 1e9), silent_ns):
             if isinstance(output, Blocks):

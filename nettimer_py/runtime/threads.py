@@ -10,7 +10,7 @@ Item = TypeVar("Item")
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-_DEPTH = 3
+_DEPTH = 8
 _STOP_CHECK_S = 0.1
 
 

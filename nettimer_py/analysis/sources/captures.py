@@ -47,6 +47,10 @@ class PacketSource:
         self._warnings: list[str] = []
 
     def __iter__(self) -> Iterator[Packets]:
+        """Merging has a thread of its own."""
+        return ahead(self._packets(), depth=1) if self._inputs.two_ended else self._packets()
+
+    def _packets(self) -> Iterator[Packets]:
         with contextlib.ExitStack() as stack:
             streams: list[Iterator[Packets]] = [
                 stack.enter_context(contextlib.closing(self._stream(side)))

@@ -37,6 +37,10 @@ class LiveSource(PacketSource):
         self._stopped_s: float | None = None
         self.failure: CaptureError | None = None
 
+    def __iter__(self) -> Iterator[Packets]:
+        """Ordering and merging have a thread of their own."""
+        return ahead(self._packets())
+
     def _stream(self, side: int) -> Generator[Packets, None, None]:
         """Time on the wall counts, so that a busy link delays no packet for long."""
         order = self._orders[side]

@@ -1,5 +1,6 @@
 """Intact packets in an untidy file, or from another package's reader, give the clean result."""
 
+import asyncio
 import gzip
 import io
 import random
@@ -148,3 +149,4 @@ def test_pysharks_capture_with_its_filter():
     assert_same(nt.analyze(capture), nt.analyze(path, port=int(port)))
     assert len(nt.analyze(capture, display_filter=f"tcp.srcport=={port}")) < 3
     capture.eventloop.close()
+    asyncio.set_event_loop_policy(None)  # pyshark leaves a watcher of children on its loop
