@@ -3,12 +3,14 @@
 import functools
 import json
 from typing import NamedTuple
+from unittest import mock
 
 import builders as b
 import pandas as pd
 from support import SAMPLES, links
 
 import nettimer_py as nt
+from nettimer_py.analysis.sources import captures
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
@@ -39,7 +41,8 @@ def original(name: str) -> Original:
 
 def analyzed(capture: bytes, **options) -> pd.DataFrame:
     """The flows of a capture on standard input, after checking its account of packets."""
-    with b.piped([capture]):
+    # A busy machine must not look like a pipe that has gone silent.
+    with b.piped([capture]), mock.patch.object(captures, "PIPE_PATIENCE_S", 60):
         flows = nt.analyze("-", **options)
     account = flows.attrs["capture"]
     assert account["packets"] == account["used"] + sum(account["skipped"].values())
