@@ -1,11 +1,13 @@
-"""The PacketTwins paper's comparison with CapProbe, on its path: twins_paper.py SEED [RUNS]
+"""The PacketTwins paper's comparison with CapProbe: twins_paper.py SEED [RUNS [BYTES]]
 
 For each load, the runs within 5% of the truth: from 2,000 pairs, and from as many twins as
-`nettimer probe` asks for within its greatest --max-packets.
+`nettimer probe` asks for within its greatest --max-packets. BYTES is each link's framing, which
+the paper's path lacks.
 """
 
+import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -22,23 +24,30 @@ PAIRS, MOST_PAIRS = 2000, 50_000
 _ACCESS_BPS, _SKEW = 200e6, 2e-5
 
 
-def probed(rng: np.random.Generator, load: float, sizes: tuple[int, int], count: int) -> Pairs:
+def probed(
+    rng: np.random.Generator,
+    load: float,
+    sizes: tuple[int, int],
+    count: int,
+    framing_bytes: Iterable[int] = (0,),
+) -> Pairs:
     """Every successive two packets of so many pairs, one each 50 ms, stamped to the nanosecond."""
     sizes_bytes = np.tile([*sizes, *sizes[::-1]], count // 2).astype(float)
     sent_s = np.repeat(np.cumsum(rng.uniform(0.025, 0.075, count)), 2)
     sent_s[1::2] += 8 * sizes_bytes[1::2] / _ACCESS_BPS
     parts = [slice(first, first + 2 * PAIRS) for first in range(0, 2 * count, 2 * PAIRS)]
-    came_s = [arrivals_s(rng, RATES_BPS, load, sent_s[part], sizes_bytes[part]) for part in parts]
+    links = list(zip(RATES_BPS, itertools.cycle(framing_bytes)))
+    came_s = [arrivals_s(rng, links, load, sent_s[part], sizes_bytes[part]) for part in parts]
     sent_ns, came_ns = np.round(1e9 * sent_s), np.round(1e9 * (1 + _SKEW) * np.concatenate(came_s))
     times = sent_ns[:-1], (came_ns - sent_ns)[:-1], np.diff(came_ns), np.diff(sent_ns)
     return Pairs(*times, sizes_bytes[:-1], sizes_bytes[1:], np.ones(2 * count - 1), False)
 
 
-def run(rng: np.random.Generator, load: float) -> Iterator[np.void]:
+def run(rng: np.random.Generator, load: float, framing_bytes: int) -> Iterator[np.void]:
     """CapProbe's estimate, the twins', and that of enough twins."""
-    sent = probed(rng, load, (199, 201), MOST_PAIRS if load > 0.6 else 2 * PAIRS)
+    sent = probed(rng, load, (199, 201), MOST_PAIRS if load > 0.6 else 2 * PAIRS, [framing_bytes])
     places, found = np.arange(len(sent)), blank_estimates(3)
-    capprobe.judge_pairs(probed(rng, load, (200, 200), PAIRS), found[0])
+    capprobe.judge_pairs(probed(rng, load, (200, 200), PAIRS, [framing_bytes]), found[0])
     twins.judge_pairs(sent[places < 2 * PAIRS], found[1])
     count = 0
     while 2 * count < len(sent) and (more := more_twins(count, found[2])):
@@ -48,11 +57,11 @@ def run(rng: np.random.Generator, load: float) -> Iterator[np.void]:
     return iter(found)
 
 
-def main(seed: int, runs: int = 30) -> None:
-    truth_bps = min(RATES_BPS)
+def main(seed: int, runs: int = 30, framing_bytes: int = 0) -> None:
+    truth_bps = min(RATES_BPS) * 200 / (200 + framing_bytes)
     for load in LOADS:
         rng = np.random.default_rng([seed, round(100 * load)])
-        found = np.array([list(run(rng, load)) for _ in range(runs)])
+        found = np.array([list(run(rng, load, framing_bytes)) for _ in range(runs)])
         for name, own in zip(("capprobe", "twins", "enough twins"), found.T, strict=True):
             error = np.abs(own["capacity_bps"] / truth_bps - 1)
             wrong = [CONFIDENCES[grade] for grade in own["confidence"][error > 0.05]]
@@ -67,6 +76,6 @@ def main(seed: int, runs: int = 30) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) not in (2, 3):
+    if len(sys.argv) not in (2, 3, 4):
         sys.exit(__doc__)
     main(*map(int, sys.argv[1:]))

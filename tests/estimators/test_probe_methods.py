@@ -108,7 +108,7 @@ def test_skew_is_the_line_under_the_delays():
 def test_twins_split_as_the_worked_example_says():
     taps = udp_probes(path_of([8, 3, 2, 4, 5, 6], 0), plan_of((199, 201), 20))
     gaps_ns = np.diff([packet.time_s for packet in taps[-1]])[::2] * 1e9
-    ((twin,),) = modes.match_twins(modes.Gaps.of(gaps_ns[::2], gaps_ns[1::2], 0.01))
+    ((twin,),) = modes.match_twins(modes.Gaps.of(gaps_ns[::2], gaps_ns[1::2], 199, 201))
     assert (twin.dispersion_ns, twin.split_ns) == pytest.approx((800_000, 27_733), abs=1)
 
 
@@ -121,10 +121,19 @@ def test_twins_under_a_load_where_the_strongest_mode_is_a_later_links(ends, meth
     assert nt.samples(**captures)["received_bps"].round(-5).mode()[0] != 2e6
 
 
-def paper_twins(load, seed):
-    estimate = blank_estimates(1)[0]
-    twins.judge_pairs(probed(np.random.default_rng(seed), load, (199, 201), 2000), estimate)
+def paper_twins(load, seed, framing_bytes=(0,)):
+    estimate, rng = blank_estimates(1)[0], np.random.default_rng(seed)
+    twins.judge_pairs(probed(rng, load, (199, 201), 2000, framing_bytes), estimate)
     return estimate
+
+
+@pytest.mark.parametrize("load", [0.4, 0.6])
+@pytest.mark.parametrize(
+    "framing_bytes", [(2,) * 6, (38,) * 6, (38, 7, 46, 0, 38, 42), (38, 38, 150, 38, 38, 38)]
+)
+def test_twins_over_links_with_framing(load, framing_bytes):
+    found = [paper_twins(load, seed, framing_bytes)["capacity_bps"] for seed in range(5)]
+    assert found == pytest.approx([2e6 * 200 / (200 + framing_bytes[2])] * 5, rel=0.01)
 
 
 def test_few_true_twins_are_enough_at_70_percent():

@@ -4,7 +4,7 @@ The traffic is that of ns3_fifo.cc. This is some hundred times as fast, which th
 of pairs that a very busy path needs call for.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,17 +29,21 @@ def _source(rng: np.random.Generator, per_second: float, seconds: float) -> Floa
 
 
 def arrivals_s(
-    rng: np.random.Generator, rates_bps: Sequence[float], load: float, sent_s: Floats, sizes: Floats
+    rng: np.random.Generator,
+    links: Iterable[tuple[float, int]],
+    load: float,
+    sent_s: Floats,
+    sizes: Floats,
 ) -> Floats:
-    """When each probe leaves the last link."""
+    """When each probe leaves the last link. A link is its bits a second and its framing's bytes."""
     times_s = sent_s - sent_s[0] + _WARM_UP_S
-    for bps in rates_bps:
-        per_second = load * bps / 8 / (_SOURCES @ _PACKET_SHARES)
+    for bps, framing_bytes in links:
+        per_second = load * bps / 8 / (_SOURCES @ _PACKET_SHARES + framing_bytes)
         cross = [_source(rng, per_second * part, times_s[-1]) for part in _PACKET_SHARES if load]
         all_s = np.concatenate([times_s, *cross])
         cross_sizes = np.repeat(_SOURCES[: len(cross)], [len(one) for one in cross])
         order = np.argsort(all_s, kind="stable")
-        sizes_in_order = np.append(sizes, cross_sizes)[order]
+        sizes_in_order = np.append(sizes, cross_sizes)[order] + framing_bytes
         work_s, own_s = 8 * np.cumsum(sizes_in_order) / bps, 8 * sizes_in_order / bps
         done_s = np.maximum.accumulate(all_s[order] - work_s + own_s) + work_s
         times_s = done_s[order < len(times_s)]

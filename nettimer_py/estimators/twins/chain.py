@@ -3,7 +3,8 @@
 By equation 16, twins that a link spaced have a split of d (T + 2 S). Here d is the sizes' relative
 difference, T is a packet's time on that link, and S the sum of its times on all later links. So
 each link's twins say where to look for those of the link before, and whether a longer dispersion
-is a narrower link's or only holds a cross packet.
+is a narrower link's or only holds a cross packet. A link's framing lengthens the dispersion and
+not the split, so T leaves it out.
 """
 
 import numpy as np
@@ -20,24 +21,32 @@ from nettimer_py.estimators.twins.modes import (
 
 _FAINT = 2
 _BY_CHANCE = 0.1  # the most false matches to expect, for a lone pair to count as a mode's twin
+_USUAL_FRAMING_BYTES = 38  # Ethernet's, until a link shows its own
+_PRECISE = 0.1  # of T: a split that is known this well gives the framing
+_MORE_FRAMING_BYTES = 39  # than the next link has; any more may be a cross packet
 
 
 def narrowest(gaps: Gaps, longest_ns: float) -> tuple[Twin | None, float]:
-    """The clean twins of the narrowest link, whose T is at most `longest_ns`; and the sum of T
-    over the links that show."""
+    """The clean twins of the narrowest link, whose dispersion is at most `longest_ns`; and the sum
+    of the dispersions of the links that show."""
     best, later_ns = None, 0.0
     slack_ns = 2 * gaps.width_ns / gaps.difference
+    framed = 1 + _USUAL_FRAMING_BYTES / gaps.mean_bytes  # a clean dispersion over its T
     for twin in _up_the_path(match_twins(gaps)):
         own_ns = twin.split_ns / gaps.difference - 2 * later_ns  # or less, if links are unseen
-        if twin.dispersion_ns <= min(own_ns + slack_ns, longest_ns):
-            later_ns = _with_later_ns(twin, gaps)
+        clean_ns = own_ns * (framed + _MORE_FRAMING_BYTES / gaps.mean_bytes) + slack_ns
+        is_narrower = best is not None and own_ns - slack_ns > best.dispersion_ns / framed
+        if twin.dispersion_ns <= longest_ns and (is_narrower or twin.dispersion_ns <= clean_ns):
+            if slack_ns < _PRECISE * own_ns <= _PRECISE * (twin.dispersion_ns + slack_ns):
+                framed = twin.dispersion_ns / own_ns
+            later_ns = _with_later_ns(twin, gaps, framed)
             if best is None or twin.dispersion_ns > best.dispersion_ns:
                 best = twin
         elif best and 0 < own_ns < min(twin.dispersion_ns, best.dispersion_ns + slack_ns):
             later_ns += own_ns
-    while best and (rare := _rare_twin(gaps, later_ns, best.dispersion_ns, longest_ns)):
-        best, later_ns = rare, _with_later_ns(rare, gaps)
-    return best, later_ns
+    while best and (rare := _rare_twin(gaps, later_ns, framed, best.dispersion_ns, longest_ns)):
+        best, later_ns = rare, _with_later_ns(rare, gaps, framed)
+    return best, later_ns * framed
 
 
 def _up_the_path(groups: list[list[Twin]]) -> list[Twin]:
@@ -50,9 +59,9 @@ def _up_the_path(groups: list[list[Twin]]) -> list[Twin]:
     ]
 
 
-def _with_later_ns(twin: Twin, gaps: Gaps) -> float:
+def _with_later_ns(twin: Twin, gaps: Gaps, framed: float) -> float:
     """T + S of clean twins."""
-    return (twin.split_ns / gaps.difference + twin.dispersion_ns) / 2
+    return (twin.split_ns / gaps.difference + twin.dispersion_ns / framed) / 2
 
 
 def _shortest(group: list[Twin]) -> Twin:
@@ -62,13 +71,15 @@ def _shortest(group: list[Twin]) -> Twin:
     return min((one for one in group if one.strength >= least), key=lambda one: one.dispersion_ns)
 
 
-def _rare_twin(gaps: Gaps, later_ns: float, after_ns: float, longest_ns: float) -> Twin | None:
+def _rare_twin(
+    gaps: Gaps, later_ns: float, framed: float, after_ns: float, longest_ns: float
+) -> Twin | None:
     """Two pairs of one order, and one of the other just where the link before would put it."""
     found, by_chance, width_ns = [], 0.0, 2 * gaps.width_ns
     for sign, own_ns, other_ns in (1, *gaps[:2]), (-1, *gaps[1::-1]):
         centres_ns, sizes = find_modes(own_ns[own_ns < longest_ns], gaps.width_ns)
         half = sign * gaps.difference / 2
-        dispersions_ns = (centres_ns - 2 * half * later_ns) / (1 + half)
+        dispersions_ns = (centres_ns - 2 * half * later_ns) / (1 + half / framed)
         places_ns = 2 * dispersions_ns - centres_ns
         counts = count_at(places_ns, other_ns, width_ns)
         tried = (dispersions_ns > after_ns * (1 + gaps.difference)) & are_even(sizes, counts)

@@ -67,7 +67,7 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     orders, mean_bytes = _orders(probes, *sizes), sum(sizes) / 2
     estimate["pairs"] = np.count_nonzero(orders[0] | orders[1])
     probes, gaps_ns = probes[orders[0] | orders[1]], [probes.gap_ns[order] for order in orders]
-    gaps = Gaps.of(gaps_ns[0], gaps_ns[1], (sizes[1] - sizes[0]) / mean_bytes)
+    gaps = Gaps.of(gaps_ns[0], gaps_ns[1], *sizes)
     bound_ns = longest_dispersion_ns(probes)
     suggested_ns, unqueued = _by_delays(probes)
     is_attested = unqueued >= _LEAST_UNQUEUED

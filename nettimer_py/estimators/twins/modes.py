@@ -20,13 +20,15 @@ _UNEVEN = 6  # one twin is seldom this many times as strong as the other
 class Gaps(NamedTuple):
     longer_ns: Floats  # with the larger packet second
     shorter_ns: Floats
+    mean_bytes: float  # L
     difference: float  # (L2 - L1) / L
     width_ns: float  # of a mode
 
     @classmethod
-    def of(cls, longer_ns: Floats, shorter_ns: Floats, difference: float) -> "Gaps":
+    def of(cls, longer_ns: Floats, shorter_ns: Floats, small: float, large: float) -> "Gaps":
         width_ns = max(mode_width(longer_ns), mode_width(shorter_ns))
-        return cls(longer_ns, shorter_ns, difference, width_ns)
+        mean_bytes = (small + large) / 2
+        return cls(longer_ns, shorter_ns, mean_bytes, (large - small) / mean_bytes, width_ns)
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def match_twins(gaps: Gaps) -> list[list[Twin]]:
     A mode has neighbours at many distances, one for each cross packet that can slip in. So the
     split that explains most pairs takes its modes first, and each mode is a twin only once.
     """
-    longer_ns, shorter_ns, difference, width_ns = gaps
+    longer_ns, shorter_ns, _, difference, width_ns = gaps
     (upper, upper_sizes), (lower, lower_sizes) = (
         find_modes(g, width_ns) for g in (longer_ns, shorter_ns)
     )
