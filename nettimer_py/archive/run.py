@@ -70,6 +70,9 @@ def _record(outcome: Outcome, progress: Progress, tell: Callable[[str], None]) -
     if failure and "not a capture" in failure and outcome.job.name.lower().endswith(_DOCUMENTS):
         warnings.append(f"{outcome.job.name}: skipped: not a capture")
         progress.captures -= 1
+    elif failure and outcome.job.size_bytes == 0:  # a ring's newest file; the next run takes it
+        warnings.append(f"{failure}; it was passed over")
+        progress.captures -= 1
     elif failure:
         progress.failures.append(failure)
         tell(failure)

@@ -54,7 +54,7 @@ def analyse_one(request: Request, job: Job) -> Outcome:
 
 
 def _renamed(message: str, path: str, job: Job) -> str:
-    return f"{job.name}: {message.removeprefix(f'{path}: ')}"
+    return f"{job.name}: {message.removeprefix(f'{path}: ').replace(path, job.name)}"
 
 
 @contextlib.contextmanager

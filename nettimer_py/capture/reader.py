@@ -11,7 +11,6 @@ from nettimer_py.capture.decode.decoder import Decoder
 from nettimer_py.capture.decode.dissectors import Dissectors
 from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.files import zips
-from nettimer_py.capture.files.display_filters import Matches
 from nettimer_py.capture.files.records import NoPackets, NotACapture, read_frames
 from nettimer_py.capture.files.streams import (
     ZIP_MAGIC,
@@ -21,12 +20,12 @@ from nettimer_py.capture.files.streams import (
     is_pipe,
     open_stream,
 )
-from nettimer_py.capture.files.tshark_input import open_capture
+from nettimer_py.capture.files.tshark_input import Matcher, open_capture
 from nettimer_py.capture.frames import FRAME, Frames
 from nettimer_py.capture.packets import PACKET, UNTIMED, Packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
-from nettimer_py.options.sources import Filtered, Opened
+from nettimer_py.options.sources import Filtered, Opened, both_filters
 
 _MAX_BATCH_PACKETS = 1 << 20  # about 100 MB; a larger batch would be no faster
 # Each index of frames comes with the function that filters its packets in place.
@@ -95,20 +94,10 @@ class _Files:
         passed: list[CaptureError] = []
         for source in _in_time_order(sources):
             if is_pipe(source):
-                yield (
-                    np.empty(0, np.uint8),
-                    np.empty(0, FRAME),
-                    len,
-                )  # opening it waits for a writer
-            filters = [
-                display_filter,
-                source.display_filter if isinstance(source, Filtered) else None,
-            ]
-            wanted = (
-                " && ".join(f"({one})" for one in filters)
-                if all(filters)
-                else filters[0] or filters[1]
-            )
+                # Opening it waits for a writer.
+                yield np.empty(0, np.uint8), np.empty(0, FRAME), len
+            own = source.display_filter if isinstance(source, Filtered) else None
+            wanted = both_filters(display_filter, own)
             try:
                 with open_stream(source, None if in_zip else self._progress) as stream:
                     if in_zip or stream.peek(len(ZIP_MAGIC)) != ZIP_MAGIC:
@@ -145,6 +134,8 @@ class _Files:
             tally.warnings.append(
                 f"{' and '.join(tally.files[-2:])} overlap in time, yet were read as parts of one "
                 "capture; if they are from two ends, give them with --sender and --receiver"
+                + ", unpacked"
+                * isinstance(source, zips.Member)
             )
         skipped = decoder.unread - before[2], Counter(tally.skipped) - before[1]
         if why := self._dissectors.why_skipped(*skipped, tally.packets - before[0]):
@@ -163,7 +154,7 @@ def _mostly_overlap(one: tuple[int, int], other: tuple[int, int]) -> bool:
 
 
 def _keep_matches(
-    matches: Matches | None, earlier_frames: int, tally: Tally, packets: Packets
+    matches: Matcher | None, earlier_frames: int, tally: Tally, packets: Packets
 ) -> int:
     """Move the packets that pass the display filter to the front, and return how many."""
     if matches is None or not len(packets):

@@ -125,7 +125,8 @@ def add_options(
     group.add_argument(
         "--community-id",
         action="store_true",
-        help="add each flow's Community ID, which joins it to Zeek's and Suricata's logs",
+        help="for analyze, live and batch: add each flow's Community ID, which joins it to Zeek's "
+        "and Suricata's logs",
     )
     group.add_argument(
         "--max-flows",

@@ -19,6 +19,7 @@ from nettimer_py.estimators.probes import Pairs, sent_together, state, successiv
 from nettimer_py.flows.samples import BOTH, SENT, Blocks, Rows, Samples
 
 Judge = Callable[[Pairs, np.void], None]
+_DRAWN_APART = 1.2
 _MOST_SQUEEZED, _MOST_SLOWED = 2, 2.5  # what cross traffic does to the rate of a train
 
 
@@ -26,11 +27,12 @@ _MOST_SQUEEZED, _MOST_SLOWED = 2, 2.5  # what cross traffic does to the rate of 
 class Probes:
     pairs: Pairs  # all successive packets outside the trains
     trains: list[trains.Train]
+    is_tcp: bool = False
 
     @classmethod
     def of(cls, samples: Samples, vantage: int, is_tcp: bool = False) -> "Probes":
         if is_tcp or vantage != BOTH or not (len(samples) and np.all(samples["flags"] & SENT)):
-            return cls(successive(samples, vantage), [])
+            return cls(successive(samples, vantage), [], is_tcp)
         times_ns = (samples[name] - samples[name][0] for name in ("sent_ns", "time_ns"))
         columns = *times_ns, samples["ip_bytes"], samples["seq"]
         flow = trains.Train(*(column.astype(float) for column in columns))
@@ -44,8 +46,20 @@ class Probes:
 
     def judge(self, judge_pairs: Judge, estimate: np.void) -> None:
         judge_pairs(self.pairs, estimate)
+        together = self.pairs[sent_together(self.pairs)]
+        if len(together) and not self.is_tcp:
+            _doubt_if_as_sent(together, estimate)
         if self.trains:
-            _add_trains(self.trains, self.pairs[sent_together(self.pairs)], estimate)
+            _add_trains(self.trains, together, estimate)
+
+
+def _doubt_if_as_sent(together: Pairs, estimate: np.void) -> None:
+    """Pairs that no link drew apart show only how fast their host sends."""
+    sent_bps = 8e9 * np.median(together.second_bytes / together.sent_gap_ns.clip(1))
+    if estimate["capacity_bps"] * _DRAWN_APART > sent_bps:
+        estimate["notes"] |= notes.MAYBE_UNFILLED
+        estimate["confidence"], estimate["high_bps"] = LOW, np.inf
+        estimate["low_bps"] = min(estimate["low_bps"], sent_bps)
 
 
 def _add_trains(sent: list[trains.Train], pairs: Pairs, estimate: np.void) -> None:

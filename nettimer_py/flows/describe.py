@@ -55,6 +55,7 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks["round_trip_ns"] = _round_trips(flows, chosen)
     blocks["opened_ns"] = flows["syn_ns"][chosen]
     blocks["counts_loss"] = _counts_loss(flows, chosen)
+    blocks["has_unseen"] = flows["unseen"][chosen] > 0
     blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & _to_groups(entries, chosen)
     return blocks
 

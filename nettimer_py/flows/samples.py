@@ -84,6 +84,7 @@ BLOCK = np.dtype(
         ("two_ended", "?"),
         ("is_tcp", "?"),
         ("counts_loss", "?"),  # its samples show what the path lost
+        ("has_unseen", "?"),  # the capture dropped some of its data
         ("to_many", "?"),  # a broadcast or a multicast
         ("continues", "?"),  # the row's next samples are already waiting
         ("overlaps", "?"),  # a window within one length of the next that lacks this mark

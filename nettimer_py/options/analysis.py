@@ -44,7 +44,7 @@ class Options:
         check_choice("group_by", self.group_by, GROUPINGS)
         check_choice("vantage", self.vantage, VANTAGE_CHOICES)
         if self.community_id and self.group_by == "hosts":
-            raise OptionError("a Community ID is a connection's: it cannot go with group_by hosts")
+            raise OptionError("a Community ID is a connection's: flows grouped by hosts have none")
         if self.window is not None:
             check_count("window", self.window)
         check_count("max_flows", self.max_flows, _MOST_FLOWS)

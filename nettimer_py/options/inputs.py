@@ -1,11 +1,12 @@
 """Which captures to read."""
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from nettimer_py.errors import OptionError
 from nettimer_py.options.selection import Selection
-from nettimer_py.options.sources import Source, Sources, sources_of
+from nettimer_py.options.sources import Filtered, Source, Sources, both_filters, sources_of
 
 FILTERS = ("host", "net", "port", "start", "end", "display_filter")
 
@@ -30,7 +31,7 @@ class Inputs:
         if capture is not None and (sender is not None or receiver is not None):
             raise OptionError("give either a capture, or a sender and a receiver capture, not both")
         if capture is not None:
-            return cls((sources_of(capture),), selection)
+            return cls((sources_of(capture),), selection)._with_one_filter()
         if sender is None and receiver is None:
             raise OptionError("no capture was given")
         if sender is None or receiver is None:
@@ -41,7 +42,16 @@ class Inputs:
         sides = sources_of(sender), sources_of(receiver)
         if "-" in sides[0] and "-" in sides[1]:
             raise OptionError("only one of the two captures can come from standard input")
-        return cls(sides, selection)
+        return cls(sides, selection)._with_one_filter()
+
+    def _with_one_filter(self) -> "Inputs":
+        """A display filter that all the files have is the selection's, which a report states."""
+        own = {one.display_filter if isinstance(one, Filtered) else None for one in self.files}
+        if len(own) > 1 or None in own:
+            return self
+        wanted = both_filters(self.selection.display_filter, own.pop())
+        sides = tuple(tuple(os.fspath(one) for one in side) for side in self.sides)
+        return Inputs(sides, replace(self.selection, display_filter=wanted))
 
     @property
     def two_ended(self) -> bool:

@@ -45,6 +45,10 @@ class Filtered(os.PathLike[str]):
     __str__ = __fspath__
 
 
+def both_filters(one: str | None, other: str | None) -> str | None:
+    return f"({one}) && ({other})" if one and other else one or other
+
+
 def sources_of(given: Sources) -> tuple[Source, ...]:
     is_one = isinstance(given, str | bytes | os.PathLike) or not isinstance(given, Iterable)
     is_one |= hasattr(given, "read") or bool(_package_of(given))
@@ -68,7 +72,7 @@ def _expand(given: Any) -> Iterable[Source]:
         return [given]
     if package := _package_of(given):
         return [_of_dpkt(given) if package == "dpkt" else _of_pyshark(given)]
-    if hasattr(given, "read"):
+    if hasattr(given, "read") and not hasattr(given, "namelist"):  # a ZipFile reads by name
         return [_of_file(given)]
     raise OptionError(
         "a capture is given by its path, a binary file, or a reader of dpkt or pyshark, "

@@ -42,6 +42,10 @@ class ListenerLost(Stopped):
     """The same, and nothing more can be fetched."""
 
 
+class WrongKey(ProbeError):
+    """The listener answered, so no other address of its host is tried."""
+
+
 class Sender:
     def __init__(
         self, endpoint: Endpoint, peer: Address, options: ProbeOptions, stop: Callable[[], bool]
@@ -66,7 +70,7 @@ class Sender:
         self._token = self._insist(Kind.HELLO, Kind.OFFER).token
         ready, key = self._insist(Kind.START, Kind.READY), self._options.key
         if key and ready.body != protocol.proof(key, Kind.READY, self._token, ready.number):
-            raise ListenerLost(f"{self._name} does not have this key")
+            raise WrongKey(f"{self._name} does not have this key. No probe was sent")
         self._arriving_ttl = ready.value
 
     def largest_bytes(self) -> int:
@@ -217,7 +221,7 @@ class Sender:
                 raise ListenerLost(f"{self._name} is busy with other senders: try again later")
             if reply and reply.kind == Kind.REFUSED:
                 wanted = "has another key" if key else f"needs a key: --key-file or {KEY_VARIABLE}"
-                raise ListenerLost(f"{self._name} {wanted}")
+                raise WrongKey(f"{self._name} {wanted}. No probe was sent")
             if reply:
                 raise ListenerLost(f"{self._name} no longer knows this sender: was it restarted?")
         raise ListenerLost(f"no answer from {self._name} for {patience_s:.3g} seconds")

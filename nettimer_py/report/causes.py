@@ -2,6 +2,7 @@
 
 import math
 
+from nettimer_py.options.probe import METHODS as PROBE_METHODS
 from nettimer_py.report.cells import Row
 from nettimer_py.results.wording import duration, rate, size
 
@@ -79,6 +80,9 @@ def _receiver(row: Row) -> str:
 
 
 def _sender(row: Row) -> str:
+    if row["protocol"] != "tcp":  # probes leave the path room on purpose
+        is_probe = row["method"] in PROBE_METHODS
+        return "" if is_probe else "The path had room, but the sender sent no more."
     return (
         "The window was open and the path had room, but the sender sent no more. "
         "Look at its application, rate cap, pacing and send buffer."

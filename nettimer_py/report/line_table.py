@@ -9,6 +9,7 @@ from nettimer_py.results import claims, wording
 from nettimer_py.results.columns import Result
 
 _MOST_HOSTS, _MOSTLY = 20, 10
+_NEAR = 0.5
 LEADING_HOSTS = 3  # above a table of flows
 WAYS = {"down": "Download", "up": "Upload"}
 
@@ -39,7 +40,7 @@ def why_none(capture: dict[str, Any]) -> str:
         return "it holds no packets"
     if not capture["used"] and any(why.endswith("filter") for why in capture["skipped"]):
         return "no packet in it matches the hosts, ports, times or filter that were given"
-    return "it holds too little TCP or UDP data"
+    return "it holds too little TCP or UDP data between a host and its peers elsewhere"
 
 
 def answer(result: Result, width: int) -> list[str]:
@@ -65,8 +66,14 @@ def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]
 
 
 def worth_leading(rows: list[Row]) -> list[Row]:
-    """With one peer, a line says no more than its flows do."""
-    return [row for row in rows if row["peers"] > 1 and not math.isnan(row["low_bps"])]
+    """With one peer, a line says no more than its flows do; nor with a bound under what it
+    delivered."""
+    return [row for row in rows if row["peers"] > 1 and _says_more(row)]
+
+
+def _says_more(row: Row) -> bool:
+    is_under = math.isnan(row["capacity_bps"]) and row["low_bps"] < _NEAR * row["delivered_bps"]
+    return not math.isnan(row["low_bps"]) and not is_under
 
 
 def line_lines(rows: list[Row], width: int) -> list[str]:

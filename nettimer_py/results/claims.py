@@ -17,7 +17,7 @@ CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot te
 # cells cost more than that.
 _GENEROUS = 1.05 * (1 + FRAMINGS["pppoe"] / 1500)
 _WITH_CELLS, _FASTEST_CELLS_BPS = 1.17, 25e6
-_SLACK = "a contract may count framing, which on DSL is a sixth, and the measurement has a margin."
+_NO_RATE = "The times of its packets give neither a rate nor a bound."
 _NEAR = 0.75
 _LEAST_TRANSFER_BYTES = 20_000
 _REQUESTS_SHARE = 0.05  # of the other direction's bytes
@@ -81,7 +81,8 @@ def _carries(row: Row) -> str:
     if not row["flows"]:
         return "No transfer went this way."
     if math.isnan(row["low_bps"]):
-        return "Too little traffic could be timed."
+        is_small = row["payload_bytes"] < _LEAST_TRANSFER_BYTES
+        return "Too little traffic could be timed." if is_small else _NO_RATE
     if math.isnan(_trusted_bps(row)):
         return f"The line can carry at least {rate(row['low_bps'])}."
     link = "The host's link" if row["narrow_link"] in _NOT_THE_LINE else "The line"
@@ -116,7 +117,11 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
         return CANNOT_TELL, f"That is below {claim}, but so few peers may agree by chance."
     generous = _WITH_CELLS if claimed_bps <= _FASTEST_CELLS_BPS else _GENEROUS
     if row["high_bps"] * generous >= claimed_bps:
-        return CANNOT_TELL, f"That is too near {claim} to decide: {_SLACK}"
+        cells = ", which on DSL is a sixth," * (generous == _WITH_CELLS) or ","
+        return CANNOT_TELL, (
+            f"That is too near {claim} to decide: a contract may count framing{cells} and the "
+            "measurement has a margin."
+        )
     share = f"{capacity_bps / claimed_bps:.0%}" if 100 * capacity_bps >= claimed_bps else "under 1%"
     return CONTRADICTED, (
         f"That is {share} of {claim}, and neither framing nor the margin of error explains the gap."

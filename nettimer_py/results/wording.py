@@ -13,8 +13,8 @@ from nettimer_py.results.columns import Labels
 
 _SENTENCES = {
     notes.NO_DATA: "no data in this direction",
-    notes.FALSE_CLOCK: "the capture's clock is false: some or all of these packets' times are not "
-    "their own, and were not used",
+    notes.FALSE_CLOCK: "false clock: some or all of these packets' times are not their own, and "
+    "were not used",
     notes.TOO_SHORT: f"too short: fewer than {LEAST_PAIRS} packet pairs",
     notes.MISPLACED: "the ACKs show a narrower link beyond the capture point: try vantage sender",
     notes.NEEDS_DELAYS: "needs delays: give a capture from each end, or one at the sender that "

@@ -40,7 +40,7 @@ def test_it_gives_the_best_usual_and_worst_and_each_digest(archive, tmp_path):
     assert found == pytest.approx([2.2e7, 2e7, 8e6], rel=0.02) and up["captures"] == 0
     assert (
         down["verdict"] == "contradicted"
-        and "borne out in 3 and contradicted in 1" in down["reason"]
+        and "borne out in 3 and is contradicted in 1" in down["reason"]
     )
     markup = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert markup.count("<svg") == 1 and "2025-06-18 15:06:40" in markup

@@ -113,6 +113,21 @@ def test_what_the_capture_dropped_is_no_loss(seen, view):
     assert row["loss_share"] == 0 and "unseen" in row["flags"] and "loss" not in row["flags"]
 
 
+@pytest.mark.parametrize("view", ["sender", "receiver"])
+@pytest.mark.parametrize("is_kept", [lambda n: not 300 < n < 700, lambda n: n < 20 or n % 50 < 30])
+def test_what_the_capture_dropped_is_no_other_traffic(seen, view, is_kept):
+    taps = tcp_transfer(*CASES["link"])
+    row = seen(taps, view, lambda packets: [p for n, p in enumerate(packets) if is_kept(n)])
+    assert row["limited_by"] == "link"
+
+
+@pytest.mark.parametrize("view", ["sender", "receiver"])
+@pytest.mark.parametrize("count", [150, 200, 300])
+def test_a_capture_that_begins_within_a_flow_shows_no_slow_start(seen, view, count):
+    row = seen(tcp_transfer(*CASES["link"]), view, lambda packets: packets[600:][:count])
+    assert row["limited_by"] in ("link", "unknown")
+
+
 def test_a_packet_that_was_overtaken_is_no_loss(save):
     packets = [
         replace(packet, time_s=packet.time_s + 0.003 * (packet.ip_id % 20 == 0))

@@ -154,6 +154,13 @@ def test_twins_under_jitter_as_large_as_their_split(save):
     assert row["capacity_bps"] == pytest.approx(10e6, rel=0.03)
 
 
+@pytest.mark.parametrize(("method", "sizes"), [("capprobe", (600, 600)), ("twins", (594, 606))])
+def test_pairs_that_no_link_drew_apart_show_only_the_hosts_pace(ends, method, sizes):
+    taps = udp_probes([Link(2e8, 0), Link(1e9, 0.001)], plan_of(sizes, 100))
+    row = main_flow(**ends(taps[1:]), method=method)
+    assert row["confidence"] == "low" and row["low_bps"] < 2.1e8 and math.isinf(row["high_bps"])
+
+
 def test_twins_need_no_sent_times(save):
     taps = udp_probes(path_of([8, 2, 6], 0.3), plan_of((590, 610), 600))
     row = main_flow(save(taps[-1], Clock(tick_ns=1000)), method="twins")

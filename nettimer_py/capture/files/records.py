@@ -1,7 +1,7 @@
 """From a stream to indexed frames: picks the walker by content, and keeps its buffer filled."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -73,11 +73,14 @@ class _Window:
         return f"byte {self.dropped_bytes + self.at}{unpacked}"
 
 
-def read_frames(stream: Stream, tally: Tally) -> Iterator[tuple[Bytes, Frames]]:
+def read_frames(
+    stream: Stream, tally: Tally, on_file: Callable[[int, int], None] = lambda *_: None
+) -> Iterator[tuple[Bytes, Frames]]:
     """Yield a buffer and the index of its frames, both valid only until the next is asked for.
 
     An empty index says that the next step may wait for the writer of a pipe. Files that were
-    joined end to end are read as one. Damage with no record after it is only a tail.
+    joined end to end are read as one. Damage with no record after it is only a tail. `on_file` is
+    told where each file's whole records began and stopped, once their frames are out.
     """
     window = _Window(stream)
     while len(window.data) < MAGIC_BYTES and window.extend():
@@ -102,6 +105,7 @@ def read_frames(stream: Stream, tally: Tally) -> Iterator[tuple[Bytes, Frames]]:
         except Damage as error:
             damage = error
         place, stopped = window.place(), window.dropped_bytes + window.at
+        on_file(began, stopped)
         is_whole = window.at == len(window.data)
         if not walker.started and not damage and files == 1:
             raise _no_header(stream)

@@ -147,9 +147,7 @@ def open_stream(source: Source, progress: Progress | None = None) -> Iterator[St
         unbuffered = getattr(sys.stdin.buffer, "raw", sys.stdin.buffer)
         yield Stream(unbuffered, "standard input", progress)
         return
-    name = os.fsdecode(source)
-    if not name.isprintable() or not name:
-        name = repr(name)  # keeps every message on one line
+    name = name_of(source)
     if isinstance(source, Opened):
         with source.open() as given:
             yield Stream(given, name, progress, source.head)
@@ -164,6 +162,12 @@ def open_stream(source: Source, progress: Progress | None = None) -> Iterator[St
         raise _unreadable(name, error) from error
     with file:
         yield Stream(file, name, progress)
+
+
+def name_of(source: Source) -> str:
+    """As messages name it, each on one line."""
+    name = os.fsdecode(source)
+    return name if name and name.isprintable() else repr(name)
 
 
 def is_pipe(source: Source) -> bool:

@@ -12,9 +12,12 @@ from typing import IO, NamedTuple
 from nettimer_py.capture.files import erf, pcap, pcapng, tshark_process
 from nettimer_py.capture.files.compression import MAGIC_BYTES
 from nettimer_py.capture.files.display_filters import Matches, check_filter, following, matching
+from nettimer_py.capture.files.parts import MatchesInParts, untidy_parts
 from nettimer_py.capture.files.streams import Source, Stream, is_file, is_pipe, open_stream
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError
+
+Matcher = Matches | MatchesInParts
 
 
 class _Container(NamedTuple):
@@ -35,7 +38,7 @@ _ERF = _Container("ERF", (), seeks=False)
 @contextlib.contextmanager
 def open_capture(
     source: Source, stream: Stream, tally: Tally, display_filter: str | None = None
-) -> Iterator[tuple[Stream, Matches | None]]:
+) -> Iterator[tuple[Stream, Matcher | None]]:
     """`stream` is the source, opened. Gives a stream for our own walkers, whatever the container;
     and the frames that a filter keeps."""
     if display_filter:
@@ -57,8 +60,12 @@ def open_capture(
             stream = stack.enter_context(open_stream(source))
             stream.name = name
 
-        matches = None
-        if display_filter:
+        matches: Matcher | None = None
+        if display_filter and not container and (parts := untidy_parts(source)):
+            whole = stack.enter_context(open_stream(source))
+            matches = MatchesInParts(program, display_filter, whole, parts)
+            stack.callback(matches.close)
+        elif display_filter:
             again: Stream | IO[bytes] = (
                 stack.enter_context(open(source, "rb"))
                 if seeks

@@ -14,9 +14,14 @@ from nettimer_py.options.sources import Opened
 MOST_MEMBERS = 10_000
 _CHUNK_BYTES = 1 << 20
 _ENCRYPTED = 1
+_NO_LIST = "not a zip file"  # zipfile's words, though the file begins as one
 # Python expands the other methods without a bound on memory.
 _STREAMED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _FAULTS = (zipfile.BadZipFile, EOFError, NotImplementedError, OSError, OverflowError, ValueError)
+
+
+class Member(Opened):
+    """A file in an archive."""
 
 
 @contextlib.contextmanager
@@ -32,16 +37,17 @@ def members(source: Source, stream: Stream) -> Iterator[list[Source]]:
                     file.write(space[:count])
             size_bytes, archive = file.seek(0, 2), stack.enter_context(zipfile.ZipFile(file))
         except _FAULTS as error:
-            raise CaptureError(
-                f"{stream.name}: the zip archive cannot be read ({error})"
-            ) from error
+            why = (
+                "it is cut short, and lacks its list of files" if _NO_LIST in str(error) else error
+            )
+            raise CaptureError(f"{stream.name}: the zip archive cannot be read ({why})") from error
         listed = archive.infolist()
         if len(listed) > MOST_MEMBERS:
             raise CaptureError(f"{stream.name}: holds more than {MOST_MEMBERS} files; unpack it")
         if sum(member.compress_size for member in listed) > size_bytes:
             raise CaptureError(f"{stream.name}: the files in this zip archive overlap")
         yield [
-            Opened(
+            Member(
                 name := f"{stream.name}/{one.filename}",
                 functools.partial(_open, archive, one, name),
             )

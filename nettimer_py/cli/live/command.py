@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -104,6 +105,8 @@ def _plan(arguments: argparse.Namespace) -> WatchOptions:
             arguments.timestamps,
         )
         arguments.captures = [chosen.interface]
+    elif arguments.captures and all(map(os.path.exists, arguments.filter)):
+        arguments.captures += arguments.filter  # from a wildcard after -r
     elif arguments.filter:
         raise OptionError("a capture filter needs an interface; on a stream use --host or --port")
     options = shared.options_from(arguments)

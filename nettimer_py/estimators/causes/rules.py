@@ -111,7 +111,9 @@ def _in_slow_start(
     """The flight grew round after round to the end, or the connection had only just opened."""
     grown_trips = np.log(spell["most_flight_bytes"] / spell["first_flight_bytes"]) / np.log(_GROWTH)
     is_new = spell["began_ns"] - blocks["opened_ns"] < _OPENING_TRIPS * blocks["round_trip_ns"]
-    kept_growing = (grown_trips >= trips - 1.5) & (is_new | (grown_trips >= 1))
+    # Where a capture begins within a flow, the first flight is unknown, and not small.
+    has_grown = np.isfinite(grown_trips) & (grown_trips >= 1)
+    kept_growing = (grown_trips >= trips - 1.5) & (is_new | has_grown)
     return kept_growing & (spell["lost"] == 0) & (trips < _MOST_SLOW_TRIPS)
 
 

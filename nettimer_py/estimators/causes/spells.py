@@ -113,11 +113,12 @@ def _apportion(
     span_ns = float(samples[len(samples) - 1].time_ns - began_ns)
     trip_ns = block.round_trip_ns if block.round_trip_ns > 0 else 0.0
     pause_ns = max(_PAUSE_TRIPS * trip_ns, _LEAST_PAUSE_NS)
-    held_ns = dry_ns = repair_ns = own = others = first = early = most = 0.0
+    held_ns = dry_ns = repair_ns = own = acked = others = first = early = most = 0.0
     held = known = data = short = 0
     for place in range(len(samples)):
         sample = samples[place]
         if sample.flags & FROM_ACK:
+            acked += sample.ip_bytes
             continue
         gap_ns, since_ns = sample.time_ns - before.time_ns, sample.time_ns - began_ns
         known += sample.window_bytes >= 0
@@ -138,7 +139,8 @@ def _apportion(
         early = most if 2 * since_ns <= span_ns else early
         before = sample
     spell.began_ns, spell.span_ns = began_ns, span_ns
-    spell.own_bytes, spell.total_bytes = own, own + others
+    missed = acked / own if block.has_unseen and acked > own > 0 else 1.0  # of the others alike
+    spell.own_bytes, spell.total_bytes = missed * own, missed * (own + others)
     spell.window_share = held_ns / span_ns if known or held else np.nan
     spell.dry_share, spell.repair_share = dry_ns / span_ns, repair_ns / span_ns
     spell.short_share = short / max(data, 1)

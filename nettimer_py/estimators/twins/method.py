@@ -83,6 +83,7 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     estimate["notes"] = {HIGH: 0, NONE: notes.NO_TWIN_MODES}.get(confidence, notes.WEAK_TWINS)
     if confidence <= LOW:
         estimate["low_bps"] = 8e9 * mean_bytes / bound_ns
+        estimate["high_bps"] = estimate["high_bps"] if confidence else np.inf
 
 
 def _by_delays(probes: Pairs) -> tuple[float, int]:

@@ -63,23 +63,23 @@ def _direction(host: str, way: str, points: list[Row]) -> Row:
     low_bps = max((row["low_bps"] for row in points), default=math.nan)
     if rates_bps:
         said = (
-            f"Measured in {len(rates_bps)} of the {len(points)} captures with traffic this way: "
-            f"usually {rate(usual)}, at "
-            f"best {rate(best)} and at worst {rate(worst)}."
+            f"Of the captures with traffic this way, {len(rates_bps)} of {len(points)} gave a "
+            f"rate: usually {rate(usual)}, at best {rate(best)} and at worst {rate(worst)}."
         )
         said += f" Another capture shows at least {rate(low_bps)}." * (low_bps > best)
     elif points:
-        said = f"No capture gave its rate, only a bound: at its best, at least {rate(low_bps)}."
+        said = f"The captures gave only bounds: at its best, at least {rate(low_bps)}."
     else:
         said = "No capture held enough traffic this way."
     tested = [row for row in points if row.get("claimed_bps", 0) > 0]
     verdicts = Counter(row["verdict"] for row in tested)
     met, missed = verdicts[claims.CONSISTENT], verdicts[claims.CONTRADICTED]
     if tested:
-        said += (
-            f" The claim was borne out in {met} and contradicted in {missed}; "
-            f"{verdicts[claims.CANNOT_TELL]} could not tell."
-        )
+        counts = (("is borne out in", met), ("is contradicted in", missed))
+        told = [f"{words} {count}" for words, count in counts if count]
+        if untold := verdicts[claims.CANNOT_TELL]:
+            told.append(f"cannot be tested in {untold}")
+        said += f" The claim {' and '.join(told)} of them."
     verdict = claims.CONTRADICTED if missed else claims.CONSISTENT if met else claims.CANNOT_TELL
     figures = len(points), len(rates_bps), best, usual, worst, low_bps
     claimed_bps = tested[0]["claimed_bps"] if tested else math.nan

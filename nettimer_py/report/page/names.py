@@ -1,5 +1,7 @@
 """The names that a report shows: the real ones made printable, or anonymous ones."""
 
+import re
+
 from nettimer_py.report.cells import Row, flow_name
 from nettimer_py.report.page.provenance import InputFile
 from nettimer_py.report.plain import printable
@@ -26,6 +28,18 @@ class Names:
         return f"input {self._files.index(file) + 1}" if self.anonymous else printable(file.name)
 
     def message(self, text: str) -> str:
-        for file in sorted(self._files, key=lambda file: -len(file.path)):
-            text = text.replace(file.path, self.file(file))
-        return printable(text)
+        return self.renamed(text, {file.path: self.file(file) for file in self._files})
+
+    def renamed(self, text: str, shown: dict[str, str]) -> str:
+        """A warning, with each path as it is shown. Anonymous archives hide their files too."""
+        if not shown:
+            return printable(text)
+        paths = "|".join(map(re.escape, sorted(shown, key=len, reverse=True)))
+        member = f"/.*?(?=: | overlap in time| and '?(?:{paths})|$)" if self.anonymous else "(?!)"
+        return printable(
+            re.sub(
+                f"({paths})({member})?",
+                lambda found: "a file in " * bool(found[2]) + shown[found[1]],
+                text,
+            )
+        )

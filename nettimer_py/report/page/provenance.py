@@ -2,17 +2,19 @@
 
 import contextlib
 import hashlib
+import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from nettimer_py.capture.files.streams import STANDARD_INPUT, copy_stream, is_file
+from nettimer_py.capture.files.records import NoPackets
+from nettimer_py.capture.files.streams import STANDARD_INPUT, copy_stream, is_file, name_of
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.options.sources import Source
+from nettimer_py.options.sources import Filtered, Opened, Source
 
 _CHUNK_BYTES = 1 << 20
 
@@ -22,6 +24,7 @@ class InputFile:
     name: str  # without its folder, so that a report does not depend on where it was made
     path: str  # as warnings name it
     role: str
+    remark: str
     sha256: str
     size_bytes: int
     first_ns: int | None
@@ -30,20 +33,19 @@ class InputFile:
 
 @contextlib.contextmanager
 def rereadable(inputs: Inputs) -> Iterator[Inputs]:
-    """The same inputs, with each pipe or open file copied to a temporary file of its name."""
+    """The same inputs, with each pipe or open file copied to a temporary file."""
     with tempfile.TemporaryDirectory(prefix="nettimer-") as folder:
 
         def kept(source: Source) -> Source:
             if is_file(source):
                 return source
-            name = "standard input" if source == STANDARD_INPUT else Path(source).name
-            copy = Path(tempfile.mkdtemp(dir=folder)) / name
+            name = "standard input" if source == STANDARD_INPUT else os.fspath(source)
             try:
-                with open(copy, "wb") as file:
-                    copy_stream(source, file)
+                with tempfile.NamedTemporaryFile(dir=folder, delete=False) as copy:
+                    copy_stream(source, copy)
             except OSError as error:
                 raise CaptureError(f"{name}: cannot be read: {error.strerror}") from error
-            return copy
+            return Opened(name, lambda: open(copy.name, "rb"))
 
         yield replace(inputs, sides=tuple(tuple(map(kept, side)) for side in inputs.sides))
 
@@ -64,16 +66,22 @@ def describe_inputs(
 
 def _describe(path: Source, role: str, tally: Tally | None, digest: tuple[str, int]) -> InputFile:
     if tally is None:
-        for _ in read_packets([path], tally := Tally()):
-            pass
+        tally = Tally()
+        with contextlib.suppress(NoPackets):
+            for _ in read_packets([path], tally):
+                pass
+    is_other = isinstance(path, Opened) and os.path.isfile(path)
+    is_other = is_other and os.path.getsize(path) != digest[1]
+    remark = "as an open file gave it, which differs from the file of this name" * is_other
+    remark = "with a display filter of its own" if isinstance(path, Filtered) else remark
     times = tally.first_ns, tally.last_ns
-    return InputFile(Path(path).name, tally.files[0], role, *digest, *times)
+    return InputFile(Path(path).name, name_of(path), role, remark, *digest, *times)
 
 
 def digest_of(path: Source) -> tuple[str, int]:
     """The file's SHA-256, and its size."""
     digest, size_bytes = hashlib.sha256(), 0
-    with open(path, "rb") as file:
+    with path.open() if isinstance(path, Opened) else open(path, "rb") as file:
         while chunk := file.read(_CHUNK_BYTES):
             digest.update(chunk)
             size_bytes += len(chunk)

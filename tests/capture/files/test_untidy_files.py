@@ -63,6 +63,38 @@ def test_a_ring_by_a_wildcard_whose_newest_file_is_empty(tmp_path, newest):
         nt.analyze(tmp_path / "other*")
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        b.pcap(HALVES[0]) + b.pcap([]) + b.pcapng(HALVES[1]),
+        gzip.compress(b.pcap(HALVES[0]) + bytes(999) + b.pcap(HALVES[1])),
+        b.pcapng(FRAMES) + random.Random(1).randbytes(5000),
+    ],
+    ids=range(3),
+)
+@pytest.mark.filterwarnings("ignore::nettimer_py.NettimerWarning")
+def test_a_display_filter_on_an_untidy_file(tmp_path, content):
+    need_programs("tshark")
+    (path := tmp_path / "untidy").write_bytes(content)
+    wanted = {"display_filter": "tcp.len > 0 && ip.id & 3"}
+    expected = nt.analyze(io.BytesIO(WHOLE), **wanted)
+    assert 0 < expected["packets"].sum() < len(FRAMES) / 1.5
+    assert_same(nt.analyze(path, **wanted), expected)
+
+
+@pytest.mark.filterwarnings("ignore::nettimer_py.NettimerWarning")
+def test_an_anonymous_report_on_a_ring_and_an_archive_names_no_file(tmp_path):
+    inner = {"secret a": b.pcap(HALVES[1]), "secret and b": b.pcap(HALVES[1]), "secret.txt": b"?"}
+    (tmp_path / "secret0").write_bytes(b.pcap(HALVES[0]))
+    (tmp_path / "secret1.zip").write_bytes(zipped(inner))
+    (tmp_path / "secret2").write_bytes(b"")
+    for captures in ("secret*", "secret1.zip"):
+        nt.write_report(tmp_path / captures, tmp_path / "a.html", anonymize=True)
+        page = (tmp_path / "a.html").read_text()
+        assert "passed over" in page and "secret" not in page and tmp_path.name not in page
+    assert "overlap in time" in page
+
+
 def test_a_name_that_looks_like_a_wildcard_is_first_a_name(tmp_path):
     (tmp_path / "a[1]").write_bytes(WHOLE)
     (tmp_path / "a1").write_bytes(b.pcap([]))
@@ -80,7 +112,7 @@ def test_a_zip_archive(tmp_path):
 @pytest.mark.parametrize(
     ("archive", "cause"),
     [
-        (zipped({"a": WHOLE})[:-30], "cannot be read"),
+        (zipped({"a": WHOLE})[:-30], "cut short"),
         (zipped({"a": WHOLE}, zipfile.ZIP_BZIP2), "unpack"),
         (zipped({"a": zipped({"a": WHOLE})}), "not a capture"),
         (zipped(dict.fromkeys(map(str, range(zips.MOST_MEMBERS + 1)), b"")), "more than 10000"),
@@ -138,15 +170,19 @@ def test_a_file_object_serves_every_function_and_stays_open(tmp_path):
         nt.analyze(file)
     with pytest.raises(nt.NettimerError, match="mode 'rb'"):
         nt.analyze(io.StringIO("text"))
+    with pytest.raises(nt.NettimerError, match="not as ZipFile"):
+        nt.analyze(zipfile.ZipFile(io.BytesIO(zipped({"a": WHOLE}))))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_pysharks_capture_with_its_filter():
+def test_pysharks_capture_with_its_filter(tmp_path):
     need_programs("tshark")
     pyshark, path = pytest.importorskip("pyshark"), SAMPLES / "several_flows.pcap"
     port = nt.analyze(path)["sport"][0]
     capture = pyshark.FileCapture(str(path), display_filter=f"tcp.port=={port}")
     assert_same(nt.analyze(capture), nt.analyze(path, port=int(port)))
     assert len(nt.analyze(capture, display_filter=f"tcp.srcport=={port}")) < 3
+    nt.write_report(capture, tmp_path / "a.html")
+    assert f"--display-filter tcp.port=={port}" in (tmp_path / "a.html").read_text()
     capture.eventloop.close()
     asyncio.set_event_loop_policy(None)  # pyshark leaves a watcher of children on its loop
