@@ -5,7 +5,7 @@ import numpy as np
 from nettimer_py.estimators import capprobe, nettimer, notes, probes
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.diagnosed import Diagnosed
-from nettimer_py.estimators.estimate import Estimates, Estimator
+from nettimer_py.estimators.estimate import Estimates, Estimator, blank_estimates
 from nettimer_py.estimators.probed import ProbeMethod
 from nettimer_py.estimators.recognition import Recognising
 from nettimer_py.estimators.twins import method as twins
@@ -45,6 +45,11 @@ def conclude(estimator: Estimator, rows: Rows, found: Estimates) -> Estimates:
         rows["payload_bytes"][silent], notes.TOO_SHORT, notes.NO_DATA
     )
     mistimed = rows["mistimed"] & (estimates["notes"] & notes.NO_DATA == 0)
+    # What is left of such a flow has more likely slipped through the check than been timed truly.
+    doubted = mistimed & rows["mostly_untimed"]
+    kept = estimates[["row", "vantage"]][doubted]
+    estimates[doubted] = blank_estimates(1)
+    estimates["row"][doubted], estimates["vantage"][doubted] = kept["row"], kept["vantage"]
     estimates["notes"][mistimed] &= ~np.uint64(notes.TOO_SHORT)
     estimates["notes"][mistimed] |= notes.FALSE_CLOCK
     estimates["notes"][rows["duplicates"] > 0] |= notes.DUPLICATES

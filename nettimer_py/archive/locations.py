@@ -17,6 +17,13 @@ def without_passwords(text: str) -> str:
     return _PASSWORD.sub(r"\1@", text)
 
 
+def _hiding(url: str, message: str) -> str:
+    """A store may quote its URL's password in a form of its own, as part of a bucket's name."""
+    for found in _PASSWORD.finditer(url):
+        message = message.replace(found[0].removeprefix(found[1]), "@")
+    return without_passwords(message)
+
+
 def open_location(url: str) -> tuple[Any, str]:
     if "://" not in url:  # fsspec would read `::` in a folder's name as a chain of file systems
         files = fsspec.filesystem("file")
@@ -26,10 +33,8 @@ def open_location(url: str) -> tuple[Any, str]:
 
 def has_buckets(files: Any) -> bool:
     """Such a store has no folders to make, and an object appears only when it is whole."""
-    return bool(
-        _OBJECT_STORES
-        & ({files.protocol} if isinstance(files.protocol, str) else {*files.protocol})
-    )
+    protocols = {files.protocol} if isinstance(files.protocol, str) else {*files.protocol}
+    return bool(_OBJECT_STORES & protocols) or (hasattr(files, "fs") and has_buckets(files.fs))
 
 
 def is_marker(path: str) -> bool:
@@ -43,7 +48,7 @@ def plain_errors(url: str) -> Iterator[None]:
     try:
         yield
     except NettimerError as error:
-        raise type(error)(without_passwords(str(error))) from None
+        raise type(error)(_hiding(url, str(error))) from None
     except BrokenPipeError:
         raise
     except Exception as error:
@@ -51,4 +56,4 @@ def plain_errors(url: str) -> Iterator[None]:
             raise
         place, why = getattr(error, "filename", None) or url, getattr(error, "strerror", None)
         why = " ".join(str(why or error).split()) or type(error).__name__
-        raise NettimerError(without_passwords(f"{place}: {why}")) from None
+        raise NettimerError(_hiding(url, f"{place}: {why}")) from None

@@ -4,6 +4,7 @@ import contextlib
 import fnmatch
 import logging
 import os
+import posixpath
 import queue
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
@@ -94,11 +95,11 @@ def _find_jobs(folder: str, pattern: str, dataset: Dataset) -> tuple[str, list[J
     datasets = [path.removesuffix(MANIFEST) for path in found if path.endswith(f"/{MANIFEST}")]
     is_inside = dataset.root.startswith(f"{root.rstrip('/')}/")
     outputs = (*datasets, *[f"{dataset.root.rstrip('/')}/"] * is_inside)
-    jobs = []
+    folders, jobs = {posixpath.dirname(path) for path in found}, []
     for path, info in sorted(found.items()):
         name = path.removeprefix(root.rstrip("/")).lstrip("/")
         is_hidden = any(part.startswith(".") for part in name.split("/"))
-        if not name or is_marker(path):
+        if not name or is_marker(path) or path in folders:
             continue
         if is_hidden or path.startswith(outputs) or not fnmatch.fnmatchcase(name, pattern):
             continue

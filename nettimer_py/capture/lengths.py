@@ -3,10 +3,11 @@
 import numpy as np
 
 from nettimer_py.capture.fields import signed
-from nettimer_py.capture.packets import ACK, DISPUTED, FIN, SYN, TCP, Packets, Record
+from nettimer_py.capture.packets import ACK, DISPUTED, FIN, SYN, TCP, UNTIMED, Packets, Record
 from nettimer_py.runtime.kernels import helper, kernel
 
 CONTEXT_PACKETS = 2048  # that are searched for the flow's next packet
+MOST_TRAILER_BYTES = 64  # padding, a check sequence and a packet broker's stamp
 _MOST_PAYLOAD_BYTES = 1 << 19  # of BIG TCP
 _ONE_PACKET_BYTES = 1500  # a large send that is no longer than this has been cut
 _TRAILER_BYTES = 8  # padding or a check sequence
@@ -21,18 +22,24 @@ def settle_lengths(packets: Packets, count: int) -> int:
         if not packet.marks & DISPUTED or packet.protocol != TCP:
             continue
         said = signed(packet.payload_bytes)
-        longer, packet.head = said + packet.head, 0
-        found = _payload_by_sequence(packet, packets[place + 1 : place + 1 + CONTEXT_PACKETS])
-        may_be_cut = longer == said > _TRAILER_BYTES and packet.ip_bytes <= _ONE_PACKET_BYTES
-        if found >= 0 and (0 <= longer - found <= _TRAILER_BYTES or (may_be_cut and found > said)):
+        recorded, packet.head = said + packet.head - packet.unrecorded_bytes, 0
+        later = packets[place + 1 : place + 1 + CONTEXT_PACKETS]
+        found = _payload_by_sequence(packet, min(said, recorded) <= _TRAILER_BYTES, later)
+        may_be_cut = recorded == said > _TRAILER_BYTES and packet.ip_bytes <= _ONE_PACKET_BYTES
+        is_recorded = 0 <= recorded - found <= (MOST_TRAILER_BYTES if found else _TRAILER_BYTES)
+        if found >= 0 and (is_recorded or (may_be_cut and found > said)):
             packet.ip_bytes += found - said
-            packet.payload_bytes = found
+            packet.payload_bytes, packet.unrecorded_bytes = found, 0
+        elif recorded < said != found:
+            packet.marks |= UNTIMED
+            packet.ip_bytes -= said - recorded
+            packet.payload_bytes, packet.unrecorded_bytes = recorded, 0
         unknown += may_be_cut and found < 0
     return unknown
 
 
 @helper
-def _payload_by_sequence(packet: Record, later: Packets) -> int:
+def _payload_by_sequence(packet: Record, may_be_empty: bool, later: Packets) -> int:
     """By the sender's next packet, or else by the highest ACK; -1 if neither tells."""
     acked, flagged = -1, packet.tcp_flags & (SYN | FIN) != 0
     for place in range(len(later)):
@@ -42,7 +49,7 @@ def _payload_by_sequence(packet: Record, later: Packets) -> int:
         if other.sport == packet.sport and other.dport == packet.dport:
             if other.src_low == packet.src_low and other.dst_low == packet.dst_low:
                 ahead = signed(np.int32(other.seq - packet.seq)) - flagged
-                if ahead > 0 or (ahead == 0 and packet.payload_bytes <= _TRAILER_BYTES):
+                if ahead > 0 or (ahead == 0 and may_be_empty):
                     return ahead if ahead <= _MOST_PAYLOAD_BYTES else -1
         if other.sport == packet.dport and other.dport == packet.sport and other.tcp_flags & ACK:
             if other.src_low == packet.dst_low and other.dst_low == packet.src_low:

@@ -57,7 +57,7 @@ REWOUND = 0x10  # earlier traffic follows: every open flow ends before this pack
 REASSEMBLED = 0x20  # from IP fragments, whose headers all count in `ip_bytes`
 NO_WINDOW = 0x40  # the snap length cut TCP's window off
 MISTIMED = 0x80  # UNTIMED, because the capture's times are not the packets' own
-DISPUTED = 0x100  # TCP whose IP length is 0, or far under its record's; `head` has the difference
+DISPUTED = 0x100  # TCP whose IP length is 0, over its record's, or far under it by `head` bytes
 
 
 def joined(batches: Sequence[Packets]) -> Packets:

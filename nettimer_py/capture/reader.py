@@ -143,8 +143,8 @@ class _Files:
         if overlong := decoder.overlong - before[3]:
             tally.warnings.append(
                 f"{stream.name}: the IP length exceeds the recorded frame length in {overlong} of "
-                "its packets; they are counted at the recorded length, and timed by their IP "
-                "length if the frame's was cut to the bytes captured"
+                "its packets; they are counted at the recorded length, and timed only where their "
+                "true length is known"
             )
 
 

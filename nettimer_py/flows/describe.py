@@ -78,6 +78,7 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     for name in ("packets", "payload_bytes", "duplicates", "unseen", "two_ended"):
         rows[name] = flows[name][chosen]
     rows["mistimed"] = flows["mistimed"][chosen] | flows["mistimed"][chosen ^ 1]
+    rows["mostly_untimed"] = 3 * flows["untimed"][chosen] > 2 * rows["packets"]
     rows["src_hops"], rows["dst_hops"] = _hops(flows, chosen), _hops(flows, chosen ^ 1)
     timed = np.where(flows["packets"][chosen] > 0, chosen, chosen ^ 1)
     rows["start_ns"], rows["end_ns"] = flows["start_ns"][timed], flows["end_ns"][timed]

@@ -117,6 +117,7 @@ ROW = np.dtype(
         ("protocol", "u1"),
         ("two_ended", "?"),
         ("mistimed", "?"),  # some of its packets' times were false
+        ("mostly_untimed", "?"),
         ("src_hops", "i1"),  # routers between that host and the tap, by the TTL; -1 if unknown
         ("dst_hops", "i1"),
     ],

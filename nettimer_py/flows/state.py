@@ -111,6 +111,7 @@ DIRECTION = np.dtype(
         ("serial", "u2"),  # the low half of a datagram's first four bytes
         ("ip_id_counts", "?"),
         ("ip_id_rises", "?"),
+        ("has_second_syn", "?"),  # so it is recorded twice
         ("serial_counts", "u1"),  # how often running
         ("offered_shift", "u1"),  # as its SYN had it
         ("least_shift", "u1"),  # of the windows for its data, by what it had in flight
@@ -135,7 +136,7 @@ FLIGHT = np.dtype(
     [("start", "i8"), ("end", "i8"), ("sent_ns", "i8"), ("tsval", "u4"), ("next", "i4")]
 )
 
-RECENT = np.dtype([("fingerprint", "i8"), ("time_ns", "i8")])
+RECENT = np.dtype([("fingerprint", "i8"), ("time_ns", "i8"), ("seq", "u4"), ("ack", "u4")])
 
 COUNTERS = np.dtype(
     [

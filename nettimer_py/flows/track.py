@@ -24,7 +24,7 @@ from nettimer_py.flows.samples import Samples
 from nettimer_py.flows.state import NEVER, NONE
 from nettimer_py.flows.timing import arrivals, feedback, flight, losses
 from nettimer_py.flows.timing.acks import ack_sample
-from nettimer_py.flows.timing.duplicates import is_duplicate
+from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
 from nettimer_py.flows.timing.echoes import echo_sample
 from nettimer_py.flows.timing.segments import learn_segment_size, unwrap
 from nettimer_py.runtime.kernels import inlined, kernel
@@ -75,8 +75,9 @@ def track(
             hosts = level == 1
             shown, cell, hashed = find(packet, hosts, index, entries, counters)
             if shown != NONE and not hosts and _starts_anew(packet, directions, shown):
-                entries[shown >> 1].replaced = True
-                shown = NONE
+                if entries[shown >> 1].closed or not is_second_syn(packet, directions[shown]):
+                    entries[shown >> 1].replaced = True
+                    shown = NONE
             if shown == NONE:
                 index[cell] = slot = take_slot(free, counters)
                 open_entry(entries[slot], packet, hosts, hashed, counters)

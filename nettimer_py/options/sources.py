@@ -82,7 +82,8 @@ def _expand(given: Any) -> Iterable[Source]:
 
 def _of_file(file: Any, head: Callable[[], bytes] | None = None) -> Opened:
     """A file is read from where it stands, or from its start if it stands at its end. With `head`,
-    which restores what a reader has taken from a pipe, it is always read from its start."""
+    which restores what a reader has taken from a pipe, it is always read from its start. One that
+    can seek is left where it stood."""
     name = getattr(file, "name", None)
     name = os.fsdecode(name) if name and isinstance(name, str | bytes | os.PathLike) else None
     name = name or f"the {type(file).__name__} object"
@@ -91,17 +92,23 @@ def _of_file(file: Any, head: Callable[[], bytes] | None = None) -> Opened:
     if getattr(file, "closed", False):
         raise OptionError(f"{name}: has been closed")
     try:
-        start = 0 if head else file.tell()
-        file.seek(start)
-        start *= bool(file.read(1))
-        file.seek(start)
+        if not getattr(file, "seekable", lambda: True)():
+            raise io.UnsupportedOperation
+        found_at = file.tell()
+        file.seek(found_at)
     except (AttributeError, OSError):
         return Opened(name, lambda: contextlib.nullcontext(file), True, head() if head else b"")
+    start = 0 if head or not file.read(1) else found_at
+    file.seek(found_at)
 
     @contextlib.contextmanager
     def rewound() -> Iterator[IO[bytes]]:
         file.seek(start)
-        yield file
+        try:
+            yield file
+        finally:
+            with contextlib.suppress(OSError, ValueError):  # its owner may have closed it by now
+                file.seek(found_at)
 
     return Opened(name, rewound)
 

@@ -66,11 +66,18 @@ def test_folder_markers_and_brackets(s3, scheduler):
     s3.invalidate_cache()
 
 
-def test_a_mistyped_bucket_is_not_made(s3, scheduler):
+@pytest.mark.parametrize("chain", ["", "simplecache::"])
+def test_a_mistyped_bucket_is_not_made(s3, scheduler, chain):
     s3.pipe_file("taps/a.pcap", CAPTURE)
     with pytest.raises(nt.NettimerError, match="no bucket tpas"):
-        nt.batch("s3://taps", "s3://tpas/out", scheduler=scheduler)
+        nt.batch("s3://taps", f"{chain}s3://tpas/out", scheduler=scheduler)
     assert s3.ls("", refresh=True) == ["taps"]
+
+
+def test_a_password_that_the_store_quotes_is_left_out(s3, tmp_path):
+    with pytest.raises(nt.NettimerError) as refusal:
+        nt.batch("s3://key:hunter2@taps/in", tmp_path / "out")
+    assert "hunter2" not in str(refusal.value)
 
 
 def test_a_dead_endpoint_is_one_line(monkeypatch, tmp_path):

@@ -6,8 +6,7 @@ from datetime import datetime, timedelta, timezone
 
 import pandas as pd
 import pytest
-from support import behind_nat, links, merged, run
-from test_time_order import stepped
+from support import behind_nat, links, merged, run, stepped
 
 import nettimer_py as nt
 from nettimer_py.errors import NettimerWarning, OptionError

@@ -38,6 +38,34 @@ def test_copies_that_are_not_alike(save, kind, stamps):
     assert "duplicates" in row["flags"]
 
 
+def moved(frame, at, by):
+    (number,) = struct.unpack_from(">I", frame.data, at)
+    return b.patched(frame, at, struct.pack(">I", (number + by) % 2**32))
+
+
+IS_DATA = original("receiver").is_data_direction
+REWRITES = {
+    "timestamps": lambda frame: moved(frame, 58, 99_999) if frame.data[46] >> 4 == 8 else frame,
+    "sequence": lambda frame: moved(frame, 38 if IS_DATA(frame) else 42, 2**29),
+}
+
+
+@pytest.mark.parametrize("later_ns", [20_000, 3_000_000])
+@pytest.mark.parametrize("rewrite", REWRITES)
+def test_copies_that_a_firewall_rewrote(rewrite, later_ns):
+    copies = [REWRITES[rewrite](f)._replace(time_ns=f.time_ns + later_ns) for f in FRAMES]
+    flows = analyzed(b.pcap(sorted([*FRAMES, *copies], key=lambda frame: frame.time_ns)))
+    assert len(flows) == 2 and flows["loss_share"][0] == 0
+    assert flows["capacity_bps"][0] == clean("receiver")["capacity_bps"][0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loss_does_not_turn_every_later_copy_into_a_resend(save, seed):
+    packets = tcp_transfer(links(loss=0.01), Transfer(segments=900), seed=seed)[0]
+    row = main_flow(save(merged(packets, later(packets[2:], 2e-5))))
+    assert row["loss_share"] < 0.05 and row["capacity_bps"] == pytest.approx(1e7, rel=0.05)
+
+
 @pytest.mark.parametrize("places", [2, 30, 400])
 @pytest.mark.parametrize("which", [0, 1])
 def test_a_syn_that_is_stamped_late(which, places):
@@ -59,6 +87,37 @@ def test_large_sends_whose_lengths_are_wrong(said_bytes):
         return frame if said_bytes else frame._replace(wire_bytes=len(frame.data))
 
     assert_same(analyzed(b.pcap(map(misstated, original("sender").frames))), clean("sender"))
+
+
+@pytest.mark.parametrize("misstate", [lambda size: size + 14, lambda size: size << 4])
+def test_an_ip_length_beyond_the_frames_is_settled_by_the_sequence(misstate):
+    frames = [
+        b.patched(f, 16, struct.pack(">H", misstate(1500))) if f.wire_bytes == 1514 else f
+        for f in FRAMES
+    ]
+    with pytest.warns(nt.NettimerWarning, match="IP length exceeds"):
+        assert_same(analyzed(b.pcap(frames)), clean("receiver"))
+
+
+def test_large_sends_without_a_length_and_with_a_trailer():
+    frames = (
+        b.patched(f, 16, bytes(2))._replace(wire_bytes=f.wire_bytes + 16)
+        if f.wire_bytes > 1514
+        else f
+        for f in original("sender").frames
+    )
+    assert_same(analyzed(b.pcap(frames)), clean("sender"))
+
+
+def test_padding_within_the_ip_length_and_beyond_802_3s():
+    def padded(frame):
+        size = frame.wire_bytes - 14
+        head = frame.data[:12] + struct.pack(">H", size + 8) + bytes.fromhex("aaaa030000000800")
+        packet = b.patched(frame, 16, struct.pack(">H", size + 6)).data[14:]
+        return b.Frame(frame.time_ns, head + packet + bytes(6), frame.wire_bytes + 14)
+
+    frames = (padded(frame) if frame.wire_bytes < 80 else frame for frame in FRAMES)
+    assert_same(analyzed(b.pcap(frames)), clean("receiver"))
 
 
 def test_sizes_with_nothing_to_go_by_get_a_warning():

@@ -203,7 +203,12 @@ def test_no_load_from_arrivals_alone(save, capsys):
 
 
 @pytest.mark.parametrize(
-    "titles", ["queue_2,queue_1\nslots,slots", "# run 1\nq2 (slots),q1 (slots)\n(s),(s)"]
+    "titles",
+    [
+        "queue-2 [us],queue-1 [us]",
+        "queue_2,queue_1\nslots,slots",
+        "# run 1\nq2 (slots),q1 (slots)\n(s),(s)",
+    ],
 )
 def test_a_row_of_units_does_not_undo_the_header(tmp_path, titles):
     (tmp_path / "a.csv").write_text(f"{titles}\n5,1\n6,2\n")

@@ -149,3 +149,8 @@ def stop_and_wait(count, round_trip_s, stamp_hz):
                 Packet(time_s, *ends, 100, seq=100 * n, ack=ack, tsval=stamp, ip_id=n + 1)
             )
     return packets
+
+
+def stepped(packets, step_s, place=None):
+    place = place or len(packets) // 2
+    return packets[:place] + [replace(p, time_s=p.time_s + step_s) for p in packets[place:]]

@@ -145,6 +145,7 @@ _TUNNELS = {
     "vxlan gpe": in_udp(4790, _family("0c000001", "0c000002", "00002a00")),
     "vxlan gpe ethernet": in_udp(4790, after("0c000003 00002a00", b.ethernet)),
     "geneve": in_udp(6081, after("0200 6558 00002a00 01028001 00000007", b.ethernet)),
+    "gre in udp": in_udp(4754, _family("00000800", "000086dd")),
     "mpls in udp": in_udp(6635, after("00020140")),
     "gtp": in_udp(2152, sized("34ff", after("00000001 0000 00 85 01 1009 00"), -4)),
     "l2tp": in_udp(1701, after("0002 0001 0002 ff03", _ppp)),

@@ -111,9 +111,7 @@ def _is_title(cells: list[str], columns: int) -> bool:
 def _named_order(header: list[str], leaves: list[int]) -> list[int] | None:
     """Columns are the leaves in order, unless the header names them, as queue_2 or q2."""
     names = [
-        re.fullmatch(
-            r"#? ?q(?:ueue)?[ _]?(\d{1,3})(?:[ _]*[(\[]?slots?[)\]]?)?", cell, re.IGNORECASE
-        )
+        re.fullmatch(r"\W*q(?:ueue)?[\W_]*(\d{1,3})(?!\d).*", cell, re.IGNORECASE)
         for cell in header
     ]
     queues = [int(name[1]) for name in names if name]

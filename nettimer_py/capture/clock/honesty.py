@@ -1,15 +1,17 @@
 """Find the stretches of a capture whose times are not its packets' own.
 
 The packets are judged in windows of a fixed count, so no verdict depends on the batches. A window
-is false by any of three signs, none of which a link produces:
+is false by any of four signs, none of which a link produces:
 
 - Both hosts' TCP timestamps show more time passing than the capture does, between a packet's
   passing the tap and an answer to it. Or both tick more slowly than any TCP's.
 - Every record follows the last by exactly one step, whatever its size and direction.
 - Every record takes about the same time, whatever its size and direction: in bursts between long
   pauses or, where no timestamps bear it out, at a pace that no host's processing explains.
+- The times look a thousand times too small: all lie in the first millisecond of their seconds; or
+  the traffic is very fast, and its date would be today's were it a thousand times later.
 
-A window with no evidence keeps the verdict of the timestamps before it.
+A window with no evidence keeps the verdict of the one before it.
 """
 
 import numpy as np
@@ -20,7 +22,7 @@ from nettimer_py.capture.packets import AFTER_BREAK, SYN, TCP, UNTIMED, Packets,
 from nettimer_py.runtime.kernels import helper, inlined, kernel
 
 WINDOW_PACKETS = 2048
-HONEST, STANDS_STILL, MADE_UP, RUNS_SLOW, RUNS_FAST, BY_PROGRAM = range(6)
+HONEST, STANDS_STILL, MADE_UP, RUNS_SLOW, RUNS_FAST, BY_PROGRAM, TOO_SMALL = range(7)
 FAULTS = {
     STANDS_STILL: "the clock never moves",
     MADE_UP: "every record follows the last by exactly the same step, so the times were made up",
@@ -30,6 +32,7 @@ FAULTS = {
     "the wrong unit",
     BY_PROGRAM: "every record takes the same time whatever its size, as when a program stamps them "
     "as it reads or writes them",
+    TOO_SMALL: "its times look a thousand times too small, as when they are in the wrong unit",
 }
 
 _SLOTS = 512  # directions that are followed at once
@@ -41,9 +44,14 @@ _SAMPLED = 8  # one window in so many is checked whole
 _FORGET_TICKS = 300  # so that a small step of the clock spoils no more than this
 _COARSEST_NS = 60_000_000  # a clock that only ticks slowly is the estimator's to allow for
 _DATED_NS = 315_532_800 * 10**9  # 1980: microseconds that are read as nanoseconds lie before it
+_SHRUNK_NS = 10**15, 2 * 10**15  # 2001 to 2033, at a thousandth
+_SHRUNK_GAP_NS = 20_000
+# A simulation may begin on a whole second.
+_FIRST_MILLISECOND_NS = 20_000, 10**6
 _LEAST_CHECKS, _LEAST_TICKS = 12, 8
 _FALSE_SHARE, _TRUE_SHARE = 0.08, 0.02
-_EXACT_SHARE, _STEADY_SHARE, _JITTER = 0.97, 0.8, 0.3
+_EXACT_SHARE, _STEADY_SHARE, _JITTER = 0.97, 0.8, 2
+_ALIKE = 1.15  # the mean gap at a turn, and that between two large packets
 _LEAST_RECORD_NS, _SLOW_RECORD_NS, _PAUSE_NS = 4_000, 50_000, 4_000_000
 _TEXT2PCAP_STEP_NS = 1000  # made up even where all packets are alike
 _LARGE_BYTES, _UNLIKE = 500, 4
@@ -63,15 +71,17 @@ _WINDOW = np.dtype(
     [
         (name, "i8")
         for name in """
-            packets gaps checks slow fast exact exact_unlike unlike
-            steady turns steady_turns doubles busy_ns pauses long_pauses pause_ns
+            packets gaps span_ns checks borne slow fast exact exact_unlike unlike
+            steady turns steady_turns doubles busy_ns turn_ns double_ns pauses long_pauses pause_ns
         """.split()
     ]
 )
 _PAST = np.dtype(
     [
         (name, "i8")
-        for name in "first_ns time_ns gap_ns step_ns frame bytes source moved verdict clean".split()
+        for name in """
+            first_ns time_ns gap_ns step_ns frame bytes source moved verdict clean fills_seconds
+        """.split()
     ]
 )
 
@@ -109,8 +119,10 @@ def _judge(
             is_borne_out = past.clean >= _SAMPLED and past.clean % _SAMPLED != 0
             is_borne_out &= window.checks >= 8 * _LEAST_CHECKS and not window.slow + window.fast
             if not packet.marks & UNTIMED and (not is_borne_out or 2 * window.exact > window.gaps):
+                if not past.fills_seconds:
+                    past.fills_seconds = packet.time_ns % 10**9 >= _FIRST_MILLISECOND_NS[1]
                 if packet.tsval and packet.tsecr and not packet.tcp_flags & SYN:
-                    _check_stamps(packet, packet.time_ns - past.time_ns, directions, window)
+                    _check_stamps(packet, past, directions, window)
                 _check_gap(packet, past, window)
         if window.packets == WINDOW_PACKETS or (place == len(packets) and window.packets):
             ended[count, 0], ended[count, 1] = window.packets, _verdict(window, past)
@@ -123,7 +135,7 @@ def _judge(
 def _clear(w: Record) -> None:
     w.packets = w.gaps = w.checks = w.slow = w.fast = w.exact = w.exact_unlike = w.unlike = 0
     w.steady = w.turns = w.steady_turns = w.doubles = w.busy_ns = 0
-    w.pauses = w.long_pauses = w.pause_ns = 0
+    w.pauses = w.long_pauses = w.pause_ns = w.span_ns = w.borne = w.turn_ns = w.double_ns = 0
 
 
 @inlined
@@ -133,7 +145,7 @@ def _ticks(later: int, earlier: int) -> int:
 
 @inlined
 def _check_stamps(
-    packet: Record, gap_ns: int, directions: NDArray[np.void], window: Record
+    packet: Record, past: Record, directions: NDArray[np.void], window: Record
 ) -> None:
     """A packet that echoes a later stamp than the marker's was sent after the marker passed."""
     source = (signed(packet.src_low) << 16 ^ signed(packet.sport)) * _ODD
@@ -155,11 +167,13 @@ def _check_stamps(
     if own.floor_ns >= 0 and ticks > 0:
         lag_ns = ticks * _LEAST_TICK_NS - (now - own.floor_ns)
         is_slow = lag_ns > _SLACK_NS + 2 * signed(own.grain) * _LEAST_TICK_NS
-        is_slow &= gap_ns > 1000 or lag_ns > _COARSEST_NS or now < _DATED_NS
+        is_slow &= now - past.time_ns > 1000 or lag_ns > _COARSEST_NS or now < _DATED_NS
         counts = _ticks(packet.tsval, own.first_stamp), _ticks(packet.tsecr, own.first_echo)
         most, all_ns = max(counts), now - own.first_ns
         in_microseconds = now > _DATED_NS and 500 * min(counts) < all_ns < 2000 * most
+        in_microseconds &= past.fills_seconds != 0
         window.checks += 1
+        window.borne += _is_a_usual_tick(all_ns, counts[0]) or in_microseconds
         window.slow += (is_slow and not in_microseconds) * (3 if lag_ns > _GROSS_NS else 1)
         window.fast += most >= _LEAST_TICKS and all_ns > _MOST_TICK_NS * (most + 1)
     if other.key == key and other.marker_ns >= 0 and _ticks(packet.tsecr, other.marker_stamp) > 0:
@@ -168,6 +182,14 @@ def _check_stamps(
         is_higher = floor_ns - own.floor_ns > own_ticks * _LEAST_TICK_NS
         if own.floor_ns < 0 or is_higher or not 0 <= own_ticks < _FORGET_TICKS:
             own.floor_ns, own.floor_stamp, own.floor_echo = floor_ns, packet.tsval, packet.tsecr
+
+
+@inlined
+def _is_a_usual_tick(all_ns: int, ticks: int) -> bool:
+    """Of 1, 4 or 10 ms."""
+    tick_ms = all_ns / (1e6 * max(ticks, 1))
+    is_usual = 0.8 < tick_ms < 1.25 or 3.6 < tick_ms < 4.4 or 9 < tick_ms < 11
+    return ticks >= _LEAST_TICKS and is_usual
 
 
 @inlined
@@ -181,7 +203,8 @@ def _check_gap(packet: Record, past: Record, window: Record) -> None:
         is_unlike = size > _UNLIKE * past.bytes or past.bytes > _UNLIKE * size
         is_turn, is_exact = is_unlike and source != past.source, step_ns == past.step_ns != 0
         is_unlike &= is_turn or packet.protocol == TCP  # probes are sent at one pace in any size
-        is_steady = abs(gap_ns - past.gap_ns) <= _JITTER * gap_ns and gap_ns >= _LEAST_RECORD_NS
+        is_steady = _LEAST_RECORD_NS <= gap_ns <= _JITTER * past.gap_ns <= _JITTER**2 * gap_ns
+        is_double = is_steady and source == past.source and min(size, past.bytes) > _LARGE_BYTES
         is_pause = gap_ns > _UNLIKE * past.gap_ns and gap_ns > _SLOW_RECORD_NS
         window.gaps += 1
         window.exact += is_exact
@@ -190,9 +213,10 @@ def _check_gap(packet: Record, past: Record, window: Record) -> None:
         window.steady += is_steady
         window.turns += is_turn
         window.steady_turns += is_turn and is_steady
-        window.doubles += (
-            is_steady and source == past.source and min(size, past.bytes) > _LARGE_BYTES
-        )
+        window.doubles += is_double
+        window.double_ns += gap_ns * is_double
+        window.turn_ns += gap_ns * (is_turn and is_steady)
+        window.span_ns += gap_ns
         window.busy_ns += gap_ns * is_steady
         window.pauses += is_pause
         window.long_pauses += is_pause and gap_ns > _PAUSE_NS
@@ -216,10 +240,30 @@ def _verdict(w: Record, past: Record) -> int:
         past.verdict = RUNS_SLOW if w.slow > w.fast else RUNS_FAST
     elif w.checks >= _LEAST_CHECKS and w.slow + w.fast <= _TRUE_SHARE * w.checks:
         past.verdict = HONEST
-    if not past.verdict and w.turns >= 2 * _LEAST_CHECKS and 10 * w.doubles >= w.gaps:
-        is_even = w.steady >= _STEADY_SHARE * w.gaps and w.steady_turns >= _STEADY_SHARE * w.turns
-        in_batches = w.pause_ns > 2 * w.busy_ns and w.long_pauses >= _STEADY_SHARE * w.pauses
-        is_slow = not w.checks and _SLOW_RECORD_NS <= w.busy_ns / w.steady < _PAUSE_NS
-        if is_even and (in_batches or is_slow):
-            return BY_PROGRAM
+    elif past.verdict in (BY_PROGRAM, TOO_SMALL) and w.turns >= 2 * _LEAST_CHECKS:
+        past.verdict = HONEST
+    if not past.verdict:
+        past.verdict = TOO_SMALL if _is_too_small(w, past) else BY_PROGRAM * _is_by_program(w)
     return past.verdict
+
+
+@helper
+def _is_too_small(w: Record, past: Record) -> bool:
+    if w.gaps < 2 * _LEAST_CHECKS or w.borne >= _LEAST_CHECKS:
+        return False
+    if past.time_ns > _DATED_NS:
+        return not past.fills_seconds and past.first_ns % 10**9 >= _FIRST_MILLISECOND_NS[0]
+    is_fast = w.span_ns < _SHRUNK_GAP_NS * w.gaps and past.time_ns - past.first_ns < 4 * 10**9
+    return _SHRUNK_NS[0] < past.time_ns < _SHRUNK_NS[1] and is_fast
+
+
+@helper
+def _is_by_program(w: Record) -> bool:
+    """On a link, a small packet the other way takes no time from two large ones."""
+    if w.turns < 2 * _LEAST_CHECKS or 10 * w.doubles < w.gaps:
+        return False
+    is_even = w.steady >= _STEADY_SHARE * w.gaps and w.steady_turns >= _STEADY_SHARE * w.turns
+    is_even &= 1 / _ALIKE < (w.turn_ns / w.steady_turns) / (w.double_ns / w.doubles) < _ALIKE
+    in_batches = w.pause_ns > 2 * w.busy_ns and w.long_pauses >= _STEADY_SHARE * w.pauses
+    is_slow = 2 * w.borne <= w.checks and _SLOW_RECORD_NS <= w.busy_ns / w.steady < _PAUSE_NS
+    return is_even and (in_batches or is_slow)

@@ -14,6 +14,7 @@ from nettimer_py.capture.decode import fragments, ip, layers, links, tags, trans
 from nettimer_py.capture.decode.layers import Step
 from nettimer_py.capture.fields import Bytes, be16, copy_record, signed
 from nettimer_py.capture.frames import NO_PACKET, Frames
+from nettimer_py.capture.lengths import MOST_TRAILER_BYTES
 from nettimer_py.capture.packets import (
     DISPUTED,
     PACKET,
@@ -31,7 +32,7 @@ from nettimer_py.runtime.kernels import helper, kernel
 MAX_STEPS = 32
 _NEVER_NS = 2**63 - 1
 _LEAST_IP_BYTES, _MOST_PADDING_BYTES = 28, 46
-_MOST_TRAILER_BYTES = 64  # padding, a check sequence and a packet broker's stamp
+_SHORT_802_3_BYTES = 128  # a longer frame is not padded, and its length may be held to 1500
 
 # Given frames and, for each, the layer at which it could not be read or 0: other bytes, and the
 # places of some frames with their index into those bytes. None if it has nothing.
@@ -143,7 +144,7 @@ def _decode_frames(
         if layer == layers.ETHERNET and at + 14 <= end and be16(data, at + 12) != layers.IPV4:
             layer = _first_of_ethernet(data, at, end, wire_end)
         frame_end, steps, ip_headers, carried = wire_end, 0, 0, False
-        ip_at, pppoe_end, unknown = at, wire_end, layers.LINK_TYPE + signed(frame["link_type"])
+        ip_at, link_end, unknown = at, wire_end, layers.LINK_TYPE + signed(frame["link_type"])
         # One step can take Ethernet, IP and TCP together, which spares most frames a second.
         while layer >= 0 and steps < MAX_STEPS:
             steps += 1
@@ -155,10 +156,10 @@ def _decode_frames(
             elif layer == layers.IPV6:
                 ip_at, ip_headers = at, ip_headers + 1
                 layer, at, wire_end = ip.ipv6(data, at, end, wire_end, packet)
-            # Some modems count the frame's padding in the IP length. PPPoE's own leaves it out.
-            if ip_at + _LEAST_IP_BYTES <= pppoe_end < wire_end and pppoe_end != frame_end:
-                if wire_end - pppoe_end <= _MOST_PADDING_BYTES and ip_headers == 1:
-                    packet["ip_bytes"], wire_end = pppoe_end - ip_at, pppoe_end
+            # Some modems count the frame's padding in the IP length. The link's own leaves it out.
+            if ip_at + _LEAST_IP_BYTES <= link_end < wire_end and link_end != frame_end:
+                if wire_end - link_end <= _MOST_PADDING_BYTES and ip_headers == 1:
+                    packet["ip_bytes"], wire_end = link_end - ip_at, link_end
             end = min(end, wire_end)
             if layer == layers.TCP_HEADER:
                 layer, at, end = transport.tcp(data, at, end, wire_end, packet)
@@ -179,7 +180,9 @@ def _decode_frames(
                 packet["marks"] |= REASSEMBLED
             elif layer >= 0:
                 if layer == layers.PPPOE and at + 6 <= end:
-                    pppoe_end = at + 6 + be16(data, at + 4)
+                    link_end = at + 6 + be16(data, at + 4)
+                elif _LEAST_IP_BYTES < layer < _SHORT_802_3_BYTES:
+                    link_end = at + layer
                 unknown = max(layer, 1)
                 layer, at = _pass_header(data, at, end, layer)
 
@@ -191,7 +194,7 @@ def _decode_frames(
         elif layer == layers.DECODED and wire_end > frame_end and ip_headers == 1:
             overlong += 1
             _note_excess(packet, frame, wire_end - frame_end)
-        elif layer == layers.DECODED and frame_end - wire_end > _MOST_TRAILER_BYTES:
+        elif layer == layers.DECODED and frame_end - wire_end > MOST_TRAILER_BYTES:
             if packet["protocol"] == TCP and ip_headers == 1:
                 packet["head"] = frame_end - wire_end
                 packet["marks"] |= DISPUTED
@@ -219,12 +222,13 @@ def _note_excess(packet: Record, frame: Record, excess_bytes: int) -> None:
     """Note the payload beyond the frame's length, which is not counted, as in Wireshark.
 
     Tools that trim or anonymise set a frame's length to what they keep, and the IP length holds.
-    If the frame is longer than what was kept, either may be wrong, and the packet is not timed.
+    If the frame is longer than what was kept, either may be wrong: the packet is not timed, unless
+    TCP's sequence numbers settle it.
     A packet in a tunnel is exempt, since mirror sessions cut what they carry on purpose.
     """
     packet["unrecorded_bytes"] = min(excess_bytes, signed(packet["payload_bytes"]))
     if frame["wire_bytes"] > frame["captured_bytes"]:
-        packet["marks"] |= UNTIMED
+        packet["marks"] |= DISPUTED if packet["protocol"] == TCP else UNTIMED
 
 
 @helper

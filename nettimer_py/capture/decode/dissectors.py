@@ -28,6 +28,7 @@ _HARMLESS = {  # they never carry a flow
     *(layers.IP_PROTOCOL + n for n in (1, 2, 58, 59, 88, 89, 103, 112, 132)),  # ICMP, OSPF, SCTP...
 }
 _WORTH_ASKING = 0.2  # of the frames at hand; starting tshark takes a third of a second
+_MANY_FRAMES = 10  # are worth it among any number
 _MOST_TRIES = 4  # that found nothing, for one capture
 _SNAP_BYTES = 512
 _FIELDS = """
@@ -61,7 +62,7 @@ class Dissectors:
         kinds = {
             kind
             for kind, count in Counter(unknown[unknown > 0].tolist()).items()
-            if kind in self._fruitful or self._is_worth_asking(kind, count / len(frames))
+            if kind in self._fruitful or self._is_worth_asking(kind, count, len(frames))
         }
         places = np.flatnonzero(np.isin(unknown, list(kinds)))
         if not len(places):
@@ -85,9 +86,11 @@ class Dissectors:
             index,
         )
 
-    def _is_worth_asking(self, kind: int, share: float) -> bool:
+    def _is_worth_asking(self, kind: int, count: int, among: int) -> bool:
         is_open = kind not in self._barren and self._tries < _MOST_TRIES and not self._missing
-        return is_open and (share >= _WORTH_ASKING or kind >= layers.LINK_TYPE)
+        return is_open and (
+            count >= min(_WORTH_ASKING * among, _MANY_FRAMES) or kind >= layers.LINK_TYPE
+        )
 
     def why_skipped(self, unread: Counter[int], skipped: Counter[str], frames: int) -> str | None:
         """For a file of so many frames, if most were skipped for a reason that has a remedy."""

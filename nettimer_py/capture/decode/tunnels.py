@@ -5,6 +5,7 @@ from nettimer_py.capture.decode.layers import (
     DECODED,
     ERSPAN,
     ETHERNET,
+    GRE,
     MPLS,
     NOT_IP,
     PPP,
@@ -24,7 +25,7 @@ _ERSPAN_ETHERNET, _ERSPAN_IP = 0, 2  # frame types of type III
 
 _VXLAN_PORT, _LINUX_VXLAN_PORT, _GENEVE_PORT, _GTP_PORT, _L2TP_PORT = 4789, 8472, 6081, 2152, 1701
 _VXLAN_GPE_PORT, _MPLS_PORT, _TZSP_PORT = 4790, 6635, 37008
-_CAPWAP_PORT, _LISP_PORT = 5247, 4341
+_CAPWAP_PORT, _LISP_PORT, _GRE_PORT = 5247, 4341, 4754
 _CAPWAP_NOT_PLAIN, _CAPWAP_NATIVE = 0xFF000088, 0x100  # DTLS, a fragment or a keep-alive; 802.11
 _VXLAN_HAS_NETWORK, _GPE_HAS_PROTOCOL = 0x08, 0x04
 _GPE_IPV4, _GPE_IPV6, _GPE_ETHERNET = 1, 2, 3
@@ -90,6 +91,8 @@ def udp_tunnel(data: Bytes, at: int, end: int, packet: Record) -> Step:
             return (WIFI if header & _CAPWAP_NATIVE else ETHERNET), at + 4 * (header >> 19 & 0x1F)
     elif dport == _LISP_PORT:
         return RAW_IP, at + 8
+    elif dport == _GRE_PORT:
+        return GRE, at
     elif dport == _MPLS_PORT:
         return MPLS, at
     elif dport == _TZSP_PORT:  # how MikroTik routers stream a capture

@@ -81,16 +81,19 @@ def expand(codec: Codec, chunks: Iterator[bytes]) -> Iterator[bytes]:
     """Yield the non-empty pieces of one or more streams joined end to end.
 
     All that a chunk holds is yielded before the next is asked for. Raises ImportError if the
-    codec's package is missing, BadStream on damage, and EOFError if the last stream is cut short.
+    codec's package is missing, BadStream on damage, and EOFError if the last stream is cut short
+    or has other bytes after it.
     """
     module = importlib.import_module(codec.module)
-    stream = None
+    stream, has_ended = None, False
     for chunk in chunks:
         while True:
             if stream is None:
                 chunk = chunk.lstrip(b"\0")  # xz and tape archives pad between streams
                 if not chunk:
                     break
+                if has_ended and not any(_may_begin(chunk, magic) for magic in codec.magics):
+                    raise EOFError  # a tail
                 stream = codec.start(module)
             try:
                 piece = stream.decompress(chunk, _PIECE_BYTES)
@@ -100,8 +103,13 @@ def expand(codec: Codec, chunks: Iterator[bytes]) -> Iterator[bytes]:
             if piece:
                 yield piece
             if stream.eof:
-                chunk, stream = stream.unused_data or b"", None
+                chunk, stream, has_ended = stream.unused_data or b"", None, True
             elif not piece:
                 break
     if stream is not None:
         raise EOFError
+
+
+def _may_begin(chunk: bytes, magic: bytes) -> bool:
+    """zstd's and lz4's skippable frames differ in their first byte."""
+    return magic.startswith(chunk[: len(magic)]) or chunk[1:4] == b"\x2a\x4d\x18"

@@ -177,6 +177,8 @@ def _choose_walker(magic: bytes, stream: Stream) -> Walker:
         raise _no_header(stream)
     if not magic:
         raise NoPackets(f"{stream.name}: is empty")
+    if magic == bytes(MAGIC_BYTES):  # a crash came before anything was written to it
+        raise NoPackets(f"{stream.name}: not a capture (it begins with zeros)")
     holds = f" inside the {stream.codec.name} compression" if stream.codec else ""
     raise NotACapture(f"{stream.name}: not a capture (no pcap or pcapng header{holds})")
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
-from nettimer_py.capture.packets import ACK, ARRIVAL, DEPARTURE, RST, TCP, Record
+from nettimer_py.capture.packets import ACK, ARRIVAL, DEPARTURE, RST, SYN, TCP, Record
 from nettimer_py.flows.lookup import mix
 from nettimer_py.flows.samples import STAMP_TICK_NS
 from nettimer_py.runtime.kernels import inlined
@@ -19,18 +19,21 @@ RECENT_PACKETS = 1 << 14  # a copy that comes later than this many packets looks
 _TOLD_APART_NS = 1_000_000_000
 # Otherwise a sender may repeat itself. The window then errs towards losing samples.
 _ALIKE_NS = 500_000
-_OPENING_PACKETS = 10  # a flow that is recorded twice shows it before any packet could be resent
+_FAR_BYTES = 1 << 24  # beyond any one packet's jump; a firewall adds a random number to them all
+_ID_ROUND_NS = 7_000_000  # 65,536 full packets at 100 Gb/s
+_MOST_PIECES = 64  # of a large send, each of which takes an IP ID
+_OPENING_PACKETS = 14  # a flow that is recorded twice shows it with its first window
 
 
 @inlined
 def _is_news(packet: Record, flow: Record, back: Record) -> bool:
-    """Data or an ACK beyond all before it is no copy. That spares most packets a slow look-up."""
+    """Data or an ACK just beyond all before it is no copy. That spares most a slow look-up."""
     if packet.protocol != TCP or packet.marks & (ARRIVAL | DEPARTURE) or packet.tcp_flags & RST:
         return False
     if packet.payload_bytes:
-        return flow.has_data and signed(np.int32(packet.seq - flow.seen_high)) >= 0
+        return flow.has_data and 0 <= signed(np.int32(packet.seq - flow.seen_high)) < _FAR_BYTES
     is_ack = packet.tcp_flags & ACK and back.has_acks
-    return is_ack != 0 and signed(np.int32(packet.ack - back.acked)) > 0
+    return is_ack != 0 and 0 < signed(np.int32(packet.ack - back.acked)) < _FAR_BYTES
 
 
 @inlined
@@ -40,16 +43,18 @@ def _is_recut(packet: Record, flow: Record, shown: Record) -> bool:
     if not (packet.protocol == TCP and packet.payload_bytes > 1 and flow.has_data):
         return False
     start = flow.seen_high + signed(np.int32(packet.seq - flow.seen_high))
-    is_seen = flow.missing_high <= start and start + signed(packet.payload_bytes) <= flow.seen_high
+    is_seen = flow.missing_high <= start < flow.seen_high  # a joined one has its first piece's time
     if not is_seen or packet.marks & (ARRIVAL | DEPARTURE):
         return False
     older = signed(np.int32(flow.high_stamp - packet.tsval)) if packet.tsval else -1
     if 0 < older < _TOLD_APART_NS // STAMP_TICK_NS:
         return True
-    if not shown.duplicates and shown.packets > _OPENING_PACKETS:
-        return False
+    if not (shown.duplicates or flow.has_second_syn):
+        is_younger = 0 < signed(np.int16(packet.ip_id - flow.high_ip_id)) <= _MOST_PIECES
+        if is_younger or shown.packets > _OPENING_PACKETS:
+            return False
     # One repeated ACK may be a copy itself.
-    is_cued = flow.duplicate_acks > 1 or flow.acked < flow.recover
+    is_cued = start <= flow.acked and (flow.duplicate_acks > 1 or flow.acked < flow.recover)
     is_cued = flow.has_acks and (is_cued or flow.acked <= start < flow.reported)
     return (older == 0 or 0 <= packet.time_ns - flow.high_ns <= _ALIKE_NS) and not is_cued
 
@@ -58,12 +63,21 @@ def _is_recut(packet: Record, flow: Record, shown: Record) -> bool:
 def is_duplicate(
     packet: Record, flow: Record, back: Record, shown: Record, row: int, recent: NDArray[np.void]
 ) -> bool:
-    fingerprint = mix(mix(row, signed(0)), signed(packet.seq) << 32 | signed(packet.ack))
-    fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
+    if is_second_syn(packet, flow):
+        flow.has_second_syn = True
+        return True
+    if packet.protocol == TCP:
+        flow.ip_id_rises |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
+        flow.ip_id = packet.ip_id
+    # Where each packet has an IP ID of its own, that names it, whatever a firewall has rewritten.
+    by_id = packet.protocol == TCP and packet.ip_id != 0 and flow.ip_id_rises
     details = signed(packet.payload_bytes) << 32 | signed(packet.ip_id) << 16
     details |= signed(packet.tcp_flags) << 8 | signed(packet.marks & ARRIVAL)
-    fingerprint = mix(fingerprint, details)
+    fingerprint = mix(mix(row, signed(0)), details)
     told_apart = packet.ip_id != 0 or (packet.tsval != 0 and packet.payload_bytes > 0)
+    if not by_id:
+        fingerprint = mix(fingerprint, signed(packet.seq) << 32 | signed(packet.ack))
+        fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
     # Offload can make the copies' checksums differ, so they are compared only where needed.
     if packet.protocol != TCP or not (told_apart or packet.payload_bytes):
         fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
@@ -71,7 +85,28 @@ def is_duplicate(
     is_news = _is_news(packet, flow, back)
     repeated = not is_news and last.fingerprint == fingerprint
     if repeated:
-        window_ns = _TOLD_APART_NS if told_apart else _ALIKE_NS
-        repeated = abs(packet.time_ns - last.time_ns) <= window_ns
+        apart_ns = abs(packet.time_ns - last.time_ns)
+        repeated = apart_ns <= (_TOLD_APART_NS if told_apart else _ALIKE_NS)
+        repeated &= not by_id or _is_same_segment(packet, last, apart_ns)
     last.fingerprint, last.time_ns = fingerprint, packet.time_ns
+    last.seq, last.ack = packet.seq, packet.ack
     return repeated or (not is_news and _is_recut(packet, flow, shown))
+
+
+@inlined
+def is_second_syn(packet: Record, flow: Record) -> bool:
+    """A copy of the flow's SYN. It may have another initial number, from a firewall."""
+    if not packet.tcp_flags & SYN or not flow.has_syn or packet.marks & (ARRIVAL | DEPARTURE):
+        return False
+    is_resent = packet.seq == flow.first_seq and packet.ip_id != flow.ip_id
+    return 0 <= packet.time_ns - flow.syn_ns < _ID_ROUND_NS and not (is_resent or flow.has_fin)
+
+
+@inlined
+def _is_same_segment(packet: Record, last: Record, apart_ns: int) -> bool:
+    """Its numbers are the same, or were moved far, sooner than the IP ID could come round."""
+    moved = (
+        abs(signed(np.int32(packet.seq - last.seq))),
+        abs(signed(np.int32(packet.ack - last.ack))),
+    )
+    return max(moved) == 0 or (max(moved) >= _FAR_BYTES and apart_ns < _ID_ROUND_NS)

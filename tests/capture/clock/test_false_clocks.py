@@ -44,7 +44,7 @@ def assert_refused(capture, cause, **options):
         flows = analyzed(capture, **options)
     assert any("clock is false" in str(w.message) and cause in str(w.message) for w in said)
     assert flows[["capacity_bps", "low_bps", "throughput_bps", "rtt_s"]].isna().all(axis=None)
-    assert "false_clock" in flows["flags"][0] and "clock is false" in flows["notes"][0]
+    assert "false_clock" in flows["flags"][0] and "false clock" in flows["notes"][0]
     return flows
 
 
@@ -74,7 +74,9 @@ def test_nor_does_the_published_filter():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("times", [in_batches(100_000_000), stepping(300_000, 0.25)])
+@pytest.mark.parametrize(
+    "times", [in_batches(100_000_000), stepping(300_000, 0.25), stepping(200_000, 1)]
+)
 def test_without_timestamps_the_sizes_tell(save, times, seed):
     packets = tcp_transfer(links(load=0.2), Transfer(segments=600), seed=seed)[-1]
     frames = b.pcap_frames(save([replace(p, tsval=None) for p in packets]).read_bytes())
@@ -126,6 +128,15 @@ def test_a_coarser_unit_than_the_file_declares(save, nano, tick_ns):
     shrunk = [f._replace(time_ns=f.time_ns - f.time_ns % 10**9 * 999 // 1000) for f in frames]
     with pytest.warns(nt.NettimerWarning, match="were read as m"):
         assert_same(analyzed(b.pcap(shrunk, nano=nano)), analyzed(b.pcap(frames)))
+
+
+@pytest.mark.parametrize("snap_bytes", [54, 128])
+def test_microseconds_that_are_read_as_nanoseconds_within_one_second(snap_bytes):
+    frames = b.snapped(original("sender").frames, snap_bytes)
+    within = [f._replace(time_ns=f.time_ns - frames[0].time_ns % 10**9 + 10**8) for f in frames]
+    fractions = [f._replace(time_ns=f.time_ns - f.time_ns % 10**9 * 999 // 1000) for f in within]
+    assert_refused(b.pcap(fractions), "wrong unit")
+    assert_refused(b.pcapng([f._replace(time_ns=f.time_ns // 1000) for f in frames]), "wrong unit")
 
 
 def test_a_pcapng_in_nanoseconds_that_does_not_say_so():

@@ -9,7 +9,7 @@ import builders as b
 import numpy as np
 import pandas as pd
 import pytest
-from support import links, main_flow, merged, public
+from support import links, main_flow, merged, public, stepped
 
 import nettimer_py as nt
 from nettimer_py.analysis.sources.captures import PacketSource
@@ -28,11 +28,6 @@ RATE = pytest.approx(10e6, rel=0.002)
 @pytest.fixture(scope="module")
 def taps():
     return tcp_transfer(links(), Transfer(segments=1000))
-
-
-def stepped(packets, step_s, place=None):
-    place = place or len(packets) // 2
-    return packets[:place] + [replace(p, time_s=p.time_s + step_s) for p in packets[place:]]
 
 
 def swapped(packets):

@@ -11,7 +11,7 @@ from wrappings import WRAPPINGS
 
 from nettimer_py.capture.decode.decoder import MAX_STEPS, Decoder
 from nettimer_py.capture.frames import FRAME
-from nettimer_py.capture.packets import IPV4_PREFIX, NO_SCALING, PACKET, TCP, UDP, UNTIMED
+from nettimer_py.capture.packets import DISPUTED, IPV4_PREFIX, NO_SCALING, PACKET, TCP, UDP
 from nettimer_py.capture.tally import Tally
 
 h = bytes.fromhex
@@ -291,12 +291,12 @@ def test_extension_headers_are_not_payload():
     assert pick(packet, "dport", "ip_bytes", "payload_bytes") == (80, 137, 5)
 
 
-def test_a_packet_longer_than_its_frame_is_timed_only_if_the_frame_was_trimmed():
+def test_a_packet_longer_than_its_frame_is_disputed_unless_the_frame_was_trimmed():
     whole = b.ethernet(b.ipv4(b.tcp(bytes(1000))))
     trimmed, doubtful, sound = b.timed([whole[:128], whole[:200], whole])
     packets, tally = b.read_bytes(b.pcap([trimmed, *b.snapped([doubtful], 128), sound]))
     found = packets[["payload_bytes", "unrecorded_bytes", "marks"]].tolist()
-    assert found == [(1000, 926, 0), (1000, 854, UNTIMED), (1000, 0, 0)]
+    assert found == [(1000, 926, 0), (1000, 854, DISPUTED), (1000, 0, 0)]
     (warning,) = tally.warnings
     assert warning.startswith(
         "standard input: the IP length exceeds the recorded frame length in 2"

@@ -53,7 +53,7 @@ def test_a_tail_left_by_a_crash(form, tail):
         assert_clean(analyzed(form(FRAMES) + tail))
 
 
-@pytest.mark.parametrize("newest", [b"", WHOLE[:2], WHOLE[:10]])
+@pytest.mark.parametrize("newest", [b"", WHOLE[:2], WHOLE[:10], bytes(4096)], ids=len)
 def test_a_ring_by_a_wildcard_whose_newest_file_is_empty(tmp_path, newest):
     for number, content in enumerate([b.pcap(HALVES[1]), newest, b.pcap(HALVES[0])]):
         (tmp_path / f"ring{number}").write_bytes(content)
@@ -93,6 +93,19 @@ def test_an_anonymous_report_on_a_ring_and_an_archive_names_no_file(tmp_path):
         page = (tmp_path / "a.html").read_text()
         assert "passed over" in page and "secret" not in page and tmp_path.name not in page
     assert "overlap in time" in page
+
+
+def test_a_tail_after_a_whole_compressed_stream():
+    with pytest.warns(nt.NettimerWarning, match="every whole packet was read"):
+        assert_clean(analyzed(gzip.compress(WHOLE) + b"junk" * 20))
+
+
+def test_a_reader_is_left_where_it_stood_and_one_that_only_goes_forward_is_read_whole():
+    reader = dpkt.pcap.Reader(io.BytesIO(WHOLE))
+    assert_clean(nt.analyze(reader))
+    assert len(list(reader)) == len(FRAMES)
+    zstandard = pytest.importorskip("zstandard")
+    assert_clean(nt.analyze(zstandard.open(io.BytesIO(zstandard.compress(WHOLE)))))
 
 
 def test_a_name_that_looks_like_a_wildcard_is_first_a_name(tmp_path):
