@@ -83,7 +83,7 @@ def _add_trains(sent: list[trains.Train], pairs: Pairs, estimate: np.void) -> No
 def _doubt_if_unlike(estimate: np.void, train_bps: float) -> None:
     """A host sends a train faster than a pair; and cross traffic may blur a shaper's beat."""
     if estimate["capacity_bps"] * _MOST_SQUEEZED < train_bps:
-        estimate["notes"] |= notes.BELOW_THROUGHPUT
+        estimate["notes"] |= notes.MAYBE_UNFILLED
         estimate["confidence"], estimate["high_bps"] = LOW, np.inf
     elif estimate["capacity_bps"] > _MOST_SLOWED * train_bps:
         estimate["notes"] |= notes.RIVALS

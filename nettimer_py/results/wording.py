@@ -46,6 +46,7 @@ _SENTENCES = {
     notes.MAYBE_SHARE: "the queue is managed: if it is a fair queue, this may be one flow's share",
     notes.UNFAMILIAR: "unlike the paths that the weights were fitted on, so plain rules chose this",
     notes.BORROWED: "taken from a surer flow between the same two hosts",
+    notes.UNCONFIRMED: "the flow's last part does not show this rate, so it may have changed since",
     notes.RIVALS: "other rates fit the pairs too",
     notes.FEW_PAIRS: "few packet pairs",
     notes.COARSE_CLOCK: "coarse clock: it ticks every {tick}",
@@ -101,6 +102,7 @@ _FLAGS = {
     notes.OWN_LINK: "own_link",
     notes.FALSE_CLOCK: "false_clock",
     notes.BUCKET_MAY_HIDE: "bucket_may_hide",
+    notes.UNCONFIRMED: "unconfirmed",
 }
 _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",

@@ -10,6 +10,7 @@ import pytest
 from support import links, main_flow, merged, offloaded
 
 import nettimer_py as nt
+from nettimer_py.capture.packets import SYN
 from nettimer_py.estimators.auto.fitted import network
 from nettimer_py.estimators.auto.fitted.belief import RIGHT_RANGE, believe
 from nettimer_py.estimators.auto.measuring import records
@@ -159,6 +160,16 @@ def test_a_change_of_capacity_is_said(seen, vantage, after_bps, segments, when_s
     assert row["capacity_bps"] == pytest.approx(after_bps, rel=0.03)
     assert row["low_bps"] < min(10e6, after_bps) < max(10e6, after_bps) < row["high_bps"]
     assert row["confidence"] != "high"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rate_that_the_flows_last_part_does_not_show_is_not_high(save, seed):
+    bulk, path = Transfer(segments=2100), links(load=0.1)
+    paced = replace(bulk, pace_bps=1e6, start_s=4.0, first_seq=bulk.first_seq + 2100 * bulk.mss)
+    first, last = (tcp_transfer(path, one, seed=seed)[-1] for one in (bulk, paced))
+    row = main_flow(save(first + [packet for packet in last if not packet.flags & SYN]))
+    assert_right(row, 10e6, confidence=["medium"])
+    assert "unconfirmed" in row["flags"]
 
 
 def test_the_timeline_shows_a_change(save):

@@ -23,6 +23,7 @@ from nettimer_py.flows.samples import SENDER, Blocks, Rows
 _AGREE = 0.07  # blocks within this of each other have found the same link
 _MOST_ODDS = 200.0  # one block's vote; none is surer than that
 _GUESS_WEIGHT = 0.1
+_UNCONFIRMED_SHARE = 0.25  # of a flow's pairs, after the last block that found its rate
 _POLICED_SHARE = 0.25  # of a flow's blocks with loss
 
 
@@ -129,8 +130,12 @@ def _vote(parts: Estimates, sustained_bps: float, began_ns: int) -> np.void:
     estimate, agreeing = told[[middle]][0], told[first:last]
     surest = np.quantile(agreeing["chance"], 0.8, method="higher")
     estimate["chance"] = min(surest, votes[winner] / sums[-1])
+    since = parts["pairs"][parts["start_ns"] > agreeing["start_ns"].max()].sum()
     if estimate["chance"] >= HIGH_CHANCE:
         estimate["notes"] &= ~DOUBTS
+        if since > _UNCONFIRMED_SHARE * parts["pairs"].sum():
+            estimate["chance"] = AT_MOST_MEDIUM
+            estimate["notes"] |= notes.UNCONFIRMED
     elif not estimate["notes"] & DOUBTS:
         estimate["notes"] |= notes.RIVALS
     if 1 - votes[winner] / sums[-1] > 0.05:  # the rivals belong in the interval
