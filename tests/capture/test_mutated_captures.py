@@ -26,6 +26,10 @@ def test_the_analysis_gives_a_result_or_a_refusal(tmp_path):
     assert 0.5 < sum(accepted) / len(accepted) < 0.95
 
 
+def test_data_that_takes_no_time_proves_no_rate(tmp_path):
+    assert mutations.try_analysis("analysis:8:1229", tmp_path)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_any_nesting_of_tunnels_links_files_and_compressions_changes_nothing(tmp_path, seed):
     rng = random.Random(seed)

@@ -50,8 +50,9 @@ def rule_out(modes: Modes, series: facts.Series, known: facts.Facts) -> NDArray[
 
 def sustained_paces(series: facts.Series) -> NDArray[np.float64]:
     """For each block. Data that passed the tap may yet wait or be lost, so where both sides were
-    surveyed the slower counts."""
-    return series["sustained_pace"].reshape(-1, 2).max(axis=1)
+    surveyed the slower counts. Data that all has one time proves no rate."""
+    paces = series["sustained_pace"].reshape(-1, 2).max(axis=1)
+    return np.where(paces > 0, paces, np.inf)
 
 
 def is_full_and_flat(known: facts.Facts) -> facts.Holds:
