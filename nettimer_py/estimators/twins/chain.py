@@ -21,6 +21,7 @@ from nettimer_py.estimators.twins.modes import (
 
 _FAINT = 2
 _BY_CHANCE = 0.1  # the most false matches to expect, for a lone pair to count as a mode's twin
+_MOST_FOR_RARE = 15_000  # pairs; among more, cross packets of the usual sizes fill any place
 _USUAL_FRAMING_BYTES = 38  # Ethernet's, until a link shows its own
 _PRECISE = 0.1  # of T: a split that is known this well gives the framing
 _MORE_FRAMING_BYTES = 39  # than the next link has; any more may be a cross packet
@@ -75,6 +76,8 @@ def _rare_twin(
     gaps: Gaps, later_ns: float, framed: float, after_ns: float, longest_ns: float
 ) -> Twin | None:
     """Two pairs of one order, and one of the other just where the link before would put it."""
+    if len(gaps.longer_ns) + len(gaps.shorter_ns) > _MOST_FOR_RARE:
+        return None
     found, by_chance, width_ns = [], 0.0, 2 * gaps.width_ns
     for sign, own_ns, other_ns in (1, *gaps[:2]), (-1, *gaps[1::-1]):
         centres_ns, sizes = find_modes(own_ns[own_ns < longest_ns], gaps.width_ns)

@@ -21,6 +21,7 @@ _SURE_STRENGTH = 10
 _DELAYS_AGREE, _MOST_BEYOND_DELAYS = 0.15, 3
 _UNQUEUED = 0.05  # of a dispersion
 _LEAST_UNQUEUED = 4  # two always lie on the line that takes out the skew
+_NEAR_BY_CHANCE = 5e-4  # of the pairs may come near the least delay, though all of them queued
 # At 80% load a link's twins are about a fifth as many as the next link's. With this many of those,
 # a narrower link would have shown.
 _ENOUGH = 25
@@ -70,7 +71,7 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     gaps = Gaps.of(gaps_ns[0], gaps_ns[1], *sizes)
     bound_ns = longest_dispersion_ns(probes)
     suggested_ns, unqueued = _by_delays(probes)
-    is_attested = unqueued >= _LEAST_UNQUEUED
+    is_attested = unqueued >= max(_LEAST_UNQUEUED, _NEAR_BY_CHANCE * len(probes))
     reach = 1 + 2 * _UNQUEUED if is_attested else _MOST_BEYOND_DELAYS
     twin, shown_ns = narrowest(gaps, np.fmin(bound_ns, reach * suggested_ns + gaps.width_ns))
     confidence = NONE
