@@ -13,8 +13,8 @@ class Score(NamedTuple):
 
 SCORES = (
     Score("47 flows that other people captured", "89%", "0 of 19", "53%"),
-    Score("570 on simulated access networks", "93%", "2 of 460", "49%"),
-    Score("92 simulated lines, down", "87%", "0 of 74", "-"),
-    Score("92 simulated lines, up", "52%", "0 of 30", "-"),
-    Score("28 lines faster than every server, down", "64%", "1 of 1", "-"),
+    Score("570 on simulated access networks", "95%", "2 of 470", "49%"),
+    Score("97 simulated lines, down", "85%", "0 of 75", "-"),
+    Score("97 simulated lines, up", "56%", "0 of 22", "-"),
+    Score("23 lines faster than every server, down", "65%", "1 of 1", "-"),
 )
