@@ -46,8 +46,10 @@ class Probes:
 
     def judge(self, judge_pairs: Judge, estimate: np.void) -> None:
         judge_pairs(self.pairs, estimate)
+        if self.is_tcp:
+            return
         together = self.pairs[sent_together(self.pairs)]
-        if len(together) and not self.is_tcp:
+        if len(together):
             _doubt_if_as_sent(together, estimate)
         if self.trains:
             _add_trains(self.trains, together, estimate)

@@ -130,9 +130,9 @@ def _vote(parts: Estimates, sustained_bps: float, began_ns: int) -> np.void:
     estimate, agreeing = told[[middle]][0], told[first:last]
     surest = np.quantile(agreeing["chance"], 0.8, method="higher")
     estimate["chance"] = min(surest, votes[winner] / sums[-1])
-    since = parts["pairs"][parts["start_ns"] > agreeing["start_ns"].max()].sum()
     if estimate["chance"] >= HIGH_CHANCE:
         estimate["notes"] &= ~DOUBTS
+        since = parts["pairs"][parts["start_ns"] > agreeing["start_ns"].max()].sum()
         if since > _UNCONFIRMED_SHARE * parts["pairs"].sum():
             estimate["chance"] = AT_MOST_MEDIUM
             estimate["notes"] |= notes.UNCONFIRMED

@@ -65,7 +65,7 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     if sizes is None:
         estimate["notes"] = notes.NEEDS_TWINS
         return
-    orders, mean_bytes = _orders(probes, *sizes), sum(sizes) / 2
+    orders = _orders(probes, *sizes)
     estimate["pairs"] = np.count_nonzero(orders[0] | orders[1])
     probes, gaps_ns = probes[orders[0] | orders[1]], [probes.gap_ns[order] for order in orders]
     gaps = Gaps.of(gaps_ns[0], gaps_ns[1], *sizes)
@@ -80,10 +80,10 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     elif twin and probes.gap_ns.mean() <= _MOST_UNEXPLAINED * shown_ns:
         confidence = MEDIUM if _rules_out_narrower(twin, gaps) else LOW
     if twin and confidence:
-        state(estimate, 8e9 * mean_bytes / twin.dispersion_ns, confidence, mean_bytes)
+        state(estimate, 8e9 * gaps.mean_bytes / twin.dispersion_ns, confidence, gaps.mean_bytes)
     estimate["notes"] = {HIGH: 0, NONE: notes.NO_TWIN_MODES}.get(confidence, notes.WEAK_TWINS)
     if confidence <= LOW:
-        estimate["low_bps"] = 8e9 * mean_bytes / bound_ns
+        estimate["low_bps"] = 8e9 * gaps.mean_bytes / bound_ns
         estimate["high_bps"] = estimate["high_bps"] if confidence else np.inf
 
 
