@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import fsspec
+from fsspec.implementations.cached import CachingFileSystem
 
 from nettimer_py.errors import NettimerError
 
@@ -33,8 +34,10 @@ def open_location(url: str) -> tuple[Any, str]:
 
 def has_buckets(files: Any) -> bool:
     """Such a store has no folders to make, and an object appears only when it is whole."""
+    if isinstance(files, CachingFileSystem):
+        return has_buckets(files.fs)
     protocols = {files.protocol} if isinstance(files.protocol, str) else {*files.protocol}
-    return bool(_OBJECT_STORES & protocols) or (hasattr(files, "fs") and has_buckets(files.fs))
+    return bool(_OBJECT_STORES & protocols)
 
 
 def is_marker(path: str) -> bool:

@@ -99,7 +99,7 @@ def _find_jobs(folder: str, pattern: str, dataset: Dataset) -> tuple[str, list[J
     for path, info in sorted(found.items()):
         name = path.removeprefix(root.rstrip("/")).lstrip("/")
         is_hidden = any(part.startswith(".") for part in name.split("/"))
-        if not name or is_marker(path) or path in folders:
+        if not name or is_marker(path) or (path in folders and info["size"] == 0):
             continue
         if is_hidden or path.startswith(outputs) or not fnmatch.fnmatchcase(name, pattern):
             continue

@@ -25,7 +25,7 @@ from nettimer_py.capture.frames import FRAME, Frames
 from nettimer_py.capture.packets import PACKET, UNTIMED, Packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
-from nettimer_py.options.sources import Filtered, Opened, both_filters
+from nettimer_py.options.sources import Filtered, both_filters
 
 _MAX_BATCH_PACKETS = 1 << 20  # about 100 MB; a larger batch would be no faster
 # Each index of frames comes with the function that filters its packets in place.
@@ -183,7 +183,7 @@ def _in_time_order(sources: Sequence[Source]) -> list[Source]:
 def _first_time_ns(source: Source) -> int | None:
     with contextlib.suppress(NoPackets, NotACapture), contextlib.ExitStack() as stack:
         opened = stack.enter_context(open_stream(source))
-        if opened.peek(len(ZIP_MAGIC)) == ZIP_MAGIC and not isinstance(source, Opened):
+        if opened.peek(len(ZIP_MAGIC)) == ZIP_MAGIC and not isinstance(source, zips.Member):
             members = stack.enter_context(zips.members(source, opened))
             return min(filter(None, map(_first_time_ns, members)), default=None)
         stream, _ = stack.enter_context(open_capture(source, opened, Tally()))

@@ -99,6 +99,13 @@ def test_an_ip_length_beyond_the_frames_is_settled_by_the_sequence(misstate):
         assert_same(analyzed(b.pcap(frames)), clean("receiver"))
 
 
+def test_an_ip_length_that_nothing_settles_is_not_timed():
+    frame = next(frame for frame in FRAMES if frame.wire_bytes == 1514)
+    with pytest.warns(nt.NettimerWarning, match="IP length exceeds"):
+        flows = analyzed(b.pcap([b.patched(frame, 16, struct.pack(">H", 3000))]))
+    assert flows["payload_bytes"][0] == 1448 and flows["start"].isna().all()
+
+
 def test_large_sends_without_a_length_and_with_a_trailer():
     frames = (
         b.patched(f, 16, bytes(2))._replace(wire_bytes=f.wire_bytes + 16)

@@ -14,6 +14,7 @@ from support import SAMPLES, need_programs
 
 import nettimer_py as nt
 from nettimer_py.capture.files import pcapng, zips
+from nettimer_py.options.sources import sources_of
 
 FRAMES = original("receiver").frames
 WHOLE, HALVES = b.pcap(FRAMES), (FRAMES[:500], FRAMES[500:])
@@ -112,6 +113,13 @@ def test_a_name_that_looks_like_a_wildcard_is_first_a_name(tmp_path):
     (tmp_path / "a[1]").write_bytes(WHOLE)
     (tmp_path / "a1").write_bytes(b.pcap([]))
     assert_clean(nt.analyze(tmp_path / "a[1]"))
+
+
+def test_zip_archives_in_open_files_are_read_in_order_of_time():
+    packets, _ = b.read_files(
+        *sources_of([io.BytesIO(zipped({"a": b.pcap(h)})) for h in HALVES[::-1]])
+    )
+    assert list(packets["time_ns"]) == [frame.time_ns for frame in FRAMES]
 
 
 def test_a_zip_archive(tmp_path):
