@@ -1,8 +1,9 @@
 """Spoil a lab capture in the ways that real ones are.
 
-It may be begun late or ended early; be stamped by a coarse clock, a busy host or a virtual machine;
-be cut to a short snap length; or lack some packets, or a whole direction. Its sender may have a
-slow TCP clock, and its path may be switched, and so leave the TTL alone.
+It may be begun late or ended early; be stamped by a coarse clock, a busy host, a virtual machine or
+a program that reads it in batches; be cut to a short snap length; or lack some packets, or a whole
+direction. Its sender may have a slow TCP clock, and its path may be switched, and so leave the TTL
+alone.
 """
 
 from random import Random
@@ -26,6 +27,7 @@ def spoil(sides: list[Packets], truth: Truth, rng: Random, may_be_one_way: bool)
     snapped, drops = rng.random() < 0.25, 0.05 * rng.random() * (rng.random() < 0.1)
     switched, one_way = rng.random() < 0.25, may_be_one_way and rng.random() < 0.06
     stamp_ms = rng.choice([1] * 8 + [4, 10])
+    in_batches = rng.random() < 0.06
     spoiled = []
     for side in sides:
         packets = side[int(start * len(side)) : int(stop * len(side)) + 1].copy()
@@ -33,8 +35,10 @@ def spoil(sides: list[Packets], truth: Truth, rng: Random, may_be_one_way: bool)
             stalls = np.where(noise.random(len(packets)) < stall_share, 10, 1)
             late_ns = noise.exponential(jitter_ns * stalls).astype(np.int64)
             packets["time_ns"] = np.maximum.accumulate(packets["time_ns"] + late_ns)
-            if not np.any(side["time_ns"] % 1000):
-                packets["time_ns"] -= packets["time_ns"] % 1000
+        if in_batches:
+            packets["time_ns"] = _as_read(packets["time_ns"], packet_ns, noise)
+        if not np.any(side["time_ns"] % 1000):
+            packets["time_ns"] -= packets["time_ns"] % 1000
         packets["time_ns"] -= packets["time_ns"] % tick_ns
         for name in ("tsval", "tsecr"):
             packets[name] = (packets[name] + (stamp_ms - 1)) // stamp_ms
@@ -61,6 +65,19 @@ def _part(rng: Random, truth: Truth, packets: int) -> tuple[float, float]:
     share = np.exp(rng.uniform(np.log(min(20 / packets, 0.5)), 0)) ** rng.choice([0.5, 1])
     start = 0 if kind < 0.4 else rng.uniform(0, 1 - share)
     return start, start + share
+
+
+def _as_read(times_ns: np.ndarray, packet_ns: float, noise: np.random.Generator) -> np.ndarray:
+    """The reader wakes by a timer, or when so many packets wait, and takes a while over each."""
+    if noise.random() < 0.7:
+        period_ns = int(np.clip(packet_ns * 10 ** noise.uniform(0.3, 2), 2e5, 6e7))
+        woken_ns = (times_ns // period_ns + 1) * period_ns
+    else:
+        last = np.arange(len(times_ns)) | 2 ** noise.integers(3, 7) - 1
+        woken_ns = times_ns[np.minimum(last, len(times_ns) - 1)]
+    each_ns = min(10 ** noise.uniform(3, 4.7), packet_ns / 4)
+    spent_ns = np.cumsum(each_ns * noise.uniform(0.8, 1.2, len(times_ns))).astype(np.int64)
+    return spent_ns + np.maximum.accumulate(woken_ns - np.append(0, spent_ns[:-1]))
 
 
 def _tick_ns(rng: Random, packet_ns: float) -> int:
