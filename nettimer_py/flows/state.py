@@ -109,8 +109,9 @@ DIRECTION = np.dtype(
         ("ip_id", "u2"),
         ("high_ip_id", "u2"),
         ("serial", "u2"),  # the low half of a datagram's first four bytes
-        ("ip_id_counts", "?"),
-        ("ip_id_rises", "?"),
+        ("ip_id_counts", "?"),  # the latest datagram's rose by 1
+        ("ip_id_rises", "?"),  # or by a little
+        ("ip_id_varies", "?"),  # in TCP: it has changed at some time
         ("has_second_syn", "?"),  # so it is recorded twice
         ("serial_counts", "u1"),  # how often running
         ("offered_shift", "u1"),  # as its SYN had it

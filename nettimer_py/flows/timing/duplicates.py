@@ -67,10 +67,10 @@ def is_duplicate(
         flow.has_second_syn = True
         return True
     if packet.protocol == TCP:
-        flow.ip_id_rises |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
+        flow.ip_id_varies |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
         flow.ip_id = packet.ip_id
     # Where each packet has an IP ID of its own, that names it, whatever a firewall has rewritten.
-    by_id = packet.protocol == TCP and packet.ip_id != 0 and flow.ip_id_rises
+    by_id = packet.protocol == TCP and packet.ip_id != 0 and flow.ip_id_varies
     details = signed(packet.payload_bytes) << 32 | signed(packet.ip_id) << 16
     details |= signed(packet.tcp_flags) << 8 | signed(packet.marks & ARRIVAL)
     fingerprint = mix(mix(row, signed(0)), details)
