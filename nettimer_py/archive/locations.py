@@ -10,19 +10,23 @@ from fsspec.implementations.cached import CachingFileSystem
 
 from nettimer_py.errors import NettimerError
 
-_PASSWORD = re.compile(r"(://[^/:@\s]*):(?!\d+/[^@\s]*/)(?:(?!://)\S)*@")
+# A space may be part of a password. But within a message, it is all that shows where a URL ends.
+_PASSWORD, _PASSWORD_IN_TEXT = (
+    re.compile(rf"(://[^/:@{end}]*):(?!\d+/[^@{end}]*/)(?:(?!://)[^{end}])*@")
+    for end in (r"\n", r"\s")
+)
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "abfs", "abfss", "az", "oss", "oci"}
 
 
-def without_passwords(text: str) -> str:
-    return _PASSWORD.sub(r"\1@", text)
+def without_passwords(url: str) -> str:
+    return _PASSWORD.sub(r"\1@", url)
 
 
 def _hiding(url: str, message: str) -> str:
     """A store may quote its URL's password in a form of its own, as part of a bucket's name."""
     for found in _PASSWORD.finditer(url):
         message = message.replace(found[0].removeprefix(found[1]), "@")
-    return without_passwords(message)
+    return _PASSWORD_IN_TEXT.sub(r"\1@", message)
 
 
 def open_location(url: str) -> tuple[Any, str]:

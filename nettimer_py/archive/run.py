@@ -53,15 +53,15 @@ def run(
         source, jobs = _find_jobs(request.folder, pattern, dataset)
     with plain_errors(request.output):
         dataset.prepare({"folder": without_passwords(source), **_settings(request)})
-        waiting = sorted(dataset.still_to_do(jobs), key=lambda job: -job.size_bytes)
+        waiting = sorted(dataset.still_to_do(jobs), key=lambda job: -job.weight)
         progress = Progress(len(jobs), len(jobs) - len(waiting))
         request = Request(source, _absolute(request.output), request.options, request.selection)
-        with bar(sum(job.size_bytes for job in waiting)) as advance:
+        with bar(sum(job.weight for job in waiting)) as advance:
             outcomes = _outcomes(request, waiting, scheduler, workers, waits or tell)
             for outcome in outcomes if waiting else ():
                 _record(outcome, progress, tell)
                 if advance:
-                    advance(outcome.job.size_bytes)
+                    advance(outcome.job.weight)
         dataset.tidy()
     return progress
 

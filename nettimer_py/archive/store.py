@@ -42,14 +42,19 @@ _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated"
 class Job:
     name: str  # the capture's path within the archive
     path: str  # as its file system knows it
-    size_bytes: int  # 1 where the store does not tell
+    size_bytes: int | None  # some stores do not tell
     part: str
 
     @classmethod
     def of(cls, name: str, path: str, info: dict[str, Any]) -> "Job":
         age = next((info[key] for key in _AGE_KEYS if key in info), None)
         part = f"{_digest(name)[:20]}-{_digest(str((info['size'], age)))[:8]}.parquet"
-        return cls(name, path, 1 if info["size"] is None else info["size"], part)
+        return cls(name, path, info["size"], part)
+
+    @property
+    def weight(self) -> int:
+        """Its share of the work."""
+        return self.size_bytes or 1
 
 
 def _digest(text: str) -> str:

@@ -94,6 +94,7 @@ def test_a_dead_endpoint_is_one_line(monkeypatch, tmp_path):
     [
         ("sftp://ann:se:cr@t@host:22/a", "sftp://ann@host:22/a"),
         ("cache::s3://key:se/cr+t@bucket/a", "cache::s3://key@bucket/a"),
+        ("sftp://ann:two words@host/a b", "sftp://ann@host/a b"),
         ("http://host:8080/a/b@c", "http://host:8080/a/b@c"),
         ("ftp://a:b@one/x and ftp://c:d@two/y", "ftp://a@one/x and ftp://c@two/y"),
     ],
