@@ -44,8 +44,14 @@ class Layout:
             **self.support(estimates),
             **more,
             **self.causes(estimates),
-            **({"community_id": community_ids(rows)} if self._options.community_id else {}),
+            **self.community(rows, rows),
         }
+
+    def community(self, found: Findings, rows: Rows) -> Columns:
+        """Where it is asked for, the last column of a view by flow."""
+        if not self._options.community_id:
+            return {}
+        return {"community_id": community_ids(rows)[np.searchsorted(rows["row"], found["row"])]}
 
     def owners(self, found: Findings, rows: Rows) -> Columns:
         """The columns that say which flow each finding is of."""

@@ -125,8 +125,7 @@ def add_options(
     group.add_argument(
         "--community-id",
         action="store_true",
-        help="for analyze, live and batch: add each flow's Community ID, which joins it to Zeek's "
-        "and Suricata's logs",
+        help="add a column with each flow's Community ID, as in Zeek's and Suricata's logs",
     )
     group.add_argument(
         "--max-flows",

@@ -141,3 +141,11 @@ def test_the_community_ids_of_the_specification(tmp_path, layer, ends, expected)
     flows = nt.analyze(path, community_id=True)
     assert list(flows.iloc[:, -1]) == [f"1:{expected}"] * 2 and flows.columns[-1] == "community_id"
     assert "community_id" not in nt.analyze(path)
+
+
+@pytest.mark.parametrize("view", [nt.timeline, nt.samples, nt.modes])
+def test_every_view_by_flow_gives_its_flows_community_id(view):
+    capture, names = SAMPLES / "several_flows.pcap", ["src", "sport", "dport", "community_id"]
+    flows, rows = (how(capture, community_id=True) for how in (nt.analyze, view))
+    known, given = (set(table[names].itertuples(index=False)) for table in (flows, rows))
+    assert rows.columns[-1] == "community_id" and len(given) > 1 and given <= known

@@ -77,6 +77,7 @@ def timeline(source: PacketSource, options: Options, step: int | None = None) ->
         **layout.verdict(estimates),
         **layout.support(estimates),
         **layout.causes(estimates),
+        **layout.community(estimates, rows),
     }
     return layout.result("timeline", columns)
 
@@ -107,6 +108,7 @@ def samples(source: PacketSource, options: Options) -> Result:
         "sent_bps": sent,
         "received_bps": received,
         **dict(zip("dprf", stages, strict=True)),
+        **layout.community(found, rows),
     }
     return layout.result("samples", columns)
 
@@ -138,6 +140,7 @@ def modes(source: PacketSource, options: Options) -> Result:
         **layout.span(estimates),
         "evidence": wording.describe_rivals(rivals),
         "facts": wording.describe_facts(estimates["facts"]),
+        **layout.community(estimates, rows),
     }
     return layout.result("modes", columns)
 
