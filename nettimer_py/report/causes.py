@@ -4,10 +4,9 @@ import math
 
 from nettimer_py.options.probe import METHODS as PROBE_METHODS
 from nettimer_py.report.cells import Row
-from nettimer_py.results.wording import duration, rate, size
+from nettimer_py.results.wording import BLOATED_S, duration, rate, size
 
 _LONG_QUEUE_S, _LONG_QUEUE_SHARE = 0.002, 0.25  # of the round trip
-_BLOATED_S = 0.05
 _WINDOW_EXPLAINS = 0.6  # a flow that got less of what its window allows waited for the reader
 
 
@@ -101,7 +100,7 @@ def _queue(row: Row) -> str:
     if not delay_s > _LONG_QUEUE_S or delay_s < _LONG_QUEUE_SHARE * row["rtt_s"]:
         return ""
     held = "" if math.isnan(row["queue_bytes"]) else f" that held about {size(row['queue_bytes'])}"
-    remedy = "; a managed queue, such as fq_codel or CAKE, would cut that" * (delay_s > _BLOATED_S)
+    remedy = "; a managed queue, such as fq_codel or CAKE, would cut that" * (delay_s > BLOATED_S)
     return f"Packets waited {duration(1e9 * delay_s)} in a queue{held}{remedy}."
 
 

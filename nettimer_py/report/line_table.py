@@ -11,6 +11,7 @@ from nettimer_py.results.columns import Result
 _MOST_HOSTS, _MOSTLY = 20, 10
 _NEAR = 0.5
 LEADING_HOSTS = 3  # above a table of flows
+REPORTED_HOSTS = 10  # in a report over a dataset
 WAYS = {"down": "Download", "up": "Upload"}
 
 
@@ -44,8 +45,11 @@ def why_none(capture: dict[str, Any]) -> str:
 
 
 def answer(result: Result, width: int) -> list[str]:
-    """What a report leads with."""
-    said = verdict_lines(rows_of(result.columns)[:2], width, every=True)
+    """What a report leads with. One over a dataset may have several hosts."""
+    rows = rows_of(result.columns)
+    said = verdict_lines(rows[: 2 * REPORTED_HOSTS], width, every=True)
+    if (more := len(rows) // 2 - REPORTED_HOSTS) > 0:
+        return [*said, f"{more} more hosts had less data; name one with --host."]
     return said[:-1] or lines(result, width)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from nettimer_py.options.analysis import FRAMINGS
 from nettimer_py.options.rates import Claim
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import rate, size
+from nettimer_py.results.wording import BLOATED_S, duration, rate, size
 
 CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot tell"
 
@@ -60,13 +60,17 @@ def _untested(row: Row) -> Row:
 
 def _test(row: Row, claimed_bps: float) -> Row:
     verdict, why = _verdict(row, claimed_bps)
-    reason = " ".join(filter(None, (_carries(row), why, _delivered(row, claimed_bps))))
+    reason = _account(row, why, claimed_bps)
     return row | {"claimed_bps": claimed_bps, "verdict": verdict, "reason": reason}
 
 
 def in_words(row: Row) -> str:
     """What the line can carry and what it delivered; with the verdict's reason, if it has one."""
-    return str(row.get("reason") or f"{_carries(row)} {_delivered(row)}".strip())
+    return str(row.get("reason") or _account(row))
+
+
+def _account(row: Row, why: str = "", claimed_bps: float = math.inf) -> str:
+    return " ".join(filter(None, (_carries(row), why, _delivered(row, claimed_bps), _queue(row))))
 
 
 def _trusted_bps(row: Row) -> float:
@@ -140,7 +144,7 @@ def _why_a_bound(row: Row, claim: str, claimed_bps: float) -> str:
     )
 
 
-def _delivered(row: Row, claimed_bps: float = math.inf) -> str:
+def _delivered(row: Row, claimed_bps: float) -> str:
     """A gap to the lesser of the line and the claim is given its cause."""
     if math.isnan(row["delivered_bps"]):
         return ""
@@ -155,3 +159,14 @@ def _delivered(row: Row, claimed_bps: float = math.inf) -> str:
         return f"{got}."
     loss = "many" if math.isnan(row["loss_share"]) else f"{row['loss_share']:.1%} of its"
     return f"{got}: {_GAPS[row['limited_by']].format(loss=loss)}."
+
+
+def _queue(row: Row) -> str:
+    """A dataset may have recorded its lines without one."""
+    delay_s = row.get("queue_delay_s", math.nan)
+    if not delay_s > BLOATED_S or row["payload_bytes"] < _LEAST_TRANSFER_BYTES:
+        return ""
+    return (
+        f"Its packets waited {duration(1e9 * delay_s)} in a queue, which can make calls and pages "
+        "lag during a transfer."
+    )

@@ -61,6 +61,7 @@ _KINDS = {
     **dict.fromkeys(["loss_share", "policed_bps", "best_path_bps"], float),
 }
 _OF_A_CLAIM = {"claimed_bps": float, "verdict": str, "reason": str}
+_LAST = {"queue_delay_s": float}  # later than a claim's columns, and so after them
 
 
 def line_rows(found: Lines) -> list[dict[str, Any]]:
@@ -76,7 +77,7 @@ def with_verdicts(rows: list[dict[str, Any]], claim: Claim | None) -> list[dict[
 
 
 def line_columns(rows: list[dict[str, Any]], claim: Claim | None = None) -> Columns:
-    return tabulate(rows, _KINDS | (_OF_A_CLAIM if claim else {}))
+    return tabulate(rows, _KINDS | (_OF_A_CLAIM if claim else {}) | _LAST)
 
 
 def columns_of(found: Lines) -> Columns:
@@ -92,8 +93,9 @@ def columns_of(found: Lines) -> Columns:
         "narrow_link": Labels(found["place"], [_PLACES[place][0] for place in sorted(_PLACES)]),
         "limited_by": Labels(found["cause"], CAUSES),
         "loss_share": found["loss_share"].round(6),
+        "queue_delay_s": found["queue_ns"].round(-3) / 1e9,
     }
-    return {name: others[name] if name in others else found[name].copy() for name in _KINDS}
+    return {n: others[n] if n in others else found[n].copy() for n in _KINDS | _LAST}
 
 
 def _notes(line: np.void) -> str:

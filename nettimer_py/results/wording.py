@@ -11,6 +11,8 @@ from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates
 from nettimer_py.results.columns import Labels
 
+BLOATED_S = 0.05  # a wait in a queue that people notice
+
 _SENTENCES = {
     notes.NO_DATA: "no data in this direction",
     notes.FALSE_CLOCK: "false clock: some or all of these packets' times are not their own, and "

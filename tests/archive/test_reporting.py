@@ -1,14 +1,18 @@
 """One report over a dataset."""
 
 import hashlib
+import json
+import shutil
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
-from support import browsing
+from support import browsing, merged
 
 import nettimer_py as nt
 from nettimer_py.archive import task
 from nettimer_py.archive.store import Dataset, Job
+from nettimer_py.cli.entry import main
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.selection import Selection
 from nettimer_py.simulator.capture import Clock, write_pcap
@@ -54,6 +58,31 @@ def test_hosts_can_be_chosen_and_hidden_but_nothing_analysed_again(archive, tmp_
     assert "192.168" not in page.read_text(encoding="utf-8")
     with pytest.raises(nt.NettimerError, match="already analysed"):
         nt.write_report(archive[1], page, window=100)
+
+
+def test_the_command_prints_each_lines_answer_and_counts_the_rest(tmp_path, capsys):
+    hosts = [f"192.168.{number}.9" for number in range(12)]
+    homes = (browsing([Link(2e7, 0.002)], host=host, segments=30) for host in hosts)
+    write_pcap(path := tmp_path / "a.pcap", merged(*homes))
+    Dataset(dataset := str(tmp_path / "dataset")).prepare({})
+    request = task.Request(str(tmp_path), dataset, Options(), Selection())
+    task.analyse_one(request, Job.of(path.name, str(path), {"size": None}))
+    assert main(["report", dataset, "-o", str(tmp_path / "r.html")]) == 0
+    said = capsys.readouterr().out
+    assert sum(f"Download of {host}" in said for host in hosts) == 10 and "2 more hosts" in said
+
+
+def test_lines_that_were_recorded_without_their_queue_still_open(archive, tmp_path):
+    dataset = shutil.copytree(archive[1], tmp_path / "dataset")
+    for part in dataset.glob("*.parquet"):
+        table = pq.read_table(part)
+        rows = json.loads(table.schema.metadata[b"nettimer.lines"])
+        for row in rows:
+            del row["queue_delay_s"]
+        metadata = table.schema.metadata | {b"nettimer.lines": json.dumps(rows)}
+        pq.write_table(table.replace_schema_metadata(metadata), part)
+    old, new = (nt.write_report(d, tmp_path / "r", claimed="20M") for d in (dataset, archive[1]))
+    assert old.equals(new)
 
 
 def test_a_dataset_of_format_1_says_what_it_lacks(tmp_path):

@@ -18,6 +18,7 @@ TRANSFERS = [
     ("delivered_bps", "f8"),  # by the long flow that got most, with those that shared its link
     ("cause", "u1"),  # of that flow
     ("loss_share", "f8"),
+    ("queue_ns", "f8"),
     ("policed_bps", "f8"),
     ("best_path_bps", "f8"),
     ("lone_floor_bps", "f8"),  # what the flows prove, if they are all of one peer
@@ -71,9 +72,9 @@ def describe(flows: Entries, found: NDArray[np.void]) -> None:
     rates_bps = np.fmax(np.minimum(rates_bps, told["sustained_bps"]), told["throughput_bps"])
     long = np.flatnonzero(flows["is_long"] & (rates_bps > 0))
     best = long[best_places(lines[long], -long, rates_bps[long])]
-    found["delivered_bps"] = found["loss_share"] = np.nan
+    found["delivered_bps"] = found["loss_share"] = found["queue_ns"] = np.nan
     found["delivered_bps"][lines[best]] = rates_bps[best]
-    for name in ("cause", "loss_share"):
+    for name in ("cause", "loss_share", "queue_ns"):
         found[name][lines[best]] = told[name][best]
     # If a transfer got clearly more than a policer's rate, that is one peer's own.
     policed_bps = greatest(told["policed_bps"], lines, count)

@@ -10,13 +10,13 @@ import numpy as np
 from nettimer_py.options.brief import Brief
 from nettimer_py.options.selection import Selection
 from nettimer_py.report.cells import Row
+from nettimer_py.report.line_table import REPORTED_HOSTS
 from nettimer_py.report.page import line_plots, repeating, templates
 from nettimer_py.report.page.names import Names
 from nettimer_py.results import claims
 from nettimer_py.results.columns import Columns, tabulate
 from nettimer_py.results.wording import rate
 
-MOST_LINES = 10
 _SUMMARY = {
     **{"host": str, "direction": str, "captures": int, "measured": int},
     **dict.fromkeys(["best_bps", "usual_bps", "worst_bps", "low_bps"], float),
@@ -95,7 +95,7 @@ def render_history(
     name: str, captures: list[Capture], lines: dict[str, list[Row]], brief: Brief, wanted: Selection
 ) -> str:
     name = "dataset" if brief.anonymize else name
-    shown = [_shown(number, rows) for number, rows in enumerate([*lines.values()][:MOST_LINES])]
+    shown = [_shown(n, rows) for n, rows in enumerate([*lines.values()][:REPORTED_HOSTS])]
     starts = [capture.start for capture in captures if capture.start is not None]
     return templates.render(
         "history.html",
