@@ -113,6 +113,12 @@ class PacketSource:
 
     def _check_ends(self, ends: TwoEnds) -> None:
         sender, receiver = (os.fspath(side[0]) for side in self._inputs.sides)
+        for tally in () if ends.shared else self.tallies:
+            if tally.mistimed:
+                raise CaptureError(
+                    f"{vetting_warnings(tally)[0]}. None is left that {sender} and {receiver} "
+                    "share: give the capture with the true clock alone"
+                )
         if not ends.shared and self._inputs.selection.display_filter:
             raise CaptureError(
                 f"{sender} and {receiver} share no packet that passes the display filter, "

@@ -68,6 +68,16 @@ def test_false_times_give_no_number_and_no_bound(name, fault):
     assert list(flows["payload_bytes"]) == list(clean(name)["payload_bytes"])
 
 
+@pytest.mark.parametrize("end", ["sender", "receiver"])
+def test_of_two_ends_the_one_with_a_false_clock_is_named(tmp_path, end):
+    true = original("receiver").frames
+    ends = {name: tmp_path / name for name in ("sender", "receiver")}
+    for name, path in ends.items():
+        path.write_bytes(b.pcap(restamped(true, stepping(10**6)) if name == end else true))
+    with pytest.raises(nt.NettimerError, match=f"{end}: its clock is false.*true clock alone"):
+        nt.analyze(**ends)
+
+
 def test_nor_does_the_published_filter():
     frames = restamped(original("receiver").frames, stepping(1000))
     assert_refused(b.pcap(frames), "made up", method="nettimer")
