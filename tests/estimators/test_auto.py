@@ -11,9 +11,13 @@ from support import links, main_flow, merged, offloaded
 
 import nettimer_py as nt
 from nettimer_py.capture.packets import SYN
+from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto.fitted import network
 from nettimer_py.estimators.auto.fitted.belief import RIGHT_RANGE, believe
 from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.auto.method import Auto
+from nettimer_py.estimators.estimate import blank_estimates
+from nettimer_py.flows.samples import ROW
 from nettimer_py.simulator.capture import EPOCH_NS, Clock
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -170,6 +174,37 @@ def test_a_rate_that_the_flows_last_part_does_not_show_is_not_high(save, seed):
     row = main_flow(save(first + [packet for packet in last if not packet.flags & SYN]))
     assert_right(row, 10e6, confidence=["medium"])
     assert "unconfirmed" in row["flags"]
+
+
+def sure_parts(**fields):
+    """Of one flow, with a value of each field for each part."""
+    parts = blank_estimates(len(fields["sustained_bps"]))
+    parts["start_ns"], parts["end_ns"] = np.arange(len(parts)), np.arange(len(parts)) + 1
+    parts["pairs"], parts["support"], parts["chance"] = 2000, 1000, 0.99
+    for name, values in fields.items():
+        parts[name] = values
+    parts["low_bps"] = parts["high_bps"] = parts["capacity_bps"]
+    return Auto(whole_flows=True).conclude(parts, np.zeros(1, ROW))[0]
+
+
+@pytest.mark.parametrize(
+    ("later_bps", "sustained_bps", "is_change"),
+    [(5e6, 2e6, False), (2.5e6, 1e6, False), (5e6, 4.5e6, True), (6e6, 2e6, True)],
+)
+def test_half_the_rate_that_is_not_kept_up_is_a_share(later_bps, sustained_bps, is_change):
+    estimate = sure_parts(capacity_bps=[1e7, later_bps], sustained_bps=[9e6, sustained_bps])
+    assert bool(estimate["notes"] & notes.CHANGED) == is_change
+
+
+@pytest.mark.parametrize(
+    ("sustained_bps", "is_policed"),
+    [([2e6, 2e6, 2e6], True), ([9e6, 2e6, 2e6], True), ([2e6, 2e6, 4e6], False)],
+)
+def test_only_the_opening_burst_may_outrun_a_policer(sustained_bps, is_policed):
+    estimate = sure_parts(
+        capacity_bps=2e7, sustained_bps=sustained_bps, policed_bps=[np.nan, 2e6, np.nan]
+    )
+    assert bool(estimate["notes"] & notes.POLICED) == is_policed
 
 
 def test_the_timeline_shows_a_change(save):

@@ -19,6 +19,7 @@ _LEAST_PAIRS = 100  # in a block that is split
 _HELD, _GONE = 0.1, 0.25  # a mode has this share of a quarter, and this much of that in another
 _BUCKET_PAIRS, _BUCKET_RATIO = 80, 6
 _MOST_RISE = 15
+_SHARES, _EXACTLY, _KEPT_UP = np.array([2, 3, 4]), 0.015, 0.6
 _LEAST_SIDE = 0.1  # of the block
 _BLIPS = 16  # in a flow of more blocks than this, one block alone at another rate is an error
 
@@ -135,7 +136,15 @@ def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp])
     was_carried = (faster["sustained_bps"] > FLOOR_SLACK * min(rates_bps)).any()
     is_certain = min(slower["chance"].max(), faster["chance"].max()) >= SURE
     is_shown = (was_carried or is_certain) and not (was_reached or never_queued)
+    is_shown &= not _is_a_fair_share(slower, min(rates_bps), max(rates_bps))
     return bool(is_shown and rates_bps[1] < _MOST_RISE * rates_bps[0])
+
+
+def _is_a_fair_share(parts: Estimates, rate_bps: float, link_bps: float) -> bool:
+    """A fair queue spaces a flow at just a half, a third or a quarter of the link, as rivals come
+    and go. A link that was set to such a rate is told by the flow's keeping it up."""
+    is_a_fraction = (np.abs(_SHARES * rate_bps / link_bps - 1) < _EXACTLY).any()
+    return bool(is_a_fraction and not (parts["sustained_bps"] > _KEPT_UP * rate_bps).any())
 
 
 def mark(estimate: np.void, parts: Estimates, runs: list[NDArray[np.intp]]) -> None:

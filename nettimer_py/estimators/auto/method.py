@@ -25,6 +25,7 @@ _MOST_ODDS = 200.0  # one block's vote; none is surer than that
 _GUESS_WEIGHT = 0.1
 _UNCONFIRMED_SHARE = 0.25  # of a flow's pairs, after the last block that found its rate
 _POLICED_SHARE = 0.25  # of a flow's blocks with loss
+_OUTRUN = 1.25
 
 
 class Auto:
@@ -101,12 +102,20 @@ def _join(parts: Estimates) -> np.void:
     elif changed:
         changes.mark(estimate, parts, runs)
         estimate["chance"] = min(estimate["chance"], AT_MOST_MEDIUM)
-    policed_bps = parts["policed_bps"][~np.isnan(parts["policed_bps"])]
-    lossy = np.count_nonzero(parts["notes"] & (notes.LOSS | notes.POLICED))
-    is_policed = len(policed_bps) > _POLICED_SHARE * lossy
-    estimate["policed_bps"] = np.median(policed_bps) if is_policed else np.nan
+    estimate["policed_bps"] = _policed_bps(parts)
     estimate["notes"] &= ~np.uint64(notes.POLICED)
     return estimate
+
+
+def _policed_bps(parts: Estimates) -> float:
+    """Of a policer that enough parts show, unless a later part outran it."""
+    shows = ~np.isnan(parts["policed_bps"])
+    lossy = np.count_nonzero(parts["notes"] & (notes.LOSS | notes.POLICED))
+    if np.count_nonzero(shows) <= _POLICED_SHARE * lossy:
+        return np.nan
+    rate_bps = float(np.median(parts["policed_bps"][shows]))
+    outran = (parts["sustained_bps"] > _OUTRUN * rate_bps) & (np.cumsum(shows) > 0) & ~shows
+    return np.nan if outran.any() else rate_bps
 
 
 def _vote(parts: Estimates, sustained_bps: float, began_ns: int) -> np.void:

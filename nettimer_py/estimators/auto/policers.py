@@ -104,6 +104,8 @@ def _policed_rates(fits: NDArray[np.void]) -> NDArray[np.float64]:
         fits["faster"] > _FASTER_WITHOUT_DELAYS
     )
     is_plain |= fits["surprise"] > _BEYOND_DOUBT
+    # A fit that is best at the slowest rate tried has found no rate: its bucket only drains.
+    is_plain &= fits["rate"] >= _OVER_MEAN[1] * fits["mean_rate"]
     singled_out = (fits["surprise"] > _LEAST_SURPRISE) & (fits["fitting"] > _LEAST_FITTING)
     singled_out &= (fits["events"] > _LEAST_EVENTS) & (fits["latitude"] < _MOST_LATITUDE)
     singled_out &= is_calm | (np.isnan(queued_packets) & is_plain)
