@@ -151,6 +151,18 @@ def test_a_policer_has_a_column_of_its_own(seen, vantage):
     assert not row["capacity_bps"] < 3e6
 
 
+@pytest.mark.parametrize(("later_bps", "is_policed"), [(1.8e6, True), (2e7, False)])
+def test_a_bucket_that_the_flow_then_outruns_is_no_policer(save, later_bps, is_policed):
+    path = [Link(1e9, 0.02), Link(2e7, 0.01, bucket=Bucket(2e6, 20_000, drops=True))]
+    packets = tcp_transfer(path, Transfer(segments=600, window=20))[-1]
+    last = max((p for p in packets if p.payload_bytes), key=lambda p: p.seq)
+    for n in range(1, 100):
+        time_s, seq = packets[-1].time_s + 12_000 / later_bps, last.seq + n * last.payload_bytes
+        tsval = last.tsval + round(1000 * (time_s - last.time_s))
+        packets.append(replace(last, time_s=time_s, seq=seq, tsval=tsval))
+    assert ("policed" in main_flow(save(packets))["flags"]) == is_policed
+
+
 @pytest.mark.parametrize("vantage", VANTAGES)
 @pytest.mark.parametrize("after_bps", [4e6, 20e6])
 @pytest.mark.parametrize(("segments", "when_s"), [(700, 0.5), (6000, 4.0)])

@@ -42,6 +42,7 @@ FIT = np.dtype(
         ("mean_rate", "f8"),  # of what got through
         ("kept_empty", "f8"),  # the best `fitting` of a deep bucket at about that rate
         ("queued_ns", "f8"),  # the median at the losses, beyond the clock's blur; NaN if unknown
+        ("overrun", "f8"),  # the most that was taken after the last loss, in depths of the bucket
         ("faster", "f8"),  # the share of pairs that arrived well above the rate
     ]
 )
@@ -74,27 +75,29 @@ _MOST_BUSY = 0.85
 _LEAST_SURPRISE, _LEAST_FITTING, _MOST_LATITUDE = 5.5, 0.7, 1.25
 _MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE = 5, 0.2  # of the bucket's depth
 _SURPRISE_WITHOUT_DELAYS, _FASTER_WITHOUT_DELAYS = 6.0, 0.4
-_BEYOND_DOUBT = 15.0
+_BEYOND_DOUBT, _MOST_OVERRUN = 15.0, 1.5
 _KEPT_EMPTY, _MANY_EVENTS, _AT_THE_MEAN = 0.85, 8, 0.012
 _LEAST_DEPTH_PACKETS, _DEEP_PACKETS, _LEAST_FASTER = 3, 4, 0.03
 
 
-def find(batch: Blocks, series: NDArray[np.void]) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+def find(
+    batch: Blocks, series: NDArray[np.void], looks_shaped: NDArray[np.bool_]
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """For each block: its policer's rate in bits a second, or NaN; and whether its losses are at
-    least like a policer's. `series` has one for each block."""
+    least like a policer's. The other arguments have an element for each block."""
     rates_bps, alike = np.full(len(series), np.nan), np.zeros(len(series), bool)
     suspects = (series["lost"] >= _LEAST_LOSSES) & ~(series["busy_share"] > _MOST_BUSY)
     has_delays = batch.blocks["is_tcp"] | batch.blocks["two_ended"]  # or a shaper looks the same
     numbers = np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)
     fits = fit_buckets(batch, numbers)
-    rates_bps[numbers] = 8e9 * _policed_rates(fits)
+    rates_bps[numbers] = 8e9 * _policed_rates(fits, looks_shaped[numbers])
     alike[numbers] = (fits["surprise"] > _LEAST_SURPRISE / 2) & (
         fits["fitting"] > _LEAST_FITTING / 2
     )
     return rates_bps, alike
 
 
-def _policed_rates(fits: NDArray[np.void]) -> NDArray[np.float64]:
+def _policed_rates(fits: NDArray[np.void], looks_shaped: NDArray[np.bool_]) -> NDArray[np.float64]:
     """The losses single out one rate's bucket. Or the sender keeps the bucket empty, loss after
     loss, so that no packet stands out, and what gets through never strays from one rate."""
     depth_packets = fits["depth_bytes"] / fits["packet_bytes"]
@@ -111,9 +114,13 @@ def _policed_rates(fits: NDArray[np.void]) -> NDArray[np.float64]:
     singled_out &= is_calm | (np.isnan(queued_packets) & is_plain)
     singled_out &= depth_packets > _LEAST_DEPTH_PACKETS
     kept_empty = (fits["kept_empty"] > _KEPT_EMPTY) & (fits["events"] >= _MANY_EVENTS)
-    kept_empty &= queued_packets < _SLACK_PACKETS / 2
+    kept_empty &= (never_waited := queued_packets < _SLACK_PACKETS / 2)
     rates = np.select([singled_out, kept_empty], [fits["rate"], fits["mean_rate"]], np.nan)
-    return np.where(fits["faster"] > _LEAST_FASTER, rates, np.nan)
+    could_be = (fits["faster"] > _LEAST_FASTER) & (fits["overrun"] < _MOST_OVERRUN)
+    # A shaper with a short queue drops packets as a policer does, and spaces them besides. Where
+    # none waited, it was the sender that spaced them.
+    could_be &= never_waited | ~looks_shaped
+    return np.where(could_be, rates, np.nan)
 
 
 def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
@@ -159,6 +166,9 @@ def _fit_buckets(
                 if scores[step] >= _AS_GOOD * fit.surprise:
                     ratio = mean_rate * _OVER_MEAN[step] / fit.rate
                     fit.latitude = max(fit.latitude, ratio, 1 / ratio)
+            _replay(passages[last:], fit.depth_bytes, fit.rate)
+            for place in range(last, count):
+                fit.overrun = max(fit.overrun, passages[place].level / fit.depth_bytes)
             _measure_delays(samples, passages, beyond, scores, fit)
 
 

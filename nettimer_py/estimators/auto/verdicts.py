@@ -66,10 +66,8 @@ def judge_blocks(batch: Blocks) -> Verdicts:
         remarks.note_conditions(told, modes, series)
         _find_shapers(told, modes, series, choice, batch)
         estimates[judged] = told
-    estimates["policed_bps"], like_a_policer = policers.find(batch, own_series)
-    # A shaper with a short queue drops packets as a policer does, and spaces them besides.
-    is_shaper = (estimates["notes"] & notes.SHAPED != 0) & (estimates["chance"] >= HIGH_CHANCE)
-    estimates["policed_bps"][is_shaper] = np.nan
+    is_shaped = (estimates["notes"] & notes.SHAPED != 0) & (estimates["chance"] >= HIGH_CHANCE)
+    estimates["policed_bps"], like_a_policer = policers.find(batch, own_series, is_shaped)
     _limit_by_vantage(estimates, batch.blocks)
     rules.diagnose(estimates, batch, found.series, like_a_policer)
     remarks.note_losses(estimates, estimates["loss_share"] * own_series["data_points"])
