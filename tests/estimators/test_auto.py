@@ -14,8 +14,10 @@ from nettimer_py.capture.packets import SYN
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto.fitted import network
 from nettimer_py.estimators.auto.fitted.belief import RIGHT_RANGE, believe
+from nettimer_py.estimators.auto.grades import settle
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.method import Auto
+from nettimer_py.estimators.auto.siblings import borrow
 from nettimer_py.estimators.estimate import blank_estimates
 from nettimer_py.flows.samples import ROW
 from nettimer_py.simulator.capture import EPOCH_NS, Clock
@@ -217,6 +219,16 @@ def test_only_the_opening_burst_may_outrun_a_policer(sustained_bps, is_policed):
         capacity_bps=2e7, sustained_bps=sustained_bps, policed_bps=[np.nan, 2e6, np.nan]
     )
     assert bool(estimate["notes"] & notes.POLICED) == is_policed
+
+
+def test_a_sibling_with_too_few_pairs_to_lend_does_not_hide_one_that_can():
+    flows = blank_estimates(3)
+    flows["sustained_bps"], flows["capacity_bps"] = 5e6, [np.nan, 1e7, 1.2e7]
+    flows["low_bps"], flows["high_bps"] = flows["capacity_bps"], flows["capacity_bps"]
+    flows["chance"], flows["notes"] = [0, 0.9, 0.96], [notes.UNCLEAR, 0, notes.FEW_PAIRS]
+    settle(flows)
+    borrow(flows, np.zeros(3, ROW))
+    assert flows["capacity_bps"][0] == 1e7 and flows["notes"][0] == notes.BORROWED
 
 
 def test_the_timeline_shows_a_change(save):

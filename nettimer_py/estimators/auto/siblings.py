@@ -31,11 +31,10 @@ def borrow(estimates: Estimates, rows: Rows) -> None:
         for end in ("src", "dst")
     )
     _, path = np.unique(pair_numbers(sources, targets), return_inverse=True)
-    surest = best_places(path, estimates["pairs"][places], estimates["chance"][places])
-    lenders = places[surest][path]
-    unsure = estimates["confidence"][places] < MEDIUM
-    unsure &= estimates["confidence"][lenders] >= MEDIUM
-    unsure &= estimates["notes"][lenders] & notes.FEW_PAIRS == 0
+    is_sure = estimates["confidence"][places] >= MEDIUM
+    may_lend = is_sure & (estimates["notes"][places] & notes.FEW_PAIRS == 0)
+    surest = best_places(path, estimates["pairs"][places], estimates["chance"][places], may_lend)
+    lenders, unsure = places[surest][path], ~is_sure & may_lend[surest][path]
     places, lenders = places[unsure], lenders[unsure]
     own, lent = estimates[places], estimates[lenders]
     apart_ns = np.maximum(
