@@ -11,6 +11,8 @@ from support import links, main_flow, merged, offloaded, run, stop_and_wait
 import nettimer_py as nt
 from nettimer_py.capture.packets import SYN, UDP
 from nettimer_py.estimators import notes
+from nettimer_py.estimators.causes import rules, spells
+from nettimer_py.flows.samples import BLOCK
 from nettimer_py.results import wording
 from nettimer_py.simulator.capture import Clock, Packet
 from nettimer_py.simulator.path import Bucket, Link
@@ -239,3 +241,13 @@ def test_an_early_fall_in_capacity_is_no_shaper(seen, view, seed):
     path = [Link(1e9, 0.002), Link(4e7, 0.002, 0.1, step=(0.04, 1e7))]
     row = seen(tcp_transfer(path, Transfer(segments=1500, window=80), seed=seed), view)
     assert row["capacity_bps"] == pytest.approx(1e7, rel=0.03) and "shaped" not in row["flags"]
+
+
+@pytest.mark.parametrize(("busy", "queue_ns", "cause"), [(0.1, 1e5, "loss"), (0.9, 8e8, "unknown")])
+def test_timeouts_behind_a_long_queue_are_not_blamed_on_a_lossy_line(busy, queue_ns, cause):
+    spell, block = np.zeros(1, spells.SPELLS), np.zeros(1, BLOCK)
+    spell[["packets", "lost", "loss_events", "repair_share"]] = 500, 100, 20, 0.6
+    spell[["span_ns", "queue_ns", "first_flight_bytes", "most_flight_bytes"]] = 1e10, queue_ns, 1, 1
+    block[["is_tcp", "round_trip_ns"]] = True, 2e7
+    (found,) = rules._cause(spell, block, np.array([busy]), np.array([False]))
+    assert rules.CAUSES[found] == cause

@@ -87,7 +87,9 @@ def _cause(
     heeding = window_packets * np.sqrt(spell["loss_events"] / spell["packets"])
     is_lossy = (spell["loss_events"] >= _LEAST_EVENTS) & (heeding > _HEEDING[0])
     is_stalled = (spell["repair_share"] > _STALLED) & (spell["loss_events"] >= _LEAST_EVENTS)
-    by_loss = is_stalled | (is_lossy & (heeding < _HEEDING[1]) & is_idle & ~is_dry & ~is_long)
+    is_bloated = is_busy & (spell["queue_ns"] > blocks["round_trip_ns"])
+    by_loss = is_stalled & ~is_bloated
+    by_loss |= is_lossy & (heeding < _HEEDING[1]) & is_idle & ~is_dry & ~is_long
     is_open = (spell["window_share"] < _SELDOM) & (spell["repair_share"] < _SELDOM)
     is_level = spell["most_flight_bytes"] < _STILL_GROWING * spell["early_flight_bytes"]
     is_free = is_open & (trips > _LEAST_TRIPS) & (is_dry | (is_level & (heeding < _HEEDING[0])))
@@ -95,7 +97,7 @@ def _cause(
         (spell["packets"] < _LEAST_PACKETS, UNKNOWN),
         (spell["alone_share"] > _ALWAYS, SENDER),
         (is_tcp & _in_slow_start(spell, blocks, trips), SLOW_START),
-        (is_held & ~(is_busy & (spell["queue_ns"] > blocks["round_trip_ns"])), RECEIVER),
+        (is_held & ~is_bloated, RECEIVER),
         (is_busy & ~is_dry & ~is_stalled & is_tcp, OTHER_TRAFFIC),
         (like_a_policer & ~is_dry, POLICER),
         (by_loss & is_tcp, LOSS),
