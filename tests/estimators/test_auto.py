@@ -231,6 +231,16 @@ def test_a_sibling_with_too_few_pairs_to_lend_does_not_hide_one_that_can():
     assert flows["capacity_bps"][0] == 1e7 and flows["notes"][0] == notes.BORROWED
 
 
+@pytest.mark.parametrize("rate_bps", [3e6, 2e7])
+@pytest.mark.parametrize("packets", [4, 8])
+@pytest.mark.parametrize("used", [0.55, 0.65, 0.72])
+def test_the_steady_total_of_video_frames_does_not_beat_their_pairs(save, rate_bps, packets, used):
+    period_s = packets * 9600 / rate_bps / used
+    plan = [(n * period_s, 1200, 64) for n in range(40) for _ in range(packets)]
+    row = main_flow(save(udp_probes(links(rate_bps), plan)[-1]))
+    assert row["capacity_bps"] == pytest.approx(rate_bps, rel=0.01)
+
+
 def test_the_timeline_shows_a_change(save):
     capture = save(tcp_transfer(links(load=0.1, step=(1.0, 4e6)), Transfer(segments=1500))[-1])
     line = nt.timeline(capture, window=100)

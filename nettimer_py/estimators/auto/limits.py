@@ -82,12 +82,13 @@ def _needs_no_pairs(modes: Modes, series: facts.Series, known: facts.Facts) -> f
 
 def is_outvoted(modes: Modes, chosen: NDArray[np.intp], known: facts.Facts) -> facts.Holds:
     """Of the chosen candidates: one with few pairs, where a somewhat faster one has a hundred, and
-    neither bursts nor a flat total explain that."""
+    neither bursts nor a full link's flat total explain that. Any other total may be a pace."""
     group = np.searchsorted(modes["block"][chosen], modes["block"])
     support, faster = modes["near"][:, records.PAIRS], modes["pace"][chosen][group] / modes["pace"]
     outvotes = (support >= _MANY_PAIRS) & (support > _OUTVOTED * support[chosen][group])
     outvotes &= (faster > _NEAR_TOTAL) & (faster < _MOST_FASTER)
-    is_explained = known[modes["series"][chosen]] & (facts.IN_BURSTS | facts.FLAT) != 0
+    own = known[modes["series"][chosen]]
+    is_explained = (own & facts.IN_BURSTS != 0) | is_full_and_flat(own)
     return (np.bincount(group, outvotes) > 0) & ~is_explained
 
 
