@@ -9,7 +9,9 @@ import pytest
 from support import SAMPLES, browsing, merged
 
 import nettimer_py as nt
-from nettimer_py.estimators.lines import ledger
+from nettimer_py.estimators.estimate import CONFIDENCES, MEDIUM, blank_estimates
+from nettimer_py.estimators.lines import agreement, ledger
+from nettimer_py.estimators.lines.rates import Rates
 from nettimer_py.flows import line_pairs
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.simulator.path import Bucket, Link
@@ -224,3 +226,15 @@ def test_two_peers_that_sent_faster_show_that_the_upload_is_the_lines(save, seed
 def test_two_peers_as_slow_both_ways_do_not_accuse_the_line(save, seed):
     capture = save(browsing(line(1e8), line(1e8), servers=[5e6] * 2, seed=seed))
     assert [way["verdict"] for way in ways(capture, claimed="100M/100M")] == ["cannot tell"] * 2
+
+
+@pytest.mark.parametrize(("peers", "confidence"), [(3, "low"), (4, "medium")])
+def test_a_rate_that_no_transfer_came_near_needs_four_peers_that_are_sure(peers, confidence):
+    flows = np.zeros(peers, ledger.ENTRY)
+    flows["peer"], flows["peer_high"] = np.arange(peers), np.arange(1, peers + 1) << 32
+    flows["is_long"], flows["floor_bps"], flows["estimate"] = True, 5e6, blank_estimates(1)
+    told = flows["estimate"]
+    told[["capacity_bps", "sustained_bps", "chance", "confidence"]] = 1e8, 5e6, 0.9, MEDIUM
+    answer = agreement.judge(flows, Rates(np.zeros(0, line_pairs.COUNT)))
+    assert CONFIDENCES[answer.confidence] == confidence
+    assert (answer.capacity_bps, answer.low_bps) == (1e8, 5e6)

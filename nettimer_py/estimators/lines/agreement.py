@@ -190,7 +190,7 @@ def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -
     if is_exceeded or doubts >= max(case.sure + bool(case.crossed), 1):
         return _bound(EXCEEDED, flows, case)
     is_sure = _is_sure(case, doubts, rates) and (case.is_filled or not _is_blurred(flows))
-    is_fair = case.is_filled or case.highs + bool(case.crossed) >= 2
+    is_fair = case.is_filled or case.highs + bool(case.crossed) >= 2 or case.sure >= _SEVERAL
     is_fair |= (case.own > 0 or case.sure >= 2) and case.used > _WITHIN_REACH
     if not is_fair and case.used < _WITHIN_REACH / 2:
         return _bound(UNFILLED, flows, case)
