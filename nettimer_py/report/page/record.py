@@ -12,9 +12,9 @@ class Score(NamedTuple):
 
 
 SCORES = (
-    Score("47 flows that other people captured", "89%", "0 of 19", "53%"),
-    Score("570 on simulated access networks", "95%", "2 of 470", "49%"),
-    Score("97 simulated lines, down", "85%", "0 of 75", "-"),
-    Score("97 simulated lines, up", "56%", "0 of 22", "-"),
-    Score("23 lines faster than every server, down", "65%", "1 of 1", "-"),
+    Score("47 flows that other people captured", "91%", "0 of 21", "53%"),
+    Score("570 on simulated access networks", "94%", "0 of 469", "49%"),
+    Score("406 simulated lines, down", "84%", "3 of 313", "-"),
+    Score("406 simulated lines, up", "57%", "1 of 110", "-"),
+    Score("114 lines faster than every server, down", "53%", "4 of 5", "-"),
 )
