@@ -77,7 +77,7 @@ def _main_blocks(sides: list[Packets], rng: Random) -> Iterator[Blocks]:
         for side in (FIRST, SECOND):
             ends.add(side, sides[side])
             ends.add(side, None)
-        packets = ends.release()
+        packets = joined([*ends.release()])
     room = 2 * len(packets) + 4
     table = FlowTable(by_hosts=False, max_flows=1024, log_samples=room, flight_packets=room)
     *batches, rows = (*table.add(packets), *table.close())

@@ -1,10 +1,12 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from support import behind_nat, links, main_flow, merged, offloaded
 
 import nettimer_py as nt
 from nettimer_py.analysis.sources import captures
+from nettimer_py.capture.packets import PACKET, TCP, joined
 from nettimer_py.flows.two_ends import merging
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -71,6 +73,35 @@ def test_flows_with_the_same_sequence_numbers_are_not_confused_by_a_nat(save):
     assert dict(zip(told["sport"], told["capacity_bps"], strict=True)) == pytest.approx(
         {40001: 4e6, 40002: 9e6}, rel=0.002
     )
+
+
+@pytest.mark.parametrize("rewrite", [list, behind_nat])
+def test_a_sample_of_the_packets_links_flows_and_follows_the_clock(
+    save, taps, monkeypatch, rewrite
+):
+    monkeypatch.setattr(merging, "ROUND_PACKETS", 400)
+    monkeypatch.setattr(merging, "_LEAST_SAMPLED", 50)
+    monkeypatch.setattr(merging, "_FOR_THE_CLOCK", 20)
+    monkeypatch.setattr(captures, "BATCH_PACKETS", 100)
+    ends = {"sender": save(taps[0]), "receiver": save(rewrite(taps[-1]), Clock(-40))}
+    assert delay_error_ns(nt.samples(**ends), taps) <= 3
+    assert list(nt.analyze(**ends)["vantage"]) == ["both", "both"]
+
+
+def test_a_flow_with_its_own_addresses_in_both_is_not_linked_to_a_replay_of_it():
+    def packets(source, numbers):
+        made = np.zeros(len(numbers), PACKET)
+        made["protocol"], made["src_low"], made["payload_bytes"] = TCP, source, 1000
+        made["seq"], made["time_ns"] = 1000 * numbers, 10**9 * numbers
+        return made
+
+    ends, out = merging.TwoEnds(), []
+    early, late = np.arange(10), np.arange(10, 20)
+    for first, second in ((packets(1, early),) * 2, (packets(1, late), packets(2, late))):
+        ends.add(merging.FIRST, first)
+        ends.add(merging.SECOND, second)
+        out += ends.release(patience_ns=-(10**12))
+    assert np.count_nonzero(joined(out)["src_low"] == 2) == len(late)
 
 
 def test_datagrams_are_matched_past_losses(save):

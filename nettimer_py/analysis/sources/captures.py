@@ -23,7 +23,8 @@ from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.runtime.threads import ahead
 
-BATCH_PACKETS = 16384
+BATCH_PACKETS = 32768
+_BATCHES_AHEAD = 4
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
 # Mostly the other way, and by more than requests and handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000
@@ -48,7 +49,11 @@ class PacketSource:
 
     def __iter__(self) -> Iterator[Packets]:
         """Merging has a thread of its own."""
-        return ahead(self._packets(), depth=1) if self._inputs.two_ended else self._packets()
+        return (
+            ahead(self._packets(), depth=_BATCHES_AHEAD)
+            if self._inputs.two_ended
+            else self._packets()
+        )
 
     def _packets(self) -> Iterator[Packets]:
         with contextlib.ExitStack() as stack:
@@ -68,7 +73,7 @@ class PacketSource:
         if any(map(is_pipe, self._inputs.sides[side])):
             idle = PIPE_PATIENCE_S / 4, np.empty(0, PACKET)
             return self._in_order(ahead(batches, idle), order)
-        return ahead(self._in_order(batches, order))
+        return ahead(self._in_order(batches, order), depth=_BATCHES_AHEAD)
 
     def _read(self, side: int) -> Generator[Packets, None, None]:
         return read_packets(
@@ -108,26 +113,13 @@ class PacketSource:
         while (side := ends.wanted()) is not None:
             ends.add(side, next(streams[side], None))
             if ends.due():
-                yield ends.release()
+                yield from ends.release()
         self._check_ends(ends)
 
     def _check_ends(self, ends: TwoEnds) -> None:
         sender, receiver = (os.fspath(side[0]) for side in self._inputs.sides)
-        for tally in () if ends.shared else self.tallies:
-            if tally.mistimed:
-                raise CaptureError(
-                    f"{vetting_warnings(tally)[0]}. None is left that {sender} and {receiver} "
-                    "share: give the capture with the true clock alone"
-                )
-        if not ends.shared and self._inputs.selection.display_filter:
-            raise CaptureError(
-                f"{sender} and {receiver} share no packet that passes the display filter, "
-                "which is applied to each as it is"
-            )
         if not ends.shared:
-            raise CaptureError(
-                f"{sender} and {receiver} share no packet: they are not of the same traffic"
-            )
+            raise CaptureError(self._why_unshared(f"{sender} and {receiver}"))
         if ends.identical:
             raise CaptureError(
                 f"{sender} and {receiver} hold the same packets at the same times: "
@@ -139,6 +131,20 @@ class PacketSource:
                 f"the sender and receiver captures look swapped: the data goes from {receiver} "
                 f"to {sender}; each flow was measured the way it really goes"
             )
+
+    def _why_unshared(self, both: str) -> str:
+        for tally in self.tallies:
+            if tally.mistimed:
+                return (
+                    f"{vetting_warnings(tally)[0]}. None is left that {both} share: "
+                    "give the capture with the true clock alone"
+                )
+        if self._inputs.selection.display_filter:
+            return (
+                f"{both} share no packet that passes the display filter, "
+                "which is applied to each as it is"
+            )
+        return f"{both} share no packet: they are not of the same traffic"
 
     def account(self) -> dict[str, Any]:
         """The `capture` object of the JSON output, as far as reading goes."""

@@ -88,7 +88,7 @@ class LiveSource(PacketSource):
             now_s = time.monotonic()
             if ends.due() or now_s - released_s > PIPE_PATIENCE_S:
                 patience_s = _LAG_PATIENCE_S - (now_s - heard_s)
-                yield ends.release(int(patience_s * 1e9) if silent else None)
+                yield from ends.release(int(patience_s * 1e9) if silent else None)
                 released_s = now_s
         if not self.failure and all(tally.used for tally in self.tallies):
             try:

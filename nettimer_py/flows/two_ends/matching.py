@@ -5,18 +5,20 @@ GRO). The first packet cut from a large segment keeps its sequence and ACK numbe
 the TCP timestamp, are the fingerprint.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
-from nettimer_py.capture.packets import SYN, TCP, UNTIMED, Packets
+from nettimer_py.capture.packets import SYN, TCP, UNTIMED, Packets, Record
 from nettimer_py.flows.lookup import mix
-from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.kernels import inlined, kernel
 
 SOURCE_FIELDS = ("src_high", "src_low", "sport")
 TARGET_FIELDS = ("dst_high", "dst_low", "dport")
+LOTS = 256
 Hashes = NDArray[np.uint64]
 Places = NDArray[np.intp]
 
@@ -52,29 +54,38 @@ def flow_hashes(packets: Packets, reverse: bool = False) -> Hashes:
 @kernel
 def _hash_flows(packets: Packets, reverse: bool, hashes: Hashes) -> None:
     for place in range(len(packets)):
-        packet = packets[place]
-        source = mix(mix(signed(packet.sport), packet.src_high), packet.src_low)
-        target = mix(mix(signed(packet.dport), packet.dst_high), packet.dst_low)
-        if reverse:
-            source, target = target, source
-        hashes[place] = mix(mix(source, packet.protocol), target)
+        hashes[place] = _flow_hash(packets[place], reverse)
 
 
-def sampled(packets: Packets) -> NDArray[np.bool_]:
-    """One packet in sixteen, chosen alike in both captures."""
-    chosen = np.empty(len(packets), bool)
-    _sample(packets, chosen)
-    return chosen
+@inlined
+def _flow_hash(packet: Record, reverse: bool) -> int:
+    source = mix(mix(signed(packet.sport), packet.src_high), packet.src_low)
+    target = mix(mix(signed(packet.dport), packet.dst_high), packet.dst_low)
+    if reverse:
+        source, target = target, source
+    return mix(mix(source, packet.protocol), target)
+
+
+def hashes_and_lots(packets: Packets) -> tuple[Hashes, NDArray[np.uint8]]:
+    """Each packet's flow, and a number under LOTS that is as if random, yet its copy's too.
+
+    A SYN has 0, and so is in every sample: it may put a NAT's port to a new use.
+    """
+    hashes, lots = np.empty(len(packets), np.uint64), np.empty(len(packets), np.uint8)
+    _hash_and_draw(packets, hashes, lots)
+    return hashes, lots
 
 
 @kernel
-def _sample(packets: Packets, chosen: NDArray[np.bool_]) -> None:
+def _hash_and_draw(packets: Packets, hashes: Hashes, lots: NDArray[np.uint8]) -> None:
     for place in range(len(packets)):
         packet = packets[place]
         content = (
             signed(packet.seq) << 32 | packet.ack if packet.protocol == TCP else signed(packet.head)
         )
-        chosen[place] = mix(content, packet.protocol) & 15 == 0
+        hashes[place] = _flow_hash(packet, False)
+        lot = mix(mix(content, packet.protocol), signed(0)) & LOTS - 1
+        lots[place] = 0 if packet.tcp_flags & SYN else lot
 
 
 def distinct(hashes: Hashes) -> tuple[Hashes, NDArray[np.int32]]:
@@ -109,8 +120,14 @@ def _fingerprints(packets: Packets, stamped: bool) -> Hashes:
     )
 
 
-def shared_packets(first: Packets, second: Packets, flows: tuple[Hashes, Hashes]) -> Shared:
-    """Packets of flows that have the same addresses in both captures, or else the same content."""
+def shared_packets(
+    first: Packets, second: Packets, flows: tuple[Hashes, Hashes], is_in_both: Callable[[int], bool]
+) -> Shared:
+    """Packets of flows that have the same addresses in both captures, or else the same content.
+
+    `is_in_both` tells the flows that had the same addresses earlier. Content cannot move those, as
+    it would where traffic is replayed under many addresses.
+    """
     stamped = bool(first["tsval"].any() and second["tsval"].any())  # a short snap length hides it
     prints = [_fingerprints(packets, stamped) for packets in (first, second)]
     keys, places = [], []
@@ -123,7 +140,11 @@ def shared_packets(first: Packets, second: Packets, flows: tuple[Hashes, Hashes]
     same = Shared(places[0][one], places[1][other])
 
     linked = np.unique(flows[0][same.in_first])
-    rest = [place[~np.isin(flow[place], linked)] for place, flow in zip(places, flows, strict=True)]
+    rest = []
+    for place, flow in zip(places, flows, strict=True):
+        hashes, own = distinct(flow[place])
+        is_known = np.isin(hashes, linked) | np.fromiter(map(is_in_both, hashes.tolist()), bool)
+        rest.append(place[~is_known[own]])
     rest = [place[_occurs_once(mark[place])] for place, mark in zip(rest, prints, strict=True)]
     _, one, other = np.intersect1d(
         prints[0][rest[0]], prints[1][rest[1]], assume_unique=True, return_indices=True
