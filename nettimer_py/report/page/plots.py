@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import nettimer
@@ -16,6 +16,14 @@ from nettimer_py.report.page.dossier import Evidence
 from nettimer_py.report.page.style import BLUE, GREEN, GREY, ORANGE, VERMILION, styled
 from nettimer_py.results.wording import rate
 
+# In inches. Having matplotlib fit the panels to their labels would triple the time to draw them.
+_WIDTH, _HEIGHT, _TITLE_HEIGHT = 7.6, 5.5, 0.3
+_PANELS = {  # left, bottom, width, height; and how far out the y axis's label is
+    "A": (0.92, 3.2, 2.95, 2.05, 0.74),
+    "B": (4.62, 3.2, 2.7, 2.05, 0.33),
+    "C": (0.92, 0.8, 6.4, 1.4, 0.74),
+}
+_LABEL_BELOW = 0.25
 _MOST_POINTS = 1000
 _LEGEND: dict[str, Any] = {"loc": "upper center", "columnspacing": 1, "handletextpad": 0.4}
 _RIVAL_APART = 0.1  # nearer to the chosen rate than this, a candidate is the same answer
@@ -34,8 +42,8 @@ def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
 
 def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figure:
     with styled():
-        figure = Figure(figsize=(7.6, 5.5), layout="constrained")
-        panels = figure.subplot_mosaic("AB;CC", height_ratios=[1.45, 1])
+        figure = Figure(figsize=(_WIDTH, _HEIGHT + _TITLE_HEIGHT * bool(title)))
+        panels = {name: _panel(figure, *place) for name, place in _PANELS.items()}
         if title:
             figure.suptitle(title, fontweight="bold", fontsize=10)
         shown = np.unique(np.linspace(0, len(evidence.pairs) - 1, _MOST_POINTS).astype(int))
@@ -48,6 +56,16 @@ def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figur
                 _say(panels[name], "No pair has a measurable gap.")
         _time_panel(panels["C"], evidence)
     return figure
+
+
+def _panel(
+    figure: Figure, left: float, bottom: float, width: float, height: float, beside: float
+) -> Axes:
+    across, up = figure.get_size_inches()
+    axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
+    axes.xaxis.set_label_coords(0.5, -_LABEL_BELOW / height)
+    axes.yaxis.set_label_coords(-beside / width, 0.5)
+    return axes
 
 
 def _say(axes: Axes, text: str) -> None:
@@ -73,7 +91,7 @@ def _rate_ticks(axis: Axis, limits: tuple[float, float]) -> None:
     steps = (1, 2, 5) if decades < 1.6 else (1, 3) if decades < 2.3 else (1,)
     axis.set_major_locator(LogLocator(subs=steps, numticks=5 if steps == (1,) else 20))
     axis.set_major_formatter(EngFormatter("b/s"))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def _pairs_panel(axes: Axes, row: Row, received: Any, sent: Any) -> None:
