@@ -51,11 +51,11 @@ class Layout:
         """Where it is asked for, the last column of a view by flow."""
         if not self._options.community_id:
             return {}
-        return {"community_id": community_ids(rows)[np.searchsorted(rows["row"], found["row"])]}
+        return {"community_id": community_ids(rows)[_owner(found, rows)]}
 
     def owners(self, found: Findings, rows: Rows) -> Columns:
         """The columns that say which flow each finding is of."""
-        owner = np.searchsorted(rows["row"], found["row"])
+        owner = _owner(found, rows)
         columns = identity(rows, self._options.group_by == "hosts")
         return {name: column[owner] for name, column in columns.items()}
 
@@ -107,3 +107,7 @@ class Layout:
         """As the capture's own clock read them."""
         known = ~np.isnat(instants(steady_ns))
         return instants(np.where(known, self._source.own_times(steady_ns), steady_ns))
+
+
+def _owner(found: Findings, rows: Rows) -> NDArray[np.intp]:
+    return np.searchsorted(rows["row"], found["row"])

@@ -47,7 +47,8 @@ def _capture(dataset: Dataset, path: str) -> Capture:
         raise NettimerError(f"{path}: is damaged; delete it, and run the batch again") from error
     start = np.datetime64(account["start"].rstrip("Z"), "ns") if account["start"] else None
     rows = lines and [
-        {name: math.nan if value is None else value for name, value in row.items()}
+        {"queue_delay_s": math.nan}  # which older datasets did not record
+        | {name: math.nan if value is None else value for name, value in row.items()}
         | ({"high_bps": math.inf} if row["low_bps"] and not row["high_bps"] else {})
         for row in json.loads(lines)
     ]

@@ -162,8 +162,7 @@ def _delivered(row: Row, claimed_bps: float) -> str:
 
 
 def _queue(row: Row) -> str:
-    """A dataset may have recorded its lines without one."""
-    delay_s = row.get("queue_delay_s", math.nan)
+    delay_s = row["queue_delay_s"]
     if not delay_s > BLOATED_S or row["payload_bytes"] < _LEAST_TRANSFER_BYTES:
         return ""
     return (

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import joined
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import changes, shapers
+from nettimer_py.estimators.auto import changes, policers, shapers
 from nettimer_py.estimators.auto.grades import (
     AT_MOST_MEDIUM,
     DOUBTS,
@@ -25,7 +25,6 @@ _MOST_ODDS = 200.0  # one block's vote; none is surer than that
 _GUESS_WEIGHT = 0.1
 _UNCONFIRMED_SHARE = 0.25  # of a flow's pairs, after the last block that found its rate
 _POLICED_SHARE = 0.25  # of a flow's blocks with loss
-_OUTRUN = 1.25
 
 
 class Auto:
@@ -114,7 +113,7 @@ def _policed_bps(parts: Estimates) -> float:
     if np.count_nonzero(shows) <= _POLICED_SHARE * lossy:
         return np.nan
     rate_bps = float(np.median(parts["policed_bps"][shows]))
-    outran = (parts["sustained_bps"] > _OUTRUN * rate_bps) & (np.cumsum(shows) > 0) & ~shows
+    outran = (parts["sustained_bps"] > policers.OUTRUN * rate_bps) & (np.cumsum(shows) > 0) & ~shows
     return np.nan if outran.any() else rate_bps
 
 

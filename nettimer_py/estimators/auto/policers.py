@@ -73,6 +73,7 @@ _FASTER = 1.5
 # Set in the lab, so that under 1 capture in 100 of any family is taken for policed.
 _MOST_BUSY = 0.85
 _LEAST_SURPRISE, _LEAST_FITTING, _MOST_LATITUDE = 5.5, 0.7, 1.25
+OUTRUN = 1.25  # a later block or flow that sustains so many times its rate refutes a policer
 _MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE = 5, 0.2  # of the bucket's depth
 _SURPRISE_WITHOUT_DELAYS, _FASTER_WITHOUT_DELAYS = 6.0, 0.4
 _BEYOND_DOUBT, _MOST_OVERRUN = 15.0, 1.5

@@ -23,7 +23,8 @@ _LIKELY, _SURE = 0.5, 0.8
 _OTHER_PLACE, _OTHER_PLACE_NS = 1.2, 2e6  # a round trip so much longer leads somewhere else
 _FILLED, _WELL_USED, _WITHIN_REACH = 0.5, 0.15, 0.06
 _DOMINANT = 0.4
-_SEVERAL, _HARDLY_ANY = 4, 0.125
+_SURE_PEERS = 4  # that make a rate `medium` by themselves
+_SEVERAL_TRANSFERS, _HARDLY_ANY = 4, 0.125
 _MEDIUM_MARGIN = 0.1
 
 
@@ -190,7 +191,7 @@ def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -
     if is_exceeded or doubts >= max(case.sure + bool(case.crossed), 1):
         return _bound(EXCEEDED, flows, case)
     is_sure = _is_sure(case, doubts, rates) and (case.is_filled or not _is_blurred(flows))
-    is_fair = case.is_filled or case.highs + bool(case.crossed) >= 2 or case.sure >= _SEVERAL
+    is_fair = case.is_filled or case.highs + bool(case.crossed) >= 2 or case.sure >= _SURE_PEERS
     is_fair |= (case.own > 0 or case.sure >= 2) and case.used > _WITHIN_REACH
     if not is_fair and case.used < _WITHIN_REACH / 2:
         return _bound(UNFILLED, flows, case)
@@ -226,7 +227,9 @@ def _is_blurred(flows: Entries) -> bool:
     those within its aggregates."""
     grades = flows["estimate"]["confidence"][flows["is_long"]]
     graded = np.count_nonzero(grades)
-    return bool(graded >= _SEVERAL and np.count_nonzero(grades == HIGH) < _HARDLY_ANY * graded)
+    return bool(
+        graded >= _SEVERAL_TRANSFERS and np.count_nonzero(grades == HIGH) < _HARDLY_ANY * graded
+    )
 
 
 def _floor_bps(flows: Entries) -> float:

@@ -5,13 +5,13 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
+from nettimer_py.estimators.auto.policers import OUTRUN
 from nettimer_py.estimators.estimate import HIGH, MEDIUM, best_places
 from nettimer_py.estimators.lines.ledger import Entries
 from nettimer_py.flows.lookup import pair_numbers
 
 DOUBTFUL = notes.MISPLACED | notes.NOT_DELIVERED
 _BUCKET_BYTES = 150_000  # a shorter flow may have passed on a shaper's burst
-_FASTER = 1.25
 
 TRANSFERS = [
     *((name, "i8") for name in ("peers", "flows", "payload_bytes")),
@@ -79,5 +79,5 @@ def describe(flows: Entries, found: NDArray[np.void]) -> None:
     # If a transfer got clearly more than a policer's rate, that is one peer's own.
     policed_bps = greatest(told["policed_bps"], lines, count)
     found["policed_bps"] = np.where(
-        found["delivered_bps"] < _FASTER * policed_bps, policed_bps, np.nan
+        found["delivered_bps"] < OUTRUN * policed_bps, policed_bps, np.nan
     )
