@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,12 @@ from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
-from nettimer_py.runtime.threads import CORES
+from nettimer_py.runtime.workers import WORKERS, Workers
 
 Findings = NDArray[np.void]  # any records with a `row` field
 Finished = tuple[Rows, Findings]
 
-# The flow table has a core, and the reader one if there are more than two. Beyond four workers the
-# table is the bound. A block's result is the same whichever takes it.
-WORKERS = min(max(CORES - 2, 1), 4)
-_MOST_QUEUED = 7 + WORKERS  # batches of blocks: a log's, so that they are judged while it refills
+_MOST_QUEUED = 3 * WORKERS  # batches of blocks: a log's, so that they are judged while it refills
 
 
 class Pipeline:
@@ -40,7 +38,7 @@ class Pipeline:
         self._judge, self._windows = judge, windows
         self._found = [np.empty(0, findings)]
         self._running: deque[Future[Findings]] = deque()
-        self._workers = ThreadPoolExecutor(WORKERS, "nettimer-estimator")
+        self._workers: Workers[Findings] = Workers(WORKERS, "nettimer-estimator")
 
     def run(self, batches: Iterable[Packets]) -> Iterator[Finished]:
         try:
@@ -51,7 +49,7 @@ class Pipeline:
             self.close()
 
     def close(self) -> None:
-        self._workers.shutdown(cancel_futures=True)
+        self._workers.close()
 
     def account(self) -> dict[str, Any]:
         return {"duplicates": self.table.duplicates, "flows_evicted": self.table.evicted}
@@ -70,7 +68,10 @@ class Pipeline:
 
     def begin(self, judge: Callable[[Blocks], Findings], batch: Blocks) -> "Future[Findings]":
         """Other work for the same threads."""
-        return self._workers.submit(judge, batch)
+        return self._workers.begin(partial(judge, batch))
+
+    def result(self, begun: "Future[Findings]") -> Findings:
+        return self._workers.result(begun)
 
     @property
     def is_idle(self) -> bool:
@@ -91,7 +92,7 @@ class Pipeline:
 
     def _wait(self, most_running: int) -> None:
         while len(self._running) > most_running:
-            self._found.append(self._running.popleft().result())
+            self._found.append(self.result(self._running.popleft()))
 
     def _finish(self, rows: Rows) -> Finished:
         self._wait(0)

@@ -150,7 +150,7 @@ class Watch:
         pipeline, interval, self._interval = self._pipeline, self._interval, None
         if interval is None:
             return
-        found = by_row(joined([np.empty(0, ESTIMATE), *(one.result() for one in interval.judged)]))
+        found = by_row(joined([np.empty(0, ESTIMATE), *map(pipeline.result, interval.judged)]))
         estimates = conclude(self._recent, interval.rows, found)
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
         told = estimates["notes"] & notes.TOO_SHORT == 0

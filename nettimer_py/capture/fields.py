@@ -89,7 +89,7 @@ def _copy_record(typing_context: Any, target: Any, source: Any) -> Any:
 copy_record: Callable[[Any, Any], None] = intrinsic(_copy_record)
 
 
-def _prefetch(typing_context: Any, record: Any) -> Any:
+def _prefetch(typing_context: Any, array: Any, place: Any) -> Any:
     from llvmlite import ir
     from numba.core import cgutils, types
 
@@ -97,13 +97,17 @@ def _prefetch(typing_context: Any, record: Any) -> Any:
         pointer, word = cgutils.voidptr_t, ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for offset in {*range(0, record.size, _CACHE_LINE_BYTES), record.size - 1}:
-            address = builder.gep(builder.bitcast(args[0], pointer), [word(offset)])
-            builder.call(hint, [address, word(0), word(3), word(1)])
+        first = context.make_array(array)(context, builder, args[0]).data
+        element = builder.bitcast(builder.gep(first, [args[1]]), pointer)
+        size = context.get_abi_sizeof(context.get_data_type(array.dtype))
+        may_straddle = _CACHE_LINE_BYTES % size != 0
+        for offset in [*range(0, size, _CACHE_LINE_BYTES), *[size - 1] * may_straddle]:
+            builder.call(hint, [builder.gep(element, [word(offset)]), word(0), word(3), word(1)])
         return context.get_dummy_value()
 
-    return types.none(record), emit
+    return types.none(array, types.intp), emit
 
 
-# prefetch(record) asks the processor to fetch an element that will soon be read.
-prefetch: Callable[[Any], None] = intrinsic(_prefetch)
+# prefetch(array, place) asks the processor to fetch an element that will soon be used. It is only
+# a hint, so the place may lie outside the array.
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)

@@ -14,19 +14,21 @@ from nettimer_py.capture.fields import prefetch
 from nettimer_py.flows.samples import Blocks, Samples
 from nettimer_py.flows.sharing import part_from_strangers
 from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.workers import WORKERS
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-_AHEAD = 24  # samples, that are fetched while one is copied
-_SAMPLES_AT_ONCE = 80 * 1024  # handed to an estimator together: 6.6 MB
+_AHEAD = 32  # samples, that are fetched while one is copied
+# Handed to an estimator together: up to 20 MB, since each batch costs milliseconds of Python.
+# Where there are cores to spare, smaller batches keep more of them busy.
+_SAMPLES_AT_ONCE = 240 * 1024 // WORKERS
+_BLOCK_WEIGHT = 32  # in samples, for its candidates' evidence
 
 
 @kernel
-def count_samples(log: Samples, owners: NDArray[np.int32], counts: NDArray[np.int64]) -> None:
-    """Also copy out each sample's direction, so that later passes need not read the whole log."""
-    for place in range(len(log)):
-        owners[place] = direction = log[place].direction
-        counts[direction] += 1
+def count_samples(owners: NDArray[np.int32], counts: NDArray[np.int64]) -> None:
+    for place in range(len(owners)):
+        counts[owners[place]] += 1
 
 
 @kernel
@@ -49,8 +51,9 @@ def _gather(
     for number in range(len(blocks)):
         block = blocks[number]
         for step in range(block.stop - block.start):
-            prefetch(log[order[min(firsts[number] + step + _AHEAD, len(order) - 1)]])
+            prefetch(log, order[min(firsts[number] + step + _AHEAD, len(order) - 1)])
             samples[block.start + step] = log[order[firsts[number] + step]]
+        part_from_strangers(samples[block.start : block.stop])
 
 
 @kernel
@@ -62,7 +65,7 @@ def drop_oldest(log: Samples, owners: NDArray[np.int32], dropping: NDArray[np.in
         if dropping[direction]:
             dropping[direction] -= 1
         else:
-            log[kept] = log[place]
+            log[kept], owners[kept] = log[place], direction
             kept += 1
     return kept
 
@@ -99,7 +102,7 @@ def cut(
     sizes = np.where(piece == pieces[owner] - 1, take[owner] - offset, BLOCK_SAMPLES)
     sources = (firsts[chosen] + skip)[owner] + offset
     continues = sources + sizes < (firsts + counts)[chosen][owner]
-    ends = np.cumsum(sizes)
+    ends = np.cumsum(sizes + _BLOCK_WEIGHT)
     bounds = np.flatnonzero(np.diff(ends // _SAMPLES_AT_ONCE)) + 1
     for first, last in zip([0, *bounds], [*bounds, len(owner)], strict=True):
         blocks = templates[owner[first:last]]
@@ -108,5 +111,4 @@ def cut(
         blocks["start"] = blocks["stop"] - sizes[first:last]
         samples = np.empty(blocks["stop"][-1], log.dtype)
         _gather(log, order, sources[first:last], blocks, samples)
-        part_from_strangers(blocks, samples)
         yield Blocks(blocks, samples)

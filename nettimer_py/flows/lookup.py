@@ -32,6 +32,16 @@ def pair_numbers(first: NDArray[np.int64], second: NDArray[np.int64]) -> NDArray
 
 
 @inlined
+def hash_of(packet: Record, hosts: bool, counters: Record) -> int:
+    """The same for both directions."""
+    source = counters.seed + (0 if hosts else signed(packet.sport))
+    target = counters.seed + (0 if hosts else signed(packet.dport))
+    source = mix(mix(source, signed(packet.src_high)), signed(packet.src_low))
+    target = mix(mix(target, signed(packet.dst_high)), signed(packet.dst_low))
+    return mix(source + target, signed(packet.protocol) + 256 * hosts)
+
+
+@inlined
 def find(
     packet: Record,
     hosts: bool,
@@ -42,10 +52,7 @@ def find(
     """The packet's direction (NONE if it has no entry), its index cell and its hash."""
     sport = 0 if hosts else signed(packet.sport)
     dport = 0 if hosts else signed(packet.dport)
-    seed = counters.seed
-    source = mix(mix(seed + sport, signed(packet.src_high)), signed(packet.src_low))
-    target = mix(mix(seed + dport, signed(packet.dst_high)), signed(packet.dst_low))
-    hashed = mix(source + target, signed(packet.protocol) + 256 * hosts)
+    hashed = hash_of(packet, hosts, counters)
     cell = hashed & (len(index) - 1)
     while index[cell] != NONE:
         slot = signed(index[cell])

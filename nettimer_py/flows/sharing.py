@@ -70,20 +70,18 @@ def _time_across_flows(
         passed[own] = before.total_bytes
 
 
-@kernel
-def part_from_strangers(blocks: NDArray[np.void], samples: Samples) -> None:
-    """Give each block that is indifferent to the flows beside it its own pairs back."""
-    for number in range(len(blocks)):
-        own = samples[blocks[number].start : blocks[number].stop]
-        for kind in (0, FROM_ACK):
-            if _is_indifferent(own, kind):
-                before = NONE
-                for place in range(len(own)):
-                    sample = own[place]
-                    if sample.flags & FROM_ACK == kind:
-                        sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
-                        sample.link_sent_gap_ns, sample.others_bytes = sample.sent_gap_ns, 0
-                        sample.before_bytes, before = own[max(before, 0)].ip_bytes, place
+@helper
+def part_from_strangers(block: Samples) -> None:
+    """If a block is indifferent to the flows beside it, give it its own pairs back."""
+    for kind in (0, FROM_ACK):
+        if _is_indifferent(block, kind):
+            before = NONE
+            for place in range(len(block)):
+                sample = block[place]
+                if sample.flags & FROM_ACK == kind:
+                    sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
+                    sample.link_sent_gap_ns, sample.others_bytes = sample.sent_gap_ns, 0
+                    sample.before_bytes, before = block[max(before, 0)].ip_bytes, place
 
 
 @helper

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP, Packets
-from nettimer_py.flows import describe, log, sharing, state, track
+from nettimer_py.flows import describe, foresight, log, sharing, state, track
 from nettimer_py.flows.line_pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samples
@@ -48,6 +48,7 @@ class FlowTable:
         self._index = np.full(1 << (2 * slots).bit_length(), NONE, np.int32)
         self._entries = np.zeros(slots, state.ENTRY)
         self._directions = np.zeros(2 * slots, state.DIRECTION)
+        self._guesses = np.zeros(foresight.RING, foresight.GUESS)
         self._blank = state.blank_direction()
         self._free = np.zeros(slots, np.int32)
         self._recent = np.zeros(RECENT_PACKETS, state.RECENT)
@@ -71,6 +72,7 @@ class FlowTable:
             taken, reason = track.track(
                 packets,
                 self._index,
+                self._guesses,
                 self._entries,
                 self._directions,
                 self._blank,
@@ -78,6 +80,7 @@ class FlowTable:
                 self._recent,
                 self._pool,
                 self._log,
+                self._owners,
                 self._all_counters,
             )
             packets, self._sorted = packets[taken:], None
@@ -174,15 +177,15 @@ class FlowTable:
         self._index.fill(NONE)
         rebuild_index(self._index, self._touched())
 
-    def _release(self, directions: NDArray[np.int64], most_unheard: int = 0) -> None:
-        flight.release(directions, self._directions, self._pool, self._all_counters, most_unheard)
+    def _release(self, directions: NDArray[np.int64], keeps_newest: bool = False) -> None:
+        flight.release(directions, self._directions, self._pool, self._all_counters, keeps_newest)
 
     def _release_idle(self) -> None:
         """After a long silence nothing is in flight, and only the last ACK still counts."""
         since_ns, self._idle_ns = self._idle_ns, int(self._counters["now_ns"]) - _LANDED_NS
         last_ns = self._touched()["last_ns"]
         fell_idle = (last_ns >= since_ns) & (last_ns < self._idle_ns)
-        self._release(_directions_of(np.flatnonzero(fell_idle)), most_unheard=1)
+        self._release(_directions_of(np.flatnonzero(fell_idle)), keeps_newest=True)
 
     def _logged(self) -> tuple[Samples, NDArray[np.int32], NDArray[np.int64]]:
         """The log, with the new samples timed across flows; its order and counts by direction."""
@@ -191,7 +194,7 @@ class FlowTable:
             return samples, *self._sorted
         counts = np.zeros(2 * len(self._touched()), np.int64)
         owners = self._owners[: len(samples)]
-        log.count_samples(samples, owners, counts)
+        log.count_samples(owners, counts)
         order, first_new = log.by_direction(owners, counts), int(self._counters["pooled"])
         if first_new < len(samples):
             active = np.flatnonzero(counts)

@@ -19,6 +19,7 @@ from nettimer_py.capture.packets import (
     Packets,
     Record,
 )
+from nettimer_py.flows.foresight import look_ahead
 from nettimer_py.flows.lookup import find, open_entry, take_slot
 from nettimer_py.flows.samples import Samples
 from nettimer_py.flows.state import NEVER, NONE
@@ -41,6 +42,7 @@ _LATEST_SYN_BYTES = 1 << 22  # a new connection's number lies so near once in a 
 def track(
     packets: Packets,
     index: NDArray[np.int32],
+    guesses: NDArray[np.void],
     entries: NDArray[np.void],
     directions: NDArray[np.void],
     blank: NDArray[np.void],
@@ -48,9 +50,13 @@ def track(
     recent: NDArray[np.void],
     pool: NDArray[np.void],
     log: Samples,
+    owners: NDArray[np.int32],
     all_counters: NDArray[np.void],
 ) -> tuple[int, int]:
-    """Take packets until a store has no room for the next; return how many, and which store."""
+    """Take packets until a store has no room for the next; return how many, and which store.
+
+    `owners` repeats each sample's direction, so that later passes need not read the whole log.
+    """
     counters = all_counters[0]
     for taken in range(len(packets)):
         if counters.logged + 2 > len(log):
@@ -60,8 +66,9 @@ def track(
         if not flight.has_room(pool, counters):
             return taken, FLIGHTS_FULL
         packet = packets[taken]
-        prefetch(packets[min(taken + _AHEAD, len(packets) - 1)])  # another core wrote them
-        prefetch(log[min(counters.logged + _AHEAD, len(log) - 1)])
+        look_ahead(packets, taken, guesses, index, entries, directions, recent, pool, counters)
+        first_new = counters.logged
+        prefetch(log, first_new + _AHEAD)
         if packet.marks & AFTER_BREAK:
             if packet.marks & REWOUND and counters.rewound_ns != packet.time_ns:
                 counters.rewound_ns = packet.time_ns
@@ -87,8 +94,6 @@ def track(
             if not hosts:
                 own = shown
 
-        prefetch(pool[max(directions[own].oldest_unheard, 0)])
-        prefetch(pool[max(directions[own ^ 1].oldest, 0)])
         row, number = directions[shown], 2 * entries[own >> 1].serial + (own & 1)
         _count(row, packet)
         if packet.marks & UNTIMED:
@@ -114,6 +119,8 @@ def track(
                 flow, back, sample = directions[own], directions[own ^ 1], log[counters.logged]
                 if echo_sample(flow, back, packet, sample, pool, counters):
                     _log(log, shown ^ 1, counters)
+        for place in (first_new, first_new + 1):  # as many as a packet can log
+            owners[place] = log[place].direction
     return len(packets), DONE
 
 

@@ -17,7 +17,7 @@ A window with no evidence keeps the verdict of the one before it.
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import signed
+from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import AFTER_BREAK, SYN, TCP, UNTIMED, Packets, Record
 from nettimer_py.runtime.kernels import helper, inlined, kernel
 
@@ -35,6 +35,7 @@ FAULTS = {
     TOO_SMALL: "its times look a thousand times too small, as when they are in the wrong unit",
 }
 
+_AHEAD = 24  # packets, that are fetched while one is judged
 _SLOTS = 512  # directions that are followed at once
 _ODD = 0x2545F4914F6CDD1D
 _LEAST_TICK_NS, _MOST_TICK_NS = 900_000, 700_000_000  # of TCP: a millisecond to half a second
@@ -111,6 +112,7 @@ def _judge(
     for place in range(len(packets) + is_last):
         if place < len(packets):
             packet = packets[place]
+            prefetch(packets, place + _AHEAD)
             window.packets += 1
             if packet.marks & AFTER_BREAK:
                 for slot in range(len(directions)):

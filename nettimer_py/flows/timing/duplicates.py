@@ -69,28 +69,42 @@ def is_duplicate(
     if packet.protocol == TCP:
         flow.ip_id_varies |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
         flow.ip_id = packet.ip_id
-    # Where each packet has an IP ID of its own, that names it, whatever a firewall has rewritten.
-    by_id = packet.protocol == TCP and packet.ip_id != 0 and flow.ip_id_varies
-    details = signed(packet.payload_bytes) << 32 | signed(packet.ip_id) << 16
-    details |= signed(packet.tcp_flags) << 8 | signed(packet.marks & ARRIVAL)
-    fingerprint = mix(mix(row, signed(0)), details)
-    told_apart = packet.ip_id != 0 or (packet.tsval != 0 and packet.payload_bytes > 0)
-    if not by_id:
-        fingerprint = mix(fingerprint, signed(packet.seq) << 32 | signed(packet.ack))
-        fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
-    # Offload can make the copies' checksums differ, so they are compared only where needed.
-    if packet.protocol != TCP or not (told_apart or packet.payload_bytes):
-        fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
+    fingerprint = fingerprint_of(packet, flow, row)
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
     is_news = _is_news(packet, flow, back)
     repeated = not is_news and last.fingerprint == fingerprint
     if repeated:
         apart_ns = abs(packet.time_ns - last.time_ns)
-        repeated = apart_ns <= (_TOLD_APART_NS if told_apart else _ALIKE_NS)
-        repeated &= not by_id or _is_same_segment(packet, last, apart_ns)
+        repeated = apart_ns <= (_TOLD_APART_NS if _is_told_apart(packet) else _ALIKE_NS)
+        repeated &= not _is_named_by_id(packet, flow) or _is_same_segment(packet, last, apart_ns)
     last.fingerprint, last.time_ns = fingerprint, packet.time_ns
     last.seq, last.ack = packet.seq, packet.ack
     return repeated or (not is_news and _is_recut(packet, flow, shown))
+
+
+@inlined
+def _is_named_by_id(packet: Record, flow: Record) -> bool:
+    """Where each packet has an IP ID of its own, that names it, whatever a firewall rewrote."""
+    return packet.protocol == TCP and packet.ip_id != 0 and flow.ip_id_varies
+
+
+@inlined
+def _is_told_apart(packet: Record) -> bool:
+    return packet.ip_id != 0 or (packet.tsval != 0 and packet.payload_bytes > 0)
+
+
+@inlined
+def fingerprint_of(packet: Record, flow: Record, row: int) -> int:
+    details = signed(packet.payload_bytes) << 32 | signed(packet.ip_id) << 16
+    details |= signed(packet.tcp_flags) << 8 | signed(packet.marks & ARRIVAL)
+    fingerprint = mix(mix(row, signed(0)), details)
+    if not _is_named_by_id(packet, flow):
+        fingerprint = mix(fingerprint, signed(packet.seq) << 32 | signed(packet.ack))
+        fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
+    # Offload can make the copies' checksums differ, so they are compared only where needed.
+    if packet.protocol != TCP or not (_is_told_apart(packet) or packet.payload_bytes):
+        fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
+    return fingerprint
 
 
 @inlined

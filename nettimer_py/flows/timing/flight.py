@@ -6,7 +6,7 @@ The queues are linked lists in one pool. The caller sees to it that the pool `ha
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import prefetch, signed
+from nettimer_py.capture.fields import copy_record, prefetch, signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.state import NONE
 from nettimer_py.runtime.kernels import inlined, kernel
@@ -34,6 +34,7 @@ def take(packet: Record, start: int, end: int, pool: NDArray[np.void], counters:
         counters.flights_touched += 1
     else:
         counters.flight_free = pool[place].next
+        prefetch(pool, counters.flight_free)
     flight = pool[place]
     flight.start, flight.end, flight.next = start, end, NONE
     flight.sent_ns, flight.tsval = packet.time_ns, packet.tsval
@@ -44,7 +45,7 @@ def take(packet: Record, start: int, end: int, pool: NDArray[np.void], counters:
 def give_back(place: int, pool: NDArray[np.void], counters: Record) -> int:
     """Free a record, and return the place of the next in its queue."""
     following = pool[place].next
-    prefetch(pool[max(following, 0)])
+    prefetch(pool, following)
     pool[place].next = counters.flight_free
     counters.flight_free = place
     return following
@@ -106,16 +107,26 @@ def release(
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     all_counters: NDArray[np.void],
-    most_unheard: int,
+    keeps_newest: bool,
 ) -> None:
-    """Empty the queues of the chosen directions, but for so many of their newest ACKs."""
+    """Empty the queues of the chosen directions; but for the newest ACK, if that is kept."""
     counters = all_counters[0]
     for number in chosen:
         flow = directions[number]
         if flow.oldest != NONE:
-            pool[flow.newest].next = counters.flight_free
-            counters.flight_free = flow.oldest
+            _give_back_all(flow.oldest, flow.newest, pool, counters)
             flow.oldest, flow.in_flight = NONE, 0
-        while flow.unheard > most_unheard:
-            flow.oldest_unheard = give_back(flow.oldest_unheard, pool, counters)
-            flow.unheard -= 1
+        first, last = flow.oldest_unheard, flow.newest_unheard
+        if keeps_newest and flow.unheard > 1:
+            second = pool[first].next
+            copy_record(pool[first], pool[last])
+            _give_back_all(second, last, pool, counters)
+            flow.newest_unheard, flow.unheard = first, 1
+        elif flow.unheard and not keeps_newest:
+            _give_back_all(first, last, pool, counters)
+            flow.oldest_unheard, flow.unheard = NONE, 0
+
+
+@inlined
+def _give_back_all(first: int, last: int, pool: NDArray[np.void], counters: Record) -> None:
+    pool[last].next, counters.flight_free = counters.flight_free, first
