@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ class Pipeline:
         self.table = FlowTable(by_hosts=options.group_by == "hosts", max_flows=options.max_flows)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
         self._judge, self._windows = judge, windows
+        self.fed = 0  # batches of blocks so far
         self._found = [np.empty(0, findings)]
         self._running: deque[Future[Findings]] = deque()
         self._workers: Workers[Findings] = Workers(WORKERS, "nettimer-estimator")
@@ -60,10 +62,11 @@ class Pipeline:
             if isinstance(output, Blocks):
                 self.feed(output)
             else:
-                yield self._finish(output)
+                yield self.finish(output, self.fed)
 
     def feed(self, batch: Blocks) -> None:
         self._running.append(self.begin(self._judge, self.ready(batch)))
+        self.fed += 1
         self._wait(_MOST_QUEUED)
 
     def begin(self, judge: Callable[[Blocks], Findings], batch: Blocks) -> "Future[Findings]":
@@ -73,9 +76,10 @@ class Pipeline:
     def result(self, begun: "Future[Findings]") -> Findings:
         return self._workers.result(begun)
 
-    @property
-    def is_idle(self) -> bool:
-        return all(future.done() for future in self._running)
+    def has_judged(self, fed: int) -> bool:
+        """Whether the first so many batches are done."""
+        earlier = max(len(self._running) - (self.fed - fed), 0)
+        return all(future.done() for future in islice(self._running, earlier))
 
     def ready(self, batch: Blocks, windows: Windows | None = None) -> Blocks:
         """The blocks as an estimator takes them: with their vantage, and cut to windows."""
@@ -94,8 +98,9 @@ class Pipeline:
         while len(self._running) > most_running:
             self._found.append(self.result(self._running.popleft()))
 
-    def _finish(self, rows: Rows) -> Finished:
-        self._wait(0)
+    def finish(self, rows: Rows, fed: int) -> Finished:
+        """The rows with their findings. Their blocks were all among the first `fed` batches."""
+        self._wait(self.fed - fed)
         found = joined(self._found)
         finished = np.isin(found["row"], rows["row"])
         self._found, found = [found.compress(~finished)], found.compress(finished)

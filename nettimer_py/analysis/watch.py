@@ -1,8 +1,10 @@
 """Watch an interface or pipes: estimates at intervals, and a last row for each flow that ends."""
 
+import bisect
 import contextlib
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from dataclasses import replace
@@ -22,17 +24,18 @@ from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates
 from nettimer_py.flows.log import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
+from nettimer_py.flows.table import LOG_SAMPLES
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.results.columns import Result
 from nettimer_py.results.lines import line_rows
-from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.memory import give_back_memory
 
 _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
+_MOST_INTERVALS = 4  # that are judged while later packets are taken
 _TRIM_S = 0.9
 
 
@@ -40,7 +43,9 @@ class _Interval(NamedTuple):
     now_ns: int
     rows: Rows  # that were active
     judged: "list[Future[Estimates]]"
+    samples: int  # that those hold until they are done
     ended: list[Rows]
+    fed: int  # batches in the pipeline up to its end
 
 
 class Watch:
@@ -53,7 +58,7 @@ class Watch:
         self._plan, self._on_open = plan, on_open
         options = plan.options
         self._window = window = options.window or TIMELINE_WINDOW
-        self._interval: _Interval | None = None
+        self._intervals: deque[_Interval] = deque()  # whose results are still to come
         self._trimmed_s = 0.0
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
@@ -81,11 +86,9 @@ class Watch:
                 timer.start()
                 stack.callback(timer.cancel)
             yield from self._follow(batches)
-            yield from self._hand_out()
+            yield from self._hand_out_all()
             if source.failure is None or source.tallies[0].packets:
-                yield from self._last_rows(
-                    self._pipeline.take(self._pipeline.table.finish()), self._now_ns
-                )
+                yield from self._last_rows(self._pipeline.take(self._pipeline.table.finish()))
         if source.failure:
             raise source.failure
 
@@ -114,42 +117,49 @@ class Watch:
             while len(packets):
                 heard_s = time.monotonic()
                 due_ns = due_ns or int(packets["time_ns"][0]) + interval_ns
-                early, self._now_ns = _before(packets, due_ns, self._now_ns)
+                early = bisect.bisect_left(packets["time_ns"], due_ns)
                 part, packets = packets[:early], packets[early:]
-                yield from self._last_rows(pipeline.take(pipeline.table.add(part)), self._now_ns)
+                if early:
+                    self._now_ns = max(self._now_ns, int(part["time_ns"][-1]))
+                yield from self._last_rows(pipeline.take(pipeline.table.add(part)))
                 if len(packets):
                     yield from self._tick(0)
                     due_ns, ticked_s = None, time.monotonic()
             if time.monotonic() - ticked_s >= self._plan.interval_s:
                 due_ns, ticked_s = None, time.monotonic()
                 yield from self._tick(int((ticked_s - heard_s) * 1e9))
-            if (
-                self._interval
-                and pipeline.is_idle
-                and all(one.done() for one in self._interval.judged)
-            ):
+            while self._intervals and self._is_ready(self._intervals[0]):
                 yield from self._hand_out()
+
+    def _is_ready(self, interval: _Interval) -> bool:
+        return self._pipeline.has_judged(interval.fed) and all(f.done() for f in interval.judged)
 
     def _tick(self, silent_ns: int) -> Iterator[Result]:
         """Set an interval's judging going. Its results follow when they are ready or needed."""
         pipeline = self._pipeline
         rows, batches = pipeline.table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
+        samples = sum(len(batch.samples) for batch in batches)
         judged = [pipeline.begin(self._judge_recent, batch) for batch in batches]
-        yield from self._hand_out()
-        self._interval = interval = _Interval(self._now_ns, rows, judged, [])
+        del batches
+        intervals, ended = self._intervals, []
+        while intervals and (
+            len(intervals) == _MOST_INTERVALS
+            or samples + sum(interval.samples for interval in intervals) > LOG_SAMPLES
+        ):
+            yield from self._hand_out()
         for output in pipeline.table.expire(int(self._plan.idle_s * 1e9), silent_ns):
             if isinstance(output, Blocks):
                 pipeline.feed(output)
             else:
-                interval.ended.append(output)
+                ended.append(output)
+        intervals.append(_Interval(self._now_ns, rows, judged, samples, ended, pipeline.fed))
 
     def _judge_recent(self, batch: Blocks) -> Estimates:
         return self._recent.judge(self._pipeline.ready(batch, Windows(self._window)))
 
     def _hand_out(self) -> Iterator[Result]:
-        pipeline, interval, self._interval = self._pipeline, self._interval, None
-        if interval is None:
-            return
+        """The oldest interval's results."""
+        pipeline, interval = self._pipeline, self._intervals.popleft()
         found = by_row(joined([np.empty(0, ESTIMATE), *map(pipeline.result, interval.judged)]))
         estimates = conclude(self._recent, interval.rows, found)
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
@@ -157,7 +167,8 @@ class Watch:
         yield self._result(
             interval.rows.compress(told), estimates.compress(told), interval.now_ns, False
         )
-        yield from self._last_rows(pipeline.take(interval.ended), interval.now_ns)
+        for rows in interval.ended:
+            yield self._last_result(pipeline.finish(rows, interval.fed), interval.now_ns)
         pipeline.thin_out(_BLOCKS_KEPT)
         if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
             if self._forgot_ns:
@@ -167,10 +178,17 @@ class Watch:
             give_back_memory()
             self._trimmed_s = time.monotonic()
 
-    def _last_rows(self, finished: Iterable[Finished], now_ns: int) -> Iterator[Result]:
-        for rows, found in finished:
-            yield from self._hand_out()  # a flow's last row comes after all its others
-            yield self._result(rows, conclude(self._whole, rows, found), now_ns, final=True)
+    def _hand_out_all(self) -> Iterator[Result]:
+        while self._intervals:
+            yield from self._hand_out()
+
+    def _last_rows(self, finished: Iterable[Finished]) -> Iterator[Result]:
+        for one in finished:
+            yield from self._hand_out_all()  # a flow's last row comes after all its others
+            yield self._last_result(one, self._now_ns)
+
+    def _last_result(self, finished: Finished, now_ns: int) -> Result:
+        return self._result(finished[0], conclude(self._whole, *finished), now_ns, final=True)
 
     def _result(self, rows: Rows, estimates: Estimates, now_ns: int, final: bool) -> Result:
         if self._survey:
@@ -178,13 +196,3 @@ class Watch:
         time = self._layout.times(np.full(len(rows), now_ns))
         columns = self._layout.flows(rows, estimates, time=time, final=np.full(len(rows), final))
         return self._layout.result("flows", columns)
-
-
-@kernel
-def _before(packets: Packets, due_ns: int, now_ns: int) -> tuple[int, int]:
-    """How many packets come before the first that is due, and the latest time up to there."""
-    for place in range(len(packets)):
-        if packets[place].time_ns >= due_ns:
-            return place, now_ns
-        now_ns = max(now_ns, packets[place].time_ns)
-    return len(packets), now_ns
