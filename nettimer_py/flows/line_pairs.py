@@ -14,7 +14,7 @@ from nettimer_py.capture.packets import joined
 from nettimer_py.flows.lookup import mix, pair_numbers
 from nettimer_py.flows.samples import FROM_ACK, LEAST_SIZE_PERCENT, PAIR, SACKED, Samples
 from nettimer_py.flows.state import NONE
-from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.kernels import inlined, kernel
 
 Numbers = NDArray[np.int64]
 
@@ -23,7 +23,7 @@ _BINS = 1536  # to 20 Tb/s
 _LEAST_BYTES = 500  # framing and jitter count too much in smaller packets
 _MOST_GAP_NS = 1e9
 _MOST_COUNTS = 1 << 20  # 24 MB
-_AT_ONCE = 1 << 16  # counts in one table, which stays in the processor's cache
+_AT_ONCE = 1 << 16  # counts in one table
 _PEER_BITS = 32
 
 COUNT = np.dtype(
@@ -35,7 +35,7 @@ COUNT = np.dtype(
         ("peers", "u4"),  # a bit for each peer with own pairs here; some share one
     ]
 )
-_LATEST = np.dtype([("time_ns", "i8"), ("peer", "i8"), ("direction", "i8"), ("bytes", "i8")])
+_LATEST = np.dtype([(name, "i8") for name in ("time_ns", "peer", "direction", "bytes", "counted")])
 
 
 def line_numbers(hosts: Numbers, is_up: NDArray[np.bool_], from_acks: NDArray[np.bool_]) -> Numbers:
@@ -68,28 +68,37 @@ class LinePairs:
             part["line"] = pair_numbers(hosts[part["line"] >> 2], part["line"] & 3)
             self._parts.append(part)
             if sum(map(len, self._parts)) > _MOST_COUNTS:
-                self._parts = [_busiest(self.counts())]
+                self._parts = [_busiest(_merged(joined(self._parts)))]
 
-    def counts(self, lines: Numbers | None = None) -> NDArray[np.void]:
-        """Of all lines or of these, in the order of their lines and bins."""
-        counts = joined(self._parts)
-        counts = counts if lines is None else counts.compress(np.isin(counts["line"], lines))
-        counts = counts.take(np.lexsort((counts["bin"], counts["line"])))
-        is_first = np.ones(len(counts), bool)
-        is_first[1:] = (np.diff(counts["line"]) != 0) | (np.diff(counts["bin"]) != 0)
-        merged, firsts = counts.compress(is_first), np.flatnonzero(is_first)
-        for name, merge in (("own", np.add), ("crossed", np.add), ("peers", np.bitwise_or)):
-            merged[name] = merge.reduceat(counts[name], firsts)
-        self._parts = [merged] if lines is None else self._parts
-        return merged
+    def counts(self, lines: Numbers) -> NDArray[np.void]:
+        """In the order of their lines and bins."""
+        own = (part.compress(np.isin(part["line"], lines)) for part in self._parts)
+        counts = _merged(joined([*own]))
+        return counts.take(np.argsort(counts["line"], kind="stable"))
+
+
+def _merged(counts: NDArray[np.void]) -> NDArray[np.void]:
+    """One count for each bin. Each line's lie together, in the order of their bins."""
+    keys = pair_numbers(counts["line"], counts["bin"].astype(np.int64))
+    order = np.argsort(keys)
+    counts, firsts = counts.take(order), _run_starts(keys.take(order))
+    merged = counts.take(firsts)
+    for name, merge in (("own", np.add), ("crossed", np.add), ("peers", np.bitwise_or)):
+        merged[name] = merge.reduceat(counts[name], firsts)
+    return merged
+
+
+def _run_starts(values: Numbers) -> NDArray[np.intp]:
+    return np.flatnonzero(np.diff(values, prepend=~values[:1]))
 
 
 def _busiest(counts: NDArray[np.void]) -> NDArray[np.void]:
-    _, line, sizes = np.unique(counts["line"], return_inverse=True, return_counts=True)
-    order = np.argsort(-np.bincount(line, counts["own"] + counts["crossed"]), kind="stable")
-    kept = np.zeros(len(sizes), bool)
+    starts = _run_starts(counts["line"])
+    sizes = np.diff(starts, append=len(counts))
+    pairs = np.add.reduceat(counts["own"] + counts["crossed"], starts, dtype=np.int64)
+    order, kept = np.argsort(-pairs, kind="stable"), np.zeros(len(sizes), bool)
     kept[order] = np.cumsum(sizes[order]) <= _MOST_COUNTS * 3 // 4
-    return counts.compress(kept[line])
+    return counts.compress(np.repeat(kept, sizes))
 
 
 @kernel
@@ -122,19 +131,29 @@ def _count_pairs(
                 gap_ns = max(sample.time_ns - before.time_ns, 1.0) * is_pair
             if 0 < gap_ns < _MOST_GAP_NS and sample.ip_bytes >= _LEAST_BYTES:
                 step = min(int(math.log(8e9 * sample.ip_bytes / gap_ns) * (1 / STEP)), _BINS - 1)
-                cell = mix(line * _BINS + step, signed(0)) & len(cells) - 1
-                while cells[cell] != NONE and (
-                    counts[cells[cell]].line,
-                    counts[cells[cell]].bin,
-                ) != (line, step):
-                    cell = cell + 1 & len(cells) - 1
-                if cells[cell] == NONE:
-                    cells[cell], new, count = count, counts[count], count + 1
-                    new.line, new.bin, new.own, new.crossed, new.peers = line, step, 0, 0, 0
-                counted = counts[cells[cell]]
+                # Most pairs fall into the bin of the one before, which spares the search.
+                counted = counts[before.counted]
+                if not (before.counted < count and (counted.line, counted.bin) == (line, step)):
+                    before.counted = _find(line, step, cells, counts, count)
+                    counted, count = counts[before.counted], max(count, before.counted + 1)
                 counted.own += is_own
                 counted.crossed += not is_own
                 counted.peers |= is_own << (peer & _PEER_BITS - 1)
             before.time_ns, before.peer = sample.time_ns, peer
             before.direction, before.bytes = sample.direction, sample.ip_bytes
     return len(samples), count
+
+
+@inlined
+def _find(
+    line: int, step: int, cells: NDArray[np.int32], counts: NDArray[np.void], new: int
+) -> int:
+    """The place of a line's bin among the counts; `new`, if it had none yet."""
+    cell = mix(line * _BINS + step, signed(0)) & len(cells) - 1
+    while cells[cell] != NONE:
+        if (counts[cells[cell]].line, counts[cells[cell]].bin) == (line, step):
+            return signed(cells[cell])
+        cell = cell + 1 & len(cells) - 1
+    cells[cell], made = new, counts[new]
+    made.line, made.bin, made.own, made.crossed, made.peers = line, step, 0, 0, 0
+    return new
