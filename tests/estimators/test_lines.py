@@ -90,6 +90,17 @@ def test_short_flows_that_pass_on_a_burst_do_not_exceed_a_shaped_line(save):
     assert down["capacity_bps"] == pytest.approx(1e7, rel=0.03)
 
 
+@pytest.mark.parametrize(("others", "segments"), [(4, 300), (0, 40)])
+def test_a_rate_that_one_flow_never_filled_is_no_bound_of_a_shaped_line(save, others, segments):
+    shaped = [Link(2e8, 0.002, bucket=Bucket(2e7, 60_000))]
+    plan = Transfer(segments, window=12, start_s=20, src="198.51.100.7", dst=HOST)
+    gentle = tcp_transfer([Link(1e9, 0.03), *shaped], plan)[-1]
+    capture = save(merged(gentle, browsing(shaped, servers=[1e9] * others, segments=600)))
+    assert nt.analyze(capture)["capacity_bps"].max() == pytest.approx(2e8, rel=0.03)
+    down, _ = ways(capture, claimed="100M")
+    assert down["low_bps"] <= 2e7 and down["verdict"] != "consistent"
+
+
 def test_a_device_that_is_slower_than_its_neighbours_does_not_accuse_the_line(save):
     homes = {
         HOST: [*line(5e7), Link(1e7, 1e-4)],

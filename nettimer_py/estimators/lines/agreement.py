@@ -13,7 +13,7 @@ from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.estimate import HIGH, LEAST_MARGIN, LOW, MEDIUM, NONE, Estimates
 from nettimer_py.estimators.lines.ledger import Entries
 from nettimer_py.estimators.lines.rates import Rates
-from nettimer_py.estimators.lines.transfers import DOUBTFUL
+from nettimer_py.estimators.lines.transfers import DOUBTFUL, FILLED
 
 # Why a line has the answer that it has.
 AGREED, NO_DATA, TOO_LITTLE, ONE_PEER, DISAGREED, EXCEEDED, BY_TURNS, UNFILLED = range(8)
@@ -21,7 +21,7 @@ AGREED, NO_DATA, TOO_LITTLE, ONE_PEER, DISAGREED, EXCEEDED, BY_TURNS, UNFILLED =
 _SAME, _SAME_IN_BURSTS, _APART = 0.04, 0.08, 1.12
 _LIKELY, _SURE = 0.5, 0.8
 _OTHER_PLACE, _OTHER_PLACE_NS = 1.2, 2e6  # a round trip so much longer leads somewhere else
-_FILLED, _WELL_USED, _WITHIN_REACH = 0.5, 0.15, 0.06
+_WELL_USED, _WITHIN_REACH = 0.15, 0.06
 _DOMINANT = 0.4
 _SURE_PEERS = 4  # that make a rate `medium` by themselves
 _SEVERAL_TRANSFERS, _HARDLY_ANY = 4, 0.125
@@ -150,7 +150,7 @@ def _case(
     if own and (votes.max() >= _SURE or own > _DOMINANT * rates.own.sum()):
         by_pairs = min(rates.peers_at(rate_bps), len(votes))
     sustained_bps = np.nan_to_num(told["sustained_bps"])
-    is_filled = sustained_bps[at_it & is_long].max(initial=0) > _FILLED * rate_bps
+    is_filled = sustained_bps[at_it & is_long].max(initial=0) > FILLED * rate_bps
     used = np.fmax(sustained_bps, np.nan_to_num(told["throughput_bps"]))[is_long].max() / rate_bps
     crossed = rates.peak(rates.crossed, rate_bps)
     is_high = at_it & (told["confidence"] == HIGH)

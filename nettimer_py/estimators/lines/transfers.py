@@ -6,11 +6,12 @@ from numpy.typing import NDArray
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.auto.policers import OUTRUN
-from nettimer_py.estimators.estimate import HIGH, MEDIUM, best_places
+from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, best_places
 from nettimer_py.estimators.lines.ledger import Entries
 from nettimer_py.flows.lookup import pair_numbers
 
 DOUBTFUL = notes.MISPLACED | notes.NOT_DELIVERED
+FILLED = 0.5  # of a rate, kept up by a transfer
 _BUCKET_BYTES = 150_000  # a shorter flow may have passed on a shaper's burst
 
 TRANSFERS = [
@@ -38,14 +39,24 @@ def mark(flows: Entries, count: int) -> None:
     """A long flow is too long to have passed on a shaper's burst alone, or else as long as any on
     its line. Among many short flows, one will have passed so: they prove only what they carried."""
     told, lines = flows["estimate"], flows["line"]
-    sizes = np.fmax(flows["payload_bytes"], told["carried_bytes"])
+    sizes = _sizes(flows)
     counts, shaped = told["notes"] & DOUBTFUL == 0, told["notes"] & notes.SHAPED != 0
     least_bytes = np.fmax(
         np.minimum(_BUCKET_BYTES, greatest(sizes * counts, lines, count) / 2),
         4 * greatest(np.where(shaped & counts, told["burst_bytes"], 0), lines, count),
     )
     flows["is_long"] = counts & (shaped | (sizes >= least_bytes[lines]))
-    flows["floor_bps"] = _floors_bps(flows, (told["confidence"] == HIGH) & (sizes >= _BUCKET_BYTES))
+    is_trusted = (told["confidence"] == HIGH) & (sizes >= _BUCKET_BYTES) & _was_filled(told)
+    flows["floor_bps"] = _floors_bps(flows, is_trusted)
+
+
+def _sizes(flows: Entries) -> NDArray[np.float64]:
+    return np.fmax(flows["payload_bytes"], flows["estimate"]["carried_bytes"])
+
+
+def _was_filled(told: Estimates) -> NDArray[np.bool_]:
+    """A flow that stays under a shaper's rate sees only the faster link behind it."""
+    return told["sustained_bps"] > FILLED * told["capacity_bps"]
 
 
 def _floors_bps(flows: Entries, is_trusted: NDArray[np.bool_]) -> NDArray[np.float64]:
@@ -66,6 +77,7 @@ def describe(flows: Entries, found: NDArray[np.void]) -> None:
     found["payload_bytes"] = np.bincount(lines, flows["payload_bytes"], count)
     is_trusted = told["confidence"] >= MEDIUM
     found["best_path_bps"] = greatest(told["capacity_bps"][is_trusted], lines[is_trusted], count)
+    is_trusted &= _was_filled(told) | (_sizes(flows) >= _BUCKET_BYTES)
     found["lone_floor_bps"] = greatest(_floors_bps(flows, is_trusted), lines, count)
 
     rates_bps = np.where(told["facts"] & facts.SHARED, told["total_bps"], np.nan)
