@@ -21,7 +21,7 @@ from nettimer_py.runtime.workers import WORKERS, Workers
 Findings = NDArray[np.void]  # any records with a `row` field
 Finished = tuple[Rows, Findings]
 
-_MOST_QUEUED = 3 * WORKERS  # batches of blocks: a log's, so that they are judged while it refills
+_MOST_QUEUED = 1 + 2 * WORKERS  # batches of blocks, which are judged while the log refills
 
 
 class Pipeline:

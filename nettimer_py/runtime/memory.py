@@ -4,7 +4,7 @@ import ctypes
 import sys
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_BATCH_BYTES = 21_000_000  # just above the largest batch of bytes, packets or samples
+_BATCH_BYTES = 14_000_000  # just above the largest batch of bytes, packets or samples
 
 
 def give_back_memory() -> None:

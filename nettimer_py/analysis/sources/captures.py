@@ -24,7 +24,7 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.runtime.threads import ahead
 
 BATCH_PACKETS = 32768
-_BATCHES_AHEAD = 4
+_BATCHES_AHEAD = 3
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
 # Mostly the other way, and by more than requests and handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000

@@ -15,8 +15,8 @@ from nettimer_py.errors import CaptureError
 
 # Small enough that the bytes are still in the processor's cache when they are decoded, and large
 # enough to spread the cost of the Python around each read. A longer record grows the buffer.
-_BUFFER_BYTES = 1 << 22
-_INDEX_FRAMES = 1 << 16
+_BUFFER_BYTES = 1 << 21
+_INDEX_FRAMES = 1 << 15
 _MOST_FILES = 65536  # joined in one
 _NEXT_FILE, _RECORDS, _ZEROS, _END = range(4)  # what follows where a walker stopped
 
