@@ -1,7 +1,7 @@
 """Time whole processes side by side, and take their peak memory: files.py CORPUS SCRATCH.
 
 CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 7 GB of captures, which are kept for
-the next run. Needs tcptrace and editcap. Each figure is the median of three runs, taken in turn.
+the next run. Needs tcptrace and editcap. Each figure is the median of five runs.
 """
 
 import compileall
@@ -21,7 +21,7 @@ from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, file_header
 SAMPLE = Path(__file__).resolve().parents[2] / "sample_captures" / "several_flows.pcap"
 NETTIMER = [sys.executable, "-m", "nettimer_py"]
 CSV = [*NETTIMER, "analyze", "--format", "csv"]
-RUNS = 3
+RUNS = 5
 SIZES = {"1M": 10**6, "10M": 10**7}
 RECORD = np.dtype(
     [("clock", "<u4", 2), ("sizes", "<u4", 2), ("ip", ">u4", 5), ("tcp", ">u4", 5)],
@@ -78,25 +78,29 @@ def measure(command: list[str | Path], **environment: str) -> tuple[float, float
         return time.perf_counter() - began_s, int(peak.read()) / 1000
 
 
-def compare(commands: dict[str, list[str | Path]], runs: int = RUNS) -> dict[str, float]:
-    results = [{name: measure(command) for name, command in commands.items()} for _ in range(runs)]
-    seconds = {name: statistics.median(run[name][0] for run in results) for name in commands}
-    for name in commands:
-        megabytes = max(run[name][1] for run in results)
-        print(f"{name:34}{seconds[name]:6.2f} s {megabytes:6.0f} MB", flush=True)
-    return seconds
+def compare(commands: dict[str, list[str | Path]], runs: int = RUNS) -> None:
+    for name, command in commands.items():
+        print(_summary(name, [measure(command) for _ in range(runs)]), flush=True)
 
 
 def against_tcptrace(commands: dict[str, list[str | Path]], *captures: Path) -> None:
-    """tcptrace reads each capture in turn."""
-    peers: dict[str, list[str | Path]] = {
-        f"tcptrace {one.name}": ["tcptrace", "-nl", one] for one in captures
-    }
-    seconds = compare(peers | commands)
-    for name in commands:
+    """tcptrace reads each capture just before each run, since the host's load drifts."""
+    for name, command in commands.items():
+        peers_s, runs = [], []
+        for _ in range(RUNS):
+            peers_s.append(sum(measure(["tcptrace", "-nl", one])[0] for one in captures))
+            runs.append(measure(command))
+        ratios = [peer_s / own_s for peer_s, (own_s, _) in zip(peers_s, runs, strict=True)]
         print(
-            f"  {name}: {sum(seconds[peer] for peer in peers) / seconds[name]:.2f} times tcptrace"
+            f"{_summary(name, runs)}  {statistics.median(ratios):.2f} times tcptrace "
+            f"({min(ratios):.2f} to {max(ratios):.2f}); it took {statistics.median(peers_s):.2f} s",
+            flush=True,
         )
+
+
+def _summary(name: str, runs: list[tuple[float, float]]) -> str:
+    seconds, megabytes = zip(*runs, strict=True)
+    return f"{name:34}{statistics.median(seconds):6.2f} s {max(megabytes):6.0f} MB"
 
 
 def main(corpus: str, scratch: Path) -> None:
