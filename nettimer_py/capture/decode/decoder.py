@@ -162,9 +162,7 @@ def _decode_frames(
                     packet["ip_bytes"], wire_end = link_end - ip_at, link_end
             end = min(end, wire_end)
             if layer == layers.TCP_HEADER:
-                layer, at, end = transport.tcp(data, at, end, wire_end, packet)
-                if at < end:
-                    transport.tcp_options(data, at, end, packet)
+                layer = transport.tcp(data, at, end, wire_end, packet)
             elif layer == layers.UDP_HEADER:
                 layer = transport.udp(data, at, end, wire_end, packet)
                 if layer == layers.DECODED:

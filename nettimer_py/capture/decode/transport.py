@@ -11,7 +11,7 @@ from nettimer_py.capture.packets import (
     UDP,
     Record,
 )
-from nettimer_py.runtime.kernels import helper
+from nettimer_py.runtime.kernels import helper, inlined
 
 UDP_HEADER_BYTES = 8
 _TCP_HEADER_BYTES = 20
@@ -20,19 +20,15 @@ _END_OF_OPTIONS, _NO_OPERATION, _MSS, _WINDOW_SCALE, _SACK, _TIMESTAMPS = 0, 1, 
 _ALIGNED_TIMESTAMPS = 0x0101080A  # two no-operations and the option: how most segments open
 
 
-@helper
-def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple[int, int, int]:
-    """Return the outcome, and the start and end of any options left for `tcp_options`.
-
-    Leaving them to the caller keeps this small enough to be compiled into the decoder's loop.
-    """
+@inlined
+def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
     if at + _TCP_HEADER_BYTES > wire_end:
-        return MALFORMED, at, at
+        return MALFORMED
     if at + _TCP_NEEDED_BYTES > end:
-        return CUT_SHORT, at, at
+        return CUT_SHORT
     payload_at = at + (u8(data, at + 12) >> 4) * 4
     if payload_at < at + _TCP_HEADER_BYTES or payload_at > wire_end:
-        return MALFORMED, at, at
+        return MALFORMED
     packet["protocol"] = TCP
     packet["payload_bytes"] = wire_end - payload_at
     packet["sport"] = be16(data, at)
@@ -53,11 +49,12 @@ def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple[
         packet["tsval"] = be32(data, at + 4)
         packet["tsecr"] = be32(data, at + 8) if at + 12 <= end else 0
         at += 12
-    return DECODED, at, min(payload_at, end)
+    _tcp_options(data, at, min(payload_at, end), packet)
+    return DECODED
 
 
-@helper
-def tcp_options(data: Bytes, at: int, end: int, packet: Record) -> None:
+@inlined
+def _tcp_options(data: Bytes, at: int, end: int, packet: Record) -> None:
     """Take each value that was captured whole, even if the rest of its option was not."""
     while at + 3 <= end:
         kind, length = u8(data, at), u8(data, at + 1)
