@@ -20,12 +20,12 @@ from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.analysis.views.capacity import gather
 from nettimer_py.capture.fields import signed
-from nettimer_py.capture.packets import AFTER_BREAK, Packets
+from nettimer_py.capture.packets import AFTER_BREAK, Packets, Record
 from nettimer_py.estimators import nettimer, notes
 from nettimer_py.estimators.auto import explain, facts
 from nettimer_py.estimators.auto.method import Auto
 from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, MEDIUM, Estimates
-from nettimer_py.flows.lookup import host_numbers, pair_numbers
+from nettimer_py.flows.lookup import host_numbers, mix, pair_numbers
 from nettimer_py.flows.samples import SAMPLE, Blocks, Rows, Samples, pairs_of
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
@@ -35,13 +35,14 @@ from nettimer_py.report.cells import Row
 from nettimer_py.report.page.provenance import InputFile, describe_inputs, digest_of, rereadable
 from nettimer_py.results.columns import Columns, Result
 from nettimer_py.results.lines import line_rows
-from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.kernels import inlined, kernel
 
 MAIN_FLOWS = 6
 _MOST_HOSTS = 32
 _TIMELINE_POINTS = 80
 _LEAST_WINDOW = 20
 _LEAST_SHARE = 0.01  # of the largest flow's data
+_CELLS = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -132,18 +133,27 @@ def _main_pairs(rows: Rows, estimates: Estimates) -> tuple[NDArray[np.intp], int
 
 
 @kernel
-def _between(packets: Packets, rows: Rows, chosen: NDArray[np.bool_]) -> None:
-    """Choose the packets that go either way between the two hosts of any of these rows."""
-    likely = 0
+def _between(
+    packets: Packets, rows: Rows, likely: NDArray[np.bool_], chosen: NDArray[np.bool_]
+) -> None:
+    """Choose the packets that go either way between the two hosts of any of these rows.
+
+    `likely` starts all false. It spares most packets the comparison with every row.
+    """
     for number in range(len(rows)):
-        likely |= 1 << (signed(rows[number].src_low ^ rows[number].dst_low) % 61)
+        likely[_cell_of(rows[number])] = True
     for place in range(len(packets)):
         packet, chosen[place] = packets[place], False
-        if likely >> (signed(packet.src_low ^ packet.dst_low) % 61) & 1:
+        if likely[_cell_of(packet)]:
             for number in range(len(rows)):
                 row = rows[number]
                 if (packet.src_low == row.src_low) | (packet.src_low == row.dst_low):
                     chosen[place] |= packet.src_low ^ packet.dst_low == row.src_low ^ row.dst_low
+
+
+@inlined
+def _cell_of(ends: Record) -> int:
+    return mix(signed(ends.src_low + ends.dst_low), signed(0)) & _CELLS - 1
 
 
 def _look_closer(
@@ -166,7 +176,8 @@ def _look_closer(
 
     def chosen() -> Iterator[Packets]:
         for packets in source:
-            _between(packets, wanted, is_wanted := np.empty(len(packets), bool))
+            is_wanted = np.empty(len(packets), bool)
+            _between(packets, wanted, np.zeros(_CELLS, bool), is_wanted)
             own = packets.compress(is_wanted | (packets["marks"] & AFTER_BREAK != 0))
             collect(pipeline.table.add(packets if needs_all else own))
             yield own
