@@ -5,6 +5,8 @@ follow each other, which only a link that both paths share can have spaced.
 """
 
 import math
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +26,7 @@ _LEAST_BYTES = 500  # framing and jitter count too much in smaller packets
 _MOST_GAP_NS = 1e9
 _MOST_COUNTS = 1 << 20  # 24 MB
 _AT_ONCE = 1 << 16  # counts in one table
+_MOST_WAITING = 16  # such tables
 _PEER_BITS = 32
 
 COUNT = np.dtype(
@@ -47,9 +50,13 @@ class LinePairs:
 
     def __init__(self, every_end: bool) -> None:
         self.every_end = every_end
+        # Making room takes a long sort, which must not hold up the flow table.
+        self._keeper = ThreadPoolExecutor(1, "nettimer-lines")
+        self._waiting: deque[Future[None]] = deque()
         self.clear()
 
     def clear(self) -> None:
+        self._wait(0)
         self._parts = [np.empty(0, COUNT)]
 
     def add(
@@ -66,12 +73,21 @@ class LinePairs:
             taken, count = _count_pairs(samples, lines, peers, latest, cells, part)
             samples, part = samples[taken:], part[:count].copy()
             part["line"] = pair_numbers(hosts[part["line"] >> 2], part["line"] & 3)
-            self._parts.append(part)
-            if sum(map(len, self._parts)) > _MOST_COUNTS:
-                self._parts = [_busiest(_merged(joined(self._parts)))]
+            self._waiting.append(self._keeper.submit(self._keep, part))
+            self._wait(_MOST_WAITING)
+
+    def _keep(self, part: NDArray[np.void]) -> None:
+        self._parts.append(part)
+        if sum(map(len, self._parts)) > _MOST_COUNTS:
+            self._parts = [_busiest(_merged(joined(self._parts)))]
+
+    def _wait(self, most_waiting: int) -> None:
+        while len(self._waiting) > most_waiting:
+            self._waiting.popleft().result()
 
     def counts(self, lines: Numbers) -> NDArray[np.void]:
         """In the order of their lines and bins."""
+        self._wait(0)
         own = (part.compress(np.isin(part["line"], lines)) for part in self._parts)
         counts = _merged(joined([*own]))
         return counts.take(np.argsort(counts["line"], kind="stable"))
