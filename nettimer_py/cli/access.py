@@ -20,7 +20,7 @@ def register(commands: Any) -> None:
     )
     shared.add_claim(parser)
     shared.add_inputs(parser)
-    shared.add_options(parser, "all")
+    shared.add_options(parser)
     shared.add_output(parser)
 
 

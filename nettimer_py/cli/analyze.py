@@ -15,7 +15,7 @@ def register(commands: Any) -> None:
         commands,
         "analyze",
         "estimate each flow's bottleneck capacity",
-        "all for auto, 2000 for nettimer",
+        shared.WINDOW_BY_METHOD,
         "  nettimer analyze trace.pcap\n"
         "  nettimer analyze trace-*.pcap.gz --group-by hosts --format csv\n"
         "  nettimer analyze --sender a.pcap --receiver b.pcap\n"

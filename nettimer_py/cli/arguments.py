@@ -11,6 +11,7 @@ from nettimer_py.options.inputs import FILTERS, Inputs
 from nettimer_py.options.rates import Claim, parse_claim
 
 FORMATS = ("table", "json", "jsonl", "csv", "parquet")
+WINDOW_BY_METHOD = "all for auto, 2000 for nettimer"
 
 
 def add_command(
@@ -78,7 +79,9 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
 
 
 def add_options(
-    parser: argparse.ArgumentParser, window_default: str, max_flows: int = analysis.MAX_FLOWS
+    parser: argparse.ArgumentParser,
+    window_default: str = WINDOW_BY_METHOD,
+    max_flows: int = analysis.MAX_FLOWS,
 ) -> None:
     group = parser.add_argument_group("estimation")
     group.add_argument(

@@ -30,7 +30,7 @@ def register(commands: Any) -> None:
     add("--workers", type=int, metavar="N", help="local processes (default: 2 for 3 cores)")
     add("--period", choices=PERIODS, default="day", help="of the summary (default: day)")
     shared.add_filters(parser)
-    shared.add_options(parser, "all for auto, 2000 for nettimer")
+    shared.add_options(parser)
 
 
 def _run(arguments: argparse.Namespace) -> int:

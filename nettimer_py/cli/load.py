@@ -34,7 +34,7 @@ def register(commands: Any) -> None:
     add("--track", action="store_true", help="follow the loads over time")
     add("--block", type=int, default=TRACK_BLOCK, metavar="N", help="pairs in a tracking step")
     add("--weight", type=float, default=TRACK_WEIGHT, help="of the newest block (default: 0.05)")
-    shared.add_options(parser, "all for auto, 2000 for nettimer")
+    shared.add_options(parser)
     shared.add_output(parser)
 
 

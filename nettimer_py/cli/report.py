@@ -43,7 +43,7 @@ def register(commands: Any) -> None:
         parser.add_argument("-o", "--output", metavar="FILE", required=True, help="write here")
         parser.add_argument("--anonymize", action="store_true", help="replace addresses by numbers")
         shared.add_inputs(parser)
-        shared.add_options(parser, "all for auto, 2000 for nettimer")
+        shared.add_options(parser)
 
 
 def _report(arguments: argparse.Namespace) -> None:

@@ -83,8 +83,8 @@ def _sender(row: Row) -> str:
         is_probe = row["method"] in PROBE_METHODS
         return "" if is_probe else "The path had room, but the sender sent no more."
     return (
-        "The window was open and the path had room, but the sender sent no more. "
-        "Look at its application, rate cap, pacing and send buffer."
+        "For much of the time the window was open and the path had room, but the sender sent no "
+        "more. Look at its application, rate cap, pacing and send buffer."
     )
 
 
@@ -101,7 +101,8 @@ def _queue(row: Row) -> str:
         return ""
     held = "" if math.isnan(row["queue_bytes"]) else f" that held about {size(row['queue_bytes'])}"
     remedy = "; a managed queue, such as fq_codel or CAKE, would cut that" * (delay_s > BLOATED_S)
-    return f"Packets waited {duration(1e9 * delay_s)} in a queue{held}{remedy}."
+    packets = "While it sent, packets" if row["limited_by"] == "sender" else "Packets"
+    return f"{packets} waited {duration(1e9 * delay_s)} in a queue{held}{remedy}."
 
 
 _CAUSES = {

@@ -20,18 +20,25 @@ def lines(result: Result, width: int, every: bool = False) -> list[str]:
     if not rows:
         return [f"The capture cannot tell the speed of any line: {why_none(result.capture)}."]
     shown = rows if every else rows[: 2 * _MOST_HOSTS]
-    table = verdict_lines(shown, width) + line_lines(shown, width)
-    if rows[1]["payload_bytes"] > _MOSTLY * rows[0]["payload_bytes"]:
-        table += [
-            "",
-            f"{rows[0]['host']} mostly sent. If it is a server, name its client with --host.",
-        ]
+    table = verdict_lines(shown, width) + line_lines(shown, width) + _server_hint(rows)
     if len(shown) < len(rows):
         table += [
             "",
             f"{(len(rows) - len(shown)) // 2} more hosts had less data; --all lists them.",
         ]
     return table
+
+
+def mostly_sent(rows: list[Row]) -> bool:
+    """Of the first host. A summary over days has no sizes."""
+    sizes = [row.get("payload_bytes", 0) for row in rows[:2]]
+    return bool(sizes and sizes[1] > _MOSTLY * sizes[0])
+
+
+def _server_hint(rows: list[Row]) -> list[str]:
+    if not mostly_sent(rows):
+        return []
+    return ["", f"{rows[0]['host']} mostly sent. If it is a server, name its client with --host."]
 
 
 def why_none(capture: dict[str, Any]) -> str:
@@ -50,7 +57,7 @@ def answer(result: Result, width: int) -> list[str]:
     said = verdict_lines(rows[: 2 * REPORTED_HOSTS], width, every=True)
     if (more := len(rows) // 2 - REPORTED_HOSTS) > 0:
         return [*said, f"{more} more hosts had less data; name one with --host."]
-    return said[:-1] or lines(result, width)
+    return said[:-1] + _server_hint(rows) or lines(result, width)
 
 
 def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 from nettimer_py.options.analysis import FRAMINGS
 from nettimer_py.options.rates import Claim
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import BLOATED_S, duration, rate, size
+from nettimer_py.results.wording import BLOATED_S, duration, percent, rate, size
 
 CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot tell"
 
@@ -26,7 +26,7 @@ _GAPS = {
     "loss": "{loss} packets were lost, which slows TCP down",
     "policer": "a policer dropped what came faster",
     "receiver": "the receiver's window held it back",
-    "sender": "the sender sent no faster",
+    "sender": "that is an average, and the sender paused or sent no faster",
     "slow_start": "it ended while TCP was still speeding up",
     "link": "it filled the narrowest link on its path",
     "unknown": "the capture does not show why it got no more",
@@ -126,7 +126,7 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
             f"That is too near {claim} to decide: a contract may count framing{cells} and the "
             "measurement has a margin."
         )
-    share = f"{capacity_bps / claimed_bps:.0%}" if 100 * capacity_bps >= claimed_bps else "under 1%"
+    share = percent(capacity_bps / claimed_bps)
     return CONTRADICTED, (
         f"That is {share} of {claim}, and neither framing nor the margin of error explains the gap."
     )
@@ -138,9 +138,9 @@ def _why_a_bound(row: Row, claim: str, claimed_bps: float) -> str:
     if row["peers"] > 1 or math.isnan(row["best_path_bps"]):
         return f"It may be faster, so that neither confirms nor contradicts {claim}."
     return (
-        f"The path to its only peer was measured at {rate(row['best_path_bps'])}, but that narrow "
-        f"link may lie at the peer's end. To test {claim}, capture transfers with three unrelated "
-        "servers."
+        f"A flow measured the path to its only peer at {rate(row['best_path_bps'])}, but that "
+        f"narrow link may lie at the peer's end. To test {claim}, capture transfers with three "
+        "unrelated servers."
     )
 
 

@@ -13,6 +13,7 @@ from nettimer_py.results.columns import Labels
 
 BLOATED_S = 0.05  # a wait in a queue that people notice
 
+_BOUND = "lower bound only: "  # left out where a row has not even that
 _SENTENCES = {
     notes.NO_DATA: "no data in this direction",
     notes.FALSE_CLOCK: "false clock: some or all of these packets' times are not their own, and "
@@ -38,10 +39,10 @@ _SENTENCES = {
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
     notes.BUCKET_MAY_HIDE: "a train of {burst} passed{peak}: a larger token bucket, or one nearly "
     "that fast, could still hide",
-    notes.UNFILLED: "lower bound only: the sender never filled the link (paced, or short of data)",
+    notes.UNFILLED: f"{_BOUND}the sender never filled the link (paced, or short of data)",
     notes.OWN_LINK: "unless its steady rate is that of its own link, before the capture point",
-    notes.ONE_AT_A_TIME: "lower bound only: never two packets were in flight, so none are a pair",
-    notes.UNCLEAR: "lower bound only: no rate stands out as the link's",
+    notes.ONE_AT_A_TIME: f"{_BOUND}never two packets were in flight, so none are a pair",
+    notes.UNCLEAR: f"{_BOUND}no rate stands out as the link's",
     notes.MAYBE_UNFILLED: "may be paced or short of data, and the link faster than this",
     notes.STEADY: "steady arrivals, and no delays to tell a full link from the sender's own pace",
     notes.NEVER_QUEUED: "no queue was seen to build, which would prove that this is a link's rate",
@@ -109,7 +110,7 @@ _FLAGS = {
 _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",
     facts.OVERFLOWED: "a queue overflowed",
-    facts.NO_QUEUE: "packets seldom waited in a queue",
+    facts.NO_QUEUE: "for most of the time no packet waited in a queue",
     facts.FLAT: "the total sat flat",
     facts.SHARED: "other flows in the capture shared the link",
     facts.WINDOW_HELD: "the receive window held the sender",
@@ -147,16 +148,17 @@ _WITH_FIGURES |= notes.BUCKET_MAY_HIDE
 def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
     """Each estimate's notes, as one line."""
     plain = _spell_out(estimates["notes"], _SENTENCES, "; ")
-    codes, lines = plain.codes, list(plain.texts)
+    codes = plain.codes + len(plain.texts) * np.isnan(estimates["low_bps"])
+    lines = [*plain.texts, *(line.replace(_BOUND, "") for line in plain.texts)]
     figured = np.flatnonzero(estimates["notes"] & _WITH_FIGURES)
-    figures = estimates[_FIGURES][figured].tolist()
+    figures, first = estimates[_FIGURES][figured].tolist(), len(lines)
     lines += [
         _fill_in(lines[code], change_ns, *values)
         for code, change_ns, values in zip(
             codes[figured].tolist(), changes_ns[figured].tolist(), figures, strict=True
         )
     ]
-    codes[figured] = len(plain.texts) + np.arange(len(figured))
+    codes[figured] = first + np.arange(len(figured))
     return Labels(codes, lines)
 
 
@@ -217,6 +219,10 @@ def duration(time_ns: float) -> str:
 
 def rate(bps: float) -> str:
     return _with_prefix(bps, "b/s")
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
 
 
 def size(count_bytes: float) -> str:

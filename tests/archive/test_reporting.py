@@ -51,6 +51,12 @@ def test_it_gives_the_best_usual_and_worst_and_each_digest(archive, tmp_path):
     assert all(hashlib.sha256(file.read_bytes()).hexdigest() in markup for file in folder.iterdir())
 
 
+def test_a_claim_on_a_direction_without_traffic_keeps_its_verdict(archive, tmp_path):
+    up = nt.write_report(archive[1], tmp_path / "r.html", claimed="20M/5M").iloc[1]
+    assert (up["claimed_bps"], up["verdict"]) == (5e6, "cannot tell")
+    assert "Upload, claimed 5.00 Mb/s" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
 def test_hosts_can_be_chosen_and_hidden_but_nothing_analysed_again(archive, tmp_path):
     page = tmp_path / "r.html"
     assert nt.write_report(archive[1], page, host="192.168.1.8").empty

@@ -63,7 +63,7 @@ def test_a_full_link_has_a_standing_queue_and_a_flat_total(known, tap):
 @pytest.mark.parametrize("tap", TAPS)
 def test_a_paced_flow_is_flat_with_no_queue(known, tap):
     said = known(tcp_transfer(links(), replace(BULK, pace_bps=2e6))[tap])
-    assert "seldom waited" in said and "sat flat" in said and "stood" not in said
+    assert "no packet waited" in said and "sat flat" in said and "stood" not in said
 
 
 @pytest.mark.parametrize("tap", TAPS)

@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import matplotlib
 import pytest
-from support import ROOT, SAMPLES, behind_nat, links, merged, need_programs, run
+from support import ROOT, SAMPLES, behind_nat, links, merged, need_programs, run, shared_link
 
 import nettimer_py as nt
+from nettimer_py.capture.packets import SYN
 from nettimer_py.cli import main
 from nettimer_py.options.rates import parse_rate
 from nettimer_py.report import text
@@ -57,6 +58,35 @@ def test_a_path_is_told_in_sentences(page, fast_ethernet):
     assert "Confidence is high" in said
     assert "matches 100 Mb/s Ethernet" in said and "No sign of a shaper or a policer" in said
     assert "The transfers" in said and "may be anywhere on the path" in said
+
+
+def test_a_links_total_is_not_told_as_one_paths_own(page, save):
+    flows = shared_link(20e6, [0, 0, 0], 300, apart="src")
+    said = words(page(save(flows))).split("Paths")[1].split("Evidence")[0]
+    assert said.count("The transfers and the link's other flows came near") == 3
+
+
+def test_an_average_over_a_pause_is_told_as_one(page, save):
+    answers = [
+        tcp_transfer(links(load=0.1), Transfer(20, start_s=2 * n, first_seq=20 * 1448 * n))[-1]
+        for n in range(12)
+    ]
+    packets = [p for answer in answers for p in answer if not p.flags & SYN]
+    said = words(page(save(packets))).split("Paths")[1].split("Evidence")[0]
+    assert "The transfers, with any pauses in them, sustained" in said
+
+
+def test_a_servers_line_is_said_to_be_perhaps_the_wrong_one(page, capsys, tmp_path):
+    assert "It mostly sent: if it is a server" in words(page(SAMPLES / "sender.pcap"))
+    assert "mostly sent" not in words(page(BROWSING))
+    assert main(["report", str(SAMPLES / "sender.pcap"), "-o", str(tmp_path / "r.html")]) == 0
+    assert "name its client with --host" in capsys.readouterr().out
+
+
+def test_a_queue_is_not_given_as_an_unknown_cause(page):
+    said = words(page(SEVERAL))
+    assert "Packets waited 19 ms" in said and "held it back: Packets waited" not in said
+    assert "What held it back: It filled the link" in said
 
 
 def test_page_one_has_the_question_the_answer_a_picture_and_the_limits(tmp_path):

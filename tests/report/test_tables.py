@@ -6,16 +6,20 @@ import select
 import subprocess
 import time
 
+import numpy as np
 import pytest
 from support import NETTIMER, SAMPLES, links, merged
 
 from nettimer_py.analysis.watch import Watch
 from nettimer_py.cli import main
+from nettimer_py.estimators import notes
+from nettimer_py.estimators.estimate import ESTIMATE
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.report import cells
 from nettimer_py.report.board import Board
+from nettimer_py.results import wording
 from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
@@ -39,6 +43,15 @@ def test_chatter_and_broadcasts_are_counted(save, capsys):
     for words, listed in (([], 1), (["--all"], 4)):
         main([capture, *words])
         assert capsys.readouterr().out.count(" > ") == listed
+
+
+def test_no_note_promises_a_bound_that_its_row_lacks():
+    estimates = np.zeros(2, ESTIMATE)
+    estimates["notes"], estimates["low_bps"] = notes.UNCLEAR, [1e6, np.nan]
+    assert wording.describe(estimates, np.zeros(2, np.int64)).tolist() == [
+        "lower bound only: no rate stands out as the link's",
+        "no rate stands out as the link's",
+    ]
 
 
 def test_a_host_that_is_not_there_is_said_to_be_so(capsys):

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto import facts
+from nettimer_py.estimators.causes.rules import LINK
+from nettimer_py.estimators.estimate import Estimates
 from nettimer_py.report.cells import Row, rows_of
 from nettimer_py.report.page.dossier import Dossier, Table, worth_showing
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import duration, rate, size
+from nettimer_py.results.wording import duration, percent, rate, size
 
 MOST_FINDINGS = 8
 
@@ -46,13 +49,13 @@ def findings(dossier: Dossier) -> tuple[list[Finding], int]:
     shown = told[:MOST_FINDINGS] if len(told) else shown[:1]
     found = []
     for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
-        row, estimate, fastest_bps = _surest(pair, dossier.hosts.estimates[place], dossier.flows)
-        found.append(Finding(pair, _sentences(row, estimate, fastest_bps)))
+        row, estimate, judged = _surest(pair, dossier.hosts.estimates[place], dossier.flows)
+        found.append(Finding(pair, _sentences(row, estimate, judged)))
     return found, max(dossier.host_pairs - len(shown), 0)
 
 
-def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, float]:
-    """The pooled estimate, unless one flow alone is surer; and the most that any of them carried.
+def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, Estimates]:
+    """The pooled estimate, unless one flow alone is surer; and all that it was chosen from.
 
     A policer that one flow shows holds for the pair, though other flows hide it in the pool.
     """
@@ -63,15 +66,13 @@ def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, flo
         own &= columns[name].codes == (texts.index(pair[name]) if pair[name] in texts else -1)
     places = np.flatnonzero(own & (flows.estimates["pairs"] > 0))
     judged = np.append(flows.estimates[places], pooled)
-    rates_bps = np.fmax(judged["throughput_bps"], judged["sustained_bps"])
-    fastest_bps = float(np.nan_to_num(rates_bps[~np.isnan(judged["low_bps"])]).max(initial=0))
     best = np.lexsort((judged["pairs"], judged["confidence"], judged["notes"] & notes.POLICED))[-1]
     if best == len(places):
-        return pair, pooled, fastest_bps
-    return rows_of(columns, places[best : best + 1])[0], judged[best], fastest_bps
+        return pair, pooled, judged
+    return rows_of(columns, places[best : best + 1])[0], judged[best], judged
 
 
-def _sentences(row: Row, estimate: np.void, fastest_bps: float) -> list[str]:
+def _sentences(row: Row, estimate: np.void, judged: Estimates) -> list[str]:
     flags, capacity_bps = int(estimate["notes"]), row["capacity_bps"]
     if math.isnan(row["low_bps"]):
         if flags & notes.TOO_SHORT:
@@ -95,14 +96,24 @@ def _sentences(row: Row, estimate: np.void, fastest_bps: float) -> list[str]:
         )
     if row["method"] == "auto":
         said.append(_bucket_sentence(row, estimate))
-    if row["confidence"] in _TRUSTED and fastest_bps:
-        share = min(fastest_bps / capacity_bps, 1)
-        came = "came near" if share >= _NEAR_CAPACITY else "stayed well below"
-        said.append(
-            f"The transfers {came} that capacity: at best they sustained "
-            f"{rate(min(fastest_bps, capacity_bps))}, {share:.0%} of it."
-        )
+    if row["confidence"] in _TRUSTED:
+        said.append(_use_sentence(capacity_bps, judged))
     return [sentence for sentence in said if sentence]
+
+
+def _use_sentence(capacity_bps: float, judged: Estimates) -> str:
+    """A low average does not show that the link had room: it may hold pauses."""
+    rates_bps = np.fmax(judged["throughput_bps"], judged["sustained_bps"])
+    rates_bps = np.nan_to_num(rates_bps) * ~np.isnan(judged["low_bps"])
+    if not (got := min(rates_bps.max(), capacity_bps)):
+        return ""
+    is_shared = judged["facts"][rates_bps.argmax()] & facts.SHARED
+    who = "The transfers" + " and the link's other flows" * bool(is_shared)
+    best = f"sustained {rate(got)} at best, {percent(got / capacity_bps)} of"
+    if got >= _NEAR_CAPACITY * capacity_bps:
+        return f"{who} came near that capacity: they {best} it."
+    filled = " At least one filled the link for a time." * bool((judged["cause"] == LINK).any())
+    return f"{who}, with any pauses in them, {best} that capacity.{filled}"
 
 
 def _capacity_sentences(row: Row, flags: int) -> list[str]:

@@ -40,6 +40,7 @@ def summarise(captures: list[Capture], brief: Brief, wanted: Selection) -> dict[
     """For each host, most data first: a row for each direction, with its captures' as `points`."""
     points: dict[str, dict[str, list[Row]]] = {}
     sizes: Counter[str] = Counter()
+    claimed = {"down": brief.claim.down_bps, "up": brief.claim.up_bps} if brief.claim else {}
     for capture in captures:
         rows = [row for row in capture.lines or () if wanted.holds(row["host"])]
         for down, up in zip(rows[::2], rows[1::2], strict=True):
@@ -49,13 +50,13 @@ def summarise(captures: list[Capture], brief: Brief, wanted: Selection) -> dict[
                 own += [row | guess | {"time": capture.start}] * (row["low_bps"] > 0)
                 sizes[row["host"]] += row["payload_bytes"]
     return {
-        host: [_direction(host, way, own) for way, own in points[host].items()]
+        host: [_direction(host, way, own, claimed.get(way)) for way, own in points[host].items()]
         for host, _ in sizes.most_common()
         if any(points[host].values())
     }
 
 
-def _direction(host: str, way: str, points: list[Row]) -> Row:
+def _direction(host: str, way: str, points: list[Row], asked_bps: float | None) -> Row:
     rates_bps = sorted(row["capacity_bps"] for row in points if row["capacity_bps"] > 0)
     worst, usual, best = (
         rates_bps[n] if rates_bps else math.nan for n in (0, len(rates_bps) // 2, -1)
@@ -82,7 +83,7 @@ def _direction(host: str, way: str, points: list[Row]) -> Row:
         said += f" The claim {' and '.join(told)} of them."
     verdict = claims.CONTRADICTED if missed else claims.CONSISTENT if met else claims.CANNOT_TELL
     figures = len(points), len(rates_bps), best, usual, worst, low_bps
-    claimed_bps = tested[0]["claimed_bps"] if tested else math.nan
+    claimed_bps = tested[0]["claimed_bps"] if tested else asked_bps or math.nan
     values = host, way, *figures, claimed_bps, verdict, said
     return dict(zip(_SUMMARY, values, strict=True), points=points)
 

@@ -44,6 +44,7 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
         statements=[claims.in_words(row) for row in line],
         why_none=line_table.why_none(dossier.flows.result.capture),
         is_named=bool(dossier.selection.networks),
+        mostly_sent=line_table.mostly_sent(line),
         was_passed_on=bool(line) and line[0]["host"] != dossier.lines[0]["host"],
         picture=templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None,
         method=dossier.options.method,
