@@ -84,6 +84,8 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     rows["start_ns"], rows["end_ns"] = flows["start_ns"][timed], flows["end_ns"][timed]
     rows["throughput_bps"] = _throughput(flows, chosen)
     rows["round_trip_ns"] = _round_trips(flows, chosen)
+    shut_ns = flows["shut_ns"][chosen]
+    rows["stalled_ns"] = np.where(shut_ns == NEVER, 0, np.maximum(rows["end_ns"] - shut_ns, 0))
     excess = np.maximum(flows["reported_twice"][chosen] - flows["needless"][chosen], 0)
     lost = np.maximum(flows["lost"][chosen] - excess, 0) * (known := _counts_loss(flows, chosen))
     rows["lost"] = np.minimum(lost, np.iinfo(np.int32).max)

@@ -106,6 +106,7 @@ ROW = np.dtype(
         ("payload_bytes", "i8"),
         ("start_ns", "i8"),
         ("end_ns", "i8"),
+        ("stalled_ns", "i8"),  # before its end, behind a receive window that stayed shut
         ("throughput_bps", "f8"),
         ("round_trip_ns", "f4"),
         ("loss_share", "f4"),  # NaN if unknown

@@ -75,6 +75,7 @@ DIRECTION = np.dtype(
         ("heard_ack", "i8"),
         ("heard_first_ack", "i8"),  # of the first ACK with the same timestamp
         ("heard_first_ns", "i8"),
+        ("shut_ns", "i8"),  # since when every ACK has offered no room; NEVER if the latest did
         ("offered_stamp_ns", "i8"),  # when the other side first sent its latest timestamp
         ("offered_stamp", "u4"),
         ("queued_stamp", "u4"),

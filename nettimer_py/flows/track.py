@@ -220,8 +220,8 @@ def _follow_tcp(
             sample = _log(log, shown, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
             end = start + signed(packet.payload_bytes)
-            losses.count_segment(flow, directions[shown], packet, end, sample)
             feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
+            losses.count_segment(flow, directions[shown], packet, end, sample)
             arrivals.pair_with_previous(directions[shown], packet, sample, counters)
     back_row = directions[shown ^ 1]
     if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:

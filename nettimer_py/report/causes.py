@@ -23,13 +23,13 @@ def _trip(row: Row) -> str:
 
 
 def _link(row: Row) -> str:
-    together = ", with the capture's other flows," * (
+    together = ", for a time or with the capture's other flows" * (
         row["throughput_bps"] < 0.7 * row["capacity_bps"]
     )
     what, remedy = (
         ("shaper", "a higher limit") if "shaped" in row["flags"] else ("link", "a faster link")
     )
-    return f"It{together} filled the {what}: only {remedy} would help."
+    return f"It filled the {what}{together}: only {remedy} would help."
 
 
 def _other_traffic(row: Row) -> str:

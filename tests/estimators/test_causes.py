@@ -90,6 +90,32 @@ def test_a_window_that_shuts_is_the_receivers_doing_whatever_its_scale(save):
     assert main_flow(save(merged(packets)))["limited_by"] == "receiver"
 
 
+@pytest.mark.parametrize("probe_bytes", [0, 1, 344])
+@pytest.mark.parametrize("reopens", [False, True])
+def test_a_reader_that_stops_is_the_cause_and_its_probes_are_no_loss(save, probe_bytes, reopens):
+    """Linux probes a shut window with no data, and others with some, which they then resend."""
+    packets = tcp_transfer(links(), Transfer(segments=300))[-1]
+    ack, end_s = packets[-1], packets[-1].time_s
+    data = replace(next(p for p in packets if p.payload_bytes), seq=ack.ack, tsecr=0, tsval=None)
+    ack = replace(ack, window=0, tsval=None)
+    packets.append(replace(ack, time_s=end_s + 0.001))
+    for n in range(1, 13):
+        probe = replace(data, time_s=end_s + n, payload_bytes=probe_bytes, ip_id=9000 + n)
+        packets += [probe, replace(ack, time_s=end_s + n + 1e-4, ip_id=9000 + n)]
+    for n in range(20 * reopens):
+        time_s, seq = end_s + 13 + 0.0012 * n, data.seq + 1448 * n
+        packets.append(replace(ack, time_s=time_s - 0.03, ack=data.seq, window=999, ip_id=n))
+        packets.append(replace(data, time_s=time_s, seq=seq, ip_id=9100 + n))
+    row = main_flow(save(merged(packets)))
+    assert (row["limited_by"], row["loss_share"]) == ("receiver", 0)
+
+
+def test_segments_that_repeat_with_nobody_answering_are_not_blamed_on_loss(save):
+    ends = "192.0.2.1", 20, "198.51.100.1", 80
+    row = main_flow(save([Packet(0.012 * n, *ends, 1448, ip_id=n + 1) for n in range(600)]))
+    assert math.isnan(row["loss_share"]) and row["limited_by"] != "loss"
+
+
 @pytest.mark.parametrize("view", VIEWS)
 def test_a_queues_delay_and_bytes(seen, view):
     """A window of 120 packets, of which the path itself holds 17."""
@@ -248,6 +274,6 @@ def test_timeouts_behind_a_long_queue_are_not_blamed_on_a_lossy_line(busy, queue
     spell, block = np.zeros(1, spells.SPELLS), np.zeros(1, BLOCK)
     spell[["packets", "lost", "loss_events", "repair_share"]] = 500, 100, 20, 0.6
     spell[["span_ns", "queue_ns", "first_flight_bytes", "most_flight_bytes"]] = 1e10, queue_ns, 1, 1
-    block[["is_tcp", "round_trip_ns"]] = True, 2e7
+    block[["is_tcp", "counts_loss", "round_trip_ns"]] = True, True, 2e7
     (found,) = rules._cause(spell, block, np.array([busy]), np.array([False]))
     assert rules.CAUSES[found] == cause

@@ -97,10 +97,10 @@ def _cause(
         (spell["packets"] < _LEAST_PACKETS, UNKNOWN),
         (spell["alone_share"] > _ALWAYS, SENDER),
         (is_tcp & _in_slow_start(spell, blocks, trips), SLOW_START),
-        (is_held & ~is_bloated, RECEIVER),
+        (is_held & ~is_bloated | (spell["shut_share"] > _MOSTLY), RECEIVER),
         (is_busy & ~is_dry & ~is_stalled & is_tcp, OTHER_TRAFFIC),
         (like_a_policer & ~is_dry, POLICER),
-        (by_loss & is_tcp, LOSS),
+        (by_loss & is_tcp & blocks["counts_loss"], LOSS),
         (is_free & (is_idle | is_dry | np.isnan(busy) & (spell["lost"] == 0)), SENDER),
         (~is_tcp & is_idle & blocks["counts_loss"] & (spell["lost"] == 0), SENDER),
     )
@@ -142,9 +142,13 @@ def conclude(chosen: Estimates, parts: Estimates, rows: Rows) -> None:
     owner = np.searchsorted(rows["row"], parts["row"])
     parts = parts.copy()
     weigh_against_capacity(parts, chosen[owner])
+    stalled_from_ns = (rows["end_ns"] - rows["stalled_ns"])[owner]
+    ends_ns = np.where(rows["stalled_ns"][owner] > 0, stalled_from_ns, parts["end_ns"])
+    ends_ns = ends_ns.clip(parts["start_ns"], parts["end_ns"])
     judged, owner = np.unique(owner, return_inverse=True)
     lasted_ns = np.zeros((len(judged), len(CAUSES)))
-    np.add.at(lasted_ns, (owner, parts["cause"]), parts["end_ns"] - parts["start_ns"] + 1)
+    np.add.at(lasted_ns, (owner, parts["cause"]), ends_ns - parts["start_ns"] + 1)
+    lasted_ns[:, RECEIVER] += rows["stalled_ns"][judged]  # it has no data, and so no part
     lasted_ns[:, UNKNOWN] /= 2  # what was seen for a third of the time speaks for the rest
     chosen["cause"][judged] = cause = lasted_ns.argmax(axis=1)
     parts["window_bytes"][cause[owner] != RECEIVER] = np.nan

@@ -33,6 +33,7 @@ SPELLS = np.dtype(
         ("total_bytes", "f8"),  # with those of the link's other flows
         # Shares of the span.
         ("window_share", "f8"),  # with the receive window full or shut; NaN if it is unknown
+        ("shut_share", "f8"),  # with it shut
         ("dry_share", "f8"),  # after a write had ended
         ("repair_share", "f8"),  # in pauses that a resent packet ended
         ("busy_share", "f8"),  # with a packet waiting in a queue; NaN without delays
@@ -113,7 +114,7 @@ def _apportion(
     span_ns = float(samples[len(samples) - 1].time_ns - began_ns)
     trip_ns = block.round_trip_ns if block.round_trip_ns > 0 else 0.0
     pause_ns = max(_PAUSE_TRIPS * trip_ns, _LEAST_PAUSE_NS)
-    held_ns = dry_ns = repair_ns = own = acked = others = first = early = most = 0.0
+    held_ns = shut_ns = dry_ns = repair_ns = own = acked = others = first = early = most = 0.0
     held = known = data = short = 0
     for place in range(len(samples)):
         sample = samples[place]
@@ -127,6 +128,7 @@ def _apportion(
             repair_ns += gap_ns
         elif sample.flags & WINDOW_SHUT or _is_held(before):
             held_ns += gap_ns
+            shut_ns += gap_ns if sample.flags & WINDOW_SHUT else 0
             windows[held] = max(before.window_bytes, 0)
             held += 1
         elif before.flags & SHORT:
@@ -142,6 +144,7 @@ def _apportion(
     missed = acked / own if block.has_unseen and acked > own > 0 else 1.0  # of the others alike
     spell.own_bytes, spell.total_bytes = missed * own, missed * (own + others)
     spell.window_share = held_ns / span_ns if known or held else np.nan
+    spell.shut_share = shut_ns / span_ns
     spell.dry_share, spell.repair_share = dry_ns / span_ns, repair_ns / span_ns
     spell.short_share = short / max(data, 1)
     spell.window_bytes = quantile(windows[:held], 0.5)

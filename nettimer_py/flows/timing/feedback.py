@@ -25,6 +25,8 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
     """An ACK for the data of `flow` sets out towards its sender."""
     ack = unwrap(flow, signed(packet.ack))
     window = NONE if packet.marks & NO_WINDOW or packet.tcp_flags & SYN else signed(packet.window)
+    if window or flow.shut_ns == NEVER:
+        flow.shut_ns = NEVER if window else packet.time_ns
     if packet.tsval != flow.offered_stamp or not packet.tsval:
         flow.offered_stamp, flow.offered_stamp_ns = packet.tsval, packet.time_ns
     place = signed(flow.newest_unheard) if flow.oldest_unheard != NONE else NONE

@@ -2,14 +2,14 @@
 
 Each lost TCP packet is sent again, and that copy passes the tap. So resent packets are counted,
 not holes: a hole that is never filled is the capture's own doing. Left out are packets that were
-merely overtaken, and those that the receiver already had.
+merely overtaken, and those that the receiver already had or had no room for.
 """
 
 import numpy as np
 
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import ARRIVAL, Record
-from nettimer_py.flows.samples import AFTER_HOLE, LOST, REPEATED, RESENT, SENT
+from nettimer_py.flows.samples import AFTER_HOLE, LOST, REPEATED, RESENT, SENT, WINDOW_SHUT
 from nettimer_py.flows.state import UNMEASURED
 from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
@@ -25,8 +25,8 @@ def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: R
         flow.high_stamp, flow.high_ip_id, flow.high_ns = packet.tsval, packet.ip_id, packet.time_ns
         if sample.flags & AFTER_HOLE:
             flow.hole_ns = packet.time_ns
-    elif packet.payload_bytes <= 1:  # a keep-alive, or a probe of a closed window
-        row.crossed -= 1
+    elif packet.payload_bytes <= 1 or sample.flags & WINDOW_SHUT:
+        row.crossed -= 1  # a keep-alive; or a probe of a shut window, or the data that it refused
     elif (flow.has_acks and end <= flow.acked) or (
         sample.flags & REPEATED and packet.marks & ARRIVAL
     ):
