@@ -8,6 +8,7 @@ import nettimer_py as nt
 from nettimer_py.analysis.sources import captures
 from nettimer_py.capture.packets import PACKET, TCP, joined
 from nettimer_py.flows.two_ends import merging
+from nettimer_py.options.inputs import Inputs
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
 
@@ -58,6 +59,18 @@ def test_matching_holds_across_many_small_rounds(save, taps, monkeypatch, offset
     ends = {"sender": save(taps[0]), "receiver": save(behind_nat(taps[-1]), Clock(offset_s))}
     assert delay_error_ns(nt.samples(**ends), taps) <= 3
     assert len(nt.analyze(**ends)) == 2
+
+
+def test_the_merge_does_not_depend_on_how_the_input_was_cut(save, taps, monkeypatch):
+    monkeypatch.setattr(merging, "ROUND_PACKETS", 200)
+    monkeypatch.setattr(captures, "BATCH_PACKETS", 64)
+    source = captures.PacketSource(Inputs.of(None, save(taps[0]), save(taps[-1], Clock(5, 90))))
+    sides = [joined([*source._stream(side)]) for side in range(2)]
+    whole, cut = (
+        [*source._merged([iter(np.array_split(side, pieces)) for side in sides])]
+        for pieces in (1, 37)
+    )
+    assert len(whole) > 5 and [b.tobytes() for b in whole] == [b.tobytes() for b in cut]
 
 
 def test_flows_with_the_same_sequence_numbers_are_not_confused_by_a_nat(save):

@@ -109,9 +109,10 @@ class PacketSource:
         return self._orders[0].clock.own_times(steady_ns)
 
     def _merged(self, streams: list[Iterator[Packets]]) -> Iterator[Packets]:
-        ends = TwoEnds()
+        ends, shares = TwoEnds(), [_in_shares(stream, self._batch_packets) for stream in streams]
         while (side := ends.wanted()) is not None:
-            ends.add(side, next(streams[side], None))
+            for packets in next(shares[side], (None,)):
+                ends.add(side, packets)
             if ends.due():
                 yield from ends.release()
         self._check_ends(ends)
@@ -173,6 +174,19 @@ class PacketSource:
             "clock_steps": sum(tally.clock_steps for tally in tallies),
             "warnings": warnings + self._warnings,
         }
+
+
+def _in_shares(stream: Iterator[Packets], size: int) -> Iterator[list[Packets]]:
+    """So many packets at a time, so that a merge does not depend on how a pipe cut them."""
+    share: list[Packets] = []
+    room = size
+    for packets in stream:
+        while len(packets) >= room:
+            yield [*share, packets[:room]]
+            packets, share, room = packets[room:], [], size
+        share.append(packets)
+        room -= len(packets)
+    yield share
 
 
 def _instant(time_ns: int | None) -> str | None:
