@@ -134,7 +134,8 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
 
 def _why_a_bound(row: Row, claim: str, claimed_bps: float) -> str:
     if row["best_path_bps"] * _GENEROUS >= claimed_bps:
-        return f"One path looks like {rate(row['best_path_bps'])}, but too unsurely for {claim}."
+        path = rate(row["best_path_bps"])
+        return f"One path looks like {path}, but its transfers do not prove {claim} for the line."
     if row["peers"] > 1 or math.isnan(row["best_path_bps"]):
         return f"It may be faster, so that neither confirms nor contradicts {claim}."
     return (

@@ -204,7 +204,8 @@ def describe_rivals(rivals: NDArray[np.void]) -> Labels:
     for near, pairs, faster, why in rivals[["near", "pairs", "faster", "ruled_out"]].tolist():
         found = [f"{near[records.PAIRS]} of {pairs} pairs"]
         found += [f"{near[kind]} {words}" for kind, words in _SUPPORT.items() if near[kind]]
-        lines.append(f"{', '.join(found)}; {faster} pairs were faster{_RULED_OUT[why]}")
+        were = "pair was" if faster == 1 else "pairs were"
+        lines.append(f"{', '.join(found)}; {faster} {were} faster{_RULED_OUT[why]}")
     return Labels(np.arange(len(lines)), lines)
 
 

@@ -1,6 +1,7 @@
 """A flow's evidence as one matplotlib figure of three panels."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _PANELS = {  # left, bottom, width, height; and how far out the y axis's label i
     "C": (0.92, 0.8, 6.4, 1.4, 0.74),
 }
 _LABEL_BELOW = 0.25
+_TITLE_LETTERS = 76  # in a line
 _MOST_POINTS = 1000
 _LEGEND: dict[str, Any] = {"loc": "upper center", "columnspacing": 1, "handletextpad": 0.4}
 _RIVAL_APART = 0.1  # nearer to the chosen rate than this, a candidate is the same answer
@@ -42,10 +44,11 @@ def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
 
 def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figure:
     with styled():
-        figure = Figure(figsize=(_WIDTH, _HEIGHT + _TITLE_HEIGHT * bool(title)))
+        lines = textwrap.wrap(title or "", _TITLE_LETTERS)
+        figure = Figure(figsize=(_WIDTH, _HEIGHT + _TITLE_HEIGHT * len(lines)))
         panels = {name: _panel(figure, *place) for name, place in _PANELS.items()}
         if title:
-            figure.suptitle(title, fontweight="bold", fontsize=10)
+            figure.suptitle("\n".join(lines), fontweight="bold", fontsize=10)
         shown = np.unique(np.linspace(0, len(evidence.pairs) - 1, _MOST_POINTS).astype(int))
         if len(evidence.pairs) and evidence.scores:
             received, sent = nettimer.rates(evidence.pairs[shown])
@@ -88,7 +91,7 @@ def _finite(rates: Any) -> NDArray[np.float64]:
 
 def _rate_ticks(axis: Axis, limits: tuple[float, float]) -> None:
     decades = math.log10(limits[1] / limits[0])
-    steps = (1, 2, 5) if decades < 1.6 else (1, 3) if decades < 2.3 else (1,)
+    steps = (1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2 else (1,)
     axis.set_major_locator(LogLocator(subs=steps, numticks=5 if steps == (1,) else 20))
     axis.set_major_formatter(EngFormatter("b/s"))
     axis.set_minor_locator(NullLocator())
