@@ -1,6 +1,7 @@
 """Capture files in, batches of packets out."""
 
 import contextlib
+import re
 from collections import Counter
 from collections.abc import Callable, Generator, Sequence
 from functools import partial
@@ -11,6 +12,7 @@ from nettimer_py.capture.decode.decoder import Decoder
 from nettimer_py.capture.decode.dissectors import Dissectors
 from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.files import zips
+from nettimer_py.capture.files.parts import MatchesInParts
 from nettimer_py.capture.files.records import NoPackets, NotACapture, read_frames
 from nettimer_py.capture.files.streams import (
     ZIP_MAGIC,
@@ -28,6 +30,7 @@ from nettimer_py.errors import CaptureError, OptionError
 from nettimer_py.options.sources import Filtered, both_filters
 
 _MAX_BATCH_PACKETS = 1 << 20  # about 100 MB; a larger batch would be no faster
+_COUNTED_FROM_THE_START = re.compile(r"\b(\w+\.stream|frame\.number|frame\.time_relative)\b")
 # Each index of frames comes with the function that filters its packets in place.
 Indexed = Generator[tuple[Bytes, Frames, Callable[[Packets], int]], None, None]
 
@@ -122,6 +125,8 @@ class _Files:
         before = tally.packets, Counter(tally.skipped), decoder.unread.copy(), decoder.overlong
         with open_capture(source, opened, tally, display_filter) as (stream, matches):
             tally.files.append(stream.name)
+            if len(tally.files) > 1 or (isinstance(matches, MatchesInParts) and matches.is_joined):
+                _warn_of_restart(display_filter, tally)
             keep = partial(_keep_matches, matches, decoder.frames_seen, tally)
             first_ns = last_ns = 0
             for data, frames in read_frames(stream, tally):
@@ -146,6 +151,15 @@ class _Files:
                 "its packets; they are counted at the recorded length, and timed only where their "
                 "true length is known"
             )
+
+
+def _warn_of_restart(display_filter: str | None, tally: Tally) -> None:
+    if field := _COUNTED_FROM_THE_START.search(display_filter or ""):
+        warning = (
+            f"the display filter's {field[0]} starts anew in each file, also where files are "
+            "joined; merge them with mergecap first, or filter by addresses, ports and times"
+        )
+        tally.warnings += [warning] * (warning not in tally.warnings)
 
 
 def _mostly_overlap(one: tuple[int, int], other: tuple[int, int]) -> bool:

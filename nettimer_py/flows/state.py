@@ -112,7 +112,7 @@ DIRECTION = np.dtype(
         ("serial", "u2"),  # the low half of a datagram's first four bytes
         ("ip_id_counts", "?"),  # the latest datagram's rose by 1
         ("ip_id_rises", "?"),  # or by a little
-        ("ip_id_varies", "?"),  # in TCP: it has changed at some time
+        ("ip_id_varies", "?"),  # it has changed at some time
         ("has_second_syn", "?"),  # so it is recorded twice
         ("serial_counts", "u1"),  # how often running
         ("offered_shift", "u1"),  # as its SYN had it
@@ -138,6 +138,7 @@ FLIGHT = np.dtype(
     [("start", "i8"), ("end", "i8"), ("sent_ns", "i8"), ("tsval", "u4"), ("next", "i4")]
 )
 
+# For a datagram, `seq` holds its checksum.
 RECENT = np.dtype([("fingerprint", "i8"), ("time_ns", "i8"), ("seq", "u4"), ("ack", "u4")])
 
 COUNTERS = np.dtype(

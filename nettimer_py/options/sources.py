@@ -91,6 +91,8 @@ def _of_file(file: Any, head: Callable[[], bytes] | None = None) -> Opened:
         raise OptionError(f"{name}: is open as text; open it with mode 'rb'")
     if getattr(file, "closed", False):
         raise OptionError(f"{name}: has been closed")
+    if isinstance(file, io.BufferedWriter):
+        raise OptionError(f"{name}: is open for writing; open it with mode 'rb'")
     try:
         if not getattr(file, "seekable", lambda: True)():
             raise io.UnsupportedOperation

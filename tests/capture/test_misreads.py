@@ -1,5 +1,7 @@
 """Copies that differ, lengths that disagree, late SYNs, numbered blocks and unknown headers."""
 
+import gzip
+import lzma
 import os
 import struct
 import subprocess
@@ -224,3 +226,35 @@ def test_a_needless_resend_right_behind_its_original_is_no_copy(save):
     packets = tcp_transfer(links(), Transfer(segments=600))[-1]
     resent = later([p for p in packets if p.payload_bytes][300::50], 1e-4)
     assert "duplicates" not in main_flow(save(merged(packets, resent)))["flags"]
+
+
+@pytest.mark.parametrize("has_ids", [True, False])
+def test_a_datagram_with_another_checksum_is_a_copy_only_by_its_ip_id(has_ids):
+    datagrams = [
+        b.ethernet(b.ipv4(b.udp(bytes(900)), 17, ident=n * has_ids + 1)) for n in range(99)
+    ]
+    twice = b.timed([datagram for datagram in datagrams for _ in range(2)], 20_000)
+    frames = [b.patched(frame, 40, struct.pack(">H", n + 1)) for n, frame in enumerate(twice)]
+    duplicates = analyzed(b.pcap(frames)).attrs["capture"]["duplicates"]
+    assert duplicates == pytest.approx(99 * has_ids, abs=2 * has_ids)
+
+
+def test_a_filter_that_counts_from_a_files_start_warns_if_there_are_several(tmp_path):
+    need_programs("tshark")
+    halves = b.pcap(FRAMES[:200]), b.pcap(FRAMES[200:])
+    for name, content in (("a", halves[0]), ("b", halves[1]), ("joined", b"".join(halves))):
+        (tmp_path / name).write_bytes(content)
+    for given in ([tmp_path / "a", tmp_path / "b"], tmp_path / "joined"):
+        with pytest.warns(nt.NettimerWarning, match="tcp.stream starts anew in each file"):
+            nt.analyze(given, display_filter="tcp.stream == 0")
+    assert not nt.analyze(tmp_path / "a", display_filter="tcp.stream == 0").attrs["capture"][
+        "warnings"
+    ]
+
+
+@pytest.mark.parametrize("module", [gzip, lzma])
+def test_a_cut_stream_of_the_callers_gives_as_much_as_its_path(tmp_path, module):
+    (path := tmp_path / "cut").write_bytes(module.compress(b.pcap(FRAMES))[:-900])
+    with pytest.warns(nt.NettimerWarning, match="cut short"), module.open(path) as file:
+        by_object, by_path = nt.analyze(file), nt.analyze(path)
+    assert list(by_object["packets"]) == list(by_path["packets"])

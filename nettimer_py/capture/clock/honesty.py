@@ -1,10 +1,11 @@
 """Find the stretches of a capture whose times are not its packets' own.
 
 The packets are judged in windows of a fixed count, so no verdict depends on the batches. A window
-is false by any of four signs, none of which a link produces:
+is false by any of five signs, none of which a link produces:
 
 - Both hosts' TCP timestamps show more time passing than the capture does, between a packet's
   passing the tap and an answer to it. Or both tick more slowly than any TCP's.
+- The clock stands still, or most records share a time that moves only in very long steps.
 - Every record follows the last by exactly one step, whatever its size and direction.
 - Every record takes about the same time, whatever its size and direction: in bursts between long
   pauses or, where no timestamps bear it out, at a pace that no host's processing explains.
@@ -22,9 +23,10 @@ from nettimer_py.capture.packets import AFTER_BREAK, SYN, TCP, UNTIMED, Packets,
 from nettimer_py.runtime.kernels import helper, inlined, kernel
 
 WINDOW_PACKETS = 2048
-HONEST, STANDS_STILL, MADE_UP, RUNS_SLOW, RUNS_FAST, BY_PROGRAM, TOO_SMALL = range(7)
+HONEST, STANDS_STILL, MADE_UP, RUNS_SLOW, RUNS_FAST, BY_PROGRAM, TOO_SMALL, TOO_COARSE = range(8)
 FAULTS = {
     STANDS_STILL: "the clock never moves",
+    TOO_COARSE: "its ticks are too long to time packets by, as when it counts whole seconds",
     MADE_UP: "every record follows the last by exactly the same step, so the times were made up",
     RUNS_SLOW: "TCP timestamps show far more time passing than the clock does, as when packets are "
     "stamped in batches or in the wrong unit",
@@ -51,6 +53,7 @@ _SHRUNK_GAP_NS = 20_000
 _FIRST_MILLISECOND_NS = 20_000, 10**6
 _LEAST_CHECKS, _LEAST_TICKS = 12, 8
 _FALSE_SHARE, _TRUE_SHARE = 0.08, 0.02
+_STILL_SHARE = 0.75  # more than copies of each packet explain
 _EXACT_SHARE, _STEADY_SHARE, _JITTER = 0.97, 0.8, 2
 _ALIKE = 1.15  # the mean gap at a turn, and that between two large packets
 _LEAST_RECORD_NS, _SLOW_RECORD_NS, _PAUSE_NS = 4_000, 50_000, 4_000_000
@@ -72,7 +75,7 @@ _WINDOW = np.dtype(
     [
         (name, "i8")
         for name in """
-            packets gaps span_ns checks borne slow fast exact exact_unlike unlike
+            packets gaps span_ns checks borne slow fast exact exact_unlike unlike stills fine
             steady turns steady_turns doubles busy_ns turn_ns double_ns pauses long_pauses pause_ns
         """.split()
     ]
@@ -82,6 +85,7 @@ _PAST = np.dtype(
         (name, "i8")
         for name in """
             first_ns time_ns gap_ns step_ns frame bytes source moved verdict clean fills_seconds
+            made_up_ns is_coarse
         """.split()
     ]
 )
@@ -136,7 +140,7 @@ def _judge(
 @helper
 def _clear(w: Record) -> None:
     w.packets = w.gaps = w.checks = w.slow = w.fast = w.exact = w.exact_unlike = w.unlike = 0
-    w.steady = w.turns = w.steady_turns = w.doubles = w.busy_ns = 0
+    w.steady = w.turns = w.steady_turns = w.doubles = w.busy_ns = w.stills = w.fine = 0
     w.pauses = w.long_pauses = w.pause_ns = w.span_ns = w.borne = w.turn_ns = w.double_ns = 0
 
 
@@ -209,6 +213,8 @@ def _check_gap(packet: Record, past: Record, window: Record) -> None:
         is_double = is_steady and source == past.source and min(size, past.bytes) > _LARGE_BYTES
         is_pause = gap_ns > _UNLIKE * past.gap_ns and gap_ns > _SLOW_RECORD_NS
         window.gaps += 1
+        window.stills += gap_ns == 0
+        window.fine += 0 < gap_ns <= _COARSEST_NS
         window.exact += is_exact
         window.unlike += is_unlike
         window.exact_unlike += is_unlike and is_exact
@@ -233,11 +239,13 @@ def _verdict(w: Record, past: Record) -> int:
     past.clean = 0 if w.slow + w.fast > _TRUE_SHARE * w.checks else past.clean + 1
     if w.gaps >= _LEAST_CHECKS and not past.moved:
         return STANDS_STILL
-    if w.gaps >= _LEAST_CHECKS and w.exact + 1 >= _EXACT_SHARE * w.gaps:
-        by_size = w.unlike >= _LEAST_CHECKS / 2 and w.exact_unlike + 1 >= _EXACT_SHARE * w.unlike
-        is_round = past.step_ns > 0 and 10**9 % past.step_ns == 0
-        if (by_size and (is_round or w.doubles > 0)) or past.step_ns == _TEXT2PCAP_STEP_NS:
-            return MADE_UP
+    if w.stills < w.gaps:  # a window within one tick says nothing of its length
+        past.is_coarse = not w.fine and w.stills >= max(_STILL_SHARE * w.gaps, _LEAST_CHECKS)
+    if past.is_coarse:
+        return TOO_COARSE
+    past.made_up_ns = past.step_ns * _is_made_up(w, past)
+    if past.made_up_ns:
+        return MADE_UP
     if max(w.slow, w.fast) >= max(_LEAST_CHECKS, _FALSE_SHARE * w.checks):
         past.verdict = RUNS_SLOW if w.slow > w.fast else RUNS_FAST
     elif w.checks >= _LEAST_CHECKS and w.slow + w.fast <= _TRUE_SHARE * w.checks:
@@ -247,6 +255,20 @@ def _verdict(w: Record, past: Record) -> int:
     if not past.verdict:
         past.verdict = TOO_SMALL if _is_too_small(w, past) else BY_PROGRAM * _is_by_program(w)
     return past.verdict
+
+
+@helper
+def _is_made_up(w: Record, past: Record) -> bool:
+    """A simulated link keeps one step too, but only between packets of one size."""
+    if w.gaps < _LEAST_CHECKS or w.exact + 1 < _EXACT_SHARE * w.gaps:
+        return False
+    if past.step_ns == _TEXT2PCAP_STEP_NS or past.step_ns == past.made_up_ns:
+        return True
+    is_round = past.step_ns > 0 and 10**9 % past.step_ns == 0
+    if is_round and w.exact + 1 >= w.gaps and w.exact_unlike > 0:  # without a single exception
+        return True
+    by_size = w.unlike >= _LEAST_CHECKS / 2 and w.exact_unlike + 1 >= _EXACT_SHARE * w.unlike
+    return by_size and (is_round or w.doubles > 0)
 
 
 @helper

@@ -45,6 +45,7 @@ class MatchesInParts:
         self, program: str, display_filter: str, stream: Stream, parts: list[Part]
     ) -> None:
         self._runs = self._each(program, display_filter, stream, parts)
+        self.is_joined = len(parts) > 1
         self._matches: Matches
         self._before = self._last = 0
 

@@ -121,7 +121,8 @@ def read_frames(
         if window.dropped_bytes + window.at != stopped:
             warn("cut", f"a file within it is cut short at {place}; the next one was read on")
     if damage:
-        warn("tail", f"unreadable from {place} on ({damage}); every whole packet was read")
+        rest = f"unreadable from {place} on ({damage})"
+        warn("tail", f"{rest}; up to there, every whole packet was read")
     elif not is_whole or stream.cut_short:
         warn("tail", f"cut short; every whole packet was read, up to {place}")
 

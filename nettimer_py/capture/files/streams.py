@@ -125,8 +125,12 @@ class Stream:
 def _reader_of(file: Any) -> Callable[[memoryview], int | None]:
     """A function that fills a space, and where the file allows, waits only for its first byte."""
 
+    # A decompressor's `read` loses what it has gathered if the stream turns out to be cut.
+    in_steps = getattr(type(file), "read1", None) not in (None, io.BufferedIOBase.read1)
+    read = file.read1 if in_steps else file.read
+
     def by_copy(space: memoryview) -> int | None:
-        if not isinstance(piece := file.read(len(space)), bytes | bytearray | None):
+        if not isinstance(piece := read(len(space)), bytes | bytearray | None):
             raise ValueError("it gives text; open it with mode 'rb'")
         space[: len(piece or b"")] = piece or b""
         return None if piece is None else len(piece)

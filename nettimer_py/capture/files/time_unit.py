@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-_NAMES = {1: "nanoseconds", 1000: "microseconds", 10**6: "milliseconds"}
+_NAMES = {1: "nanoseconds", 100: "units of 100 ns", 1000: "microseconds", 10**6: "milliseconds"}
 _LEAST_RECORDS = 20
 _EDGE = 0.25  # of a second
 _MOST_RECORDS = 1 << 20  # that are looked at
@@ -34,7 +34,8 @@ class TimeUnit:
         self._largest = max(self._largest, int(fractions.max(initial=0)))
         too_long = self._too_long(fractions)
         if is_telling and 2 * too_long > len(fractions) and self._largest < 10**9:
-            return self._settle(1)
+            is_windows = self._largest < 10**7 and self._runs_on(seconds, fractions / 10**7)
+            return self._settle(100 if is_windows else 1)
         for tick_ns in (10**6, 1000):
             if tick_ns > self.tick_ns and self._largest < 10**9 // tick_ns:
                 if self._runs_on(seconds, fractions / (10**9 // tick_ns)):

@@ -98,6 +98,7 @@ def datagram_sample(
     rises = 0 < step <= _MOST_SKIPPED
     sample.flags = 0 if flow.ip_id_counts and step != 1 else ADJACENT
     sample.flags |= SKIPS_IDS * (flow.ip_id_rises and rises and step > 1)
+    flow.ip_id_varies |= step != 0 and flow.ip_id != 0
     flow.ip_id, flow.ip_id_counts, flow.ip_id_rises = packet.ip_id, step == 1, rises
     step = (signed(packet.head) - signed(flow.serial)) & 0xFFFF
     rises, flow.serial, sample.seq = 0 < step <= _MOST_SKIPPED, packet.head & 0xFFFF, 0

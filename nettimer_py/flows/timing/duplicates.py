@@ -77,8 +77,10 @@ def is_duplicate(
         apart_ns = abs(packet.time_ns - last.time_ns)
         repeated = apart_ns <= (_TOLD_APART_NS if _is_told_apart(packet) else _ALIKE_NS)
         repeated &= not _is_named_by_id(packet, flow) or _is_same_segment(packet, last, apart_ns)
+        if packet.protocol != TCP and last.seq != packet.checksum:  # it has only its IP ID
+            repeated &= apart_ns < _ID_ROUND_NS
     last.fingerprint, last.time_ns = fingerprint, packet.time_ns
-    last.seq, last.ack = packet.seq, packet.ack
+    last.seq, last.ack = packet.seq if packet.protocol == TCP else packet.checksum, packet.ack
     return repeated or (not is_news and _is_recut(packet, flow, shown))
 
 
@@ -103,7 +105,9 @@ def fingerprint_of(packet: Record, flow: Record, row: int) -> int:
         fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
     # Offload can make the copies' checksums differ, so they are compared only where needed.
     if packet.protocol != TCP or not (_is_told_apart(packet) or packet.payload_bytes):
-        fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
+        has_id = packet.protocol != TCP and packet.ip_id != 0 and flow.ip_id_varies
+        checksum = 0 if has_id else signed(packet.checksum)
+        fingerprint = mix(fingerprint, signed(packet.head) << 16 | checksum)
     return fingerprint
 
 

@@ -15,7 +15,7 @@ from nettimer_py.capture.packets import joined
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.path import Link
-from nettimer_py.simulator.traffic import Transfer, tcp_transfer
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
 
 
 def stepping(step_ns, jitter=0.0):
@@ -52,6 +52,7 @@ FALSE = {
     "text2pcap": (stepping(1000), "made up"),
     "a millisecond each": (stepping(10**6), "made up"),
     "a second each": (stepping(10**9), "made up"),
+    "whole seconds": (lambda t, _: [t[0] + n // 150 * 10**9 for n in range(len(t))], "too long"),
     "frozen": (stepping(0), "never moves"),
     "batches of 250 ms": (in_batches(250_000_000), "more time passing"),
     "batches of 50 ms": (in_batches(50_000_000, 3000), "more time passing"),
@@ -91,6 +92,20 @@ def test_without_timestamps_the_sizes_tell(save, times, seed):
     packets = tcp_transfer(links(load=0.2), Transfer(segments=600), seed=seed)[-1]
     frames = b.pcap_frames(save([replace(p, tsval=None) for p in packets]).read_bytes())
     assert_refused(b.pcap(restamped(frames, times, seed)), "whatever its size")
+
+
+@pytest.mark.parametrize("step_ns", [10_000, 100_000, 10**9])
+def test_made_up_times_of_a_long_flow_that_goes_one_way(save, step_ns):
+    """Only the handshake's packets differ in size, and the later windows have none."""
+    packets = tcp_transfer(links(), Transfer(segments=5000))[-1]
+    frames = b.pcap_frames(save([p for p in packets if p.dport == 443]).read_bytes())
+    assert_refused(b.pcap(restamped(frames, stepping(step_ns))), "made up")
+
+
+def test_a_simulated_links_round_step_is_not_accused(save):
+    plan = [(n * 5e-4, 1250, 64) for n in range(150)]
+    row = main_flow(save(udp_probes([Link(1e7, 0.01)], plan)[-1]), vantage="receiver")
+    assert row["capacity_bps"] == pytest.approx(1e7, rel=0.01)
 
 
 def test_only_the_false_stretch_is_lost_whatever_the_batches(save, tmp_path):
@@ -138,6 +153,14 @@ def test_a_coarser_unit_than_the_file_declares(save, nano, tick_ns):
     shrunk = [f._replace(time_ns=f.time_ns - f.time_ns % 10**9 * 999 // 1000) for f in frames]
     with pytest.warns(nt.NettimerWarning, match="were read as m"):
         assert_same(analyzed(b.pcap(shrunk, nano=nano)), analyzed(b.pcap(frames)))
+
+
+def test_fractions_in_the_ticks_of_windows(save):
+    packets = tcp_transfer(links(1e6), Transfer(segments=400))[-1]
+    frames = b.pcap_frames(save(packets, Clock(tick_ns=100)).read_bytes())
+    shrunk = [f._replace(time_ns=f.time_ns - f.time_ns % 10**9 * 99 // 100) for f in frames]
+    with pytest.warns(nt.NettimerWarning, match="units of 100 ns"):
+        assert_same(analyzed(relabelled(b.pcap(shrunk), False)), analyzed(b.pcap(frames)))
 
 
 @pytest.mark.parametrize("snap_bytes", [54, 128])

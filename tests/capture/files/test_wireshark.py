@@ -93,7 +93,8 @@ def test_a_display_filter_counts_frames_in_each_rotated_file(save):
     need_programs("tshark")
     packets = tcp_transfer(links())[-1]
     files = [save(packets[:300]), save(packets[300:])]
-    frames = set(nt.samples(files, display_filter="frame.number <= 50")["frame"])
+    with pytest.warns(nt.NettimerWarning, match="frame.number starts anew"):
+        frames = set(nt.samples(files, display_filter="frame.number <= 50")["frame"])
     assert {(frame - 1) // 50 for frame in frames} == {0, 6}
 
 
