@@ -85,7 +85,8 @@ class Layout:
     def causes(self, estimates: Estimates) -> Columns:
         """These columns came later than the rest, and so follow them in every view."""
         queue_s = estimates["queue_ns"].astype(float).round(-3) / 1e9
-        is_trusted = estimates["confidence"] >= MEDIUM
+        is_own = estimates["notes"] & notes.ACKS_QUEUED == 0  # or the queue is at another link
+        is_trusted = (estimates["confidence"] >= MEDIUM) & is_own
         return {
             "limited_by": Labels(estimates["cause"], CAUSES),
             "rtt_s": estimates["round_trip_ns"].astype(float).round(-3) / 1e9,

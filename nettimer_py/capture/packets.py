@@ -44,7 +44,7 @@ Packets: TypeAlias = NDArray[np.void]
 Record: TypeAlias = Any  # one element of a structured array, as a kernel sees it
 
 TCP, UDP = 6, 17
-FIN, SYN, RST, PSH, ACK = 0x01, 0x02, 0x04, 0x08, 0x10
+FIN, SYN, RST, PSH, ACK, CWR = 0x01, 0x02, 0x04, 0x08, 0x10, 0x80
 MOST_WINDOW_SHIFT, NO_SCALING = 14, 0xFF
 IPV4_PREFIX = 0xFFFF << 32  # in the low half of an IPv4 address
 

@@ -17,6 +17,7 @@ Directions: TypeAlias = NDArray[np.int64]
 FARTHEST_NEAR = 2  # a host with so many more hops than its peer may yet be a subscriber
 _HOPS = np.array([-1, *(min(t - ttl for t in (64, 128, 255) if t >= ttl) for ttl in range(1, 256))])
 _DOUBTED_SHARE, _REPEATED_SHARE = 0.001, 0.7
+_MOST_PER_REPLY = 100  # datagrams, if the replies are acknowledgments
 _ENDS = ("src", "dst")
 _NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
 
@@ -39,6 +40,8 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks = np.zeros(len(chosen), BLOCK)
     blocks["row"] = row_numbers(entries, chosen)
     blocks["is_tcp"] = entries["protocol"][chosen >> 1] == TCP
+    is_heeding = _MOST_PER_REPLY * flows["packets"][chosen ^ 1] > flows["packets"][chosen]
+    blocks["is_stream"] = ~blocks["is_tcp"] & ~is_heeding
     blocks["two_ended"] = flows["two_ended"][chosen]
     blocks["one_way"] = (flows["first_ack_ns"][chosen] == NEVER) & ~blocks["two_ended"]
     own, back = _is_near(flows, chosen), _is_near(flows, chosen ^ 1)
@@ -86,6 +89,11 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     rows["round_trip_ns"] = _round_trips(flows, chosen)
     shut_ns = flows["shut_ns"][chosen]
     rows["stalled_ns"] = np.where(shut_ns == NEVER, 0, np.maximum(rows["end_ns"] - shut_ns, 0))
+    acked_ns = flows["last_acked_ns"][chosen]  # with two captures, ACKs are not followed
+    is_owed = flows["resent_high"][chosen] > flows["acked"][chosen]
+    is_owed &= (acked_ns != NEVER) & (shut_ns == NEVER) & ~rows["two_ended"]
+    since_ns = np.maximum(acked_ns, flows["last_new_ns"][chosen])
+    rows["unanswered_ns"] = np.where(is_owed, np.maximum(rows["end_ns"] - since_ns, 0), 0)
     excess = np.maximum(flows["reported_twice"][chosen] - flows["needless"][chosen], 0)
     lost = np.maximum(flows["lost"][chosen] - excess, 0) * (known := _counts_loss(flows, chosen))
     rows["lost"] = np.minimum(lost, np.iinfo(np.int32).max)

@@ -52,8 +52,9 @@ ALONE = 0x200  # it answers the peer, or all earlier data had been acknowledged 
 SKIPS_IDS = 0x400  # IP IDs are missing before it: lost, or spent on the host's other traffic
 SHORT = 0x800  # ends in less than a full segment: the application had no more
 GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scale that fits
-LOST = 0x2000  # a RESENT packet that was needed, and not merely late
+LOST = 0x2000  # a packet that was sent again and needed, and not merely late
 WINDOW_SHUT = 0x4000  # its sender heard of a zero window since the packet before
+CUT_BACK = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN's CWR)
 
 # A second packet smaller than the first catches up on later links, and reads too fast by up to
 # the difference in size for each of them.
@@ -83,6 +84,7 @@ BLOCK = np.dtype(
         ("near_target", "?"),  # by the TTLs, it is at the destination
         ("two_ended", "?"),
         ("is_tcp", "?"),
+        ("is_stream", "?"),  # of datagrams, with too few coming back to set their pace
         ("counts_loss", "?"),  # its samples show what the path lost
         ("has_unseen", "?"),  # the capture dropped some of its data
         ("to_many", "?"),  # a broadcast or a multicast
@@ -107,6 +109,7 @@ ROW = np.dtype(
         ("start_ns", "i8"),
         ("end_ns", "i8"),
         ("stalled_ns", "i8"),  # before its end, behind a receive window that stayed shut
+        ("unanswered_ns", "i8"),  # before its end, in resending data that was never acknowledged
         ("throughput_bps", "f8"),
         ("round_trip_ns", "f4"),
         ("loss_share", "f4"),  # NaN if unknown

@@ -91,7 +91,7 @@ DIRECTION = np.dtype(
         ("recover", "i8"),  # ACKs below this may cover data that waited behind a hole
         ("ack_ns", "i8"),
         ("ack_sent_ns", "i8"),
-        ("high_ns", "i8"),  # of the packet that reached `seen_high`
+        ("high_ns", "i8"),  # of the packet that reached `seen_high`; or the latest datagram
         ("hole_ns", "i8"),  # when the newest missing stretch appeared
         ("ack_frame", "u4"),  # the low half
         ("high_stamp", "u4"),

@@ -51,6 +51,11 @@ def _loss(row: Row) -> str:
         if math.isnan(row["loss_share"])
         else f"{row['loss_share']:.1%} of packets were"
     )
+    if _queue(row):
+        return (
+            f"{lost} lost, and waiting to send them again kept TCP to "
+            f"{rate(row['throughput_bps'])}. Look for outages, a faulty line or a weak radio."
+        )
     return (
         f"{lost} lost with no queue to explain it, which kept TCP to "
         f"{rate(row['throughput_bps'])}{_trip(row)}. Look for a faulty line or a weak radio."

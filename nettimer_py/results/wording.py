@@ -55,7 +55,9 @@ _SENTENCES = {
     notes.COARSE_CLOCK: "coarse clock: it ticks every {tick}",
     notes.COALESCED: "coalesced: packets were captured in bursts",
     notes.ACKS_BUNCHED: "ACKs were compressed or stretched",
+    notes.ACKS_QUEUED: "its ACKs queued behind a transfer that filled the link the other way",
     notes.LOSS: "packets were lost",
+    notes.UNANSWERED: "it ends with data that was sent again and again, and never acknowledged",
     notes.SMALL_PACKETS: "small packets: their IP rate loses more to framing",
     notes.BROADCAST: "sent to many, which is seldom at a link's rate",
     notes.ONE_WAY: "no ACKs seen, so only the path up to the capture point is measured",
@@ -106,6 +108,8 @@ _FLAGS = {
     notes.FALSE_CLOCK: "false_clock",
     notes.BUCKET_MAY_HIDE: "bucket_may_hide",
     notes.UNCONFIRMED: "unconfirmed",
+    notes.ACKS_QUEUED: "acks_queued",
+    notes.UNANSWERED: "unanswered",
 }
 _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",

@@ -9,10 +9,13 @@ import pytest
 from support import links, main_flow, merged, offloaded, run, stop_and_wait
 
 import nettimer_py as nt
-from nettimer_py.capture.packets import SYN, UDP
+from nettimer_py.capture.packets import CWR, SYN, TCP, UDP
 from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto.grades import settle
+from nettimer_py.estimators.auto.opposites import allow_for_queued_acks
 from nettimer_py.estimators.causes import rules, spells
-from nettimer_py.flows.samples import BLOCK
+from nettimer_py.estimators.estimate import LOW, blank_estimates
+from nettimer_py.flows.samples import BLOCK, ROW, SENDER
 from nettimer_py.results import wording
 from nettimer_py.simulator.capture import Clock, Packet
 from nettimer_py.simulator.path import Bucket, Link
@@ -108,6 +111,86 @@ def test_a_reader_that_stops_is_the_cause_and_its_probes_are_no_loss(save, probe
         packets.append(replace(data, time_s=time_s, seq=seq, ip_id=9100 + n))
     row = main_flow(save(merged(packets)))
     assert (row["limited_by"], row["loss_share"]) == ("receiver", 0)
+
+
+def test_acks_behind_an_upload_are_no_other_traffic_and_prove_no_rate():
+    estimates, rows = blank_estimates(3), np.zeros(3, ROW)
+    rows[["protocol", "start_ns", "end_ns"]] = TCP, 0, 10**10
+    rows["src_low"], rows["dst_low"] = [1, 2, 1], [2, 1, 3]  # the last has another peer
+    estimates[["notes", "vantage", "round_trip_ns", "queue_ns"]] = 0, SENDER, 2e7, 2e8
+    estimates["capacity_bps"], estimates["chance"] = [29e6, 1e6, 29e6], [0.9, 0.99, 0.9]
+    estimates["sustained_bps"] = estimates["throughput_bps"] = [6e6, 9e5, 6e6]
+    estimates["low_bps"], estimates["high_bps"] = np.outer([0.96, 1.04], estimates["capacity_bps"])
+    estimates["cause"] = rules.OTHER_TRAFFIC, rules.LINK, rules.OTHER_TRAFFIC
+    settle(estimates)
+    before = estimates.copy()
+    allow_for_queued_acks(estimates, rows)
+    held = estimates[0]
+    assert (held["confidence"], held["cause"]) == (LOW, rules.UNKNOWN) and held["low_bps"] <= 6e6
+    assert held["notes"] == notes.ACKS_QUEUED
+    told = ["confidence", "cause", "notes", "low_bps"]
+    assert estimates[told][1:].tolist() == before[told][1:].tolist()
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_an_outage_is_no_other_traffic(seen, view):
+    taps = tcp_transfer(links(), Transfer(segments=1000))
+    cut = taps[0][len(taps[0]) // 2].tsval
+
+    def with_outage(packets):
+        return [
+            replace(
+                p,
+                time_s=p.time_s + 2 * (p.tsval > cut),
+                tsval=p.tsval + 2000 * (p.tsval > cut),
+                tsecr=p.tsecr + 2000 * (p.tsecr > cut),
+            )
+            for p in packets
+        ]
+
+    assert seen(taps, view, with_outage)["limited_by"] != "other_traffic"
+
+
+def test_a_transfer_that_ends_in_a_black_hole_says_so(save):
+    packets = tcp_transfer(links(), Transfer(segments=400))[0]
+    last = max((p for p in packets if p.payload_bytes), key=lambda p: p.seq)
+    lost = replace(last, seq=last.seq + 1448, tsecr=0)
+    tries = [replace(lost, time_s=last.time_s + 0.2 * 2**n, ip_id=9000 + n) for n in range(6)]
+    row = main_flow(save(packets + tries))
+    assert "unanswered" in row["flags"] and row["limited_by"] == "unknown"
+    assert "unanswered" not in main_flow(save(packets + tries[:2]))["flags"]
+
+
+@pytest.mark.parametrize("view", VIEWS)
+def test_a_sender_that_heeds_congestion_marks_is_not_blamed(seen, view):
+    def marked(packets):
+        is_cut = (p.payload_bytes and p.seq // 1448 % 100 == 0 for p in packets)
+        return [replace(p, flags=p.flags | CWR * bool(next(is_cut))) for p in packets]
+
+    assert seen(tcp_transfer(*CASES["sender"]), view, marked)["limited_by"] == "unknown"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_captures_count_lost_tails(seen, seed):
+    """With one packet in flight, every loss is a tail's."""
+    taps = tcp_transfer(links(loss=0.1), Transfer(200, window=1, ack_every=1), seed=seed)
+    sent, arrived = (sum(packet.payload_bytes > 0 for packet in taps[tap]) for tap in (0, -1))
+    assert seen(taps, "both")["loss_share"] == pytest.approx(1 - arrived / sent, abs=0.02)
+
+
+def test_two_captures_count_the_datagrams_of_a_long_outage(seen):
+    taps = udp_probes(links(), [(n * 0.002, 1000, 64) for n in range(3000)])
+    taps[-1] = taps[-1][:500] + taps[-1][2000:]
+    assert seen(taps, "both")["loss_share"] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("view", ["receiver", "both"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_paced_stream_that_loses_packets_by_chance_fills_nothing(seen, view, seed):
+    plan = [(n * 0.002, 1200, 64) for n in range(1500)]
+    row = seen(udp_probes([Link(1e9, 0.01), Link(2e7, 0.005, loss=0.04)], plan, seed), view)
+    assert row["limited_by"] not in ("link", "policer") and "policed" not in row["flags"]
+    assert row["confidence"] in ("low", "none") or row["capacity_bps"] > 1.8e7
 
 
 def test_segments_that_repeat_with_nobody_answering_are_not_blamed_on_loss(save):

@@ -13,6 +13,7 @@ from nettimer_py.estimators.auto.grades import (
     MEDIUM_CHANCE,
     settle,
 )
+from nettimer_py.estimators.auto.opposites import allow_for_queued_acks
 from nettimer_py.estimators.auto.remarks import FEW_PAIRS, note_losses
 from nettimer_py.estimators.auto.siblings import borrow
 from nettimer_py.estimators.auto.verdicts import Verdicts, judge_blocks
@@ -78,6 +79,7 @@ class Auto:
             )
             note_losses(chosen, rows["lost"])
             rules.conclude(chosen, estimates, rows)
+            allow_for_queued_acks(chosen, rows)
         else:
             unjudged = np.isnan(chosen["throughput_bps"])
             chosen["throughput_bps"][unjudged] = rows["throughput_bps"][unjudged]

@@ -76,6 +76,7 @@ _LEAST_SURPRISE, _LEAST_FITTING, _MOST_LATITUDE = 5.5, 0.7, 1.25
 OUTRUN = 1.25  # a later block or flow that sustains so many times its rate refutes a policer
 _MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE = 5, 0.2  # of the bucket's depth
 _SURPRISE_WITHOUT_DELAYS, _FASTER_WITHOUT_DELAYS = 6.0, 0.4
+_BY_CHANCE = 0.1
 _BEYOND_DOUBT, _MOST_OVERRUN = 15.0, 1.5
 _KEPT_EMPTY, _MANY_EVENTS, _AT_THE_MEAN = 0.85, 8, 0.012
 _LEAST_DEPTH_PACKETS, _DEEP_PACKETS, _LEAST_FASTER = 3, 4, 0.03
@@ -91,14 +92,18 @@ def find(
     has_delays = batch.blocks["is_tcp"] | batch.blocks["two_ended"]  # or a shaper looks the same
     numbers = np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)
     fits = fit_buckets(batch, numbers)
-    rates_bps[numbers] = 8e9 * _policed_rates(fits, looks_shaped[numbers])
+    # A steady stream that loses a few packets by chance also never strays from one rate.
+    may_be_even = ~batch.blocks["is_tcp"] & (series["lost"] < _BY_CHANCE * series["data_points"])
+    rates_bps[numbers] = 8e9 * _policed_rates(fits, looks_shaped[numbers], may_be_even[numbers])
     alike[numbers] = (fits["surprise"] > _LEAST_SURPRISE / 2) & (
         fits["fitting"] > _LEAST_FITTING / 2
     )
     return rates_bps, alike
 
 
-def _policed_rates(fits: NDArray[np.void], looks_shaped: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _policed_rates(
+    fits: NDArray[np.void], looks_shaped: NDArray[np.bool_], may_be_even: NDArray[np.bool_]
+) -> NDArray[np.float64]:
     """The losses single out one rate's bucket. Or the sender keeps the bucket empty, loss after
     loss, so that no packet stands out, and what gets through never strays from one rate."""
     depth_packets = fits["depth_bytes"] / fits["packet_bytes"]
@@ -115,6 +120,7 @@ def _policed_rates(fits: NDArray[np.void], looks_shaped: NDArray[np.bool_]) -> N
     singled_out &= is_calm | (np.isnan(queued_packets) & is_plain)
     singled_out &= depth_packets > _LEAST_DEPTH_PACKETS
     kept_empty = (fits["kept_empty"] > _KEPT_EMPTY) & (fits["events"] >= _MANY_EVENTS)
+    kept_empty &= ~may_be_even
     kept_empty &= (never_waited := queued_packets < _SLACK_PACKETS / 2)
     rates = np.select([singled_out, kept_empty], [fits["rate"], fits["mean_rate"]], np.nan)
     could_be = (fits["faster"] > _LEAST_FASTER) & (fits["overrun"] < _MOST_OVERRUN)

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import facts, policers, remarks, shapers
+from nettimer_py.estimators.auto import facts, policers, remarks, shapers, streams
 from nettimer_py.estimators.auto.choice import Choice, choose
 from nettimer_py.estimators.auto.grades import (
     AT_MOST_LOW,
     AT_MOST_MEDIUM,
+    DOUBTS,
     HIGH_CHANCE,
     LEAST_CHANCE,
     MEDIUM_CHANCE,
@@ -63,8 +64,10 @@ def judge_blocks(batch: Blocks) -> Verdicts:
         told["rival_bps"] = shapers.faster_rivals(found.modes, choice.chosen)
         _limit_by_facts(told, modes, series, batch.blocks[judged])
         remarks.note_doubts(told, choice)
+        is_paced = streams.keep_their_pace(batch, modes, series, told["facts"])
+        _limit_streams(told, is_paced & (told["chance"] >= MEDIUM_CHANCE))
         remarks.note_conditions(told, modes, series)
-        _find_shapers(told, modes, series, choice, batch)
+        _find_shapers(told, modes, series, choice, batch, is_paced)
         estimates[judged] = told
     is_shaped = (estimates["notes"] & notes.SHAPED != 0) & (estimates["chance"] >= HIGH_CHANCE)
     estimates["policed_bps"], like_a_policer = policers.find(batch, own_series, is_shaped)
@@ -145,12 +148,22 @@ def _limit_by_facts(
     _limit(told, blocks["to_many"] | may_be_the_writer(modes, series, told["facts"]), AT_MOST_LOW)
 
 
+def _limit_streams(told: Estimates, is_paced: NDArray[np.bool_]) -> None:
+    told["notes"][is_paced] = told["notes"][is_paced] & ~DOUBTS | notes.STEADY
+    told["chance"][is_paced], told["high_bps"][is_paced] = AT_MOST_LOW, np.inf
+
+
 def _limit(estimates: Estimates, chosen: NDArray[np.bool_], most_chance: float) -> None:
     estimates["chance"][chosen] = np.minimum(estimates["chance"][chosen], most_chance)
 
 
 def _find_shapers(
-    told: Estimates, modes: NDArray[np.void], series: facts.Series, choice: Choice, batch: Blocks
+    told: Estimates,
+    modes: NDArray[np.void],
+    series: facts.Series,
+    choice: Choice,
+    batch: Blocks,
+    is_paced: NDArray[np.bool_],
 ) -> None:
     likely = (choice.chance_shaped > _SHAPED_CHANCE) | (
         modes["pace"] > _AHEAD * series["mean_pace"]
@@ -158,7 +171,7 @@ def _find_shapers(
     # A radio or a grant runs ahead of its rate in every cycle. A bucket must do far more than that.
     cycle_bytes = series["cycle_ns"] / modes["pace"] * (told["facts"] & facts.IN_BURSTS != 0)
     least_bytes = np.fmax(_VISIBLE_BURST_PACKETS * series["segment_bytes"], _CYCLES * cycle_bytes)
-    for n in np.flatnonzero(likely & (choice.chance >= MEDIUM_CHANCE)):
+    for n in np.flatnonzero(likely & (choice.chance >= MEDIUM_CHANCE) & ~is_paced):
         mode, estimate = modes[n], told[n]
         samples = _samples_of(batch, mode["block"])
         burst_bytes, peak_bps = shapers.shaper_burst(samples, mode["from_acks"], mode["pace"])

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.estimators import notes
 from nettimer_py.estimators.causes import spells
 from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates
 from nettimer_py.flows.samples import Blocks, Rows
@@ -22,6 +23,8 @@ _LEAST_EVENTS = 3
 # above that is not heeding its losses, and one far below has another limit.
 _HEEDING = (0.45, 4.0)
 _STALLED = 0.3  # of the time, in timeouts
+_INTERRUPTED = 0.2  # of the time
+_LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS = 2e9, 8
 _GROWTH = 1.3  # in a round trip of slow start, at the least
 _OPENING_TRIPS, _MOST_SLOW_TRIPS = 6, 16
 _LEAST_TRIPS = 4
@@ -92,13 +95,19 @@ def _cause(
     by_loss |= is_lossy & (heeding < _HEEDING[1]) & is_idle & ~is_dry & ~is_long
     is_open = (spell["window_share"] < _SELDOM) & (spell["repair_share"] < _SELDOM)
     is_level = spell["most_flight_bytes"] < _STILL_GROWING * spell["early_flight_bytes"]
-    is_free = is_open & (trips > _LEAST_TRIPS) & (is_dry | (is_level & (heeding < _HEEDING[0])))
+    is_unmarked = window_packets * np.sqrt(spell["cutbacks"] / spell["packets"]) < _HEEDING[0]
+    is_level &= is_unmarked & (heeding < _HEEDING[0])
+    is_free = is_open & (trips > _LEAST_TRIPS) & (is_dry | is_level)
+    # An outage lowers a flow's mean rate, though nothing else is on the link.
+    is_crowded = is_busy & ~is_dry & ~is_stalled & is_tcp
+    is_cut_off = is_crowded & (spell["silent_share"] > _INTERRUPTED)
     reasons = (
         (spell["packets"] < _LEAST_PACKETS, UNKNOWN),
         (spell["alone_share"] > _ALWAYS, SENDER),
         (is_tcp & _in_slow_start(spell, blocks, trips), SLOW_START),
         (is_held & ~is_bloated | (spell["shut_share"] > _MOSTLY), RECEIVER),
-        (is_busy & ~is_dry & ~is_stalled & is_tcp, OTHER_TRAFFIC),
+        (is_cut_off, UNKNOWN),
+        (is_crowded, OTHER_TRAFFIC),
         (like_a_policer & ~is_dry, POLICER),
         (by_loss & is_tcp & blocks["counts_loss"], LOSS),
         (is_free & (is_idle | is_dry | np.isnan(busy) & (spell["lost"] == 0)), SENDER),
@@ -142,13 +151,19 @@ def conclude(chosen: Estimates, parts: Estimates, rows: Rows) -> None:
     owner = np.searchsorted(rows["row"], parts["row"])
     parts = parts.copy()
     weigh_against_capacity(parts, chosen[owner])
-    stalled_from_ns = (rows["end_ns"] - rows["stalled_ns"])[owner]
-    ends_ns = np.where(rows["stalled_ns"][owner] > 0, stalled_from_ns, parts["end_ns"])
+    trips_ns = np.nan_to_num(rows["round_trip_ns"]) + np.nan_to_num(chosen["queue_ns"])
+    least_ns = np.maximum(_LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS * trips_ns)
+    unanswered_ns = rows["unanswered_ns"] * (rows["unanswered_ns"] > least_ns)
+    chosen["notes"][unanswered_ns > 0] |= notes.UNANSWERED
+    # A stall at the end has hardly any data, and so no part of its own.
+    stalled_ns = (rows["stalled_ns"] + unanswered_ns)[owner]
+    ends_ns = np.where(stalled_ns > 0, rows["end_ns"][owner] - stalled_ns, parts["end_ns"])
     ends_ns = ends_ns.clip(parts["start_ns"], parts["end_ns"])
     judged, owner = np.unique(owner, return_inverse=True)
     lasted_ns = np.zeros((len(judged), len(CAUSES)))
     np.add.at(lasted_ns, (owner, parts["cause"]), ends_ns - parts["start_ns"] + 1)
-    lasted_ns[:, RECEIVER] += rows["stalled_ns"][judged]  # it has no data, and so no part
+    lasted_ns[:, RECEIVER] += rows["stalled_ns"][judged]
+    lasted_ns[:, UNKNOWN] += unanswered_ns[judged]
     lasted_ns[:, UNKNOWN] /= 2  # what was seen for a third of the time speaks for the rest
     chosen["cause"][judged] = cause = lasted_ns.argmax(axis=1)
     parts["window_bytes"][cause[owner] != RECEIVER] = np.nan

@@ -8,6 +8,7 @@ from nettimer_py.estimators.auto.measuring.sending import fills_window
 from nettimer_py.estimators.auto.measuring.totals import quantile
 from nettimer_py.flows.samples import (
     ALONE,
+    CUT_BACK,
     FROM_ACK,
     GUESSED_SCALE,
     LOST,
@@ -27,6 +28,7 @@ SPELLS = np.dtype(
         ("packets", "i8"),  # of data, on the wire
         ("lost", "i8"),
         ("loss_events", "i8"),  # losses within a round trip are one
+        ("cutbacks", "i8"),  # that the sender announced
         ("began_ns", "i8"),  # of the span in which nearly all the data flowed
         ("span_ns", "f8"),
         ("own_bytes", "f8"),  # in that span, without repeats
@@ -36,6 +38,7 @@ SPELLS = np.dtype(
         ("shut_share", "f8"),  # with it shut
         ("dry_share", "f8"),  # after a write had ended
         ("repair_share", "f8"),  # in pauses that a resent packet ended
+        ("silent_share", "f8"),  # in long pauses that neither the window nor a write explains
         ("busy_share", "f8"),  # with a packet waiting in a queue; NaN without delays
         ("queue_ns", "f8"),
         ("window_bytes", "f8"),
@@ -50,6 +53,7 @@ SPELLS = np.dtype(
 _EDGE = 0.02  # of the bytes at either end: a request long before, or a farewell long after
 _NEARLY_FULL = 0.75  # an offloading sender waits for a good part of the window to open
 _PAUSE_TRIPS, _LEAST_PAUSE_NS = 1.5, 2e6
+_SILENT_GAPS, _LEAST_SILENCE_NS = 50, 2e8  # TCP's least timeout
 
 
 def measure(batch: Blocks) -> NDArray[np.void]:
@@ -87,6 +91,7 @@ def _count(samples: Samples, block: Record, spell: Record) -> tuple[int, int]:
             packets += sample.segments + (0 if block.is_tcp else missing)
             alone += sample.flags & ALONE != 0 and sample.segments == 1
             lost += missing
+            spell.cutbacks += sample.flags & CUT_BACK != 0
             if missing and sample.time_ns - event_ns > trip_ns:
                 events, event_ns = events + 1, float(sample.time_ns)
     spell.packets, spell.lost, spell.loss_events = packets, lost, events
@@ -114,7 +119,9 @@ def _apportion(
     span_ns = float(samples[len(samples) - 1].time_ns - began_ns)
     trip_ns = block.round_trip_ns if block.round_trip_ns > 0 else 0.0
     pause_ns = max(_PAUSE_TRIPS * trip_ns, _LEAST_PAUSE_NS)
-    held_ns = shut_ns = dry_ns = repair_ns = own = acked = others = first = early = most = 0.0
+    silence_ns = max(pause_ns, _LEAST_SILENCE_NS, _SILENT_GAPS * span_ns / len(samples))
+    held_ns = shut_ns = dry_ns = silent_ns = repair_ns = 0.0
+    own = acked = others = first = early = most = 0.0
     held = known = data = short = 0
     for place in range(len(samples)):
         sample = samples[place]
@@ -133,6 +140,8 @@ def _apportion(
             held += 1
         elif before.flags & SHORT:
             dry_ns += gap_ns
+        is_explained = sample.flags & WINDOW_SHUT or before.flags & SHORT
+        silent_ns += gap_ns if gap_ns > silence_ns and not is_explained else 0
         if place:
             own += 0 if sample.flags & REPEATED else sample.ip_bytes
             others += sample.others_bytes
@@ -144,7 +153,7 @@ def _apportion(
     missed = acked / own if block.has_unseen and acked > own > 0 else 1.0  # of the others alike
     spell.own_bytes, spell.total_bytes = missed * own, missed * (own + others)
     spell.window_share = held_ns / span_ns if known or held else np.nan
-    spell.shut_share = shut_ns / span_ns
+    spell.shut_share, spell.silent_share = shut_ns / span_ns, silent_ns / span_ns
     spell.dry_share, spell.repair_share = dry_ns / span_ns, repair_ns / span_ns
     spell.short_share = short / max(data, 1)
     spell.window_bytes = quantile(windows[:held], 0.5)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
-from nettimer_py.capture.packets import MOST_WINDOW_SHIFT, NO_SCALING, NO_WINDOW, SYN, Record
-from nettimer_py.flows.samples import ALONE, GUESSED_SCALE, RESENT, SHORT, WINDOW_SHUT
+from nettimer_py.capture.packets import CWR, MOST_WINDOW_SHIFT, NO_SCALING, NO_WINDOW, SYN, Record
+from nettimer_py.flows.samples import ALONE, CUT_BACK, GUESSED_SCALE, RESENT, SHORT, WINDOW_SHUT
 from nettimer_py.flows.state import NEVER, NONE, UNMEASURED
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import unwrap
@@ -66,6 +66,7 @@ def describe_sending(
     flow.was_short = payload != flow.mss and (payload < flow.mss or payload % flow.mss != 0)
     flow.acking = packet.ack
     sample.flags |= ALONE * is_reply | SHORT * flow.was_short
+    sample.flags |= CUT_BACK * (packet.tcp_flags & (CWR | SYN) == CWR)
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
     if flow.heard_first_ns == NEVER or not (packet.tsecr or flow.turn_ns != UNMEASURED):
         return

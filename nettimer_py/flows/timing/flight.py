@@ -11,9 +11,9 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.flows.state import NONE
 from nettimer_py.runtime.kernels import inlined, kernel
 
-# How far past lost datagrams to look for the one that arrived. A longer run of losses is worked
-# off by age.
-_DATAGRAM_SEARCH = 1024
+# How far past lost datagrams to look for the one that arrived, unless none has come for long.
+# A longer run of losses is worked off by age.
+_DATAGRAM_SEARCH, _OUTAGE_NS = 1024, 100_000_000
 _DATAGRAM_LIFE_NS = 5_000_000_000
 
 
@@ -90,7 +90,9 @@ def datagram_key(packet: Record) -> int:
 def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> int:
     """The record of a datagram that has arrived; older ones are dropped as lost."""
     key, place, passed = datagram_key(packet), signed(flow.oldest), 0
-    while place != NONE and pool[place].start != key and passed < _DATAGRAM_SEARCH:
+    most = flow.in_flight if packet.time_ns - _OUTAGE_NS > flow.high_ns else _DATAGRAM_SEARCH
+    flow.high_ns = packet.time_ns
+    while place != NONE and pool[place].start != key and passed < most:
         place, passed = signed(pool[place].next), passed + 1
     if place != NONE and pool[place].start == key:
         for _ in range(passed):

@@ -25,6 +25,11 @@ def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: R
         flow.high_stamp, flow.high_ip_id, flow.high_ns = packet.tsval, packet.ip_id, packet.time_ns
         if sample.flags & AFTER_HOLE:
             flow.hole_ns = packet.time_ns
+        # A lost tail leaves no hole. But what arrives is not the copy that left first.
+        is_later_copy = packet.marks & ARRIVAL and not sample.flags & SENT and packet.tsval
+        if is_later_copy and end <= flow.resent_high and not sample.flags & WINDOW_SHUT:
+            row.lost += sample.segments
+            sample.flags |= LOST
     elif packet.payload_bytes <= 1 or sample.flags & WINDOW_SHUT:
         row.crossed -= 1  # a keep-alive; or a probe of a shut window, or the data that it refused
     elif (flow.has_acks and end <= flow.acked) or (

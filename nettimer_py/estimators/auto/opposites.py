@@ -1,0 +1,48 @@
+"""A transfer that fills the link one way holds up the ACKs of those that go the other way."""
+
+import numpy as np
+
+from nettimer_py.capture.packets import TCP
+from nettimer_py.estimators import notes
+from nettimer_py.estimators.auto.grades import AT_MOST_LOW, settle
+from nettimer_py.estimators.causes.rules import LINK, OTHER_TRAFFIC, UNKNOWN
+from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, best_places
+from nettimer_py.flows.lookup import host_numbers, pair_numbers
+from nettimer_py.flows.samples import SENDER, Rows
+
+_MOSTLY = 0.5
+_LONG_QUEUE = 0.25  # of the round trip
+
+
+def allow_for_queued_acks(estimates: Estimates, rows: Rows) -> None:
+    """Such ACKs have the spacing of the link that they crossed, and their wait is no sign of other
+    traffic on the data's way. A flow that surely filled its own link is left as it is."""
+    is_long = estimates["queue_ns"] > _LONG_QUEUE * estimates["round_trip_ns"]
+    is_judged = (estimates["notes"] & notes.TOO_SHORT == 0) & (rows["protocol"] == TCP)
+    places = np.flatnonzero(is_long & is_judged)
+    own, spans = estimates[places], rows[places]
+    is_full = (own["cause"] == LINK) & (own["confidence"] == HIGH)
+    if not is_full.any():
+        return
+    ends = [host_numbers(spans[f"{end}_high"], spans[f"{end}_low"]) for end in ("src", "dst")]
+    ways = np.append(pair_numbers(*ends), pair_numbers(*ends[::-1]))
+    paths, numbers = np.unique(ways, return_inverse=True)
+    out, back = numbers.reshape(2, -1)
+    # Of each path's flows that filled it, the one that lasted longest; or -1.
+    full, fillers = np.flatnonzero(is_full), np.full(len(paths), -1)
+    longest = full[best_places(out[full], (spans["end_ns"] - spans["start_ns"])[full])]
+    fillers[out[longest]] = longest
+    other = fillers[back]
+    together_ns = np.minimum(spans["end_ns"], spans["end_ns"][other])
+    together_ns -= np.maximum(spans["start_ns"], spans["start_ns"][other])
+    is_held = (other >= 0) & (together_ns > _MOSTLY * (spans["end_ns"] - spans["start_ns"]))
+    is_held &= ~is_full & (own["queue_ns"][other] > _MOSTLY * own["queue_ns"])
+
+    held = own[is_held]
+    held["notes"] |= notes.ACKS_QUEUED
+    is_doubted = (held["vantage"] == SENDER) & (held["confidence"] == MEDIUM)
+    held["chance"][is_doubted], held["high_bps"][is_doubted] = AT_MOST_LOW, np.inf
+    is_unknown = (held["cause"] == OTHER_TRAFFIC) | (is_doubted & (held["cause"] == LINK))
+    held["cause"][is_unknown] = UNKNOWN
+    settle(held)
+    estimates[places[is_held]] = held
