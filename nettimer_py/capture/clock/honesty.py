@@ -5,7 +5,7 @@ is false by any of five signs, none of which a link produces:
 
 - Both hosts' TCP timestamps show more time passing than the capture does, between a packet's
   passing the tap and an answer to it. Or both tick more slowly than any TCP's.
-- The clock stands still, or most records share a time that moves only in very long steps.
+- The clock stands still, or most records share a time that moves only by whole tenths of a second.
 - Every record follows the last by exactly one step, whatever its size and direction.
 - Every record takes about the same time, whatever its size and direction: in bursts between long
   pauses or, where no timestamps bear it out, at a pace that no host's processing explains.
@@ -46,6 +46,7 @@ _GROSS_NS = 10_000_000  # a lag so long counts three times
 _SAMPLED = 8  # one window in so many is checked whole
 _FORGET_TICKS = 300  # so that a small step of the clock spoils no more than this
 _COARSEST_NS = 60_000_000  # a clock that only ticks slowly is the estimator's to allow for
+_TENTH_NS = 10**8  # of a second
 _DATED_NS = 315_532_800 * 10**9  # 1980: microseconds that are read as nanoseconds lie before it
 _SHRUNK_NS = 10**15, 2 * 10**15  # 2001 to 2033, at a thousandth
 _SHRUNK_GAP_NS = 20_000
@@ -214,7 +215,7 @@ def _check_gap(packet: Record, past: Record, window: Record) -> None:
         is_pause = gap_ns > _UNLIKE * past.gap_ns and gap_ns > _SLOW_RECORD_NS
         window.gaps += 1
         window.stills += gap_ns == 0
-        window.fine += 0 < gap_ns <= _COARSEST_NS
+        window.fine += gap_ns != 0 and gap_ns % _TENTH_NS != 0
         window.exact += is_exact
         window.unlike += is_unlike
         window.exact_unlike += is_unlike and is_exact

@@ -102,6 +102,11 @@ def test_made_up_times_of_a_long_flow_that_goes_one_way(save, step_ns):
     assert_refused(b.pcap(restamped(frames, stepping(step_ns))), "made up")
 
 
+def test_a_sender_whose_bursts_leave_at_once_is_not_accused(save):
+    plan = [(n * 0.73, 200, 64) for n in range(40) for _ in range(6)]
+    assert "false_clock" not in main_flow(save(udp_probes(links(), plan)[0]))["flags"]
+
+
 def test_a_simulated_links_round_step_is_not_accused(save):
     plan = [(n * 5e-4, 1250, 64) for n in range(150)]
     row = main_flow(save(udp_probes([Link(1e7, 0.01)], plan)[-1]), vantage="receiver")
