@@ -57,7 +57,7 @@ _SENTENCES = {
     notes.ACKS_BUNCHED: "ACKs were compressed or stretched",
     notes.ACKS_QUEUED: "its ACKs queued behind a transfer that filled the link the other way",
     notes.LOSS: "packets were lost",
-    notes.UNANSWERED: "it ends with data that was sent again and again, and never acknowledged",
+    notes.UNANSWERED: "it ends with data that was sent again and never acknowledged",
     notes.SMALL_PACKETS: "small packets: their IP rate loses more to framing",
     notes.BROADCAST: "sent to many, which is seldom at a link's rate",
     notes.ONE_WAY: "no ACKs seen, so only the path up to the capture point is measured",

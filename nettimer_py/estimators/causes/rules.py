@@ -9,6 +9,7 @@ from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates
 from nettimer_py.flows.samples import Blocks, Rows
 
 Holds = NDArray[np.bool_]
+Times = NDArray[np.int64]
 
 CAUSES = ("unknown", "link", "other_traffic", "loss", "policer", "receiver", "sender", "slow_start")
 UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, RECEIVER, SENDER, SLOW_START = range(len(CAUSES))
@@ -155,20 +156,27 @@ def conclude(chosen: Estimates, parts: Estimates, rows: Rows) -> None:
     least_ns = np.maximum(_LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS * trips_ns)
     unanswered_ns = rows["unanswered_ns"] * (rows["unanswered_ns"] > least_ns)
     chosen["notes"][unanswered_ns > 0] |= notes.UNANSWERED
-    # A stall at the end has hardly any data, and so no part of its own.
-    stalled_ns = (rows["stalled_ns"] + unanswered_ns)[owner]
-    ends_ns = np.where(stalled_ns > 0, rows["end_ns"][owner] - stalled_ns, parts["end_ns"])
-    ends_ns = ends_ns.clip(parts["start_ns"], parts["end_ns"])
     judged, owner = np.unique(owner, return_inverse=True)
-    lasted_ns = np.zeros((len(judged), len(CAUSES)))
-    np.add.at(lasted_ns, (owner, parts["cause"]), ends_ns - parts["start_ns"] + 1)
-    lasted_ns[:, RECEIVER] += rows["stalled_ns"][judged]
-    lasted_ns[:, UNKNOWN] += unanswered_ns[judged]
-    lasted_ns[:, UNKNOWN] /= 2  # what was seen for a third of the time speaks for the rest
-    chosen["cause"][judged] = cause = lasted_ns.argmax(axis=1)
+    ends = rows["end_ns"][judged], rows["stalled_ns"][judged], unanswered_ns[judged]
+    chosen["cause"][judged] = cause = _longest_causes(parts, owner, *ends)
     parts["window_bytes"][cause[owner] != RECEIVER] = np.nan
     for name in ("queue_ns", "window_bytes", "total_bps"):
         chosen[name][judged] = _medians(parts[name], owner)
+
+
+def _longest_causes(
+    parts: Estimates, owner: NDArray[np.intp], end_ns: Times, shut_ns: Times, unanswered_ns: Times
+) -> NDArray[np.intp]:
+    """For each owner. A stall at a flow's end has hardly any data, and so no part of its own."""
+    stalled_ns = (shut_ns + unanswered_ns)[owner]
+    until_ns = np.where(stalled_ns > 0, end_ns[owner] - stalled_ns, parts["end_ns"])
+    until_ns = until_ns.clip(parts["start_ns"], parts["end_ns"])
+    lasted_ns = np.zeros((len(end_ns), len(CAUSES)))
+    np.add.at(lasted_ns, (owner, parts["cause"]), until_ns - parts["start_ns"] + 1)
+    lasted_ns[:, RECEIVER] += shut_ns
+    lasted_ns[:, UNKNOWN] += unanswered_ns
+    lasted_ns[:, UNKNOWN] /= 2  # what was seen for a third of the time speaks for the rest
+    return lasted_ns.argmax(axis=1)
 
 
 def _medians(values: NDArray[np.float32], owner: NDArray[np.intp]) -> NDArray[np.float32]:
