@@ -37,8 +37,8 @@ _SENTENCES = {
     notes.POLICED: "policed near {policed}: packets beyond that rate are dropped, "
     "and it is not the link's capacity",
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
-    notes.BUCKET_MAY_HIDE: "a train of {burst} passed{peak}: a larger token bucket, or one nearly "
-    "that fast, could still hide",
+    notes.BUCKET_MAY_HIDE: "a train of {burst} passed{peak}: a larger token bucket could still "
+    "hide, or a smaller one that refills fast, such as half that size at half that rate",
     notes.UNFILLED: f"{_BOUND}the sender never filled the link (paced, or short of data)",
     notes.OWN_LINK: "unless its steady rate is that of its own link, before the capture point",
     notes.ONE_AT_A_TIME: f"{_BOUND}never two packets were in flight, so none are a pair",

@@ -81,6 +81,14 @@ def test_a_bound_that_is_reached_first_is_stated(probed):
     assert [len(train) - 40 for train in channel.trains] == [12, 40]
 
 
+def test_the_note_allows_for_a_smaller_bucket_that_refilled(probed):
+    row, _ = probed([Link(100e6, bucket=Bucket(50e6, 31_000))], most_bytes=60_000)
+    assert "a train of 60.0 kB passed at a peak rate of 100 Mb/s" in row["notes"]
+    assert "half that size at half that rate" in row["notes"]
+    row, _ = probed([Link(100e6, bucket=Bucket(50e6, 20_000))], most_bytes=60_000)
+    assert row["flags"] == "shaped"
+
+
 def test_trains_do_not_hold_a_slow_link_for_long(probed):
     _, channel = probed([Link(1e6)])
     assert max(len(train) - 40 for train in channel.trains) * 1500 * 8 / 1e6 <= 0.5
