@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.runtime.kernels import intrinsic, kernel, single
+from nettimer_py.runtime.linking import processor
 
 Matrix = NDArray[np.float32]
 
-_ROWS, _COLUMNS = 4, 32  # of a tile
+# A tile is two registers wide. Its twelve sums leave four of AVX2's registers for the factors.
+_ROWS, _COLUMNS = 6, 32 if "+avx512f" in processor() else 16
 
 
 class Layer:
@@ -37,16 +39,9 @@ class Layer:
 
 @kernel
 def _multiply(inputs: Matrix, weights: Matrix, bias: Matrix, floor: float, outputs: Matrix) -> None:
-    last = len(inputs) - 1
     for first in range(0, len(inputs), _ROWS):
-        rows = (
-            inputs[first],
-            inputs[min(first + 1, last)],
-            inputs[min(first + 2, last)],
-            inputs[min(first + 3, last)],
-        )
         for column in range(0, len(bias), _COLUMNS):
-            _tile(rows, weights, column, outputs[first:])
+            _tile(inputs[first:], weights, column, outputs[first:])
         for row in range(first, first + _ROWS):
             sums = outputs[row]
             for column in range(len(bias)):
@@ -54,7 +49,10 @@ def _multiply(inputs: Matrix, weights: Matrix, bias: Matrix, floor: float, outpu
 
 
 def _emit_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """outputs[row, column:][:_COLUMNS] = rows[row] @ weights[:, column:][:, :_COLUMNS]"""
+    """outputs[row, column:][:_COLUMNS] = inputs[row] @ weights[:, column:][:, :_COLUMNS]
+
+    for the first _ROWS rows. The last row of the inputs stands in for those that they lack.
+    """
     from llvmlite import ir
     from numba.core import cgutils
 
@@ -63,24 +61,26 @@ def _emit_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         ir.Constant(lanes, None),
         ir.Constant(ir.VectorType(ir.IntType(32), _COLUMNS), None),
     )
-    rows = [
-        context.make_array(signature.args[0].dtype)(context, builder, row)
-        for row in cgutils.unpack_tuple(builder, args[0])
-    ]
-    weights, outputs = (
-        context.make_array(signature.args[n])(context, builder, args[n]) for n in (1, 3)
+    inputs, weights, outputs = (
+        context.make_array(signature.args[n])(context, builder, args[n]) for n in (0, 1, 3)
     )
     column, width = args[2], builder.extract_value(weights.shape, 1)
+    count, length = cgutils.unpack_tuple(builder, inputs.shape)
+    last = builder.sub(count, count.type(1))
+    rows = []
+    for row in map(count.type, range(_ROWS)):
+        number = builder.select(builder.icmp_signed("<", row, last), row, last)
+        rows.append(builder.gep(inputs.data, [builder.mul(number, length)]))
 
     def part(matrix: Any, row: Any) -> Any:
         address = builder.gep(matrix.data, [builder.add(builder.mul(row, width), column)])
         return builder.bitcast(address, lanes.as_pointer())
 
     sums = [cgutils.alloca_once_value(builder, zeros) for _ in rows]
-    with cgutils.for_range(builder, rows[0].nitems) as loop:
+    with cgutils.for_range(builder, length) as loop:
         factors = builder.load(part(weights, loop.index), align=4)
         for row, total in zip(rows, sums, strict=True):
-            value = builder.load(builder.gep(row.data, [loop.index]))
+            value = builder.load(builder.gep(row, [loop.index]))
             spread = builder.shuffle_vector(
                 builder.insert_element(zeros, value, width.type(0)), zeros, lane_0
             )
@@ -91,10 +91,10 @@ def _emit_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _type_tile(typing_context: Any, rows: Any, weights: Any, column: Any, outputs: Any) -> Any:
+def _type_tile(typing_context: Any, inputs: Any, weights: Any, column: Any, outputs: Any) -> Any:
     from numba import types
 
-    return types.none(rows, weights, types.intp, outputs), _emit_tile
+    return types.none(inputs, weights, types.intp, outputs), _emit_tile
 
 
 _tile = intrinsic(_type_tile)
