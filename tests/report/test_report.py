@@ -1,10 +1,12 @@
 import hashlib
 import html
+import io
 import os
 import re
 import shlex
 import shutil
 import subprocess
+import threading
 from dataclasses import replace
 
 import matplotlib
@@ -15,8 +17,10 @@ import nettimer_py as nt
 from nettimer_py.capture.packets import SYN
 from nettimer_py.cli import main
 from nettimer_py.options.rates import parse_rate
+from nettimer_py.options.sources import Opened
 from nettimer_py.report import text
 from nettimer_py.report.page import record
+from nettimer_py.report.page.provenance import digesting
 from nettimer_py.results.standards import standard_link
 from nettimer_py.results.wording import rate
 from nettimer_py.simulator.capture import Clock, Packet
@@ -331,3 +335,13 @@ def test_the_page_opens_in_chromium_with_no_request_and_no_error(page, tmp_path)
     assert (requests, complaints) == ([address], [])
     assert len(boxes) == 4 and all(box["height"] > 300 for box in boxes[1:])
     assert len(ids) == len(set(ids)) and printed.startswith(b"%PDF")
+
+
+def test_a_digest_is_given_up_when_the_analysis_fails():
+    class Endless(io.RawIOBase):
+        def readinto(self, space):
+            return len(space)
+
+    with pytest.raises(nt.NettimerError), digesting([Opened("endless", Endless)]):
+        raise nt.NettimerError("not a capture")
+    assert not any(one.name.startswith("nettimer-digest") for one in threading.enumerate())

@@ -7,7 +7,6 @@ does not grow with the capture.
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -32,7 +31,7 @@ from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.selection import Selection
 from nettimer_py.report.cells import Row
-from nettimer_py.report.page.provenance import InputFile, describe_inputs, digest_of, rereadable
+from nettimer_py.report.page.provenance import InputFile, describe_inputs, digesting, rereadable
 from nettimer_py.results.columns import Columns, Result
 from nettimer_py.results.lines import line_rows
 from nettimer_py.runtime.kernels import inlined, kernel
@@ -82,10 +81,9 @@ def compile_dossier(
     main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
 ) -> Dossier:
-    with rereadable(given) as inputs, ThreadPoolExecutor(1) as hashing:
+    with rereadable(given) as inputs, digesting(inputs.files) as digests:
         source = PacketSource(inputs, progress)
         rows, flows, lines = _estimate(source, options)
-        digests = [hashing.submit(digest_of, path) for path in inputs.files]
         worthy = worth_showing(rows["payload_bytes"], flows.estimates)
         judged = np.flatnonzero(worthy & (flows.estimates["pairs"] >= LEAST_PAIRS))
         places = judged[np.argsort(-rows["payload_bytes"][judged], kind="stable")[:main_flows]]
@@ -98,7 +96,7 @@ def compile_dossier(
         hosts = _look_closer(
             PacketSource(inputs, progress), options, rows[[*pairs, *places]], collectors
         )
-        files = describe_inputs(inputs, source.tallies, (digest.result() for digest in digests))
+        files = describe_inputs(inputs, source.tallies, digests)
     return Dossier(flows, hosts, host_pairs, lines, evidence, files, given.selection, options)
 
 

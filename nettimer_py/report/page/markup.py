@@ -1,5 +1,7 @@
 """The report as one HTML page that needs nothing else."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from nettimer_py.report.page import findings, line_plots, plots, repeating, temp
 from nettimer_py.report.page.dossier import Dossier, Evidence
 from nettimer_py.report.page.names import Names
 from nettimer_py.results import claims, wording
+from nettimer_py.runtime.forking import side_by_side
 
 _LISTED_FLOWS = 40
 _SUPPORTING_PAIRS = 6
@@ -34,6 +37,11 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
     ticks_ns = dossier.flows.estimates["tick_ns"]
     drawn = [row for row in line if row["low_bps"] > 0]
     words = [word for file in dossier.files for word in (*_FLAGS[file.role], names.file(file))]
+    jobs: list[Callable[[], Any]] = [
+        lambda: templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None
+    ]
+    jobs += [partial(_exhibit, dossier, one, brief, n) for n, one in enumerate(dossier.evidence, 1)]
+    picture, *exhibits = side_by_side(jobs)
     return templates.render(
         "page.html",
         brief,
@@ -46,11 +54,11 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
         is_named=bool(dossier.selection.networks),
         mostly_sent=line_table.mostly_sent(line),
         was_passed_on=bool(line) and line[0]["host"] != dossier.lines[0]["host"],
-        picture=templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None,
+        picture=picture,
         method=dossier.options.method,
         findings=found,
         more_pairs=more_pairs,
-        exhibits=[_exhibit(dossier, one, names, n) for n, one in enumerate(dossier.evidence, 1)],
+        exhibits=exhibits,
         listed=rows_of(columns, listed),
         flow_count=len(dossier.flows.result),
         told_count=np.count_nonzero(~np.isnan(columns["low_bps"])),
@@ -60,7 +68,7 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
     )
 
 
-def _exhibit(dossier: Dossier, evidence: Evidence, names: Names, number: int) -> dict[str, Any]:
+def _exhibit(dossier: Dossier, evidence: Evidence, brief: Brief, number: int) -> dict[str, Any]:
     (row,) = rows_of(dossier.flows.result.columns, [evidence.place])
     chosen = evidence.rivals[evidence.rivals["chosen"] & ~np.isnan(row["capacity_bps"])]
     modes = np.concatenate([chosen, plots.rival_modes(row, evidence)])
@@ -83,7 +91,7 @@ def _exhibit(dossier: Dossier, evidence: Evidence, names: Names, number: int) ->
         "has_choice": bool(len(chosen)),
         "pairs": pairs,
         "frame_filter": " || ".join(f"frame.number == {frame}" for frame in frames),
-        "flow_filter": _flow_filter(row, names.anonymous),
+        "flow_filter": _flow_filter(row, brief.anonymize),
     }
 
 

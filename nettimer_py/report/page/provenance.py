@@ -4,7 +4,9 @@ import contextlib
 import hashlib
 import os
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -78,11 +80,22 @@ def _describe(path: Source, role: str, tally: Tally | None, digest: tuple[str, i
     return InputFile(Path(path).name, name_of(path), role, remark, *digest, *times)
 
 
-def digest_of(path: Source) -> tuple[str, int]:
+@contextlib.contextmanager
+def digesting(paths: list[Source]) -> Iterator[Iterator[tuple[str, int]]]:
+    """`digest_of` each file in turn, worked out while the block runs and given up when it ends."""
+    unwanted = threading.Event()
+    with ThreadPoolExecutor(1, "nettimer-digest") as thread:
+        try:
+            yield thread.map(lambda path: digest_of(path, unwanted.is_set), paths)
+        finally:
+            unwanted.set()
+
+
+def digest_of(path: Source, gives_up: Callable[[], bool] = lambda: False) -> tuple[str, int]:
     """The file's SHA-256, and its size."""
     digest, size_bytes = hashlib.sha256(), 0
     with path.open() if isinstance(path, Opened) else open(path, "rb") as file:
-        while chunk := file.read(_CHUNK_BYTES):
+        while not gives_up() and (chunk := file.read(_CHUNK_BYTES)):
             digest.update(chunk)
             size_bytes += len(chunk)
     return digest.hexdigest(), size_bytes
