@@ -17,6 +17,7 @@ from nettimer_py.analysis.methods import conclude, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Finished, Pipeline, by_row
 from nettimer_py.analysis.sources.live import InterfaceSource, LiveSource
 from nettimer_py.analysis.views.access import LineSurvey
+from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
@@ -75,7 +76,8 @@ class Watch:
         """Results at each interval, also empty ones. A fault is raised after the last rows."""
         with contextlib.ExitStack() as stack:
             stack.callback(self._pipeline.close)
-            self._pipeline.table.claim_memory()
+            if self._plan.tap or any(map(is_pipe, self._plan.inputs.files)):
+                self._pipeline.table.claim_memory()
             source = self._open(stack)
             self._layout = Layout(source, self._pipeline, self._plan.options)
             batches = stack.enter_context(contextlib.closing(iter(source)))  # type: ignore[type-var]

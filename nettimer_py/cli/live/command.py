@@ -143,6 +143,7 @@ def _run(arguments: argparse.Namespace) -> None:
     output = LiveOutput(form, title, arguments.by_line, with_keys)
     with contextlib.ExitStack() as stack:
         if arguments.metrics:
+            output.board_is_read = True
             stack.enter_context(metrics.serving(output.board, arguments.metrics))
         stack.enter_context(compiling_if_needed())
         if plan.tap:

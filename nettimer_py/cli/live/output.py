@@ -27,7 +27,7 @@ class LiveOutput:
     def __init__(
         self, form: str, title: str, by_line: bool = False, with_keys: bool = False
     ) -> None:
-        self.board = Board()
+        self.board, self.board_is_read = Board(), form == "table"
         self.find_lines: Callable[[int], list[cells.Row]] = lambda most_hosts: []
         self._by_line, self._hint = by_line, _KEYS * with_keys
         self._form, self._title = form, printable(title)
@@ -45,7 +45,10 @@ class LiveOutput:
         self._by_line = not self._by_line
 
     def show(self, result: Result) -> None:
-        self.board.update(result)
+        if self.board_is_read:
+            self.board.update(result)
+        else:
+            self.board.capture = result.capture
         if self._form == "jsonl":
             text.write_jsonl(result, sys.stdout)
             sys.stdout.flush()

@@ -38,19 +38,19 @@ def _ratio(pace: float, other: float, half: float) -> float:
 def _count_rings(values: NDArray[np.float32], pace: float, rings: NDArray[np.float32]) -> None:
     """How many values lie in each band of rate, slowest first. The middle one is 0.7% each way."""
     rate = single(1 / pace)
-    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = _ZERO  # named, to stay in registers
+    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = np.int32(0)  # named, to stay in registers
     for place in range(len(values)):
         slowness = values[place] * rate
-        c0 += _ONE if slowness < single(1 / 0.48) else _ZERO
-        c1 += _ONE if slowness < single(1 / 0.76) else _ZERO
-        c2 += _ONE if slowness < single(1 / 0.9) else _ZERO
-        c3 += _ONE if slowness < single(1 / 0.97) else _ZERO
-        c4 += _ONE if slowness < single(1 / 0.993) else _ZERO
-        c5 += _ONE if slowness < single(1 / 1.007) else _ZERO
-        c6 += _ONE if slowness < single(1 / 1.03) else _ZERO
-        c7 += _ONE if slowness < single(1 / 1.1) else _ZERO
-        c8 += _ONE if slowness < single(1 / 1.4) else _ZERO
-        c9 += _ONE if slowness < single(1 / 3) else _ZERO
+        c0 = np.int32(c0 + (slowness < single(1 / 0.48)))
+        c1 = np.int32(c1 + (slowness < single(1 / 0.76)))
+        c2 = np.int32(c2 + (slowness < single(1 / 0.9)))
+        c3 = np.int32(c3 + (slowness < single(1 / 0.97)))
+        c4 = np.int32(c4 + (slowness < single(1 / 0.993)))
+        c5 = np.int32(c5 + (slowness < single(1 / 1.007)))
+        c6 = np.int32(c6 + (slowness < single(1 / 1.03)))
+        c7 = np.int32(c7 + (slowness < single(1 / 1.1)))
+        c8 = np.int32(c8 + (slowness < single(1 / 1.4)))
+        c9 = np.int32(c9 + (slowness < single(1 / 3)))
     rings[0], rings[1], rings[2], rings[3] = len(values) - c0, c0 - c1, c1 - c2, c2 - c3
     rings[4], rings[5], rings[6], rings[7] = c3 - c4, c4 - c5, c5 - c6, c6 - c7
     rings[8], rings[9], rings[10] = c7 - c8, c8 - c9, c9
