@@ -11,11 +11,10 @@ import numpy as np
 from nettimer_py.capture.decode.decoder import Decoder
 from nettimer_py.capture.decode.dissectors import Dissectors
 from nettimer_py.capture.fields import Bytes
-from nettimer_py.capture.files import zips
+from nettimer_py.capture.files import archives
 from nettimer_py.capture.files.parts import MatchesInParts
 from nettimer_py.capture.files.records import NoPackets, NotACapture, read_frames
 from nettimer_py.capture.files.streams import (
-    ZIP_MAGIC,
     Progress,
     Source,
     Stream,
@@ -90,7 +89,7 @@ class _Files:
         self._spans_ns: list[tuple[int, int]] = []
 
     def read(
-        self, sources: Sequence[Source], display_filter: str | None, in_zip: bool = False
+        self, sources: Sequence[Source], display_filter: str | None, in_archive: bool = False
     ) -> Indexed:
         """Among several files, one that is still empty is passed over. So is one in an archive
         that is no capture."""
@@ -102,18 +101,18 @@ class _Files:
             own = source.display_filter if isinstance(source, Filtered) else None
             wanted = both_filters(display_filter, own)
             try:
-                with open_stream(source, None if in_zip else self._progress) as stream:
-                    if in_zip or stream.peek(len(ZIP_MAGIC)) != ZIP_MAGIC:
+                with open_stream(source, None if in_archive else self._progress) as stream:
+                    if in_archive or not (kind := archives.kind_of(stream)):
                         yield from self._read_one(source, stream, wanted)
                         continue
-                    with zips.members(source, stream) as members:
-                        yield from self.read(members, wanted, in_zip=True)
+                    with archives.members(source, stream, self._tally.warnings) as members:
+                        yield from self.read(members, wanted, in_archive=True)
                         if not members:
                             raise NotACapture(
-                                f"{stream.name}: not a capture (an empty zip archive)"
+                                f"{stream.name}: not a capture (an empty {kind} archive)"
                             )
             except (NoPackets, NotACapture) as error:
-                if isinstance(error, NotACapture) and not in_zip:
+                if isinstance(error, NotACapture) and not in_archive:
                     raise
                 passed.append(error)
         if passed and len(passed) == len(sources):
@@ -140,7 +139,7 @@ class _Files:
                 f"{' and '.join(tally.files[-2:])} overlap in time, yet were read as parts of one "
                 "capture; if they are from two ends, give them with --sender and --receiver"
                 + ", unpacked"
-                * isinstance(source, zips.Member)
+                * isinstance(source, archives.Member)
             )
         skipped = decoder.unread - before[2], Counter(tally.skipped) - before[1]
         if why := self._dissectors.why_skipped(*skipped, tally.packets - before[0]):
@@ -197,8 +196,8 @@ def _in_time_order(sources: Sequence[Source]) -> list[Source]:
 def _first_time_ns(source: Source) -> int | None:
     with contextlib.suppress(NoPackets, NotACapture), contextlib.ExitStack() as stack:
         opened = stack.enter_context(open_stream(source))
-        if opened.peek(len(ZIP_MAGIC)) == ZIP_MAGIC and not isinstance(source, zips.Member):
-            members = stack.enter_context(zips.members(source, opened))
+        if not isinstance(source, archives.Member) and archives.kind_of(opened):
+            members = stack.enter_context(archives.members(source, opened, []))
             return min(filter(None, map(_first_time_ns, members)), default=None)
         stream, _ = stack.enter_context(open_capture(source, opened, Tally()))
         for _, frames in read_frames(stream, Tally()):

@@ -8,6 +8,7 @@ alone, so that the damage below it gets through to the code that it is meant for
 import io
 import random
 import struct
+import tarfile
 import warnings
 import zipfile
 from pathlib import Path
@@ -212,6 +213,27 @@ def _zipped(rng, data):
     return content.getvalue()
 
 
+def _tarred(rng, data):
+    """Its headers may lie, and still have the right checksum."""
+    content = b""
+    for name in ("a", "d/" * 70 + "b")[: rng.randint(1, 2)]:
+        member = tarfile.TarInfo(name)
+        member.size = len(data)
+        if rng.random() < 0.1:
+            member.type = rng.choice([bytes([kind]) for kind in b"1257gxKLS"])
+        if rng.random() < 0.2:
+            key = rng.choice(("size", "path", "GNU.sparse.map", "GNU.sparse.size", "hdrcharset"))
+            member.pax_headers = {key: str(rng.choice((-1, 1)) * _extreme(rng, 9, len(data)))}
+        header = bytearray(member.tobuf(rng.choice((tarfile.PAX_FORMAT, tarfile.GNU_FORMAT))))
+        if rng.random() < 0.2:
+            header[124:136] = rng.choice((b"\x80\0\0\0", b"\xff" * 4)) + struct.pack(
+                ">Q", _extreme(rng, 8, len(data))
+            )
+            header[148:156] = b"%06o\0 " % (sum(header[:148] + header[156:512]) + 256)
+        content += header + data + bytes(-len(data) % 512)
+    return content + bytes(1024)
+
+
 def mutated(rng: random.Random, frames: list[b.Frame], harm: float) -> bytes:
     """A capture of these frames. `harm` is the chance of damage at each level above TCP."""
     frames = list(frames)
@@ -229,11 +251,14 @@ def mutated(rng: random.Random, frames: list[b.Frame], harm: float) -> bytes:
             rng, frames, link_type
         )
     data = b"".join(records)
-    if rng.random() < harm / 8:
-        data = _mangled(rng, _zipped(rng, data)) if rng.random() < harm else _zipped(rng, data)
+    if rng.random() < harm / 4:
+        data = rng.choice((_zipped, _tarred))(rng, data)
+        data = _mangled(rng, data) if rng.random() < harm else data
     if rng.random() < 0.15:
         compress = rng.choice(list(b.COMPRESSORS.values()))
         data = b"".join(map(compress, b.split(data, rng.choice((len(data) // 2, len(data))) + 1)))
+        if rng.random() < 0.1:
+            data = rng.choice(list(b.COMPRESSORS.values()))(data)
         if data and rng.random() < harm:
             data = _mangled(rng, data, rng.choice((20, None)))
     return data

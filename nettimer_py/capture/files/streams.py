@@ -2,10 +2,12 @@
 
 import contextlib
 import io
+import itertools
 import os
 import shutil
 import stat
 import sys
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -19,7 +21,6 @@ from nettimer_py.runtime.waiting import is_readable
 Progress: TypeAlias = Callable[[int], None]
 
 STANDARD_INPUT = "-"
-ZIP_MAGIC = b"PK\3\4"
 _COMPRESSED_CHUNK_BYTES = 1 << 16  # also how closely damage in a compressed file is located
 
 
@@ -76,7 +77,7 @@ class Stream:
                 is_readable(self._file.fileno(), None)  # the pipe was left in non-blocking mode
         except EOFError:  # from a decompressor of the caller's
             self.cut_short, count = True, 0
-        except (OSError, ValueError, zlib.error, zipfile.BadZipFile) as error:
+        except (OSError, ValueError, zlib.error, zipfile.BadZipFile, tarfile.TarError) as error:
             raise _unreadable(self.name, error) from error
         self._consumed_bytes += count
         if self._progress and count:
@@ -99,7 +100,13 @@ class Stream:
             yield from iter(self._read_chunk, b"")
 
         try:
-            yield from compression.expand(codec, chunks())
+            pieces, start = compression.expand(codec, chunks()), b""
+            while len(start) < compression.MAGIC_BYTES and (piece := next(pieces, b"")):
+                start += piece
+            pieces = itertools.chain([start] * bool(start), pieces)
+            if inner := compression.find_codec(start):  # as when a web server compresses it again
+                pieces, codec = compression.expand(inner, pieces), inner
+            yield from pieces
         except EOFError:
             self.cut_short = True
         except ImportError as error:

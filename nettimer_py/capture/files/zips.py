@@ -1,18 +1,13 @@
-"""The files in a zip archive, as the rotated files of one capture."""
+"""What a zip archive holds."""
 
-import contextlib
 import functools
-import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import IO
 
-from nettimer_py.capture.files.streams import Source, Stream, is_file
 from nettimer_py.errors import CaptureError
-from nettimer_py.options.sources import Opened
 
-MOST_MEMBERS = 10_000
-_CHUNK_BYTES = 1 << 20
+MAGIC = b"PK\3\4"
 _ENCRYPTED = 1
 _NO_LIST = "not a zip file"  # zipfile's words, though the file begins as one
 # Python expands the other methods without a bound on memory.
@@ -20,40 +15,20 @@ _STREAMED = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _FAULTS = (zipfile.BadZipFile, EOFError, NotImplementedError, OSError, OverflowError, ValueError)
 
 
-class Member(Opened):
-    """A file in an archive."""
-
-
-@contextlib.contextmanager
-def members(source: Source, stream: Stream) -> Iterator[list[Source]]:
-    """`stream` is the source, opened. Folders and hidden files are left out."""
-    with contextlib.ExitStack() as stack:
-        try:
-            if is_file(source) and not stream.codec:
-                file: IO[bytes] = stack.enter_context(open(source, "rb"))
-            else:  # an archive's list of contents is at its end
-                file, space = stack.enter_context(tempfile.TemporaryFile()), bytearray(_CHUNK_BYTES)
-                while count := stream.read_into(memoryview(space)):
-                    file.write(space[:count])
-            size_bytes, archive = file.seek(0, 2), stack.enter_context(zipfile.ZipFile(file))
-        except _FAULTS as error:
-            why = (
-                "it is cut short, and lacks its list of files" if _NO_LIST in str(error) else error
-            )
-            raise CaptureError(f"{stream.name}: the zip archive cannot be read ({why})") from error
-        listed = archive.infolist()
-        if len(listed) > MOST_MEMBERS:
-            raise CaptureError(f"{stream.name}: holds more than {MOST_MEMBERS} files; unpack it")
-        if sum(member.compress_size for member in listed) > size_bytes:
-            raise CaptureError(f"{stream.name}: the files in this zip archive overlap")
-        yield [
-            Member(
-                name := f"{stream.name}/{one.filename}",
-                functools.partial(_open, archive, one, name),
-            )
-            for one in listed
-            if one.filename.rpartition("/")[2][:1] not in ("", ".")
-        ]
+def contents(file: IO[bytes], name: str) -> list[tuple[str, Callable[[], IO[bytes]]]]:
+    """Each entry's name, and how to open it while `file` is open."""
+    try:
+        size_bytes, archive = file.seek(0, 2), zipfile.ZipFile(file)
+    except _FAULTS as error:
+        why = "it is cut short, and lacks its list of files" if _NO_LIST in str(error) else error
+        raise CaptureError(f"{name}: the zip archive cannot be read ({why})") from error
+    listed = archive.infolist()
+    if sum(member.compress_size for member in listed) > size_bytes:
+        raise CaptureError(f"{name}: the files in this zip archive overlap")
+    return [
+        (one.filename, functools.partial(_open, archive, one, f"{name}/{one.filename}"))
+        for one in listed
+    ]
 
 
 def _open(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> IO[bytes]:

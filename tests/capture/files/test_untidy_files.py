@@ -3,7 +3,9 @@
 import asyncio
 import gzip
 import io
+import lzma
 import random
+import tarfile
 import zipfile
 
 import builders as b
@@ -13,7 +15,7 @@ from originals import analyzed, assert_same, clean, original
 from support import SAMPLES, need_programs
 
 import nettimer_py as nt
-from nettimer_py.capture.files import pcapng, zips
+from nettimer_py.capture.files import archives, pcapng, tars
 from nettimer_py.options.sources import sources_of
 
 FRAMES = original("receiver").frames
@@ -29,6 +31,18 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
     with zipfile.ZipFile(content := io.BytesIO(), "w", method) as archive:
         for name, data in files.items():
             archive.writestr(name, data)
+    return content.getvalue()
+
+
+def tarred(files, form=tarfile.PAX_FORMAT):
+    """A text in place of the bytes makes a link to that path."""
+    with tarfile.open(fileobj=(content := io.BytesIO()), mode="w", format=form) as archive:
+        for name, data in files.items():
+            member = tarfile.TarInfo(name)
+            if isinstance(data, str):
+                member.type, member.linkname, data = tarfile.SYMTYPE, data, b""
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
     return content.getvalue()
 
 
@@ -84,10 +98,11 @@ def test_a_display_filter_on_an_untidy_file(tmp_path, content):
 
 
 @pytest.mark.filterwarnings("ignore::nettimer_py.NettimerWarning")
-def test_an_anonymous_report_on_a_ring_and_an_archive_names_no_file(tmp_path):
+@pytest.mark.parametrize("packed", [zipped, lambda files: tarred(files).rstrip(b"\0")])
+def test_an_anonymous_report_on_a_ring_and_an_archive_names_no_file(tmp_path, packed):
     inner = {"secret a": b.pcap(HALVES[1]), "secret and b": b.pcap(HALVES[1]), "secret.txt": b"?"}
     (tmp_path / "secret0").write_bytes(b.pcap(HALVES[0]))
-    (tmp_path / "secret1.zip").write_bytes(zipped(inner))
+    (tmp_path / "secret1.zip").write_bytes(packed(inner))
     (tmp_path / "secret2").write_bytes(b"")
     for captures in ("secret*", "secret1.zip"):
         nt.write_report(tmp_path / captures, tmp_path / "a.html", anonymize=True)
@@ -136,13 +151,59 @@ def test_a_zip_archive(tmp_path):
         (zipped({"a": WHOLE})[:-30], "cut short"),
         (zipped({"a": WHOLE}, zipfile.ZIP_BZIP2), "unpack"),
         (zipped({"a": zipped({"a": WHOLE})}), "not a capture"),
-        (zipped(dict.fromkeys(map(str, range(zips.MOST_MEMBERS + 1)), b"")), "more than 10000"),
+        (zipped(dict.fromkeys(map(str, range(archives.MOST_MEMBERS + 1)), b"")), "more than 10000"),
     ],
     ids=range(4),
 )
 def test_the_limits_on_zip_archives(archive, cause):
     with pytest.raises(nt.NettimerError, match=cause):
         analyzed(archive)
+
+
+@pytest.mark.parametrize("form", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT, tarfile.USTAR_FORMAT])
+@pytest.mark.parametrize("packed", [bytes, gzip.compress, lzma.compress])
+def test_a_tar_archive(tmp_path, form, packed):
+    files = {"d/" * 60 + "b": b.pcapng(HALVES[0]), "d/\xe4": gzip.compress(b.pcap(HALVES[1]))}
+    files = {"link": str(SAMPLES / "sender.pcap"), "._b": b"x", **dict(reversed(files.items()))}
+    (path := tmp_path / "a").write_bytes(packed(tarred(files, form)))
+    assert_clean(nt.analyze(path))
+    assert_clean(nt.analyze(Unseekable(path.read_bytes())))
+
+
+@pytest.mark.parametrize("packed", [bytes, gzip.compress])
+@pytest.mark.parametrize("into_next", [-1, 0, 100, 512, 530])
+def test_a_tar_that_is_cut_short_gives_its_whole_packets_and_says_so(packed, into_next):
+    second_at = 512 + len(WHOLE) + -len(WHOLE) % 512
+    content = tarred({"a": WHOLE, "b": b.pcap(FRAMES[:9])})[: second_at + into_next]
+    with pytest.warns(nt.NettimerWarning) as told:
+        assert_clean(analyzed(packed(content)))
+    assert "the tar archive is cut short" in str(told[0].message)
+
+
+def test_a_tar_that_is_cut_within_a_capture_gives_what_the_cut_capture_does():
+    with pytest.warns(nt.NettimerWarning):
+        assert_same(analyzed(tarred({"a": WHOLE})[: 512 + 50_001]), analyzed(WHOLE[:50_001]))
+
+
+def test_the_limits_on_tar_archives(monkeypatch):
+    with pytest.raises(nt.NettimerError, match="an empty tar archive"):
+        analyzed(tarred({"link": "/dev/zero"}))
+    (sparse := tarfile.TarInfo("a")).pax_headers = {"GNU.sparse.map": "0,0"}
+    with pytest.raises(nt.NettimerError, match="sparse file; unpack"):
+        analyzed(sparse.tobuf() + bytes(1024))
+    monkeypatch.setattr(archives, "MOST_MEMBERS", 3)
+    with pytest.raises(nt.NettimerError, match="more than 3 files"):
+        analyzed(tarred(dict.fromkeys("abcd", WHOLE)))
+    monkeypatch.setattr(tars, "MOST_HEADER_BYTES", 5000)
+    with pytest.raises(nt.NettimerError, match="headers are too long"):
+        analyzed(tarred({"a" * 5000: WHOLE}))
+
+
+@pytest.mark.parametrize("inner", [gzip.compress, lzma.compress])
+def test_a_file_that_was_compressed_twice(inner):
+    assert_clean(analyzed(gzip.compress(inner(WHOLE))))
+    with pytest.raises(nt.NettimerError, match="not a capture"):
+        analyzed(gzip.compress(gzip.compress(inner(WHOLE))))
 
 
 def test_the_limit_on_sections(monkeypatch):
