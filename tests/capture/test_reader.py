@@ -171,6 +171,12 @@ def test_packets_before_damage_come_out_before_the_error(saved):
     [
         (b"", "is empty"),
         (gzip.compress(b""), "is empty"),
+        (b"7z\xbc\xaf\x27\x1c", "not a capture, but a 7z archive; unpack it first"),
+        (
+            b"\x05VNF",
+            "not a capture (no pcap or pcapng header); if Wireshark opens it, save it from there "
+            "as pcapng",
+        ),
         (b"a", "not a capture (no pcap or pcapng header)"),
         (b"time,size\n1,2\n", "not a capture (no pcap or pcapng header)"),
         (

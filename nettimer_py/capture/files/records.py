@@ -31,6 +31,7 @@ _HEADER = re.compile(
     ),
     re.DOTALL,
 )
+_OTHER_ARCHIVES = {b"7z\xbc\xaf": "7z", b"Rar!": "RAR"}
 _OVERLAP_BYTES = 1 << 17  # between two stretches that are searched: a whole large frame
 
 
@@ -180,8 +181,12 @@ def _choose_walker(magic: bytes, stream: Stream) -> Walker:
         raise NoPackets(f"{stream.name}: is empty")
     if magic == bytes(MAGIC_BYTES):  # a crash came before anything was written to it
         raise NoPackets(f"{stream.name}: not a capture (it begins with zeros)")
+    if archive := _OTHER_ARCHIVES.get(magic):
+        raise NotACapture(f"{stream.name}: not a capture, but a {archive} archive; unpack it first")
     holds = f" inside the {stream.codec.name} compression" if stream.codec else ""
-    raise NotACapture(f"{stream.name}: not a capture (no pcap or pcapng header{holds})")
+    is_text = magic.isascii() and magic.decode().strip().isprintable()
+    advice = "" if is_text else "; if Wireshark opens it, save it from there as pcapng"
+    raise NotACapture(f"{stream.name}: not a capture (no pcap or pcapng header{holds}){advice}")
 
 
 def _no_header(stream: Stream) -> CaptureError:

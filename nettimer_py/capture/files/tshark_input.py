@@ -31,6 +31,8 @@ _CONTAINERS = (
     _Container("snoop", (b"snoop\0\0\0",), seeks=False),
     _Container("Network Monitor", (b"GMBU", b"RTSS"), seeks=True),
     _Container("Sniffer", (b"TRSNIFF data", b"XCP\0"), seeks=True),
+    _Container("Omnipeek", (b"\x7fver",), seeks=True),
+    _Container("AIX iptrace", (b"iptrace 1.0", b"iptrace 2.0"), seeks=True),
 )
 _ERF = _Container("ERF", (), seeks=False)
 

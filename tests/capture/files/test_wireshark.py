@@ -48,16 +48,37 @@ def erf_record(frame):
     return struct.pack("<Q", (frame.time_ns << 32) // 10**9) + header + body
 
 
+def omnipeek_file(frames):
+    content = b"\x7fver" + bytes(8) + b"<FileVersion>9</FileVersion><MediaType>0</MediaType>"
+    content += b"<MediaSubType>0</MediaSubType>pkts" + bytes(8)
+    for frame in frames:
+        high, low = divmod(frame.time_ns + 11_644_473_600 * 10**9, 2**32)  # from the year 1601
+        data = frame.data + bytes(4)  # both lengths count the check sequence
+        tags = 0, frame.wire_bytes + 4, 1, low, 2, high, 0xFFFF, len(data)
+        content += struct.pack("<" + "HI" * 4, *tags) + data
+    return content
+
+
+def iptrace_file(frames):
+    content = b"iptrace 2.0"
+    for frame in frames:
+        data, times = frame.data.ljust(frame.wire_bytes, b"\0"), divmod(frame.time_ns, 10**9)
+        content += struct.pack(">I8x16sB3xII", 32 + len(data), b"en", 6, *times) + data
+    return content
+
+
 def converted(path, kind, folder):
     need_programs("tshark", "editcap")
     if kind == "erf":  # editcap refuses to write frames that were cut
         return b"".join(map(erf_record, b.pcap_frames(path.read_bytes())))
+    if write := {"omnipeek": omnipeek_file, "iptrace": iptrace_file}.get(kind):
+        return write(b.pcap_frames(path.read_bytes()))
     subprocess.run(["editcap", "-F", kind, path, folder / "converted"], check=True)
     return (folder / "converted").read_bytes()
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, lzma.compress])
-@pytest.mark.parametrize("kind", ["snoop", "netmon2", "erf"])
+@pytest.mark.parametrize("kind", ["snoop", "netmon2", "erf", "omnipeek", "iptrace"])
 def test_other_containers_give_the_same_pairs(save, tmp_path, kind, pack):
     clean = save(tcp_transfer(links())[-1], Clock(tick_ns=1 if kind == "erf" else 1000))
     (path := tmp_path / "misnamed.pcap").write_bytes(pack(converted(clean, kind, tmp_path)))
