@@ -22,7 +22,7 @@ PACKET = np.dtype(
         ("sack_left", "u4"),  # the first SACK block; both 0 if none was captured
         ("sack_right", "u4"),
         ("tsval", "u4"),  # the TCP timestamp option; 0 if none was captured
-        ("tsecr", "u4"),  # the other side's timestamp that it echoes
+        ("tsecr", "u4"),  # the other side's timestamp that it echoes. UDP: see DIGESTED_BYTES
         # UDP: the first four payload bytes, big-endian; 0 where not captured. TCP: see DISPUTED.
         ("head", "u4"),
         ("sport", "u2"),
@@ -46,6 +46,9 @@ Record: TypeAlias = Any  # one element of a structured array, as a kernel sees i
 TCP, UDP = 6, 17
 FIN, SYN, RST, PSH, ACK, CWR = 0x01, 0x02, 0x04, 0x08, 0x10, 0x80
 MOST_WINDOW_SHIFT, NO_SCALING = 14, 0xFF
+# A datagram's `tsecr` is a digest of so much of its payload, after the `head`; or 0 if that was not
+# all captured. It reaches past QUIC's longest connection ID, before which packets are much alike.
+DIGESTED_BYTES = 20
 IPV4_PREFIX = 0xFFFF << 32  # in the low half of an IPv4 address
 
 # Bits of `marks`.

@@ -6,8 +6,10 @@ import numpy as np
 
 from nettimer_py.capture.packets import joined
 from nettimer_py.estimators import capprobe, probes
+from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.auto.method import Auto
-from nettimer_py.estimators.estimate import LOW, METHOD_CODES, Estimates
+from nettimer_py.estimators.causes.rules import LINK
+from nettimer_py.estimators.estimate import LOW, MEDIUM, METHOD_CODES, Estimates
 from nettimer_py.estimators.probed import Probes
 from nettimer_py.estimators.twins import method as twins
 from nettimer_py.flows.samples import RECEIVER, Blocks, Rows, Samples
@@ -47,7 +49,8 @@ class Recognising:
                 parts.sort(key=lambda part: part[1]["time_ns"][0])
                 samples = joined([part for _, part in parts])
                 self._count -= len(samples)
-                chosen[place] = _surest(chosen[place], Probes.of(samples, parts[0][0]))
+                if not _filled_its_link(chosen[place]):
+                    chosen[place] = _surest(chosen[place], Probes.of(samples, parts[0][0]))
         return chosen
 
 
@@ -56,6 +59,12 @@ def _are_probes(pairs: probes.Pairs) -> bool:
     in_trains = np.count_nonzero(together[1:] & together[:-1])
     is_paired = _PAIRED_SHARE[0] * len(pairs) < together.sum() <= _PAIRED_SHARE[1] * len(pairs)
     return bool(is_paired and in_trains < len(pairs) / 10)
+
+
+def _filled_its_link(general: np.void) -> bool:
+    """Probes do not. A transfer that sends two packets for each ACK has their pattern, though."""
+    is_full = general["cause"] == LINK and general["facts"] & facts.FULL != 0
+    return bool(is_full and general["confidence"] >= MEDIUM)
 
 
 def _surest(general: np.void, probed: Probes) -> np.void:

@@ -18,6 +18,8 @@ FARTHEST_NEAR = 2  # a host with so many more hops than its peer may yet be a su
 _HOPS = np.array([-1, *(min(t - ttl for t in (64, 128, 255) if t >= ttl) for ttl in range(1, 256))])
 _DOUBTED_SHARE, _REPEATED_SHARE = 0.001, 0.7
 _MOST_PER_REPLY = 100  # datagrams, if the replies are acknowledgments
+_LEAST_REPLIES = 4  # fewer open or close the stream
+_MOSTLY, _LEAST_LATE, _LATE_SHARE = 0.6, 10, 0.05  # of the waits; in all; and of the packets
 _ENDS = ("src", "dst")
 _NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
 
@@ -40,7 +42,10 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks = np.zeros(len(chosen), BLOCK)
     blocks["row"] = row_numbers(entries, chosen)
     blocks["is_tcp"] = entries["protocol"][chosen >> 1] == TCP
-    is_heeding = _MOST_PER_REPLY * flows["packets"][chosen ^ 1] > flows["packets"][chosen]
+    replies = flows["packets"][chosen ^ 1]
+    is_heeding = (_MOST_PER_REPLY * replies > flows["packets"][chosen]) & (
+        replies >= _LEAST_REPLIES
+    )
     blocks["is_stream"] = ~blocks["is_tcp"] & ~is_heeding
     blocks["two_ended"] = flows["two_ended"][chosen]
     blocks["one_way"] = (flows["first_ack_ns"][chosen] == NEVER) & ~blocks["two_ended"]
@@ -59,6 +64,10 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks["opened_ns"] = flows["syn_ns"][chosen]
     blocks["counts_loss"] = _counts_loss(flows, chosen)
     blocks["has_unseen"] = flows["unseen"][chosen] > 0
+    late = flows["return_waits"][chosen]
+    blocks["acks_waited"] = (late > _MOSTLY * flows["waits"][chosen]) & (
+        late > np.maximum(_LEAST_LATE, _LATE_SHARE * flows["packets"][chosen])
+    )
     blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & _to_groups(entries, chosen)
     return blocks
 

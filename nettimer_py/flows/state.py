@@ -71,6 +71,9 @@ DIRECTION = np.dtype(
         ("full_turn_ns", "i8"),  # the same where that answer was a full segment
         ("syn_trip_ns", "i8"),  # with two captures, its SYN's delay from the one to the other
         ("least_trip_ns", "i8"),  # of its datagrams between two captures, allowing for skew
+        ("least_lag_ns", "i8"),  # from its TCP timestamps to the tap, but for a constant
+        ("waits", "u4"),  # samples whose round trip was held up
+        ("return_waits", "u4"),  # those of them that waited only on the ACKs' way
         # The latest ACK that the sender is known to have heard, and the queue of later ones.
         ("heard_ack", "i8"),
         ("heard_first_ack", "i8"),  # of the first ACK with the same timestamp
@@ -120,6 +123,7 @@ DIRECTION = np.dtype(
         ("was_short", "?"),
         ("was_resent", "?"),  # the row's latest data packet
         ("ttl", "u1"),
+        ("onward_ttl", "u1"),  # of its datagrams' second copies, as a router sent them on; or 0
         ("anchored", "?"),
         ("has_data", "?"),
         ("has_acks", "?"),
@@ -133,12 +137,13 @@ DIRECTION = np.dtype(
 )
 
 # A packet that has left and whose ACK, or whose copy in the second capture, is still to come.
-# In the queue of unheard ACKs, `start` is the ACK number and `end` the window.
+# In the queue of unheard ACKs, `start` is the ACK number and `end` the window. A datagram has its
+# key in `start`, and its digest in `end`.
 FLIGHT = np.dtype(
     [("start", "i8"), ("end", "i8"), ("sent_ns", "i8"), ("tsval", "u4"), ("next", "i4")]
 )
 
-# For a datagram, `seq` holds its checksum.
+# For a datagram, `seq` holds its checksum, and `ack` its size above its TTL.
 RECENT = np.dtype([("fingerprint", "i8"), ("time_ns", "i8"), ("seq", "u4"), ("ack", "u4")])
 
 COUNTERS = np.dtype(
@@ -168,4 +173,5 @@ def blank_direction() -> np.ndarray:
             blank[name] = NEVER
     blank["oldest"] = blank["newest"] = blank["oldest_unheard"] = blank["heard_window"] = NONE
     blank["turn_ns"] = blank["full_turn_ns"] = blank["least_trip_ns"] = UNMEASURED
+    blank["least_lag_ns"] = UNMEASURED
     return blank

@@ -21,9 +21,9 @@ from nettimer_py.capture.packets import (
 )
 from nettimer_py.flows.foresight import look_ahead
 from nettimer_py.flows.lookup import find, open_entry, take_slot
-from nettimer_py.flows.samples import Samples
+from nettimer_py.flows.samples import SENT, Samples
 from nettimer_py.flows.state import NEVER, NONE
-from nettimer_py.flows.timing import arrivals, feedback, flight, losses
+from nettimer_py.flows.timing import arrivals, feedback, flight, losses, ways
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
 from nettimer_py.flows.timing.echoes import echo_sample
@@ -109,7 +109,7 @@ def track(
             if packet.tcp_flags & RST or (directions[own].has_fin and directions[own ^ 1].has_fin):
                 entries[own >> 1].closed = True
         elif packet.marks & DEPARTURE:
-            flight.push(directions[own], packet, flight.datagram_key(packet), own, pool, counters)
+            flight.push_datagram(directions[own], packet, pool, counters)
         else:
             sample = _log(log, shown, counters)
             arrivals.datagram_sample(directions[own], packet, sample, pool, counters)
@@ -209,6 +209,8 @@ def _follow_tcp(
             flow.mss = 0
     if packet.tcp_flags & FIN:
         flow.has_fin = True
+    is_stamped = packet.tsval != 0 and not packet.marks & DEPARTURE
+    lag_ns = ways.lag_ns(flow, packet) if is_stamped else 0
     if packet.payload_bytes:
         flow.anchor = start
         if not flow.has_data and not flow.in_flight:
@@ -220,9 +222,12 @@ def _follow_tcp(
             sample = _log(log, shown, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
             end = start + signed(packet.payload_bytes)
+            is_fresh = packet.tsecr != flow.heard_stamp  # a stale echo overstates the wait
             feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
             losses.count_segment(flow, directions[shown], packet, end, sample)
             arrivals.pair_with_previous(directions[shown], packet, sample, counters)
+            if is_stamped and is_fresh and packet.tsecr == flow.heard_stamp:
+                ways.count_wait(directions[shown], sample.waited_ns, lag_ns)
     back_row = directions[shown ^ 1]
     if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:
         feedback.note_ack(back, packet, pool, counters)
@@ -230,7 +235,10 @@ def _follow_tcp(
             losses.count_report(back, back_row, packet)
         if not back_row.two_ended:
             if ack_sample(back, flow, back_row, packet, log[counters.logged], pool, counters):
-                _log(log, shown ^ 1, counters)
+                sample = _log(log, shown ^ 1, counters)
+                if is_stamped and sample.flags & SENT:
+                    waited_ns = sample.time_ns - sample.sent_ns - flow.turn_ns
+                    ways.count_wait(back_row, waited_ns, waited_ns - lag_ns)
     if shown != own:
         row = directions[shown]
         row.turn_ns = min(row.turn_ns, flow.turn_ns)

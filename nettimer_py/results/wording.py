@@ -55,7 +55,7 @@ _SENTENCES = {
     notes.COARSE_CLOCK: "coarse clock: it ticks every {tick}",
     notes.COALESCED: "coalesced: packets were captured in bursts",
     notes.ACKS_BUNCHED: "ACKs were compressed or stretched",
-    notes.ACKS_QUEUED: "its ACKs queued behind a transfer that filled the link the other way",
+    notes.ACKS_QUEUED: "its ACKs queued on the way back, where a link was full",
     notes.LOSS: "packets were lost",
     notes.UNANSWERED: "it ends with data that was sent again and never acknowledged",
     notes.SMALL_PACKETS: "small packets: their IP rate loses more to framing",

@@ -231,7 +231,7 @@ def test_a_needless_resend_right_behind_its_original_is_no_copy(save):
 @pytest.mark.parametrize("has_ids", [True, False])
 def test_a_datagram_with_another_checksum_is_a_copy_only_by_its_ip_id(has_ids):
     datagrams = [
-        b.ethernet(b.ipv4(b.udp(bytes(900)), 17, ident=n * has_ids + 1)) for n in range(99)
+        b.ethernet(b.ipv4(b.udp(bytes(900)), 17, ident=n * has_ids + 900)) for n in range(99)
     ]
     twice = b.timed([datagram for datagram in datagrams for _ in range(2)], 20_000)
     frames = [b.patched(frame, 40, struct.pack(">H", n + 1)) for n, frame in enumerate(twice)]

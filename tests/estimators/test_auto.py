@@ -67,6 +67,33 @@ def test_a_steady_stream_is_not_taken_for_a_link(seen, vantage, size, period_s):
     assert row["confidence"] in ("none", "low") and row["high_bps"] == math.inf
 
 
+@pytest.mark.parametrize("replies", [0, 1])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_paced_stream_with_a_few_holes_and_a_greeting_fills_nothing(save, replies, seed):
+    """The odd IP ID goes to other traffic, and one reply opens the stream, as in iperf3."""
+    late_s = np.random.default_rng(seed).uniform(0, 3e-6, 6000)
+    plan = [(n * 0.0006 + late_s[n], 1476, 64) for n in range(6000)]
+    packets = [
+        replace(packet, ip_id=packet.ip_id + packet.ip_id // 200)
+        for packet in udp_probes(links(1e8), plan, seed)[-1]
+    ]
+    first = packets[0]
+    ends = {"src": first.dst, "sport": first.dport, "dst": first.src, "dport": first.sport}
+    reply = replace(first, time_s=first.time_s + 1e-4, payload_bytes=4, ttl=64, **ends)
+    row = main_flow(save(merged(packets, [reply] * replies)))
+    assert row["confidence"] in ("none", "low") and row["high_bps"] == math.inf
+
+
+def test_a_transfer_of_two_datagrams_at_a_time_is_no_probe(seen):
+    """A window of 40 keeps the link full, and each ACK releases two."""
+    plan = [
+        (max(0, n // 2 - 20) * 0.0024 + 1e-5 * min(n, 40 + n % 2), 1500, 64) for n in range(2000)
+    ]
+    row = seen(udp_probes(links(), plan), "both")
+    assert row["method"] == "auto" and row["limited_by"] == "link"
+    assert_right(row, 1e7)
+
+
 def test_gro(save):
     arrivals = offloaded(
         tcp_transfer(links(1e9), Transfer(window=1000, segments=3000))[-1], 5e-5, at_last=True

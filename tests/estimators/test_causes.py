@@ -133,6 +133,32 @@ def test_acks_behind_an_upload_are_no_other_traffic_and_prove_no_rate():
 
 
 @pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize("seed", range(2))
+def test_a_return_link_too_slow_for_the_acks_is_not_the_datas_link(seen, view, seed):
+    """Its ACKs release 5.7 Mb/s of data, on a path of 50."""
+    back = [Link(1e5, 0.005), Link(1e9, 0.005)]
+    path = [Link(1e9, 0.005), Link(5e7, 0.005, 0.1)]
+    row = seen(tcp_transfer(path, Transfer(segments=1500, window=100), back, seed), view)
+    assert "acks_queued" in row["flags"] and row["limited_by"] != "other_traffic"
+    assert row["low_bps"] <= 5e7 <= row["high_bps"]
+    assert row["confidence"] in ("low", "none") or row["capacity_bps"] > 4.5e7
+
+
+@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize("stamp_hz", [100, 250, 1000, 10**6])
+def test_a_queue_on_the_datas_way_is_not_laid_to_the_acks(seen, view, stamp_hz):
+    def restamped(packets):
+        return [
+            replace(p, tsval=p.tsval * stamp_hz // 1000, tsecr=p.tsecr * stamp_hz // 1000)
+            for p in packets
+        ]
+
+    row = seen(tcp_transfer(links(), Transfer(segments=1500, window=120)), view, restamped)
+    assert "acks_queued" not in row["flags"]
+    assert row["capacity_bps"] == pytest.approx(1e7, rel=0.02)
+
+
+@pytest.mark.parametrize("view", VIEWS)
 def test_an_outage_is_no_other_traffic(seen, view):
     taps = tcp_transfer(links(), Transfer(segments=1000))
     cut = taps[0][len(taps[0]) // 2].tsval

@@ -20,7 +20,7 @@ from nettimer_py.capture.files import tshark_process
 from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, write_frames
 from nettimer_py.capture.files.streams import Stream
 from nettimer_py.capture.frames import Frames
-from nettimer_py.capture.packets import TCP, UDP
+from nettimer_py.capture.packets import DIGESTED_BYTES, TCP, UDP
 from nettimer_py.errors import NettimerError
 
 _HARMLESS = {  # they never carry a flow
@@ -148,7 +148,7 @@ def _as_bare_ip(fields: dict[str, str]) -> tuple[bytes, int]:
     else:
         head = struct.pack(">4H", *numbers("udp", "srcport dstport length checksum"))
         protocol, size = UDP, int(fields["udp.length"])
-        head += bytes.fromhex(fields["udp.payload"][:8])
+        head += bytes.fromhex(fields["udp.payload"][: 2 * (4 + DIGESTED_BYTES)])
     if stack[max(n for n in range(last) if stack[n] in ("ip", "ipv6"))] == "ip":
         hosts = b"".join(socket.inet_aton(fields[f"ip.{end}"]) for end in ("src", "dst"))
         ident, ttl = numbers("ip", "id ttl")

@@ -1,8 +1,9 @@
 """Joins IP fragments, as far as the headers at the start of their datagram.
 
-The state is a table of fixed size. A datagram has one possible slot, and takes it from whatever
+The state is a table of fixed size. A datagram has one usual slot, and takes it from whatever
 unfinished datagram was there, whose fragments stay tallied as such. One sender's consecutive
-datagrams take consecutive slots, so they do not displace each other.
+datagrams take consecutive slots, so they do not displace each other. Copies of the fragments with
+another TTL, as a router sent them on, are joined apart in the table's other half.
 """
 
 import numpy as np
@@ -29,6 +30,7 @@ DATAGRAM = np.dtype(
         ("dst_low", "u8"),
         ("identity", "i8"),  # the identification; in IPv4, with the protocol above it
         ("time_ns", "i8"),  # of the latest fragment
+        ("ttl", "i8"),  # of the first
         ("ip_bytes", "i8"),  # of the fragments so far, headers included; 0 in a free slot
         ("arrived_bytes", "i8"),  # the same without headers
         ("total_bytes", "i8"),  # -1 until the last fragment is seen
@@ -74,9 +76,14 @@ def join(
 
     hosts = signed(packet["src_low"]) * _SPREAD + signed(packet["dst_low"])
     slot = ((hosts * _SPREAD >> 32) + identity) & (SLOTS - 1)
+    word, bit = offset >> 9, 1 << (offset >> 3 & 63)
+    first, second = datagrams[slot], datagrams[slot ^ SLOTS // 2]
+    is_forwarded = _holds(first, packet, identity) and first["ttl"] != packet["ttl"]
+    is_forwarded = is_forwarded and first["offsets_seen"][word] & bit != 0
+    if is_forwarded or (_holds(second, packet, identity) and second["ttl"] == packet["ttl"]):
+        slot ^= SLOTS // 2
     datagram, head_at = datagrams[slot], slot * HEAD_BYTES
     _claim(datagram, packet, identity)
-    word, bit = offset >> 9, 1 << (offset >> 3 & 63)
     if datagram["offsets_seen"][word] & bit:
         return FRAGMENT, at, end, wire_end
     datagram["offsets_seen"][word] |= bit
@@ -101,9 +108,8 @@ def join(
 
 
 @helper
-def _claim(datagram: Record, packet: Record, identity: int) -> None:
-    """Start the slot afresh unless it already holds this fragment's datagram."""
-    same = (
+def _holds(datagram: Record, packet: Record, identity: int) -> bool:
+    return (
         (datagram["ip_bytes"] > 0)
         & (datagram["identity"] == identity)
         & (datagram["src_low"] == packet["src_low"])
@@ -112,10 +118,15 @@ def _claim(datagram: Record, packet: Record, identity: int) -> None:
         & (datagram["dst_high"] == packet["dst_high"])
         & (abs(packet["time_ns"] - datagram["time_ns"]) <= MAX_SILENCE_NS)
     )
-    datagram["time_ns"] = packet["time_ns"]
+
+
+@helper
+def _claim(datagram: Record, packet: Record, identity: int) -> None:
+    """Start the slot afresh unless it already holds this fragment's datagram."""
+    same, datagram["time_ns"] = _holds(datagram, packet, identity), packet["time_ns"]
     if same:
         return
-    datagram["identity"] = identity
+    datagram["identity"], datagram["ttl"] = identity, packet["ttl"]
     datagram["src_high"], datagram["src_low"] = packet["src_high"], packet["src_low"]
     datagram["dst_high"], datagram["dst_low"] = packet["dst_high"], packet["dst_low"]
     datagram["ip_bytes"] = datagram["arrived_bytes"] = datagram["head_bytes"] = 0

@@ -3,6 +3,7 @@
 from nettimer_py.capture.decode.layers import CUT_SHORT, DECODED, MALFORMED
 from nettimer_py.capture.fields import Bytes, be16, be32, u8
 from nettimer_py.capture.packets import (
+    DIGESTED_BYTES,
     MOST_WINDOW_SHIFT,
     NO_SCALING,
     NO_WINDOW,
@@ -15,6 +16,7 @@ from nettimer_py.runtime.kernels import helper, inlined
 
 UDP_HEADER_BYTES = 8
 _TCP_HEADER_BYTES = 20
+_ODD = 0x01000193
 _TCP_NEEDED_BYTES = 14  # through the flags: all that a snap length of 54 leaves of Linux cooked 2
 _END_OF_OPTIONS, _NO_OPERATION, _MSS, _WINDOW_SCALE, _SACK, _TIMESTAMPS = 0, 1, 2, 3, 5, 8
 _ALIGNED_TIMESTAMPS = 0x0101080A  # two no-operations and the option: how most segments open
@@ -43,7 +45,7 @@ def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
     if packet["tcp_flags"] & SYN and payload_at <= end:
         packet["window_shift"] = NO_SCALING
     packet["checksum"] = be16(data, at + 16) if at + 18 <= end else 0
-    packet["head"] = 0  # a UDP tunnel around this segment has set it
+    packet["head"] = packet["tsecr"] = 0  # a UDP tunnel around this segment has set them
     at += _TCP_HEADER_BYTES
     if at + 8 <= end and at + 12 <= payload_at and be32(data, at) == _ALIGNED_TIMESTAMPS:
         packet["tsval"] = be32(data, at + 4)
@@ -96,5 +98,9 @@ def udp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
         head |= u8(data, at) << shift
         at += 1
         shift -= 8
-    packet["head"] = head
+    digest = 0
+    if at + DIGESTED_BYTES <= end:
+        for place in range(at, at + DIGESTED_BYTES, 4):
+            digest = (digest * _ODD + be32(data, place)) & 0xFFFFFFFF
+    packet["head"], packet["tsecr"] = head, digest
     return DECODED

@@ -101,14 +101,18 @@ def matches_sized_delay(modes: Modes, series: facts.Series, known: facts.Facts) 
     return matches & is_total & (known & facts.FLAT != 0)
 
 
+def has_queued(modes: Modes, series: facts.Series) -> facts.Holds:
+    """Of chosen candidates: delays are known, and show a queue."""
+    packet_ns = modes["pace"] * series["segment_bytes"]
+    has_swung = series["queue_swing_ns"] > _QUEUED_PACKETS * packet_ns
+    return has_swung | (series["busy_share"] > _MOSTLY_BUSY)
+
+
 def may_be_a_pace(modes: Modes, series: facts.Series, known: facts.Facts) -> facts.Holds:
     """Of chosen candidates. A sender can keep any steady pace. It is shown to be a link's only by
     a queue, or by flows that take turns at it."""
     is_total = series["plateau_pace"] < _PACED_TOTAL * modes["pace"]
-    packet_ns = modes["pace"] * series["segment_bytes"]
-    has_queued = series["queue_swing_ns"] > _QUEUED_PACKETS * packet_ns
-    has_queued |= series["busy_share"] > _MOSTLY_BUSY
-    is_shown = has_queued | (known & (facts.OVERFLOWED | facts.SHARED) != 0)
+    is_shown = has_queued(modes, series) | (known & (facts.OVERFLOWED | facts.SHARED) != 0)
     return is_total & (known & facts.FLAT != 0) & ~is_shown & (series["lost"] == 0)
 
 

@@ -1,17 +1,37 @@
-"""A transfer that fills the link one way holds up the ACKs of those that go the other way."""
+"""ACKs queue on their way back: behind a transfer the other way, or on a link too slow for them.
+
+They then have that link's spacing, and so has the data that they release.
+"""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto.grades import AT_MOST_LOW, settle
+from nettimer_py.estimators.auto.grades import AT_MOST_LOW, AT_MOST_MEDIUM, settle
+from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.causes.rules import LINK, OTHER_TRAFFIC, UNKNOWN
 from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, best_places
 from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import SENDER, Rows
 
-_MOSTLY = 0.5
+_MOSTLY, _NEAR_TOTAL = 0.5, 1.3
 _LONG_QUEUE = 0.25  # of the round trip
+
+
+def doubt_if_acks_waited(
+    told: Estimates, modes: NDArray[np.void], series: NDArray[np.void], blocks: NDArray[np.void]
+) -> None:
+    """Of chosen candidates, where TCP timestamps show that the data itself did not queue."""
+    waited = blocks["acks_waited"]
+    is_total = waited & (series["mean_pace"] < _NEAR_TOTAL * modes["pace"])
+    is_doubted = waited & modes["from_acks"]
+    is_doubted |= is_total & (modes["near"][:, records.PAIRS] < _MOSTLY * series["pairs"])
+    told["notes"][waited] |= notes.ACKS_QUEUED
+    told["chance"] = np.minimum(
+        told["chance"], np.select([is_doubted, is_total], [AT_MOST_LOW, AT_MOST_MEDIUM], 1)
+    )
+    told["high_bps"][is_doubted] = np.inf
 
 
 def allow_for_queued_acks(estimates: Estimates, rows: Rows) -> None:

@@ -27,6 +27,7 @@ from nettimer_py.estimators.auto.limits import (
 )
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.survey import Survey, survey
+from nettimer_py.estimators.auto.opposites import doubt_if_acks_waited
 from nettimer_py.estimators.causes import rules
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates, estimates_for
 from nettimer_py.flows.samples import RECEIVER, SENDER, Blocks, Samples
@@ -66,6 +67,7 @@ def judge_blocks(batch: Blocks) -> Verdicts:
         remarks.note_doubts(told, choice)
         is_paced = streams.keep_their_pace(batch, modes, series, told["facts"])
         _limit_streams(told, is_paced & (told["chance"] >= MEDIUM_CHANCE))
+        doubt_if_acks_waited(told, modes, series, batch.blocks[judged])
         remarks.note_conditions(told, modes, series)
         _find_shapers(told, modes, series, choice, batch, is_paced)
         estimates[judged] = told
@@ -149,7 +151,8 @@ def _limit_by_facts(
 
 
 def _limit_streams(told: Estimates, is_paced: NDArray[np.bool_]) -> None:
-    told["notes"][is_paced] = told["notes"][is_paced] & ~DOUBTS | notes.STEADY
+    doubt = np.where(told["facts"] & facts.DELAYS_KNOWN, notes.MAYBE_UNFILLED, notes.STEADY)
+    told["notes"][is_paced] = (told["notes"] & ~DOUBTS | doubt.astype(np.uint64))[is_paced]
     told["chance"][is_paced], told["high_bps"][is_paced] = AT_MOST_LOW, np.inf
 
 

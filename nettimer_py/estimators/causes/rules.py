@@ -133,8 +133,9 @@ def weigh_against_capacity(parts: Estimates, links: Estimates) -> None:
     """Finish each part's cause by the estimate of its link. A full queue was filled by other
     traffic only if the capture's flows got well under a capacity that is likely right."""
     used = parts["total_bps"] / links["capacity_bps"]
-    is_trusted, is_queued = links["confidence"] >= MEDIUM, parts["cause"] == OTHER_TRAFFIC
     causes = parts["cause"]
+    causes[(causes == OTHER_TRAFFIC) & (parts["notes"] & notes.ACKS_QUEUED != 0)] = UNKNOWN
+    is_trusted, is_queued = links["confidence"] >= MEDIUM, causes == OTHER_TRAFFIC
     causes[is_queued & ~((links["chance"] > _LIKELY) & (used < _WELL_UNDER))] = UNKNOWN
     # A pace or a policer's rate that was taken for the capacity must not be called the link.
     is_doubted = np.isin(causes, (SENDER, POLICER)) & (links["confidence"] < HIGH)

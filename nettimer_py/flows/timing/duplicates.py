@@ -28,7 +28,7 @@ _OPENING_PACKETS = 14  # a flow that is recorded twice shows it with its first w
 @inlined
 def _is_news(packet: Record, flow: Record, back: Record) -> bool:
     """Data or an ACK just beyond all before it is no copy. That spares most a slow look-up."""
-    if packet.protocol != TCP or packet.marks & (ARRIVAL | DEPARTURE) or packet.tcp_flags & RST:
+    if packet.marks & (ARRIVAL | DEPARTURE) or packet.tcp_flags & RST:
         return False
     if packet.payload_bytes:
         return flow.has_data and 0 <= signed(np.int32(packet.seq - flow.seen_high)) < _FAR_BYTES
@@ -40,7 +40,7 @@ def _is_news(packet: Record, flow: Record, back: Record) -> bool:
 def _is_recut(packet: Record, flow: Record, shown: Record) -> bool:
     """Data that was seen just now, in other pieces or under other headers: something between two
     capture points split, joined or rewrote it. A sender repeats itself only later, or on cue."""
-    if not (packet.protocol == TCP and packet.payload_bytes > 1 and flow.has_data):
+    if not (packet.payload_bytes > 1 and flow.has_data):
         return False
     start = flow.seen_high + signed(np.int32(packet.seq - flow.seen_high))
     is_seen = flow.missing_high <= start < flow.seen_high  # a joined one has its first piece's time
@@ -63,12 +63,13 @@ def _is_recut(packet: Record, flow: Record, shown: Record) -> bool:
 def is_duplicate(
     packet: Record, flow: Record, back: Record, shown: Record, row: int, recent: NDArray[np.void]
 ) -> bool:
+    if packet.protocol != TCP:
+        return _is_spare_datagram(packet, flow, row, recent)
     if is_second_syn(packet, flow):
         flow.has_second_syn = True
         return True
-    if packet.protocol == TCP:
-        flow.ip_id_varies |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
-        flow.ip_id = packet.ip_id
+    flow.ip_id_varies |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
+    flow.ip_id = packet.ip_id
     fingerprint = fingerprint_of(packet, flow, row)
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
     is_news = _is_news(packet, flow, back)
@@ -77,17 +78,44 @@ def is_duplicate(
         apart_ns = abs(packet.time_ns - last.time_ns)
         repeated = apart_ns <= (_TOLD_APART_NS if _is_told_apart(packet) else _ALIKE_NS)
         repeated &= not _is_named_by_id(packet, flow) or _is_same_segment(packet, last, apart_ns)
-        if packet.protocol != TCP and last.seq != packet.checksum:  # it has only its IP ID
-            repeated &= apart_ns < _ID_ROUND_NS
     last.fingerprint, last.time_ns = fingerprint, packet.time_ns
-    last.seq, last.ack = packet.seq if packet.protocol == TCP else packet.checksum, packet.ack
+    last.seq, last.ack = packet.seq, packet.ack
     return repeated or (not is_news and _is_recut(packet, flow, shown))
 
 
 @inlined
+def _is_spare_datagram(packet: Record, flow: Record, row: int, recent: NDArray[np.void]) -> bool:
+    """Of a datagram that a router recorded coming in and going out, the second is timed. Only that
+    is past the router's queue, and no ACKs tell what became of the first."""
+    is_alone = not packet.marks & (ARRIVAL | DEPARTURE)
+    if packet.ttl > flow.onward_ttl > 0:
+        if packet.time_ns - flow.high_ns <= _TOLD_APART_NS:
+            return True
+        flow.onward_ttl = 0
+    fingerprint = fingerprint_of(packet, flow, row)
+    last = recent[fingerprint & (RECENT_PACKETS - 1)]
+    apart_ns = abs(packet.time_ns - last.time_ns)
+    is_alike = last.fingerprint == fingerprint and apart_ns <= _TOLD_APART_NS
+    if is_alone:
+        flow.high_ns = packet.time_ns
+        if is_alike and packet.ttl < last.ack & 0xFF:
+            flow.onward_ttl, last.fingerprint = packet.ttl, 0
+            return True
+    if last.seq == packet.checksum:
+        is_alike &= packet.ip_id > _MOST_PIECES or apart_ns <= _ALIKE_NS
+    else:  # offload can make the copies' checksums differ
+        is_alike &= _is_named_by_id(packet, flow) and apart_ns < _ID_ROUND_NS
+    is_alike &= last.ack >> 8 == packet.payload_bytes
+    last.fingerprint, last.time_ns = fingerprint, packet.time_ns
+    last.seq, last.ack = packet.checksum, packet.payload_bytes << 8 | packet.ttl
+    return is_alike
+
+
+@inlined
 def _is_named_by_id(packet: Record, flow: Record) -> bool:
-    """Where each packet has an IP ID of its own, that names it, whatever a firewall rewrote."""
-    return packet.protocol == TCP and packet.ip_id != 0 and flow.ip_id_varies
+    """Where each packet has an IP ID of its own, that names it, whatever a firewall rewrote.
+    The datagrams of each large send may count theirs from 0."""
+    return flow.ip_id_varies and packet.ip_id > (0 if packet.protocol == TCP else _MOST_PIECES)
 
 
 @inlined
@@ -97,17 +125,23 @@ def _is_told_apart(packet: Record) -> bool:
 
 @inlined
 def fingerprint_of(packet: Record, flow: Record, row: int) -> int:
-    details = signed(packet.payload_bytes) << 32 | signed(packet.ip_id) << 16
-    details |= signed(packet.tcp_flags) << 8 | signed(packet.marks & ARRIVAL)
-    fingerprint = mix(mix(row, signed(0)), details)
+    fingerprint = mix(row, signed(0))
+    details = signed(packet.ip_id) << 16 | signed(packet.marks & ARRIVAL)
+    if packet.protocol != TCP:
+        fingerprint = mix(fingerprint, signed(packet.head) << 32 | signed(packet.tsecr))
+        if not packet.tsecr:  # with a digest, a large send matches its first piece
+            details |= signed(packet.payload_bytes) << 32
+            if not _is_named_by_id(packet, flow):
+                fingerprint = mix(fingerprint, signed(packet.checksum))
+        return mix(fingerprint, details)
+    details |= signed(packet.payload_bytes) << 32 | signed(packet.tcp_flags) << 8
+    fingerprint = mix(fingerprint, details)
     if not _is_named_by_id(packet, flow):
         fingerprint = mix(fingerprint, signed(packet.seq) << 32 | signed(packet.ack))
         fingerprint = mix(fingerprint, signed(packet.tsval) << 32 | signed(packet.sack_right))
     # Offload can make the copies' checksums differ, so they are compared only where needed.
-    if packet.protocol != TCP or not (_is_told_apart(packet) or packet.payload_bytes):
-        has_id = packet.protocol != TCP and packet.ip_id != 0 and flow.ip_id_varies
-        checksum = 0 if has_id else signed(packet.checksum)
-        fingerprint = mix(fingerprint, signed(packet.head) << 16 | checksum)
+    if not (_is_told_apart(packet) or packet.payload_bytes):
+        fingerprint = mix(fingerprint, signed(packet.head) << 16 | signed(packet.checksum))
     return fingerprint
 
 

@@ -81,20 +81,32 @@ def find_segment(flow: Record, end: int, pool: NDArray[np.void], counters: Recor
 
 
 @inlined
-def datagram_key(packet: Record) -> int:
+def _datagram_key(packet: Record) -> int:
     """What a datagram keeps on its way, also through a NAT."""
     return signed(packet.head) << 32 | signed(packet.payload_bytes) << 16 | signed(packet.ip_id)
 
 
 @inlined
+def push_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> None:
+    push(flow, packet, _datagram_key(packet), signed(packet.tsecr), pool, counters)
+
+
+@inlined
+def _is_same_datagram(sent: Record, key: int, digest: int) -> bool:
+    """One of the two captures may have cut it short of its digest."""
+    return sent.start == key and (sent.end == digest or sent.end == 0 or digest == 0)
+
+
+@inlined
 def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> int:
     """The record of a datagram that has arrived; older ones are dropped as lost."""
-    key, place, passed = datagram_key(packet), signed(flow.oldest), 0
+    key, digest = _datagram_key(packet), signed(packet.tsecr)
+    place, passed = signed(flow.oldest), 0
     most = flow.in_flight if packet.time_ns - _OUTAGE_NS > flow.high_ns else _DATAGRAM_SEARCH
     flow.high_ns = packet.time_ns
-    while place != NONE and pool[place].start != key and passed < most:
+    while place != NONE and not _is_same_datagram(pool[place], key, digest) and passed < most:
         place, passed = signed(pool[place].next), passed + 1
-    if place != NONE and pool[place].start == key:
+    if place != NONE and _is_same_datagram(pool[place], key, digest):
         for _ in range(passed):
             pop(flow, pool, counters)
         return place

@@ -110,10 +110,10 @@ def _number(
     return count
 
 
-def _fingerprints(packets: Packets, stamped: bool) -> Hashes:
+def _fingerprints(packets: Packets, stamped: bool, digested: bool) -> Hashes:
     tcp = packets["protocol"] == TCP
     return _hash(
-        np.where(tcp, packets["seq"], packets["head"]),
+        np.where(tcp, packets["seq"], packets["head"] ^ packets["tsecr"] * digested),
         np.where(tcp, packets["ack"], packets["payload_bytes"]),
         np.where(tcp, packets["tsval"] * stamped, packets["ip_id"]),
         np.where(tcp, (packets["tcp_flags"] & SYN) + (packets["payload_bytes"] > 0), 0xFF),
@@ -129,7 +129,8 @@ def shared_packets(
     it would where traffic is replayed under many addresses.
     """
     stamped = bool(first["tsval"].any() and second["tsval"].any())  # a short snap length hides it
-    prints = [_fingerprints(packets, stamped) for packets in (first, second)]
+    digested = all(one["tsecr"][one["protocol"] != TCP].any() for one in (first, second))
+    prints = [_fingerprints(packets, stamped, digested) for packets in (first, second)]
     keys, places = [], []
     for packets, fingerprints, flow in zip((first, second), prints, flows, strict=True):
         timed = np.flatnonzero(packets["marks"] & UNTIMED == 0)

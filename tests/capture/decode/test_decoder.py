@@ -11,7 +11,15 @@ from wrappings import WRAPPINGS
 
 from nettimer_py.capture.decode.decoder import MAX_STEPS, Decoder
 from nettimer_py.capture.frames import FRAME
-from nettimer_py.capture.packets import DISPUTED, IPV4_PREFIX, NO_SCALING, PACKET, TCP, UDP
+from nettimer_py.capture.packets import (
+    DIGESTED_BYTES,
+    DISPUTED,
+    IPV4_PREFIX,
+    NO_SCALING,
+    PACKET,
+    TCP,
+    UDP,
+)
 from nettimer_py.capture.tally import Tally
 
 h = bytes.fromhex
@@ -371,6 +379,8 @@ def as_dpkt_reads(frame):
     fields.update(protocol=ip.p, payload_bytes=len(segment.data), checksum=segment.sum)
     fields.update(sport=segment.sport, dport=segment.dport)
     if ip.p == UDP:
+        if len(segment.data) >= 4 + DIGESTED_BYTES:
+            del fields["tsecr"]
         return {**fields, "head": int.from_bytes(segment.data[:4].ljust(4, b"\0"), "big")}
     fields.update(seq=segment.seq, ack=segment.ack, tcp_flags=segment.flags, window=segment.win)
     fields["window_shift"] = NO_SCALING if segment.flags & dpkt.tcp.TH_SYN else 0
@@ -393,3 +403,11 @@ def test_random_packets_decode_as_dpkt_decodes_them():
     for packet, frame in zip(packets, frames, strict=True):
         expected = as_dpkt_reads(frame)
         assert {name: packet[name] for name in expected} == expected
+
+
+def test_a_datagrams_digest_follows_each_of_its_bytes_and_no_others():
+    payloads = [(b"\xff" * at + b"\x01").ljust(40, b"\xff") for at in range(40)]
+    frames = [b.ethernet(b.ipv4(b.udp(payload), 17)) for payload in payloads]
+    digests = b.read_bytes(b.pcap(b.timed(frames)))[0]["tsecr"].tolist()
+    assert len(set(digests[4 : 4 + DIGESTED_BYTES])) == DIGESTED_BYTES
+    assert set(digests[:4] + digests[4 + DIGESTED_BYTES :]) == {digests[0]} != {0}

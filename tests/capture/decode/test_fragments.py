@@ -50,6 +50,18 @@ def test_a_repeated_fragment_does_not_stand_in_for_a_missing_one():
     assert packets[["frame", "ip_bytes"]].tolist() == [(4, 3060)]
 
 
+@pytest.mark.parametrize("order", ["aAbBcC", "abAcBC", "abcABC"])
+def test_fragments_that_a_router_recorded_coming_and_going_make_two_copies(order):
+    frames = dict(zip("abcABC", ipv4_fragments() + ipv4_fragments(ttl=63), strict=True))
+    packets, _ = read([frames[name] for name in order])
+    assert packets[["ttl", "ip_bytes"]].tolist() == [(64, 3060), (63, 3060)]
+
+
+def test_fragments_that_took_routes_of_different_lengths_make_one_packet():
+    packets, _ = read([*ipv4_fragments()[:2], ipv4_fragments(ttl=63)[2]])
+    assert packets["ip_bytes"].tolist() == [3060]
+
+
 def test_interleaved_datagrams_are_kept_apart():
     datagrams = [ipv4_fragments(), ipv4_fragments(ident=8), ipv4_fragments(src="192.0.2.9")]
     packets, _ = read(itertools.chain(*zip(*datagrams, strict=True)))
