@@ -16,6 +16,7 @@ from typing import IO, Any, TypeAlias
 from nettimer_py.capture.files import compression
 from nettimer_py.errors import CaptureError
 from nettimer_py.options.sources import Opened, Source
+from nettimer_py.runtime.shared_files import SharedFile
 from nettimer_py.runtime.waiting import is_readable
 
 Progress: TypeAlias = Callable[[int], None]
@@ -168,7 +169,7 @@ def open_stream(source: Source, progress: Progress | None = None) -> Iterator[St
             f"{name}: is a directory, not a capture file; `nettimer batch` takes one"
         )
     try:
-        file = open(source, "rb", buffering=0)
+        file = SharedFile(open(source, "rb", buffering=0))
     except (OSError, ValueError) as error:
         raise _unreadable(name, error) from error
     with file:

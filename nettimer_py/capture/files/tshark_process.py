@@ -13,6 +13,7 @@ from typing import IO, cast
 
 from nettimer_py.capture.files.streams import Stream
 from nettimer_py.errors import CaptureError, NettimerError
+from nettimer_py.runtime.shared_files import SharedFile
 
 CHUNK_BYTES = 1 << 16
 _MOST_COMPLAINT_BYTES = 1 << 14
@@ -39,7 +40,7 @@ class Run:
     """A running tshark. Read `output` to its end, then ask for the `complaint`."""
 
     def __init__(self, process: "subprocess.Popen[bytes]", errors: IO[bytes]) -> None:
-        self.output = cast(io.RawIOBase, process.stdout)
+        self.output = SharedFile(cast(io.RawIOBase, process.stdout))
         self._process, self._errors = process, errors
         self._input_error: CaptureError | None = None
 
