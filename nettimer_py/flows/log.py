@@ -26,13 +26,13 @@ _BLOCK_WEIGHT = 32  # in samples, for its candidates' evidence
 
 
 @kernel
-def count_samples(owners: NDArray[np.int32], counts: NDArray[np.int64]) -> None:
+def count_samples(owners: NDArray[np.uint32], counts: NDArray[np.int64]) -> None:
     for place in range(len(owners)):
         counts[owners[place]] += 1
 
 
 @kernel
-def _sort(owners: NDArray[np.int32], cursor: NDArray[np.int64], order: NDArray[np.int32]) -> None:
+def _sort(owners: NDArray[np.uint32], cursor: NDArray[np.int64], order: NDArray[np.int32]) -> None:
     """A counting sort: `cursor` starts at each direction's first place in `order`."""
     for place in range(len(owners)):
         direction = owners[place]
@@ -57,7 +57,7 @@ def _gather(
 
 
 @kernel
-def drop_oldest(log: Samples, owners: NDArray[np.int32], dropping: NDArray[np.int64]) -> int:
+def drop_oldest(log: Samples, owners: NDArray[np.uint32], dropping: NDArray[np.int64]) -> int:
     """Remove so many of each direction's samples, counting `dropping` down; return the rest."""
     kept = 0
     for place in range(len(log)):
@@ -75,7 +75,7 @@ def whole_blocks(counts: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.maximum(counts - BLOCK_SAMPLES // 2, 0) // BLOCK_SAMPLES * BLOCK_SAMPLES
 
 
-def by_direction(owners: NDArray[np.int32], counts: NDArray[np.int64]) -> NDArray[np.int32]:
+def by_direction(owners: NDArray[np.uint32], counts: NDArray[np.int64]) -> NDArray[np.int32]:
     """The log's places, direction by direction."""
     order = np.empty(len(owners), np.int32)
     _sort(owners, np.cumsum(counts) - counts, order)

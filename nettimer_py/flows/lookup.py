@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Record
-from nettimer_py.flows.state import NONE
+from nettimer_py.flows.state import NOWHERE
 from nettimer_py.runtime.kernels import inlined, kernel
 
 _ODD = 0x2545F4914F6CDD1D  # any large odd number with well-mixed bits
@@ -42,19 +42,23 @@ def hash_of(packet: Record, hosts: bool, counters: Record) -> int:
 
 
 @inlined
+def first_cell(hashed: int, index: NDArray[np.uint32]) -> int:
+    return signed(np.uint32(hashed & (len(index) - 1)))
+
+
+@inlined
 def find(
     packet: Record,
     hosts: bool,
-    index: NDArray[np.int32],
+    hashed: int,
+    index: NDArray[np.uint32],
     entries: NDArray[np.void],
-    counters: Record,
-) -> tuple[int, int, int]:
-    """The packet's direction (NONE if it has no entry), its index cell and its hash."""
+) -> tuple[int, int]:
+    """The packet's direction (NOWHERE if it has no entry), and its index cell."""
     sport = 0 if hosts else signed(packet.sport)
     dport = 0 if hosts else signed(packet.dport)
-    hashed = hash_of(packet, hosts, counters)
-    cell = hashed & (len(index) - 1)
-    while index[cell] != NONE:
+    cell = first_cell(hashed, index)
+    while index[cell] != NOWHERE:
         slot = signed(index[cell])
         entry = entries[slot]
         if entry.hash == hashed and entry.protocol == packet.protocol and entry.is_hosts == hosts:
@@ -66,7 +70,7 @@ def find(
                 & (entry.sport == sport)
                 & (entry.dport == dport)
             ):
-                return 2 * slot, cell, hashed
+                return 2 * slot, cell
             if (
                 (entry.src_low == packet.dst_low)
                 & (entry.dst_low == packet.src_low)
@@ -75,18 +79,19 @@ def find(
                 & (entry.sport == dport)
                 & (entry.dport == sport)
             ):
-                return 2 * slot + 1, cell, hashed
-        cell = (cell + 1) & (len(index) - 1)
-    return NONE, cell, hashed
+                return 2 * slot + 1, cell
+        cell = first_cell(cell + 1, index)
+    return NOWHERE, cell
 
 
 @inlined
-def take_slot(free: NDArray[np.int32], counters: Record) -> int:
+def take_slot(free: NDArray[np.uint32], counters: Record) -> int:
     if counters.slots_free:
         counters.slots_free -= 1
         return signed(free[counters.slots_free])
+    slot = signed(counters.slots_touched)
     counters.slots_touched += 1
-    return counters.slots_touched - 1
+    return slot
 
 
 @inlined
@@ -102,11 +107,11 @@ def open_entry(entry: Record, packet: Record, hosts: bool, hashed: int, counters
 
 
 @kernel
-def rebuild_index(index: NDArray[np.int32], entries: NDArray[np.void]) -> None:
+def rebuild_index(index: NDArray[np.uint32], entries: NDArray[np.void]) -> None:
     """Enter every current entry into an empty index."""
     for slot in range(len(entries)):
         if entries[slot].in_use and not entries[slot].replaced:
-            cell = entries[slot].hash & (len(index) - 1)
-            while index[cell] != NONE:
-                cell = (cell + 1) & (len(index) - 1)
+            cell = first_cell(entries[slot].hash, index)
+            while index[cell] != NOWHERE:
+                cell = first_cell(cell + 1, index)
             index[cell] = slot

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-NONE = -1  # an empty link or index cell
+NONE = -1
+# An empty link or index cell. Places are unsigned, which spares each use a test for a negative one.
+NOWHERE = np.iinfo(np.uint32).max
 NEVER = np.iinfo(np.int64).min // 2  # a time before every other; halved so that gaps cannot wrap
 UNMEASURED = np.iinfo(np.int64).max // 4  # the least of no durations
 
@@ -84,8 +86,8 @@ DIRECTION = np.dtype(
         ("queued_stamp", "u4"),
         ("heard_stamp", "u4"),
         ("heard_window", "i4"),  # unscaled; -1 if unknown
-        ("oldest_unheard", "i4"),
-        ("newest_unheard", "i4"),
+        ("oldest_unheard", "u4"),
+        ("newest_unheard", "u4"),
         ("unheard", "i4"),
         ("acking", "u4"),  # the ACK number on its latest data packet
         # The ACKs that come back for it.
@@ -99,8 +101,8 @@ DIRECTION = np.dtype(
         ("ack_frame", "u4"),  # the low half
         ("high_stamp", "u4"),
         ("stamp", "u4"),
-        ("oldest", "i4"),  # the queue of packets in flight
-        ("newest", "i4"),
+        ("oldest", "u4"),  # the queue of packets in flight
+        ("newest", "u4"),
         ("in_flight", "i4"),
         ("duplicate_acks", "i4"),
         ("ack_segments", "i4"),
@@ -140,7 +142,7 @@ DIRECTION = np.dtype(
 # In the queue of unheard ACKs, `start` is the ACK number and `end` the window. A datagram has its
 # key in `start`, and its digest in `end`.
 FLIGHT = np.dtype(
-    [("start", "i8"), ("end", "i8"), ("sent_ns", "i8"), ("tsval", "u4"), ("next", "i4")]
+    [("start", "i8"), ("end", "i8"), ("sent_ns", "i8"), ("tsval", "u4"), ("next", "u4")]
 )
 
 # For a datagram, `seq` holds its checksum, and `ack` its size above its TTL.
@@ -150,11 +152,11 @@ COUNTERS = np.dtype(
     [
         ("seed", "i8"),  # of the table's hash, so that traffic cannot be made to collide
         ("serial", "i8"),
-        ("slots_touched", "i8"),
+        ("slots_touched", "u4"),
         ("slots_free", "i8"),  # on the free stack
-        ("flights_touched", "i8"),
-        ("flight_free", "i8"),  # head of the free list
-        ("logged", "i8"),
+        ("flights_touched", "u4"),
+        ("flight_free", "u4"),  # head of the free list
+        ("logged", "u4"),
         ("pooled", "i8"),  # of those samples, the ones that were timed against other flows
         ("break_ns", "i8"),  # nothing is timed across this instant
         ("now_ns", "i8"),
@@ -171,7 +173,8 @@ def blank_direction() -> np.ndarray:
     for name in DIRECTION.names or ():
         if name.endswith("_ns"):
             blank[name] = NEVER
-    blank["oldest"] = blank["newest"] = blank["oldest_unheard"] = blank["heard_window"] = NONE
+    blank["oldest"] = blank["newest"] = blank["oldest_unheard"] = NOWHERE
+    blank["heard_window"] = NONE
     blank["turn_ns"] = blank["full_turn_ns"] = blank["least_trip_ns"] = UNMEASURED
     blank["least_lag_ns"] = UNMEASURED
     return blank

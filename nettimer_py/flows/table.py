@@ -16,7 +16,7 @@ from nettimer_py.flows import describe, foresight, log, sharing, state, track
 from nettimer_py.flows.line_pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samples
-from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.state import NEVER, NONE, NOWHERE
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
 
@@ -45,21 +45,21 @@ class FlowTable:
         self.evicted = 0  # open flows that had to make room
         self.line_pairs: LinePairs | None = None  # set it to have the hosts' pairs counted
         self._peeked_ns = self._idle_ns = NEVER
-        self._index = np.full(1 << (2 * slots).bit_length(), NONE, np.int32)
+        self._index = np.full(1 << (2 * slots).bit_length(), NOWHERE, np.uint32)
         self._entries = np.zeros(slots, state.ENTRY)
         self._directions = np.zeros(2 * slots, state.DIRECTION)
         self._guesses = np.zeros(foresight.RING, foresight.GUESS)
         self._blank = state.blank_direction()
-        self._free = np.zeros(slots, np.int32)
+        self._free = np.zeros(slots, np.uint32)
         self._recent = np.zeros(RECENT_PACKETS, state.RECENT)
         self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
-        self._owners = np.zeros(log_samples, np.int32)
+        self._owners = np.zeros(log_samples, np.uint32)
         self._sorted: tuple[NDArray[np.int32], NDArray[np.int64]] | None = None  # while it holds
         self._all_counters = np.zeros(1, state.COUNTERS)
         self._counters = self._all_counters[0]
         self._counters["seed"] = secrets.randbits(62)
-        self._counters["flight_free"] = NONE
+        self._counters["flight_free"] = NOWHERE
         self._counters["break_ns"] = self._counters["now_ns"] = NEVER + 1
         self._counters["by_hosts"] = by_hosts
 
@@ -174,7 +174,7 @@ class FlowTable:
         free = int(self._counters["slots_free"])
         self._free[free : free + len(slots)] = slots
         self._counters["slots_free"] += len(slots)
-        self._index.fill(NONE)
+        self._index.fill(NOWHERE)
         rebuild_index(self._index, self._touched())
 
     def _release(self, directions: NDArray[np.int64], keeps_newest: bool = False) -> None:

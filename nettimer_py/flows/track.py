@@ -19,10 +19,10 @@ from nettimer_py.capture.packets import (
     Packets,
     Record,
 )
-from nettimer_py.flows.foresight import look_ahead
-from nettimer_py.flows.lookup import find, open_entry, take_slot
+from nettimer_py.flows.foresight import RING, hash_the_first, look_ahead
+from nettimer_py.flows.lookup import find, hash_of, open_entry, take_slot
 from nettimer_py.flows.samples import SENT, Samples
-from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.state import NEVER, NOWHERE
 from nettimer_py.flows.timing import arrivals, feedback, flight, losses, ways
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
@@ -41,16 +41,16 @@ _LATEST_SYN_BYTES = 1 << 22  # a new connection's number lies so near once in a 
 @kernel
 def track(
     packets: Packets,
-    index: NDArray[np.int32],
+    index: NDArray[np.uint32],
     guesses: NDArray[np.void],
     entries: NDArray[np.void],
     directions: NDArray[np.void],
     blank: NDArray[np.void],
-    free: NDArray[np.int32],
+    free: NDArray[np.uint32],
     recent: NDArray[np.void],
     pool: NDArray[np.void],
     log: Samples,
-    owners: NDArray[np.int32],
+    owners: NDArray[np.uint32],
     all_counters: NDArray[np.void],
 ) -> tuple[int, int]:
     """Take packets until a store has no room for the next; return how many, and which store.
@@ -58,6 +58,7 @@ def track(
     `owners` repeats each sample's direction, so that later passes need not read the whole log.
     """
     counters = all_counters[0]
+    hash_the_first(packets, guesses, counters)
     for taken in range(len(packets)):
         if counters.logged + 2 > len(log):
             return taken, LOG_FULL
@@ -66,9 +67,8 @@ def track(
         if not flight.has_room(pool, counters):
             return taken, FLIGHTS_FULL
         packet = packets[taken]
-        look_ahead(packets, taken, guesses, index, entries, directions, recent, pool, counters)
-        first_new = counters.logged
-        prefetch(log, first_new + _AHEAD)
+        look_ahead(packets, taken, guesses, index, entries, directions, pool, counters)
+        prefetch(log, counters.logged + _AHEAD)
         if packet.marks & AFTER_BREAK:
             if packet.marks & REWOUND and counters.rewound_ns != packet.time_ns:
                 counters.rewound_ns = packet.time_ns
@@ -77,22 +77,13 @@ def track(
         if not packet.marks & UNTIMED:
             counters.now_ns = max(counters.now_ns, packet.time_ns)
 
-        own = shown = NONE  # the direction of its connection, and of the row that shows it
-        for level in range(1 + counters.by_hosts):
-            hosts = level == 1
-            shown, cell, hashed = find(packet, hosts, index, entries, counters)
-            if shown != NONE and not hosts and _starts_anew(packet, directions, shown):
-                if entries[shown >> 1].closed or not is_second_syn(packet, directions[shown]):
-                    entries[shown >> 1].replaced = True
-                    shown = NONE
-            if shown == NONE:
-                index[cell] = slot = take_slot(free, counters)
-                open_entry(entries[slot], packet, hosts, hashed, counters)
-                shown = 2 * slot
-                directions[shown] = directions[shown + 1] = blank[0]
-            entries[shown >> 1].last_ns = counters.now_ns
-            if not hosts:
-                own = shown
+        stores = index, entries, directions, blank, free, counters
+        hashed = guesses[taken & (RING - 1)].hash
+        # The direction of its connection, and of the row that shows it.
+        own = shown = _direction_of(packet, np.bool_(False), hashed, *stores)
+        if counters.by_hosts:
+            hashed = hash_of(packet, np.bool_(True), counters)
+            shown = _direction_of(packet, np.bool_(True), hashed, *stores)
 
         row, number = directions[shown], 2 * entries[own >> 1].serial + (own & 1)
         _count(row, packet)
@@ -105,23 +96,49 @@ def track(
             row.duplicates += packet.payload_bytes > 0
             counters.duplicates += 1
         elif packet.protocol == TCP:
-            _follow_tcp(packet, own, shown, directions, pool, log, counters)
+            _follow_tcp(packet, own, shown, directions, pool, log, owners, counters)
             if packet.tcp_flags & RST or (directions[own].has_fin and directions[own ^ 1].has_fin):
                 entries[own >> 1].closed = True
         elif packet.marks & DEPARTURE:
             flight.push_datagram(directions[own], packet, pool, counters)
         else:
-            sample = _log(log, shown, counters)
+            sample = _log(log, owners, shown, counters)
             arrivals.datagram_sample(directions[own], packet, sample, pool, counters)
             losses.count_datagram(directions[own], row, sample)
             arrivals.pair_with_previous(row, packet, sample, counters)
             if packet.head and not row.two_ended:
                 flow, back, sample = directions[own], directions[own ^ 1], log[counters.logged]
                 if echo_sample(flow, back, packet, sample, pool, counters):
-                    _log(log, shown ^ 1, counters)
-        for place in (first_new, first_new + 1):  # as many as a packet can log
-            owners[place] = log[place].direction
+                    _log(log, owners, shown ^ 1, counters)
     return len(packets), DONE
+
+
+@inlined
+def _direction_of(
+    packet: Record,
+    hosts: bool,
+    hashed: int,
+    index: NDArray[np.uint32],
+    entries: NDArray[np.void],
+    directions: NDArray[np.void],
+    blank: NDArray[np.void],
+    free: NDArray[np.uint32],
+    counters: Record,
+) -> int:
+    """Of the packet's connection, or of its two hosts. An entry is opened if need be."""
+    own, cell = find(packet, hosts, hashed, index, entries)
+    if own != NOWHERE and not hosts and _starts_anew(packet, directions, own):
+        if entries[own >> 1].closed or not is_second_syn(packet, directions[own]):
+            entries[own >> 1].replaced = True
+            own = NOWHERE
+    if own == NOWHERE:
+        index[cell] = slot = take_slot(free, counters)
+        open_entry(entries[slot], packet, hosts, hashed, counters)
+        own = 2 * slot
+        directions[own] = directions[own + 1] = blank[0]
+    own = signed(np.uint32(own))
+    entries[own >> 1].last_ns = counters.now_ns
+    return own
 
 
 @inlined
@@ -165,9 +182,9 @@ def _pass_untimed(flow: Record, packet: Record) -> None:
 
 
 @inlined
-def _log(log: Samples, direction: int, counters: Record) -> Record:
+def _log(log: Samples, owners: NDArray[np.uint32], direction: int, counters: Record) -> Record:
     sample = log[counters.logged]
-    sample.direction = direction
+    sample.direction = owners[counters.logged] = direction
     counters.logged += 1
     return sample
 
@@ -180,6 +197,7 @@ def _follow_tcp(
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     log: Samples,
+    owners: NDArray[np.uint32],
     counters: Record,
 ) -> None:
     if packet.tcp_flags & RST:
@@ -219,7 +237,7 @@ def _follow_tcp(
         if not packet.marks & ARRIVAL:
             _depart(flow, packet, start, pool, counters)
         if not packet.marks & DEPARTURE:
-            sample = _log(log, shown, counters)
+            sample = _log(log, owners, shown, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
             end = start + signed(packet.payload_bytes)
             is_fresh = packet.tsecr != flow.heard_stamp  # a stale echo overstates the wait
@@ -235,7 +253,7 @@ def _follow_tcp(
             losses.count_report(back, back_row, packet)
         if not back_row.two_ended:
             if ack_sample(back, flow, back_row, packet, log[counters.logged], pool, counters):
-                sample = _log(log, shown ^ 1, counters)
+                sample = _log(log, owners, shown ^ 1, counters)
                 if is_stamped and sample.flags & SENT:
                     waited_ns = sample.time_ns - sample.sent_ns - flow.turn_ns
                     ways.count_wait(back_row, waited_ns, waited_ns - lag_ns)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import FIN, SYN, Record
 from nettimer_py.flows.samples import ADJACENT, FROM_ACK, PAIR, SACKED, SENT, SHORTEST_ACK_TIMER_NS
-from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.state import NEVER, NOWHERE
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import segment_count, unwrap, usual_mss
 from nettimer_py.runtime.kernels import inlined
@@ -123,14 +123,14 @@ def _pair(
     now, end = packet.time_ns, flow.reported
     place = flight.find_segment(flow, end, pool, counters)
     alone = True  # no later packet was on its way to make the receiver answer at once
-    if place != NONE:
+    if place != NOWHERE:
         sent = pool[place]
         if end > flow.resent_high and counters.break_ns <= sent.sent_ns <= now:
             sample.sent_ns = sent.sent_ns
             flags |= SENT
         if sent.end > end:
             alone = False
-        elif sent.next != NONE:
+        elif sent.next != NOWHERE:
             alone = pool[sent.next].sent_ns - sent.sent_ns >= SHORTEST_ACK_TIMER_NS
     waited = flags & SENT and now - sample.sent_ns >= SHORTEST_ACK_TIMER_NS
     # On a link so slow that every ACK waits for the timer, their spacing is true again.

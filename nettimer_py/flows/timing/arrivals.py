@@ -18,7 +18,7 @@ from nettimer_py.flows.samples import (
     STAMP_TICK_NS,
     STAMPED,
 )
-from nettimer_py.flows.state import NEVER, NONE, UNMEASURED
+from nettimer_py.flows.state import NEVER, NOWHERE, UNMEASURED
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
@@ -48,7 +48,7 @@ def segment_sample(
     if packet.marks & ARRIVAL:
         if not sample.flags & RESENT:
             place = flight.find_segment(flow, end, pool, counters)
-            if place != NONE and _same_copy(pool[place].tsval, packet.tsval, segments):
+            if place != NOWHERE and _same_copy(pool[place].tsval, packet.tsval, segments):
                 sample.sent_ns = pool[place].sent_ns
                 sample.flags |= SENT
     elif packet.tsval:
@@ -110,7 +110,7 @@ def datagram_sample(
     if packet.marks & ARRIVAL:
         in_flight = flow.in_flight
         place = flight.find_datagram(flow, packet, pool, counters)
-        if place != NONE:
+        if place != NOWHERE:
             # Those sent before the receiver's capture began were not lost.
             sample.seq = in_flight - flow.in_flight if flow.least_trip_ns != UNMEASURED else 0
             sample.flags |= AFTER_HOLE * (sample.seq > 0)

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import ADJACENT, FROM_ACK, PAIR, SENT
-from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.state import NEVER, NOWHERE
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.acks import finish_ack_sample
 from nettimer_py.runtime.kernels import helper
@@ -30,11 +30,11 @@ def echo_sample(
     head, now = signed(packet.head), packet.time_ns
     is_serial, flow.anchor = head != flow.anchor, head
     place, passed = signed(back.oldest), 0
-    while place != NONE and pool[place].start != head:
+    while place != NOWHERE and pool[place].start != head:
         place, passed = signed(pool[place].next), passed + 1
     if not is_serial:
         return False
-    if place == NONE:
+    if place == NOWHERE:
         if flow.in_flight == _MOST_UNANSWERED:
             flight.pop(flow, pool, counters)
         flight.push(flow, packet, head, signed(packet.ip_bytes), pool, counters)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import CWR, MOST_WINDOW_SHIFT, NO_SCALING, NO_WINDOW, SYN, Record
 from nettimer_py.flows.samples import ALONE, CUT_BACK, GUESSED_SCALE, RESENT, SHORT, WINDOW_SHUT
-from nettimer_py.flows.state import NEVER, NONE, UNMEASURED
+from nettimer_py.flows.state import NEVER, NONE, NOWHERE, UNMEASURED
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import unwrap
 from nettimer_py.runtime.kernels import inlined
@@ -29,19 +29,19 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
         flow.shut_ns = NEVER if window else packet.time_ns
     if packet.tsval != flow.offered_stamp or not packet.tsval:
         flow.offered_stamp, flow.offered_stamp_ns = packet.tsval, packet.time_ns
-    place = signed(flow.newest_unheard) if flow.oldest_unheard != NONE else NONE
-    if place != NONE and (not (flow.has_data or flow.in_flight) or flow.unheard == _MOST_UNHEARD):
+    place = signed(flow.newest_unheard) if flow.oldest_unheard != NOWHERE else NOWHERE
+    if place != NOWHERE and (not (flow.has_data or flow.in_flight) or flow.unheard == _MOST_UNHEARD):
         newest = pool[place]
         newest.start, newest.end, newest.tsval = ack, window, packet.tsval
         newest.sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval
         return
-    is_known = place != NONE and pool[place].start == ack and pool[place].end == window
+    is_known = place != NOWHERE and pool[place].start == ack and pool[place].end == window
     if is_known and packet.payload_bytes:
         return
     place = flight.take(packet, ack, window, pool, counters)
     if packet.tsval != flow.queued_stamp:  # an echo may be of a packet that was left out above
         pool[place].sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval
-    if flow.oldest_unheard == NONE:
+    if flow.oldest_unheard == NOWHERE:
         flow.oldest_unheard = place
     else:
         pool[flow.newest_unheard].next = place
@@ -77,7 +77,7 @@ def describe_sending(
                 flow.full_turn_ns = min(flow.full_turn_ns, now - flow.heard_first_ns)
     if packet.tsecr and flow.turn_ns != UNMEASURED:
         # The next ACK had not reached the sender, so the way there and back took at least this.
-        unheard_ns = now if flow.oldest_unheard == NONE else pool[flow.oldest_unheard].sent_ns
+        unheard_ns = now if flow.oldest_unheard == NOWHERE else pool[flow.oldest_unheard].sent_ns
         if counters.break_ns <= unheard_ns:
             sample.waited_ns = max(now - unheard_ns - flow.turn_ns, 0)
     if sample.flags & RESENT or not 0 < end - flow.heard_ack <= _MOST_BYTES:
@@ -94,7 +94,7 @@ def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Re
     """Take the ACKs that the sender had heard. True if one of them shut the window."""
     was_shut = False
     latest_ns = packet.time_ns - (0 if flow.turn_ns == UNMEASURED else flow.turn_ns)
-    while flow.oldest_unheard != NONE:
+    while flow.oldest_unheard != NOWHERE:
         ack = pool[flow.oldest_unheard]
         is_first = ack.tsval != flow.heard_stamp or not packet.tsecr
         if packet.tsecr and np.int32(ack.tsval - packet.tsecr) > 0:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import copy_record, prefetch, signed
 from nettimer_py.capture.packets import Record
-from nettimer_py.flows.state import NONE
+from nettimer_py.flows.state import NOWHERE
 from nettimer_py.runtime.kernels import inlined, kernel
 
 # How far past lost datagrams to look for the one that arrived, unless none has come for long.
@@ -22,21 +22,21 @@ def has_room(pool: NDArray[np.void], counters: Record) -> bool:
     """For a packet's data and for its ACK."""
     if counters.flights_touched + 2 <= len(pool):
         return True
-    return counters.flight_free != NONE and pool[counters.flight_free].next != NONE
+    return counters.flight_free != NOWHERE and pool[counters.flight_free].next != NOWHERE
 
 
 @inlined
 def take(packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record) -> int:
     """The place of a new record, not yet in any queue."""
-    place = counters.flight_free
-    if place == NONE:
-        place = counters.flights_touched
+    place = signed(counters.flight_free)
+    if place == NOWHERE:
+        place = signed(counters.flights_touched)
         counters.flights_touched += 1
     else:
         counters.flight_free = pool[place].next
         prefetch(pool, counters.flight_free)
     flight = pool[place]
-    flight.start, flight.end, flight.next = start, end, NONE
+    flight.start, flight.end, flight.next = start, end, NOWHERE
     flight.sent_ns, flight.tsval = packet.time_ns, packet.tsval
     return place
 
@@ -56,7 +56,7 @@ def push(
     flow: Record, packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record
 ) -> None:
     place = take(packet, start, end, pool, counters)
-    if flow.oldest == NONE:
+    if flow.oldest == NOWHERE:
         flow.oldest = place
     else:
         pool[flow.newest].next = place
@@ -73,11 +73,11 @@ def pop(flow: Record, pool: NDArray[np.void], counters: Record) -> None:
 @inlined
 def find_segment(flow: Record, end: int, pool: NDArray[np.void], counters: Record) -> int:
     """The record of the packet that carried the byte before `end`; older ones are dropped."""
-    while flow.oldest != NONE and pool[flow.oldest].end < end:
+    while flow.oldest != NOWHERE and pool[flow.oldest].end < end:
         pop(flow, pool, counters)
-    if flow.oldest != NONE and pool[flow.oldest].start < end:
+    if flow.oldest != NOWHERE and pool[flow.oldest].start < end:
         return signed(flow.oldest)
-    return NONE
+    return NOWHERE
 
 
 @inlined
@@ -104,15 +104,15 @@ def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters
     place, passed = signed(flow.oldest), 0
     most = flow.in_flight if packet.time_ns - _OUTAGE_NS > flow.high_ns else _DATAGRAM_SEARCH
     flow.high_ns = packet.time_ns
-    while place != NONE and not _is_same_datagram(pool[place], key, digest) and passed < most:
+    while place != NOWHERE and not _is_same_datagram(pool[place], key, digest) and passed < most:
         place, passed = signed(pool[place].next), passed + 1
-    if place != NONE and _is_same_datagram(pool[place], key, digest):
+    if place != NOWHERE and _is_same_datagram(pool[place], key, digest):
         for _ in range(passed):
             pop(flow, pool, counters)
         return place
-    while flow.oldest != NONE and packet.time_ns - pool[flow.oldest].sent_ns > _DATAGRAM_LIFE_NS:
+    while flow.oldest != NOWHERE and packet.time_ns - pool[flow.oldest].sent_ns > _DATAGRAM_LIFE_NS:
         pop(flow, pool, counters)
-    return NONE
+    return NOWHERE
 
 
 @kernel
@@ -127,9 +127,9 @@ def release(
     counters = all_counters[0]
     for number in chosen:
         flow = directions[number]
-        if flow.oldest != NONE:
+        if flow.oldest != NOWHERE:
             _give_back_all(flow.oldest, flow.newest, pool, counters)
-            flow.oldest, flow.in_flight = NONE, 0
+            flow.oldest, flow.in_flight = NOWHERE, 0
         first, last = flow.oldest_unheard, flow.newest_unheard
         if keeps_newest and flow.unheard > 1:
             second = pool[first].next
@@ -138,7 +138,7 @@ def release(
             flow.newest_unheard, flow.unheard = first, 1
         elif flow.unheard and not keeps_newest:
             _give_back_all(first, last, pool, counters)
-            flow.oldest_unheard, flow.unheard = NONE, 0
+            flow.oldest_unheard, flow.unheard = NOWHERE, 0
 
 
 @inlined
