@@ -1,8 +1,9 @@
 """Fetch into the processor's cache what the next packets will need, so that none waits for memory.
 
 Each fetch gives the address of the next: an index cell, an entry, the ends of its queues. So a
-packet passes through stages as it comes nearer. Nothing here changes a result, and a wrong guess
-costs only time.
+packet passes through stages as it comes nearer. Its hash is kept for the look-up. All else is a
+guess, and a wrong one costs only time. What is merely written must be fetched too: stores finish in
+order, so one that waits holds up the rest.
 """
 
 import numpy as np
@@ -11,12 +12,13 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import Packets, Record
 from nettimer_py.flows.lookup import first_cell, hash_of
+from nettimer_py.flows.timing.duplicates import RECENT_PACKETS, fingerprint_of
 from nettimer_py.runtime.kernels import inlined
 
-# What is known of a coming packet, kept at its place modulo RING. Its slot is only a guess.
+# What is known of a coming packet, kept at its place modulo RING.
 GUESS = np.dtype([("hash", "i8"), ("slot", "u4"), ("link", "u4")])
 RING = 16
-_PACKET, _CELL, _ENTRY, _QUEUES, _SECOND = 16, 9, 6, 4, 2  # places ahead
+_PACKET, _CELL, _ENTRY, _QUEUES, _SECOND, _THIRD = 24, 13, 9, 6, 4, 2  # places ahead
 
 
 @inlined
@@ -33,6 +35,7 @@ def look_ahead(
     index: NDArray[np.uint32],
     entries: NDArray[np.void],
     directions: NDArray[np.void],
+    recent: NDArray[np.void],
     pool: NDArray[np.void],
     counters: Record,
 ) -> None:
@@ -54,9 +57,18 @@ def look_ahead(
     entry = entries[guess.slot]
     side = signed((entry.src_low != packet.src_low) | (entry.sport != packet.sport))
     flow, back = directions[2 * guess.slot + side], directions[2 * guess.slot + 1 - side]
-    has_data = packet.payload_bytes > 0
-    prefetch(pool, flow.newest if has_data else back.newest_unheard)
-    guess.link = min(flow.oldest_unheard if has_data else back.oldest, len(pool) - 1)
+    prefetch(recent, fingerprint_of(packet, flow, 2 * entry.serial + side) & (RECENT_PACKETS - 1))
+    prefetch(pool, flow.newest)
+    prefetch(pool, back.newest_unheard)
+    unheard, oldest = flow.oldest_unheard, back.oldest
+    guess.link = min(unheard if packet.payload_bytes else oldest, len(pool) - 1)
     prefetch(pool, guess.link)
 
-    prefetch(pool, pool[guesses[(now + _SECOND) & (RING - 1)].link].next)
+    _follow(guesses[(now + _SECOND) & (RING - 1)], pool)
+    _follow(guesses[(now + _THIRD) & (RING - 1)], pool)
+
+
+@inlined
+def _follow(guess: Record, pool: NDArray[np.void]) -> None:
+    guess.link = min(pool[guess.link].next, len(pool) - 1)
+    prefetch(pool, guess.link)

@@ -67,7 +67,7 @@ def track(
         if not flight.has_room(pool, counters):
             return taken, FLIGHTS_FULL
         packet = packets[taken]
-        look_ahead(packets, taken, guesses, index, entries, directions, pool, counters)
+        look_ahead(packets, taken, guesses, index, entries, directions, recent, pool, counters)
         prefetch(log, counters.logged + _AHEAD)
         if packet.marks & AFTER_BREAK:
             if packet.marks & REWOUND and counters.rewound_ns != packet.time_ns:
