@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import prefetch
-from nettimer_py.flows.samples import Blocks, Samples
+from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Samples
 from nettimer_py.flows.sharing import part_from_strangers
 from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.workers import WORKERS
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-_AHEAD = 32  # samples, that are fetched while one is copied
 # Handed to an estimator together: up to 14 MB, since each batch costs milliseconds of Python.
 # Where there are cores to spare, smaller batches keep more of them busy.
 _SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
@@ -51,7 +50,8 @@ def _gather(
     for number in range(len(blocks)):
         block = blocks[number]
         for step in range(block.stop - block.start):
-            prefetch(log, order[min(firsts[number] + step + _AHEAD, len(order) - 1)])
+            prefetch(log, order[min(firsts[number] + step + SAMPLES_AHEAD, len(order) - 1)])
+            prefetch(samples, block.start + step + SAMPLES_AHEAD)
             samples[block.start + step] = log[order[firsts[number] + step]]
         part_from_strangers(samples[block.start : block.stop])
 

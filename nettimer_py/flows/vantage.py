@@ -8,6 +8,7 @@ the sender's side.
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import prefetch
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import (
     AFTER_HOLE,
@@ -16,6 +17,7 @@ from nettimer_py.flows.samples import (
     PAIR,
     RECEIVER,
     REPEATED,
+    SAMPLES_AHEAD,
     SENDER,
     SENT,
     Blocks,
@@ -53,6 +55,7 @@ def _locate_block(block: Record, samples: Samples) -> None:
     acks = compared = widened = 0
     for place in range(len(samples)):
         sample = samples[place]
+        prefetch(samples, place + SAMPLES_AHEAD)
         if sample.flags & FROM_ACK:
             acks += 1
             if sample.flags & SENT:

@@ -11,11 +11,11 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, typeof_impl
 from numba.np.numpy_support import as_dtype
 
-from nettimer_py.runtime import linking
+from nettimer_py.runtime import lane_code, linking
 from nettimer_py.runtime.cache import Code
 from nettimer_py.runtime.deferred import Deferred
 
-__all__ = ["dispatcher", "intrinsic", "machine_code"]
+__all__ = ["dispatcher", "intrinsic", "lane_code", "machine_code"]
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",

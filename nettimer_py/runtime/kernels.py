@@ -35,7 +35,7 @@ class Kernel(Deferred):
     """Takes arrays, integers, floats and booleans, and releases the GIL."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(lambda: _compiler().dispatcher(function))
+        super().__init__(lambda: compiler().dispatcher(function))
         self._name, self._file = function.__name__, Path(function.__code__.co_filename)
         self._loaded: dict[tuple[Any, ...], tuple[Callable[..., int], str]] = {}
 
@@ -68,7 +68,7 @@ class Kernel(Deferred):
                 if (code := place.read()) is None:
                     for listener in _listeners:
                         listener()
-                    code = _compiler().machine_code(self.get(), arguments, place.symbol)
+                    code = compiler().machine_code(self.get(), arguments, place.symbol)
                     place.write(code)
                 types: list[Any] = [ctypes.c_void_p] * 2
                 for dtype, dimensions, _ in kinds:
@@ -84,7 +84,8 @@ class Kernel(Deferred):
         return self._loaded[kinds]
 
 
-def _compiler() -> Any:
+def compiler() -> Any:
+    """The module of that name, which imports numba."""
     from nettimer_py.runtime import compiler
 
     return compiler
@@ -97,7 +98,7 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function, **options: Any) -> Function:
     """A function that only kernels call."""
-    return cast(Function, Deferred(lambda: _compiler().dispatcher(function, **options)))
+    return cast(Function, Deferred(lambda: compiler().dispatcher(function, **options)))
 
 
 def inlined(function: Function) -> Function:
@@ -112,7 +113,7 @@ def vector_helper(function: Function) -> Function:
 
 def intrinsic(definition: Callable[..., Any]) -> Any:
     """A helper that emits its own LLVM code, as `numba.extending.intrinsic` defines one."""
-    return Deferred(lambda: _compiler().intrinsic(definition))
+    return Deferred(lambda: compiler().intrinsic(definition))
 
 
 @contextlib.contextmanager

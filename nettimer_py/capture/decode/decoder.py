@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.decode import fragments, ip, layers, links, tags, transport, tunnels, wifi
 from nettimer_py.capture.decode.layers import Step
-from nettimer_py.capture.fields import Bytes, be16, copy_record, signed
+from nettimer_py.capture.fields import Bytes, be16, copy_record, prefetch, signed
 from nettimer_py.capture.frames import NO_PACKET, Frames
 from nettimer_py.capture.lengths import MOST_TRAILER_BYTES
 from nettimer_py.capture.packets import (
@@ -26,10 +26,11 @@ from nettimer_py.capture.packets import (
     joined,
 )
 from nettimer_py.capture.tally import Tally
-from nettimer_py.runtime.kernels import helper, kernel
+from nettimer_py.runtime.kernels import helper, inlined, kernel
 
 # Each tag, label, extension and tunnel takes a step or two. A mirrored overlay takes about eight.
 MAX_STEPS = 32
+_AHEAD = 8  # packets, whose memory is fetched while one is written
 _NEVER_NS = 2**63 - 1
 _LEAST_IP_BYTES, _MOST_PADDING_BYTES = 28, 46
 _SHORT_802_3_BYTES = 128  # a longer frame is not padded, and its length may be held to 1500
@@ -130,10 +131,8 @@ def _decode_frames(
     count, overlong, disputed, first_ns, last_ns = 0, 0, 0, _NEVER_NS, -_NEVER_NS
     for index in range(frames.size):
         frame, packet = frames[index], packets[count]
-        copy_record(packet, blank)
-        packet["time_ns"] = frame["time_ns"]
-        packet["frame"] = first_number + index
-        packet["marks"] = frame["marks"]
+        prefetch(packets, count + _AHEAD)
+        _begin(packet, blank, frame, first_number + index)
         if not frame["marks"] & UNTIMED:
             first_ns, last_ns = min(first_ns, frame["time_ns"]), max(last_ns, frame["time_ns"])
 
@@ -143,6 +142,11 @@ def _decode_frames(
         layer = links.first_layer(signed(frame["link_type"]))
         if layer == layers.ETHERNET and at + 14 <= end and be16(data, at + 12) != layers.IPV4:
             layer = _first_of_ethernet(data, at, end, wire_end)
+        elif layer == layers.ETHERNET:
+            if _is_plain_tcp(data, at + 14, end, wire_end, packet):
+                count += 1
+                continue
+            _begin(packet, blank, frame, first_number + index)
         frame_end, steps, ip_headers, carried = wire_end, 0, 0, False
         ip_at, link_end, unknown = at, wire_end, layers.LINK_TYPE + signed(frame["link_type"])
         # One step can take Ethernet, IP and TCP together, which spares most frames a second.
@@ -205,6 +209,23 @@ def _decode_frames(
             if layer >= layers.NOT_TCP_OR_UDP:
                 fates[1, index] = unknown
     return count, overlong, disputed, first_ns, last_ns
+
+
+@inlined
+def _begin(packet: Record, blank: Record, frame: Record, number: int) -> None:
+    copy_record(packet, blank)
+    packet["time_ns"], packet["frame"], packet["marks"] = frame["time_ns"], number, frame["marks"]
+
+
+@inlined
+def _is_plain_tcp(data: Bytes, at: int, end: int, frame_end: int, packet: Record) -> bool:
+    """Decode TCP straight after IPv4, if its lengths raise no doubt. That spares most the loop."""
+    layer, at, wire_end = ip.ipv4(data, at, end, frame_end, packet)
+    if layer != layers.TCP_HEADER or packet["marks"] & DISPUTED:
+        return False
+    if not 0 <= frame_end - wire_end <= MOST_TRAILER_BYTES:
+        return False
+    return transport.tcp(data, at, min(end, wire_end), wire_end, packet) == layers.DECODED
 
 
 @helper

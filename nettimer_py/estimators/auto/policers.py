@@ -28,6 +28,7 @@ from nettimer_py.flows.samples import (
     Samples,
 )
 from nettimer_py.runtime.kernels import helper, kernel
+from nettimer_py.runtime.lanes import LANES, Lanes, load, spread, store
 
 FIT = np.dtype(
     [
@@ -50,13 +51,16 @@ _PASSAGE = np.dtype(
     [
         ("time_ns", "f8"),
         ("bytes", "f8"),  # that got through
-        ("level", "f8"),  # of tokens missing from the bucket after it
         ("place", "i8"),
         ("loss_within", "i8"),  # a packet was lost just after one of so many from here; or 0
         ("is_event", "?"),
     ],
     align=True,
 )
+# Buckets of several rates are run side by side. Their levels, of tokens missing, have a row of
+# lanes for each passage. Their trials have these rows.
+Rows = NDArray[np.float64]
+_RATE, _DEPTH, _SLACK, _AT_EMPTY, _OVERDRAWN = range(0, 5 * LANES, LANES)
 
 _LEAST_LOSSES = 4
 _LEAST_EVENTS, _EVENT_PACKETS = 3, 6  # losses with fewer packets between them are one event
@@ -134,9 +138,9 @@ def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
     """The bucket that best explains the losses of each of these blocks."""
     blocks, fits = batch.blocks[numbers], np.zeros(len(numbers), FIT)
     longest = int((blocks["stop"] - blocks["start"]).max(initial=len(_OVER_MEAN)))
-    _fit_buckets(
-        blocks, batch.samples, np.empty(longest, _PASSAGE), np.empty((2, longest), "f4"), fits
-    )
+    passages, losses = np.empty(longest, _PASSAGE), np.empty(longest, np.uint32)
+    scratch = np.empty((2, longest), "f4"), np.empty(longest * LANES), np.empty(5 * LANES)
+    _fit_buckets(blocks, batch.samples, passages, losses, *scratch, fits)
     return fits
 
 
@@ -145,10 +149,13 @@ def _fit_buckets(
     blocks: NDArray[np.void],
     all_samples: Samples,
     all_passages: NDArray[np.void],
+    all_losses: NDArray[np.uint32],
     scratch: NDArray[np.float32],
+    levels: Rows,
+    trials: Rows,
     fits: NDArray[np.void],
 ) -> None:
-    scores, levels = scratch[0], scratch[1]
+    scores, at_events = scratch[0], scratch[1]
     for number in range(len(blocks)):
         block, fit = blocks[number], fits[number]
         samples = all_samples[block.start : block.stop]
@@ -166,16 +173,23 @@ def _fit_buckets(
         fit.mean_rate = mean_rate
         fit.rate, fit.surprise = np.nan, -np.inf
         if fit.events >= _LEAST_EVENTS and mean_rate < np.inf:
+            tried = passages[: last + 1]
+            losses = all_losses[: _list_losses(tried, all_losses)]
             for step in range(len(_OVER_MEAN)):
-                rate = mean_rate * _OVER_MEAN[step]
-                scores[step] = _try_rate(passages[: last + 1], first, rate, levels, fit)
+                if step % LANES == 0:
+                    for lane in range(LANES):
+                        ratio = _OVER_MEAN[min(step + lane, len(_OVER_MEAN) - 1)]
+                        trials[_RATE + lane] = mean_rate * ratio
+                    _run_buckets(tried, losses, first, levels, trials, at_events, fit)
+                lane = step % LANES
+                scores[step] = _score(tried, losses, levels[lane:], trials[lane:], fit)
             for step in range(len(_OVER_MEAN)):
                 if scores[step] >= _AS_GOOD * fit.surprise:
                     ratio = mean_rate * _OVER_MEAN[step] / fit.rate
                     fit.latitude = max(fit.latitude, ratio, 1 / ratio)
-            _replay(passages[last:], fit.depth_bytes, fit.rate)
-            for place in range(last, count):
-                fit.overrun = max(fit.overrun, passages[place].level / fit.depth_bytes)
+            _replay(passages[last:], spread(fit.depth_bytes), spread(fit.rate), levels)
+            for place in range(count - last):
+                fit.overrun = max(fit.overrun, levels[place * LANES] / fit.depth_bytes)
             _measure_delays(samples, passages, beyond, scores, fit)
 
 
@@ -244,44 +258,74 @@ def _mark_events(passages: NDArray[np.void], fit: Record) -> tuple[int, int, flo
 
 
 @helper
-def _replay(passages: NDArray[np.void], level: float, rate: float) -> None:
-    """From the level after the first passage."""
-    passages[0].level = level
-    for place in range(1, len(passages)):
-        passage = passages[place]
-        earned = rate * (passage.time_ns - passages[place - 1].time_ns)
-        passage.level = level = max(level - earned, 0.0) + passage.bytes
+def _list_losses(passages: NDArray[np.void], losses: NDArray[np.uint32]) -> int:
+    count = 0
+    for place in range(len(passages)):
+        losses[count] = place
+        count += passages[place].loss_within != 0
+    return count
 
 
 @helper
-def _try_rate(
-    passages: NDArray[np.void], first: int, rate: float, levels: NDArray[np.float32], fit: Record
-) -> float:
-    """The bucket need not be full when the block begins. So a first run only finds its depth."""
-    _replay(passages, passages[0].bytes, rate)
-    _replay(passages[first:], passages[len(passages) - 1].level, rate)
-    count = 0
-    for place in range(first, len(passages)):
-        levels[count] = passages[place].level
-        count += passages[place].is_event
-    # Not the highest level: a queue before the policer makes bursts look larger.
-    depth = quantile(levels[:count], _DEPTH_QUANTILE)
-    slack = depth * _SLACK_SHARE + _SLACK_PACKETS * fit.packet_bytes
-    empty, overdrawn = depth - slack, 0
-    fitting, at_empty, in_event, fit_in_event = 0.0, 0, 0, 0
+def _replay(passages: NDArray[np.void], level: Lanes, rate: Lanes, levels: Rows) -> None:
+    """From the level after the first passage."""
+    store(levels, 0, level)
+    for place in range(1, len(passages)):
+        earned = rate * (passages[place].time_ns - passages[place - 1].time_ns)
+        level = max(level - earned, 0.0) + passages[place].bytes
+        store(levels, place * LANES, level)
+
+
+@helper
+def _run_buckets(
+    passages: NDArray[np.void],
+    losses: NDArray[np.uint32],
+    first: int,
+    levels: Rows,
+    trials: Rows,
+    at_events: NDArray[np.float32],
+    fit: Record,
+) -> None:
+    """A bucket need not be full when the block begins. So a first run only finds its depth."""
+    rate = load(trials, _RATE)
+    _replay(passages, spread(passages[0].bytes), rate, levels)
+    final = load(levels, (len(passages) - 1) * LANES)
+    _replay(passages[first:], final, rate, levels[first * LANES :])
+    for lane in range(LANES):
+        count = 0
+        for place in losses:
+            at_events[count] = levels[place * LANES + lane]
+            count += passages[place].is_event
+        # Not the highest level: a queue before the policer makes bursts look larger.
+        trials[_DEPTH + lane] = depth = quantile(at_events[:count], _DEPTH_QUANTILE)
+        trials[_SLACK + lane] = depth * _SLACK_SHARE + _SLACK_PACKETS * fit.packet_bytes
+    depths, slacks = load(trials, _DEPTH), load(trials, _SLACK)
+    at_empty = overdrawn = spread(0.0)
     for place in range(len(passages)):
-        passage = passages[place]
-        at_empty += passage.level >= empty
-        overdrawn += passage.level > depth + slack
+        level = load(levels, place * LANES)
+        at_empty += level >= depths - slacks
+        overdrawn += level > depths + slacks
+    store(trials, _AT_EMPTY, at_empty)
+    store(trials, _OVERDRAWN, overdrawn)
+
+
+@helper
+def _score(
+    passages: NDArray[np.void], losses: NDArray[np.uint32], levels: Rows, trial: Rows, fit: Record
+) -> float:
+    """How much the losses single out the first lane's bucket. The best so far becomes the fit."""
+    rate, depth, empty = trial[_RATE], trial[_DEPTH], trial[_DEPTH] - trial[_SLACK]
+    fitting, in_event, fit_in_event = 0.0, 0, 0
+    for place in losses:
+        passage, level = passages[place], levels[place * LANES]
         if passage.is_event and in_event:  # each event weighs alike, however many it lost
             fitting, in_event, fit_in_event = fitting + fit_in_event / in_event, 0, 0
-        if passage.loss_within:
-            level = passage.level
-            for later in range(place + 1, min(place + passage.loss_within, len(passages))):
-                level = max(level, passages[later].level)
-            in_event, fit_in_event = in_event + 1, fit_in_event + (level >= empty)
-    share, chance = (fitting + fit_in_event / in_event) / fit.events, at_empty / len(passages)
-    share *= overdrawn < _MOST_OVERDRAWN * len(passages)
+        for later in range(place + 1, min(place + passage.loss_within, len(passages))):
+            level = max(level, levels[later * LANES])
+        in_event, fit_in_event = in_event + 1, fit_in_event + (level >= empty)
+    share = (fitting + fit_in_event / in_event) / fit.events
+    share *= trial[_OVERDRAWN] < _MOST_OVERDRAWN * len(passages)
+    chance = trial[_AT_EMPTY] / len(passages)
     surprise = 0.0
     if share > chance:
         rest = (1 - share) * math.log((1 - share) / (1 - chance)) if share < 1 else 0.0

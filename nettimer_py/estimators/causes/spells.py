@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import prefetch
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring.sending import fills_window
 from nettimer_py.estimators.auto.measuring.totals import quantile
@@ -14,6 +15,7 @@ from nettimer_py.flows.samples import (
     LOST,
     RECEIVER,
     REPEATED,
+    SAMPLES_AHEAD,
     SENT,
     SHORT,
     SHORTEST_ACK_TIMER_NS,
@@ -85,6 +87,7 @@ def _count(samples: Samples, block: Record, spell: Record) -> tuple[int, int]:
     event_ns, trip_ns = -np.inf, block.round_trip_ns if block.round_trip_ns > 0 else 0.0
     for place in range(len(samples)):
         sample = samples[place]
+        prefetch(samples, place + SAMPLES_AHEAD)
         if not sample.flags & FROM_ACK:
             missing = sample.segments * (sample.flags & LOST != 0) if block.is_tcp else sample.seq
             carried += sample.ip_bytes

@@ -12,6 +12,7 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
 from nettimer_py.runtime.kernels import helper, single, vector_helper
+from nettimer_py.runtime.lanes import LANES, load, spread, total
 
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
@@ -34,23 +35,19 @@ def _ratio(pace: float, other: float, half: float) -> float:
     return _squash((other - pace) / min(other, pace), half) if other > 0 else 0.0
 
 
-@vector_helper
+@helper
 def _count_rings(values: NDArray[np.float32], pace: float, rings: NDArray[np.float32]) -> None:
     """How many values lie in each band of rate, slowest first. The middle one is 0.7% each way."""
-    rate = single(1 / pace)
-    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = np.int32(0)  # named, to stay in registers
-    for place in range(len(values)):
-        slowness = values[place] * rate
-        c0 = np.int32(c0 + (slowness < single(1 / 0.48)))
-        c1 = np.int32(c1 + (slowness < single(1 / 0.76)))
-        c2 = np.int32(c2 + (slowness < single(1 / 0.9)))
-        c3 = np.int32(c3 + (slowness < single(1 / 0.97)))
-        c4 = np.int32(c4 + (slowness < single(1 / 0.993)))
-        c5 = np.int32(c5 + (slowness < single(1 / 1.007)))
-        c6 = np.int32(c6 + (slowness < single(1 / 1.03)))
-        c7 = np.int32(c7 + (slowness < single(1 / 1.1)))
-        c8 = np.int32(c8 + (slowness < single(1 / 1.4)))
-        c9 = np.int32(c9 + (slowness < single(1 / 3)))
+    n0 = n1 = n2 = n3 = n4 = n5 = n6 = n7 = n8 = n9 = spread(_ZERO)  # named, to stay in registers
+    for start in range(0, len(values), LANES):
+        slowness = load(values, start) * (1 / pace)
+        n0, n1 = n0 + (slowness < 1 / 0.48), n1 + (slowness < 1 / 0.76)
+        n2, n3 = n2 + (slowness < 1 / 0.9), n3 + (slowness < 1 / 0.97)
+        n4, n5 = n4 + (slowness < 1 / 0.993), n5 + (slowness < 1 / 1.007)
+        n6, n7 = n6 + (slowness < 1 / 1.03), n7 + (slowness < 1 / 1.1)
+        n8, n9 = n8 + (slowness < 1 / 1.4), n9 + (slowness < 1 / 3)
+    c0, c1, c2, c3, c4 = total(n0), total(n1), total(n2), total(n3), total(n4)
+    c5, c6, c7, c8, c9 = total(n5), total(n6), total(n7), total(n8), total(n9)
     rings[0], rings[1], rings[2], rings[3] = len(values) - c0, c0 - c1, c1 - c2, c2 - c3
     rings[4], rings[5], rings[6], rings[7] = c3 - c4, c4 - c5, c5 - c6, c6 - c7
     rings[8], rings[9], rings[10] = c7 - c8, c8 - c9, c9
@@ -92,7 +89,7 @@ def count_support(sets: Sets, sizes: Sizes, mode: Record, evidence: Record) -> N
     evidence.support = _squash(float(mode.near[records.PAIRS]), 20.0)
 
 
-# Running totals of `replay`, a row each, with a lane for each candidate.
+# Running totals of `replay`, a row each, with a lane for each of up to MOST_MODES candidates.
 (
     _PACE,
     _AHEAD,
@@ -112,7 +109,6 @@ def count_support(sets: Sets, sizes: Sizes, mode: Record, evidence: Record) -> N
     _SUPPORT_LEAST,
 ) = range(16)
 LANE_TOTALS = 16
-LANES = 16  # at least MOST_MODES, and a whole number of SIMD registers
 
 
 @helper

@@ -13,7 +13,7 @@ from nettimer_py.runtime.kernels import helper, single, vector_helper
 _BIN_SHIFT = 17
 BINS = 1 << (31 - _BIN_SHIFT)
 _MARGIN = 64  # bins at either end that are never used, so that a peak's neighbours exist
-USED_BIN = np.dtype([("bin", "i4"), ("count", "i4"), ("pace", "f4")])
+USED_BIN = np.dtype([("bin", "u4"), ("count", "i4"), ("pace", "f4")])
 _at = np.uint32  # numba then spares the test for a negative index
 _SAME_MODE = 0.025
 _SLOWEST = 1.15  # a capacity this far below what the flow carried is no candidate
@@ -127,9 +127,8 @@ def _count_bins(
     for place in range(len(values)):
         bin_ = bits[place] >> _BIN_SHIFT
         if (values[place] <= slowest) & (bin_ >= _MARGIN) & (bin_ < BINS - _MARGIN):
-            if histogram[_at(bin_)] == 0:
-                bins[filled].bin, bins[filled].pace = bin_, values[place]
-                filled += 1
+            bins[filled].bin, bins[filled].pace = bin_, values[place]
+            filled += histogram[_at(bin_)] == 0
             histogram[_at(bin_)] += 1
     for place in range(filled):
         bins[place].count = histogram[bins[place].bin]

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import prefetch
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import (
     ADJACENT,
@@ -12,6 +13,7 @@ from nettimer_py.flows.samples import (
     PAIR,
     REPEATED,
     SACKED,
+    SAMPLES_AHEAD,
     SENT,
     STAMPED,
     Samples,
@@ -20,7 +22,7 @@ from nettimer_py.runtime.kernels import helper, single
 
 Points = NDArray[np.void]
 Sets = NDArray[np.float32]  # a row for each set, filled up to its size
-Sizes = NDArray[np.int64]
+Sizes = NDArray[np.uint32]
 
 _UNEQUAL = 1.25  # sizes that differ by this factor tell the two ways of charging apart
 _STEADY = 0.05
@@ -37,6 +39,7 @@ def read(samples: Samples, from_acks: bool, points: Points, series: Record) -> N
     origin_ns, waited_ns, lost = samples[0].time_ns, single(np.nan), False
     for place in range(len(samples)):
         sample = samples[place]
+        prefetch(samples, place + SAMPLES_AHEAD)
         flags = sample.flags
         if not flags & FROM_ACK:
             lost |= flags & (AFTER_HOLE | REPEATED) != 0

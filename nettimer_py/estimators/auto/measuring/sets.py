@@ -1,5 +1,8 @@
 """Sort a series' pairs, trains and bursts into sets of paces."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
@@ -23,15 +26,12 @@ _SAME_CYCLE = 0.1
 def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> None:
     for number in range(records.STRETCHES):
         sizes[number] = 0
+    for number in range(1, len(records.TRAIN_SPANS)):
+        sizes[number] = _list_trains(points, records.TRAIN_SPANS[number], sets[number])
     blur_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
     burst_end, shares = -1, series.crossing_share > 0
     for place in range(len(points)):
         point = points[place]
-        for number in range(1, len(records.TRAIN_SPANS)):
-            span = records.TRAIN_SPANS[number]
-            if point.run >= span:
-                sets[number, sizes[number]] = pace_between(points[place - span], point)
-                sizes[number] += 1
         if point.run == 0:
             burst_end = -1
         if not point.pace >= 0:
@@ -61,6 +61,15 @@ def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> 
                 )
                 sizes[records.BURSTS] += 1
             burst_end = place - 1
+
+
+@helper
+def _list_trains(points: Points, span: int, paces: NDArray[np.float32]) -> int:
+    lasts, count = points[span:], 0
+    for place in range(len(lasts)):
+        paces[count] = pace_between(points[place], lasts[place])
+        count += lasts[place].run >= span
+    return count
 
 
 @helper

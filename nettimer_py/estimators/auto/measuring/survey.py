@@ -46,7 +46,7 @@ def survey(batch: Blocks) -> Survey:
         np.empty(records.MOST_STRETCHES + 1, records.EDGE),
         sets,
         sets.view(np.int32),
-        np.empty(records.SETS, np.int64),
+        np.empty(records.SETS, np.uint32),
         np.zeros(modes.BINS, np.int32),
         np.empty((records.SETS, longest), modes.USED_BIN),
         np.empty(records.MOST_MODES, np.float64),

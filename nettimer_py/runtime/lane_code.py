@@ -1,0 +1,121 @@
+"""The LLVM code of `lanes`. Only a run that has to compile imports this."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from nettimer_py.runtime.lanes import LANES
+
+_WORD = ir.IntType(32)
+
+
+class Row(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+_TRUTHS = Row(types.boolean)
+
+
+@register_model(Row)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, row: Row) -> None:
+        element = manager.lookup(row.dtype).get_value_type()
+        super().__init__(manager, row, ir.VectorType(element, LANES))
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, LANES), None)
+    first = builder.insert_element(blank, value, _WORD(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_WORD, LANES), None))
+
+
+def _call(builder: Any, name: str, returns: Any, *values: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(returns, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, values, **options)
+
+
+def _place(context: Any, builder: Any, signature: Any, args: Any, needed: int) -> tuple[Any, Any]:
+    """The address of args[0][args[1]] as a row's, and how many values lie from there on."""
+    array, start = context.make_array(signature.args[0])(context, builder, args[0]), args[1]
+    if context.enable_boundscheck:
+        for index in (start, builder.add(start, start.type(needed - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    pointer = context.get_value_type(Row(signature.args[0].dtype)).as_pointer()
+    address = builder.bitcast(builder.gep(array.data, [start]), pointer)
+    return address, builder.sub(array.nitems, start)
+
+
+@intrinsic
+def load(typing_context: Any, values: Any, start: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, left = _place(context, builder, signature, args, 1)
+        lanes = ir.Constant(ir.VectorType(left.type, LANES), list(range(LANES)))
+        exists = builder.icmp_signed("<", lanes, _spread(builder, left))
+        blank = _spread(builder, context.get_constant(values.dtype, float("nan")))
+        name = f"llvm.masked.load.v{LANES}f{values.dtype.bitwidth}.p0"
+        return _call(builder, name, blank.type, address, _WORD(1), exists, blank)
+
+    return (Row(values.dtype)(values, types.intp), emit) if values.layout == "C" else None
+
+
+@intrinsic
+def store(typing_context: Any, values: Any, start: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _place(context, builder, signature, args, LANES)[0], align=1)
+        return context.get_dummy_value()
+
+    signature = types.none(values, types.intp, Row(values.dtype))
+    return (signature, emit) if values.layout == "C" else None
+
+
+@intrinsic
+def spread(typing_context: Any, value: Any) -> Any:
+    return Row(value)(value), lambda context, builder, signature, args: _spread(builder, args[0])
+
+
+@intrinsic
+def total(typing_context: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero = context.get_constant(row.dtype, -0.0)
+        name = f"llvm.vector.reduce.fadd.v{LANES}f{row.dtype.bitwidth}"
+        return _call(builder, name, zero.type, zero, args[0], fastmath=("reassoc",))
+
+    return row.dtype(row), emit
+
+
+def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool = False) -> None:
+    def returned(left: Any, right: Any) -> Any:
+        if isinstance(left, Row) and (right == left or isinstance(right, types.Float)):
+            return _TRUTHS if compares else left
+        return left if right == _TRUTHS and operation in (operator.add, operator.iadd) else None
+
+    type_callable(operation)(lambda typing_context: returned)
+
+    @lower_builtin(operation, Row, Row)
+    @lower_builtin(operation, Row, types.Float)
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (row, other), (left, right) = signature.args, args
+        if other == _TRUTHS:
+            one = _spread(builder, context.get_constant(row.dtype, 1.0))
+            return builder.select(right, builder.fadd(left, one), left)
+        if other != row:
+            right = _spread(builder, context.cast(builder, right, other, row.dtype))
+        return emit(builder, left, right)
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.iadd, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
+_define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
+_define(operator.ge, lambda builder, a, b: builder.fcmp_ordered(">=", a, b), compares=True)

@@ -1,0 +1,29 @@
+"""Rows of LANES floats that a kernel holds in SIMD registers.
+
+LLVM vectorises a long loop by itself, but leaves short ones, and every loop's remainder, to scalar
+code. A row takes `+`, `-`, `*` and `max`, with a row or a float on the right. So do `<`, `>` and
+`>=`, whose result can only be added to a row, as 1 or 0. Each lane is rounded as a scalar would be.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+from nettimer_py.runtime.deferred import Deferred
+from nettimer_py.runtime.kernels import compiler
+
+LANES = 16
+Lanes: TypeAlias = Any
+
+
+def _compiled(name: str) -> Any:
+    return Deferred(lambda: getattr(compiler().lane_code, name))
+
+
+# load(values, start) is values[start:][:LANES], with NaN for those that lie beyond the end.
+load: Callable[[NDArray[Any], int], Lanes] = _compiled("load")
+# store(values, start, row) sets values[start:][:LANES], which must all exist.
+store: Callable[[NDArray[Any], int, Lanes], None] = _compiled("store")
+spread: Callable[[float], Lanes] = _compiled("spread")  # the same number in every lane
+total: Callable[[Lanes], float] = _compiled("total")  # added in any order
