@@ -60,6 +60,7 @@ class Watch:
         options = plan.options
         self._window = window = options.window or TIMELINE_WINDOW
         self._intervals: deque[_Interval] = deque()  # whose results are still to come
+        self._is_endless = bool(plan.tap) or any(map(is_pipe, plan.inputs.files))
         self._trimmed_s = 0.0
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
@@ -76,7 +77,7 @@ class Watch:
         """Results at each interval, also empty ones. A fault is raised after the last rows."""
         with contextlib.ExitStack() as stack:
             stack.callback(self._pipeline.close)
-            if self._plan.tap or any(map(is_pipe, self._plan.inputs.files)):
+            if self._is_endless:
                 self._pipeline.table.claim_memory()
             source = self._open(stack)
             self._layout = Layout(source, self._pipeline, self._plan.options)
@@ -176,7 +177,7 @@ class Watch:
             if self._forgot_ns:
                 self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
             self._forgot_ns = self._now_ns
-        if time.monotonic() - self._trimmed_s > _TRIM_S:
+        if self._is_endless and time.monotonic() - self._trimmed_s > _TRIM_S:
             give_back_memory()
             self._trimmed_s = time.monotonic()
 

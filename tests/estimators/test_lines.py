@@ -12,7 +12,7 @@ import nettimer_py as nt
 from nettimer_py.estimators.estimate import CONFIDENCES, MEDIUM, blank_estimates
 from nettimer_py.estimators.lines import agreement, ledger
 from nettimer_py.estimators.lines.rates import Rates
-from nettimer_py.flows import line_pairs
+from nettimer_py.flows import line_counts
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -147,7 +147,7 @@ def test_a_tap_with_more_subscribers_than_it_can_hold_flows_for(save, monkeypatc
         for n, (host, plan) in enumerate(hosts.items())
     ]
     monkeypatch.setattr(ledger, "_MOST_ENTRIES", 600)
-    monkeypatch.setattr(line_pairs, "_MOST_COUNTS", 600)
+    monkeypatch.setattr(line_counts, "_MOST_COUNTS", 600)
     with pytest.warns(nt.NettimerWarning, match="most telling"):
         rows = nt.access_links(save(merged(*parts)))[::2]
     assert set(rows["host"]) == set(hosts) and rows["flows"].sum() <= 600
@@ -246,6 +246,6 @@ def test_a_rate_that_no_transfer_came_near_needs_four_peers_that_are_sure(peers,
     flows["is_long"], flows["floor_bps"], flows["estimate"] = True, 5e6, blank_estimates(1)
     told = flows["estimate"]
     told[["capacity_bps", "sustained_bps", "chance", "confidence"]] = 1e8, 5e6, 0.9, MEDIUM
-    answer = agreement.judge(flows, Rates(np.zeros(0, line_pairs.COUNT)))
+    answer = agreement.judge(flows, Rates(np.zeros(0, line_counts.COUNT)))
     assert CONFIDENCES[answer.confidence] == confidence
     assert (answer.capacity_bps, answer.low_bps) == (1e8, 5e6)

@@ -22,7 +22,8 @@ class LineSurvey:
     def __init__(self, pipeline: Pipeline, selection: Selection) -> None:
         self._named = selection.networks
         self._ledger = ledger.Ledger(every_end=bool(self._named))
-        self._pairs = pipeline.table.line_pairs = LinePairs(every_end=bool(self._named))
+        pipeline.table.line_pairs = LinePairs(every_end=bool(self._named))
+        self._counts = pipeline.table.line_pairs.counts
 
     def taking(self, rows: Rows, estimates: Estimates) -> tuple[Rows, Estimates]:
         self._ledger.add(rows, estimates)
@@ -30,14 +31,14 @@ class LineSurvey:
 
     def forget(self, before_ns: int) -> None:
         self._ledger.forget(before_ns)
-        self._pairs.clear()
+        self._counts.clear()
 
     def lines(self, most_hosts: int | None = None) -> lines.Lines:
         """Down and then up, for the hosts with most data first."""
         entries, wanted = self._ledger.entries(), None
         if self._named:
             wanted = is_within(entries["host_high"], entries["host_low"], self._named)
-        return lines.find(ledger.by_line(entries, wanted, most_hosts), self._pairs.counts)
+        return lines.find(ledger.by_line(entries, wanted, most_hosts), self._counts.of)
 
     @property
     def is_thinned(self) -> bool:

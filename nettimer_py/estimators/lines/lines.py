@@ -49,7 +49,7 @@ _ANSWER = list(agreement.Answer._fields)
 
 
 def find(entries: Entries, counts_of: Callable[[NDArray[np.int64]], NDArray[np.void]]) -> Lines:
-    """Down and then up, for each host of `ledger.by_line`. `counts_of` is `LinePairs.counts`."""
+    """Down and then up, for each host of `ledger.by_line`. `counts_of` is `LineCounts.of`."""
     host = entries["line"] >> 1
     lines = np.zeros(2 * (int(host.max(initial=-1)) + 1), LINE)
     is_local = ~entries["is_routed"] & (np.bincount(host, entries["is_routed"]) > 0)[host]

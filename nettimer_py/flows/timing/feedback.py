@@ -30,7 +30,9 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
     if packet.tsval != flow.offered_stamp or not packet.tsval:
         flow.offered_stamp, flow.offered_stamp_ns = packet.tsval, packet.time_ns
     place = signed(flow.newest_unheard) if flow.oldest_unheard != NOWHERE else NOWHERE
-    if place != NOWHERE and (not (flow.has_data or flow.in_flight) or flow.unheard == _MOST_UNHEARD):
+    if place != NOWHERE and (
+        not (flow.has_data or flow.in_flight) or flow.unheard == _MOST_UNHEARD
+    ):
         newest = pool[place]
         newest.start, newest.end, newest.tsval = ack, window, packet.tsval
         newest.sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval

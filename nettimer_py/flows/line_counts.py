@@ -1,0 +1,89 @@
+"""Keep the counts of every line's pairs within a fixed size. When full, the quietest lines go."""
+
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.fields import prefetch
+from nettimer_py.capture.packets import joined
+from nettimer_py.flows.lookup import pair_numbers
+from nettimer_py.runtime.kernels import kernel
+
+Counts = NDArray[np.void]
+
+COUNT = np.dtype(
+    [
+        ("line", "i8"),  # see `line_pairs.line_numbers`
+        ("bin", "i4"),
+        ("own", "u4"),  # pairs within one flow
+        ("crossed", "u4"),  # pairs of data packets whose peers differ
+        ("peers", "u4"),  # a bit for each peer with own pairs here; some share one
+    ]
+)
+_MOST_COUNTS = 1 << 20  # 24 MB
+_MOST_WAITING = 16  # parts
+_AHEAD = 24
+
+
+class LineCounts:
+    def __init__(self) -> None:
+        # Making room takes a long sort, which must not hold up the flow table.
+        self._keeper = ThreadPoolExecutor(1, "nettimer-lines")
+        self._waiting: deque[Future[None]] = deque()
+        self.clear()
+
+    def clear(self) -> None:
+        self._wait(0)
+        self._parts = [np.empty(0, COUNT)]
+
+    def add(self, part: Counts) -> None:
+        self._waiting.append(self._keeper.submit(self._keep, part))
+        self._wait(_MOST_WAITING)
+
+    def of(self, lines: NDArray[np.int64]) -> Counts:
+        """In the order of their lines and bins."""
+        self._wait(0)
+        counts = _merged([part.compress(np.isin(part["line"], lines)) for part in self._parts])
+        return counts.take(np.argsort(counts["line"], kind="stable"))
+
+    def _keep(self, part: Counts) -> None:
+        self._parts.append(part)
+        if sum(map(len, self._parts)) > _MOST_COUNTS:
+            self._parts = [_busiest(_merged(self._parts))]
+
+    def _wait(self, most_waiting: int) -> None:
+        while len(self._waiting) > most_waiting:
+            self._waiting.popleft().result()
+
+
+def _merged(parts: list[Counts]) -> Counts:
+    """One count for each bin. Each line's lie together, in the order of their bins."""
+    keys = np.concatenate([pair_numbers(part["line"], part["bin"]) for part in parts])
+    counts, merged = joined(parts), np.empty(len(keys), COUNT)
+    return merged[: _add_up(counts, np.argsort(keys), merged)]
+
+
+@kernel
+def _add_up(counts: Counts, order: NDArray[np.intp], merged: Counts) -> int:
+    made = 0
+    for place in range(len(order)):
+        prefetch(counts, order[min(place + _AHEAD, len(order) - 1)])
+        count, last = counts[order[place]], merged[max(made - 1, 0)]
+        if made and last.line == count.line and last.bin == count.bin:
+            last.own, last.crossed = last.own + count.own, last.crossed + count.crossed
+            last.peers |= count.peers
+        else:
+            merged[made] = count
+            made += 1
+    return made
+
+
+def _busiest(counts: Counts) -> Counts:
+    starts = np.append(0, np.flatnonzero(counts["line"][1:] != counts["line"][:-1]) + 1)
+    sizes = np.diff(starts, append=len(counts))
+    pairs = np.add.reduceat(counts["own"] + counts["crossed"], starts, dtype=np.int64)
+    order, kept = np.argsort(-pairs, kind="stable"), np.zeros(len(sizes), bool)
+    kept[order] = np.cumsum(sizes[order]) <= _MOST_COUNTS * 3 // 4
+    return counts.compress(np.repeat(kept, sizes))
