@@ -1,6 +1,6 @@
 """What every method gives back, and the interface that they share."""
 
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,6 +79,13 @@ def estimates_for(batch: Blocks) -> Estimates:
     estimates["row"], estimates["vantage"] = blocks["row"], blocks["vantage"]
     estimates["start_ns"], estimates["end_ns"] = times[blocks["start"]], times[blocks["stop"] - 1]
     return estimates
+
+
+def first_that_holds(*cases: tuple[NDArray[np.bool_], Any], otherwise: Any) -> NDArray[Any]:
+    """For each element, the value of the first case that holds. `np.select` is far slower."""
+    for holds, value in reversed(cases):
+        otherwise = np.where(holds, value, otherwise)
+    return np.asarray(otherwise)
 
 
 def best_places(groups: NDArray[np.integer], *merits: NDArray[np.generic]) -> NDArray[np.intp]:

@@ -105,7 +105,7 @@ def cut(
     ends = np.cumsum(sizes + _BLOCK_WEIGHT)
     bounds = np.flatnonzero(np.diff(ends // _SAMPLES_AT_ONCE)) + 1
     for first, last in zip([0, *bounds], [*bounds, len(owner)], strict=True):
-        blocks = templates[owner[first:last]]
+        blocks = templates.take(owner[first:last])
         blocks["continues"] = continues[first:last]
         blocks["stop"] = np.cumsum(sizes[first:last])
         blocks["start"] = blocks["stop"] - sizes[first:last]

@@ -12,6 +12,7 @@ from nettimer_py.report.joining import NUMBER, PADDED, Part, join_rows
 from nettimer_py.results.columns import Column, Columns, Labels, Result
 
 _ROWS_AT_ONCE = 8192
+_FEW_TEXTS = 32  # are quoted sooner than the used ones are found
 _PLAIN = re.compile(r"[\w.:]*", re.ASCII)
 _FORMULA_STARTS = tuple("=+-@\t\r")  # a spreadsheet would run such a field
 
@@ -70,8 +71,10 @@ def _slices(columns: Columns, syntax: _Syntax, leads: list[str], ending: str) ->
 
 def _parts(column: Column, syntax: _Syntax) -> list[Part]:
     if isinstance(column, Labels):
-        used, codes = np.unique(column.codes, return_inverse=True)
-        texts = [*map(column.texts.__getitem__, used.tolist())]
+        codes, texts = column.codes, column.texts
+        if len(texts) > _FEW_TEXTS:
+            used, codes = np.unique(codes, return_inverse=True)
+            texts = [*map(texts.__getitem__, used.tolist())]
         is_plain = _PLAIN.fullmatch("".join(texts))
         return [(codes, [*map(syntax.plain.format if is_plain else syntax.quote, texts)])]
     if column.dtype.kind == "b":

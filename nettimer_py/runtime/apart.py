@@ -1,6 +1,7 @@
 """Call a function in a process of its own, where it may change what it likes."""
 
 import contextlib
+import gc
 import importlib
 import os
 import pickle
@@ -43,6 +44,7 @@ def apart(module: str, function: str) -> Iterator[Callable[..., Any]]:
 
 
 def _serve() -> None:
+    gc.disable()  # it ends soon, and its imports make many objects
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     function = getattr(importlib.import_module(sys.argv[1]), sys.argv[2])
     pickle.dump(function(*pickle.load(sys.stdin.buffer)), answers)

@@ -70,9 +70,9 @@ def choose(found: Survey) -> Choice:
         _choose_by_rules(choice, found)
         choice.chance[is_baffled] = np.minimum(choice.chance[is_baffled], AT_MOST_LOW)
     # A pace leaves the delay that size adds as it was. A link of that rate adds just this much.
-    chosen = modes[choice.chosen]
+    chosen = modes.take(choice.chosen)
     is_borne_out = limits.matches_sized_delay(
-        chosen, found.series[chosen["series"]], known[chosen["series"]]
+        chosen, found.series.take(chosen["series"]), known[chosen["series"]]
     )
     is_borne_out &= (choice.chance > 0) & (choice.chance < AT_MOST_LOW)
     choice.chance[is_borne_out], choice.chance_far[is_borne_out] = AT_MOST_LOW, 0

@@ -4,7 +4,15 @@ import numpy as np
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto.limits import FLOOR_SLACK
-from nettimer_py.estimators.estimate import HIGH, LEAST_MARGIN, LOW, MEDIUM, NONE, Estimates
+from nettimer_py.estimators.estimate import (
+    HIGH,
+    LEAST_MARGIN,
+    LOW,
+    MEDIUM,
+    NONE,
+    Estimates,
+    first_that_holds,
+)
 
 # The least chance of being right for each confidence. They are stricter than the promise (1 wrong
 # in 100, 1 in 5), because real paths do things that the lab's do not.
@@ -46,8 +54,9 @@ def settle(estimates: Estimates) -> None:
     estimates["low_bps"][np.isnan(capacity) & (estimates["low_bps"] == 0)] = np.nan
     estimates["high_bps"] = np.fmax(estimates["high_bps"], capacity * (1 + LEAST_MARGIN))
     estimates["high_bps"][np.isnan(estimates["low_bps"])] = np.nan
-    estimates["confidence"] = np.select(
-        [np.isnan(capacity), chance >= HIGH_CHANCE, chance >= MEDIUM_CHANCE],
-        [NONE, HIGH, MEDIUM],
-        LOW,
+    estimates["confidence"] = first_that_holds(
+        (np.isnan(capacity), NONE),
+        (chance >= HIGH_CHANCE, HIGH),
+        (chance >= MEDIUM_CHANCE, MEDIUM),
+        otherwise=LOW,
     )

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.estimate import first_that_holds
 
 Modes = NDArray[np.void]
 
@@ -36,15 +37,12 @@ def rule_out(modes: Modes, series: facts.Series, known: facts.Facts) -> NDArray[
     best = np.zeros(len(series), support.dtype)
     np.maximum.at(best, own, np.where(too_slow | is_burst, 0, support))
     unsupported = (support <= _NO_PAIRS) & (best[own] >= _MANY_PAIRS)
-    return np.select(
-        [
-            known[own] & facts.ONE_AT_A_TIME != 0,
-            too_slow,
-            is_burst,
-            unsupported & ~_needs_no_pairs(modes, series, known),
-        ],
-        [NO_PAIRS_IN_FLIGHT, BELOW_SUSTAINED, BURST_OF_A_FULL_LINK, NO_PAIRS_BEHIND],
-        ALLOWED,
+    return first_that_holds(
+        (known[own] & facts.ONE_AT_A_TIME != 0, NO_PAIRS_IN_FLIGHT),
+        (too_slow, BELOW_SUSTAINED),
+        (is_burst, BURST_OF_A_FULL_LINK),
+        (unsupported & ~_needs_no_pairs(modes, series, known), NO_PAIRS_BEHIND),
+        otherwise=ALLOWED,
     ).astype(np.uint8)
 
 

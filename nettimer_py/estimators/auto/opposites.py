@@ -28,9 +28,8 @@ def doubt_if_acks_waited(
     is_doubted = waited & modes["from_acks"]
     is_doubted |= is_total & (modes["near"][:, records.PAIRS] < _MOSTLY * series["pairs"])
     told["notes"][waited] |= notes.ACKS_QUEUED
-    told["chance"] = np.minimum(
-        told["chance"], np.select([is_doubted, is_total], [AT_MOST_LOW, AT_MOST_MEDIUM], 1)
-    )
+    most = np.where(is_doubted, AT_MOST_LOW, np.where(is_total, AT_MOST_MEDIUM, 1))
+    told["chance"] = np.minimum(told["chance"], most)
     told["high_bps"][is_doubted] = np.inf
 
 
@@ -40,7 +39,7 @@ def allow_for_queued_acks(estimates: Estimates, rows: Rows) -> None:
     is_long = estimates["queue_ns"] > _LONG_QUEUE * estimates["round_trip_ns"]
     is_judged = (estimates["notes"] & notes.TOO_SHORT == 0) & (rows["protocol"] == TCP)
     places = np.flatnonzero(is_long & is_judged)
-    own, spans = estimates[places], rows[places]
+    own, spans = estimates.take(places), rows.take(places)
     is_full = (own["cause"] == LINK) & (own["confidence"] == HIGH)
     if not is_full.any():
         return

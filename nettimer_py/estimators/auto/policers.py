@@ -126,7 +126,7 @@ def _policed_rates(
     kept_empty = (fits["kept_empty"] > _KEPT_EMPTY) & (fits["events"] >= _MANY_EVENTS)
     kept_empty &= ~may_be_even
     kept_empty &= (never_waited := queued_packets < _SLACK_PACKETS / 2)
-    rates = np.select([singled_out, kept_empty], [fits["rate"], fits["mean_rate"]], np.nan)
+    rates = np.where(singled_out, fits["rate"], np.where(kept_empty, fits["mean_rate"], np.nan))
     could_be = (fits["faster"] > _LEAST_FASTER) & (fits["overrun"] < _MOST_OVERRUN)
     # A shaper with a short queue drops packets as a policer does, and spaces them besides. Where
     # none waited, it was the sender that spaced them.

@@ -8,7 +8,7 @@ from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.auto.choice import Choice
 from nettimer_py.estimators.auto.grades import HIGH_CHANCE, MEDIUM_CHANCE
 from nettimer_py.estimators.auto.measuring import records
-from nettimer_py.estimators.estimate import Estimates
+from nettimer_py.estimators.estimate import Estimates, first_that_holds
 from nettimer_py.flows.samples import RECEIVER
 
 FEW_PAIRS = 20
@@ -36,9 +36,8 @@ def note_doubts(told: Estimates, choice: Choice) -> None:
         notes.STEADY: may_be_faster & is_steady,
         notes.FEW_PAIRS: told["pairs"] < FEW_PAIRS,
     }
-    told["notes"] |= np.select(list(reasons.values()), list(reasons), notes.RIVALS).astype(
-        np.uint64
-    )
+    cases = ((holds, note) for note, holds in reasons.items())
+    told["notes"] |= first_that_holds(*cases, otherwise=notes.RIVALS).astype(np.uint64)
     is_even = known & (facts.FLAT | facts.RAN_DRY | facts.WINDOW_HELD) == facts.FLAT
     is_even &= (told["vantage"] != RECEIVER) & (told["notes"] & notes.UNFILLED != 0)
     told["notes"][is_even] |= notes.OWN_LINK

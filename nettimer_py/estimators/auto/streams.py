@@ -16,7 +16,7 @@ def keep_their_pace(
     batch: Blocks, modes: NDArray[np.void], series: facts.Series, known: facts.Facts
 ) -> facts.Holds:
     """Of chosen candidates, each with its own series."""
-    blocks = batch.blocks[modes["block"]]
+    blocks = batch.blocks.take(modes["block"])
     is_paced = blocks["is_stream"] & (known & facts.SHARED == 0) & ~has_queued(modes, series)
     is_paced &= series["plateau_pace"] < _NEAR_TOTAL * modes["pace"]
     for number in np.flatnonzero(is_paced):

@@ -55,22 +55,22 @@ def judge_blocks(batch: Blocks) -> Verdicts:
     estimates["notes"][own_series["pairs"] >= remarks.FEW_PAIRS] = notes.UNCLEAR
     if len(found.modes):
         choice = choose(found)
-        modes = found.modes[choice.chosen]
-        judged, series = modes["block"], found.series[modes["series"]]
-        told = estimates[judged]
+        modes = found.modes.take(choice.chosen)
+        judged, series = modes["block"], found.series.take(modes["series"])
+        told, blocks = estimates.take(judged), batch.blocks.take(judged)
         _measure(told, modes, series, found.series)
         told["facts"] = choice.known[modes["series"]]
         _state(told, modes, choice)
         _name_side(told, found.modes, choice.chosen)
         told["rival_bps"] = shapers.faster_rivals(found.modes, choice.chosen)
-        _limit_by_facts(told, modes, series, batch.blocks[judged])
+        _limit_by_facts(told, modes, series, blocks)
         remarks.note_doubts(told, choice)
         is_paced = streams.keep_their_pace(batch, modes, series, told["facts"])
         _limit_streams(told, is_paced & (told["chance"] >= MEDIUM_CHANCE))
-        doubt_if_acks_waited(told, modes, series, batch.blocks[judged])
+        doubt_if_acks_waited(told, modes, series, blocks)
         remarks.note_conditions(told, modes, series)
         _find_shapers(told, modes, series, choice, batch, is_paced)
-        estimates[judged] = told
+        estimates.put(judged, told)
     is_shaped = (estimates["notes"] & notes.SHAPED != 0) & (estimates["chance"] >= HIGH_CHANCE)
     estimates["policed_bps"], like_a_policer = policers.find(batch, own_series, is_shaped)
     _limit_by_vantage(estimates, batch.blocks)

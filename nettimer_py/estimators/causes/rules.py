@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.causes import spells
-from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates
+from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, first_that_holds
 from nettimer_py.flows.samples import Blocks, Rows
 
 Holds = NDArray[np.bool_]
@@ -102,7 +102,7 @@ def _cause(
     # An outage lowers a flow's mean rate, though nothing else is on the link.
     is_crowded = is_busy & ~is_dry & ~is_stalled & is_tcp
     is_cut_off = is_crowded & (spell["silent_share"] > _INTERRUPTED)
-    reasons = (
+    return first_that_holds(
         (spell["packets"] < _LEAST_PACKETS, UNKNOWN),
         (spell["alone_share"] > _ALWAYS, SENDER),
         (is_tcp & _in_slow_start(spell, blocks, trips), SLOW_START),
@@ -113,8 +113,8 @@ def _cause(
         (by_loss & is_tcp & blocks["counts_loss"], LOSS),
         (is_free & (is_idle | is_dry | np.isnan(busy) & (spell["lost"] == 0)), SENDER),
         (~is_tcp & is_idle & blocks["counts_loss"] & (spell["lost"] == 0), SENDER),
+        otherwise=UNKNOWN,
     )
-    return np.select([holds for holds, _ in reasons], [cause for _, cause in reasons], UNKNOWN)
 
 
 def _in_slow_start(
@@ -138,11 +138,11 @@ def weigh_against_capacity(parts: Estimates, links: Estimates) -> None:
     is_trusted, is_queued = links["confidence"] >= MEDIUM, causes == OTHER_TRAFFIC
     causes[is_queued & ~((links["chance"] > _LIKELY) & (used < _WELL_UNDER))] = UNKNOWN
     # A pace or a policer's rate that was taken for the capacity must not be called the link.
-    is_doubted = np.isin(causes, (SENDER, POLICER)) & (links["confidence"] < HIGH)
+    is_doubted = ((causes == SENDER) | (causes == POLICER)) & (links["confidence"] < HIGH)
     is_filled = (used > _FILLED) & (is_trusted | is_queued) & ~is_doubted
     causes[(causes == SENDER) & (used > _FILLED)] = UNKNOWN
     is_policed = ~np.isnan(links["policed_bps"])
-    causes[is_policed & np.isin(causes, (UNKNOWN, LOSS, SENDER))] = POLICER
+    causes[is_policed & ((causes == UNKNOWN) | (causes == LOSS) | (causes == SENDER))] = POLICER
     causes[~is_policed & (causes == POLICER)] = UNKNOWN
     causes[is_filled] = LINK
     parts["window_bytes"][causes != RECEIVER] = np.nan
@@ -152,7 +152,7 @@ def conclude(chosen: Estimates, parts: Estimates, rows: Rows) -> None:
     """Give each row the cause that lasted longest, and its parts' median queue and window."""
     owner = np.searchsorted(rows["row"], parts["row"])
     parts = parts.copy()
-    weigh_against_capacity(parts, chosen[owner])
+    weigh_against_capacity(parts, chosen.take(owner))
     trips_ns = np.nan_to_num(rows["round_trip_ns"]) + np.nan_to_num(chosen["queue_ns"])
     least_ns = np.maximum(_LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS * trips_ns)
     unanswered_ns = rows["unanswered_ns"] * (rows["unanswered_ns"] > least_ns)

@@ -81,7 +81,7 @@ def compile_dossier(
     main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
 ) -> Dossier:
-    with rereadable(given) as inputs, digesting(inputs.files) as digests:
+    with rereadable(given) as inputs:
         source = PacketSource(inputs, progress)
         rows, flows, lines = _estimate(source, options)
         worthy = worth_showing(rows["payload_bytes"], flows.estimates)
@@ -93,10 +93,11 @@ def compile_dossier(
             for one in evidence
         ]
         pairs, host_pairs = _main_pairs(rows, flows.estimates)
-        hosts = _look_closer(
-            PacketSource(inputs, progress), options, rows[[*pairs, *places]], collectors
-        )
-        files = describe_inputs(inputs, source.tallies, digests)
+        with digesting(inputs.files) as digests:  # the second pass leaves a core idle
+            hosts = _look_closer(
+                PacketSource(inputs, progress), options, rows[[*pairs, *places]], collectors
+            )
+            files = describe_inputs(inputs, source.tallies, digests)
     return Dossier(flows, hosts, host_pairs, lines, evidence, files, given.selection, options)
 
 
