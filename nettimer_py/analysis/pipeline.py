@@ -103,8 +103,8 @@ class Pipeline:
         self._wait(self.fed - fed)
         found = joined(self._found)
         finished = np.isin(found["row"], rows["row"])
-        self._found, found = [found.compress(~finished)], found.compress(finished)
-        return by_row(rows), by_row(found)
+        self._found, places = [found.compress(~finished)], np.flatnonzero(finished)
+        return by_row(rows), found.take(places[np.argsort(found["row"][places], kind="stable")])
 
 
 def by_row(records: Findings) -> Findings:

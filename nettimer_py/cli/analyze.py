@@ -1,6 +1,7 @@
 """`nettimer analyze`, `timeline`, `samples` and `modes`: the views of a capture."""
 
 import argparse
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -63,18 +64,21 @@ def _run(command: str, arguments: argparse.Namespace) -> None:
     write = output.prepare(arguments, inputs.files)
 
     from nettimer_py.analysis.sources.captures import PacketSource
+    from nettimer_py.analysis.spool import Spool
     from nettimer_py.analysis.views import capacity
     from nettimer_py.report.line_table import LEADING_HOSTS
     from nettimer_py.results.columns import Result
 
     line_hosts = LEADING_HOSTS * (output.form_of(arguments) == "table" and options.method == "auto")
+    spool = Spool()
     views: dict[str, Callable[[PacketSource, Options], Result]] = {
-        "analyze": lambda source, options: capacity.flows(source, options, line_hosts),
+        "analyze": lambda source, options: capacity.flows(source, options, line_hosts, spool),
         "timeline": lambda source, options: capacity.timeline(source, options, arguments.step),
         "samples": capacity.samples,
         "modes": capacity.modes,
     }
-    with messages.working(inputs.files) as progress:
-        result = views[command](PacketSource(inputs, progress), options)
-    messages.warn(result.capture["warnings"])
-    write(result)
+    with contextlib.closing(spool):
+        with messages.working(inputs.files) as progress:
+            result = views[command](PacketSource(inputs, progress), options)
+        messages.warn(result.capture["warnings"])
+        write(result)

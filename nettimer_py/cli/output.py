@@ -52,9 +52,9 @@ def prepare(
             return
         with replacing(path) as draft:
             if form == "parquet":
-                from nettimer_py.report.frame import to_frame
+                from nettimer_py.report.frame import write_parquet
 
-                to_frame(result).to_parquet(draft, index=False)
+                write_parquet(result, draft)
             else:
                 with open(draft, "w", encoding="utf-8", newline="") as file:
                     _write_text(result, form, file, arguments.all)

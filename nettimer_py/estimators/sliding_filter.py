@@ -21,7 +21,9 @@ LINE_TOLERANCE = 2e-4
 # The paper gives no interval. These quantiles of the received rates, stretched to hold the
 # estimate's own kernel, hold the truth about 9 times in 10 on the lab's paths.
 _RANGE = (0.25, 0.98)
-_PAIR = np.dtype([("x", "f8"), ("log_x", "f8"), ("p", "f8"), ("place", "i8")])
+_PAIR = np.dtype([("x", "f8"), ("log_x", "f8"), ("p", "f8"), ("place", "u4"), ("rank", "u4")])
+_FEW = 64  # pairs, which are sorted by insertion alone
+_RANKS_AN_E_FOLD, _LEAST_LOG = 1 << 26, -16  # so that any rate's rank fits 32 bits
 Pairs = NDArray[np.void]
 
 
@@ -30,7 +32,7 @@ def judge_windows(
 ) -> None:
     """`settings` holds the kernel's width, and the weights of d, p and r."""
     longest = int((batch.blocks["stop"] - batch.blocks["start"]).max(initial=0))
-    scratch = np.empty((3, longest), _PAIR), np.empty((2, longest + 1))
+    scratch = np.empty((3, longest), _PAIR), np.empty((2, longest + 1)), np.empty(256, "u4")
     _judge_windows(batch.blocks, batch.samples, settings, min(window, 1 << 62), *scratch, estimates)
 
 
@@ -42,6 +44,7 @@ def _judge_windows(
     window: int,
     lists: Pairs,
     sums: NDArray[np.float64],
+    tallies: NDArray[np.uint32],
     estimates: Estimates,
 ) -> None:
     held, fresh, spare = lists[0], lists[1], lists[2]
@@ -62,7 +65,7 @@ def _judge_windows(
             held[kept] = held[place]
             kept += held[place].place >= first
         added = _read(samples, stop, block.stop, block.vantage, fresh)
-        _sort(fresh[:added], spare)
+        _sort(fresh[:added], spare, tallies)
         _merge(held[:kept], fresh[:added], spare)
         held, spare = spare, held
         count, start, stop = kept + added, first, block.stop
@@ -89,19 +92,34 @@ def _read(samples: Samples, start: int, stop: int, vantage: int, pairs: Pairs) -
             if sample.sent_gap_ns < 0 or not x > sent * (1 + LINE_TOLERANCE):
                 pair, count = pairs[count], count + 1
                 pair.x, pair.log_x, pair.place = x, math.log(x), place
+                pair.rank = int((pair.log_x - _LEAST_LOG) * _RANKS_AN_E_FOLD)
                 pair.p = 1 - pair.log_x / math.log(sent) if sent > 1 else 0.0
     return count
 
 
 @helper
-def _sort(pairs: Pairs, spare: Pairs) -> None:
-    """A merge sort, to and fro."""
-    source, target, run = pairs, spare[: len(pairs)], 1
-    for _ in range(2 * ((int(math.log2(max(len(pairs) - 1, 1))) + 2) // 2)):
-        for start in range(0, len(pairs), 2 * run):
-            middle = start + run
-            _merge(source[start:middle], source[middle : middle + run], target[start:])
-        source, target, run = target, source, 2 * run
+def _sort(pairs: Pairs, spare: Pairs, tallies: NDArray[np.uint32]) -> None:
+    """Equals keep their order. Many pairs are first dealt out by each byte of their `rank`."""
+    source, target = pairs, spare
+    for shift in range(0, 32 if len(pairs) > _FEW else 0, 8):
+        for digit in range(len(tallies)):
+            tallies[digit] = 0
+        for place in range(len(pairs)):
+            tallies[source[place].rank >> shift & 0xFF] += 1
+        start = 0
+        for digit in range(len(tallies)):
+            tallies[digit], start = start, start + tallies[digit]
+        for place in range(len(pairs)):
+            digit = source[place].rank >> shift & 0xFF
+            target[tallies[digit]] = source[place]
+            tallies[digit] += 1
+        source, target = target, source
+    for place in range(1, len(pairs)):
+        if pairs[place].x < pairs[place - 1].x:
+            spare[0] = pairs[place]
+            while place and spare[0].x < pairs[place - 1].x:
+                pairs[place], place = pairs[place - 1], place - 1
+            pairs[place] = spare[0]
 
 
 @inlined

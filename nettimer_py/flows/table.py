@@ -19,6 +19,7 @@ from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samp
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
+from nettimer_py.runtime.memory import give_back_memory
 
 LOG_SAMPLES = 576 * 1024  # 47 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
@@ -100,10 +101,12 @@ class FlowTable:
     def close(self) -> Iterator[Blocks | Rows]:
         """Finish for good. The stores are let go as early as can be, to make room for results."""
         leaving = self._touched()["in_use"].copy()
-        yield from self._drain(leaving)
-        del self._log, self._pool
+        del self._pool
+        batches = self._cut(self._leaving_samples(leaving))
+        give_back_memory()
         rows = self._rows(np.flatnonzero(leaving))
-        del self._entries, self._directions
+        del self._entries, self._directions, self._log
+        yield from batches
         yield rows
 
     def expire(self, idle_ns: int, silent_ns: int = 0) -> Iterator[Blocks | Rows]:
@@ -149,12 +152,12 @@ class FlowTable:
         return entries["in_use"] & (entries["replaced"] | (entries["closed"] & quiet))
 
     def _least_needed(self) -> NDArray[np.bool_]:
-        """A quarter of the table or more: what has ended, then the smallest and longest idle.
+        """A sixth of the table or more: what has ended, then the smallest and longest idle.
 
         Size comes first, so that a flood of one-packet flows cannot push out a transfer.
         """
         entries, leaving = self._touched(), self._ended()
-        short = max(len(entries) // 4, 2) - np.count_nonzero(leaving)
+        short = max(len(entries) // 6, 2) - np.count_nonzero(leaving)
         if short > 0:
             others = np.flatnonzero(entries["in_use"] & ~leaving)
             seen = self._directions["packets"]
@@ -210,7 +213,18 @@ class FlowTable:
 
     def _drain(self, leaving: NDArray[np.bool_], make_room: bool = False) -> Iterator[Blocks]:
         """Hand on every whole block, and all samples of the entries that are leaving."""
-        samples, order, counts = self._logged()
+        take = self._leaving_samples(leaving, make_room)
+        yield from self._cut(take)
+        self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(
+            self._logged()[0], self._owners, take
+        )
+        self._sorted = None
+
+    def _leaving_samples(
+        self, leaving: NDArray[np.bool_], make_room: bool = False
+    ) -> NDArray[np.int64]:
+        """How many of each direction's."""
+        samples, _, counts = self._logged()
         take = np.where(np.repeat(leaving | self._ended(), 2), counts, log.whole_blocks(counts))
         excess = len(samples) - take.sum() - len(self._log) // 2
         if make_room and excess > 0:  # the flows idle longest have most likely ended
@@ -219,15 +233,16 @@ class FlowTable:
             freed = np.cumsum((counts - take)[waiting])
             flushed = waiting[: np.searchsorted(freed, excess) + 1]
             take[flushed] = counts[flushed]
+        return take
+
+    def _cut(self, take: NDArray[np.int64]) -> Iterator[Blocks]:
+        """Of the table, the blocks then need only the log."""
+        samples, order, counts = self._logged()
         chosen = np.flatnonzero(take)
         self._unpair_gappy_datagrams(samples, chosen)
         skip = np.zeros_like(chosen)
         templates = describe.blocks(self._entries, self._directions, chosen)
-        yield from log.cut(samples, order, counts, chosen, skip, take[chosen], templates)
-        self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(
-            samples, self._owners, take
-        )
-        self._sorted = None
+        return log.cut(samples, order, counts, chosen, skip, take[chosen], templates)
 
     def _unpair_gappy_datagrams(self, samples: NDArray[np.void], chosen: NDArray[np.int64]) -> None:
         flows = self._directions

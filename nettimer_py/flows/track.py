@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import prefetch, signed
+from nettimer_py.capture.fields import prefetch, signed, truth
 from nettimer_py.capture.packets import (
     ACK,
     AFTER_BREAK,
@@ -80,10 +80,10 @@ def track(
         stores = index, entries, directions, blank, free, counters
         hashed = guesses[taken & (RING - 1)].hash
         # The direction of its connection, and of the row that shows it.
-        own = shown = _direction_of(packet, np.bool_(False), hashed, *stores)
+        own = shown = _direction_of(packet, truth(False), hashed, *stores)
         if counters.by_hosts:
-            hashed = hash_of(packet, np.bool_(True), counters)
-            shown = _direction_of(packet, np.bool_(True), hashed, *stores)
+            hashed = hash_of(packet, truth(True), counters)
+            shown = _direction_of(packet, truth(True), hashed, *stores)
 
         row, number = directions[shown], 2 * entries[own >> 1].serial + (own & 1)
         _count(row, packet)

@@ -1,6 +1,7 @@
 """Flows as a table for people: the lines that were found, then the flows that matter."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -28,35 +29,44 @@ _LEAST_BOUND_BPS = 5000
 def flows(result: Result, width: int, every: bool = False) -> list[str]:
     if not len(result):
         return [_no_flows(result.capture)]
-    columns: dict[str, Any] = result.columns
-    told = ~np.isnan(columns["low_bps"])
-    shown = np.arange(len(result)) if every else np.flatnonzero(matter(columns))
-    shown = shown[np.argsort(-columns["payload_bytes"][shown], kind="stable")]
-    shown = shown if every else shown[:_MOST_FLOWS]
+    pages: Callable[[], Iterator[dict[str, Any]]] = result.pages
+    largest_bytes = max(map(_largest_bytes, pages()))
+    most, shown, told, untold = None if every else _MOST_FLOWS, [], 0, Counter[str]()
+    for columns in pages():
+        sizes, is_told = columns["payload_bytes"], ~np.isnan(columns["low_bps"])
+        places = np.flatnonzero(matter(columns, largest_bytes) | every)
+        shown += rows_of(columns, places[np.argsort(-sizes[places], kind="stable")][:most])
+        told += int(is_told.sum())
+        untold.update(columns["notes"][~is_told].tolist())
+    shown = sorted(shown, key=lambda row: -row["payload_bytes"])[:most]
     leading = line_table.worth_leading(rows_of(result.lines)) if result.lines else []
-    parts = [
-        line_table.line_lines(leading, width),
-        flow_lines(rows_of(columns, shown), width, every),
-    ]
+    parts = [line_table.line_lines(leading, width), flow_lines(shown, width, every)]
     counts = []
-    if not every and (lesser := int(told.sum()) - len(shown)):
+    if not every and (lesser := told - len(shown)):
         counts.append(f"Not listed: {_counted(lesser, 'flow')} with little data or a tiny bound.")
-    if not every and not told.all():
-        counts.append(_untold(columns["notes"][~told].tolist(), bool(told.any())))
+    if not every and untold:
+        counts.append(_untold(untold, told > 0))
     parts.append([*counts[:-1], f"{counts[-1]} --all lists every flow."] if counts else [])
     return [line for part in parts if part for line in ("", *part)][1:]
 
 
-def matter(columns: dict[str, Any]) -> NDArray[np.bool_]:
-    """Not chatter beside a transfer, nor a broadcast, nor a bound of a few bits a second."""
+def matter(columns: dict[str, Any], largest_bytes: int | None = None) -> NDArray[np.bool_]:
+    """Not chatter beside the largest transfer, which may be on another page."""
     sizes, is_trusted = columns["payload_bytes"], columns["confidence"].codes >= MEDIUM
+    shares = np.where(is_trusted, _LEAST_SURE_SHARE, _LEAST_SHARE)
+    least_bytes = shares * (largest_bytes or _largest_bytes(columns))
+    return _says_much(columns) & ((sizes >= least_bytes) | (is_trusted & (sizes == 0)))
+
+
+def _largest_bytes(columns: dict[str, Any]) -> int:
+    return int(columns["payload_bytes"][_says_much(columns)].max(initial=0))
+
+
+def _says_much(columns: dict[str, Any]) -> NDArray[np.bool_]:
+    """Not a broadcast, nor a bound of a few bits a second."""
     says_much = ~np.isnan(columns["capacity_bps"]) | (columns["low_bps"] >= _LEAST_BOUND_BPS)
     to_many = np.array(["broadcast" in flags for flags in columns["flags"].texts], bool)
-    says_much &= ~to_many[columns["flags"].codes]
-    least_bytes = np.where(is_trusted, _LEAST_SURE_SHARE, _LEAST_SHARE) * sizes[says_much].max(
-        initial=0
-    )
-    return says_much & ((sizes >= least_bytes) | (is_trusted & (sizes == 0)))
+    return np.asarray(says_much & ~to_many[columns["flags"].codes])
 
 
 def flow_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
@@ -92,11 +102,13 @@ def _no_flows(capture: dict[str, Any]) -> str:
     return f"No TCP or UDP flow is left of {read}. Skipped: {skipped}."
 
 
-def _untold(notes: list[str], any_shown: bool) -> str:
-    reasons = Counter(note.split(";")[0].split(":")[0] if any_shown else note for note in notes)
+def _untold(notes: Counter[str], any_shown: bool) -> str:
+    reasons = Counter[str]()
+    for note, flows in notes.items():
+        reasons[note.split(";")[0].split(":")[0] if any_shown else note] += flows
     listed = ", ".join(f"{n} {why}" for why, n in reasons.most_common(_REASONS_SHOWN))
     more = ", ..." if len(reasons) > _REASONS_SHOWN else ""
-    count = _counted(len(notes), "more flow" if any_shown else "flow")
+    count = _counted(notes.total(), "more flow" if any_shown else "flow")
     return f"No estimate for {count} ({listed}{more})."
 
 

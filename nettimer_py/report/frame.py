@@ -1,5 +1,8 @@
 """Results as pandas DataFrames."""
 
+import io
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,18 @@ def to_frame(result: Result) -> pd.DataFrame:
     frame = pd.DataFrame({name: _values(column) for name, column in result.columns.items()})
     frame.attrs["capture"] = result.capture
     return frame
+
+
+def write_parquet(result: Result, path: Path) -> None:
+    """A page at a time, with the schema and the attributes that pandas would store."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    schema = pq.read_schema(io.BytesIO(to_frame(result).to_parquet(index=False)))
+    with pq.ParquetWriter(path, schema) as writer:
+        for columns in result.pages():
+            frame = to_frame(replace(result, columns=columns))
+            writer.write_table(pa.Table.from_pandas(frame, schema, preserve_index=False))
 
 
 def _values(column: Column) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from nettimer_py.report.joining import NUMBER, PADDED, Part, join_rows
-from nettimer_py.results.columns import Column, Columns, Labels, Result
+from nettimer_py.results.columns import Column, Labels, Result
 
 _ROWS_AT_ONCE = 8192
 _FEW_TEXTS = 32  # are quoted sooner than the used ones are found
@@ -41,32 +41,34 @@ _JSON = _Syntax(json.dumps, "null", "null", '"', '"{}"')
 def write_csv(result: Result, file: TextIO) -> None:
     file.write(",".join(result.columns) + "\n")
     leads = ["", *[","] * (len(result.columns) - 1)]
-    file.writelines(_slices(result.columns, _CSV, leads, "\n"))
+    file.writelines(_slices(result, _CSV, leads, "\n"))
 
 
 def write_jsonl(result: Result, file: TextIO) -> None:
-    file.writelines(_objects(result.columns, "", "\n"))
+    file.writelines(_objects(result, "", "\n"))
 
 
 def write_json(result: Result, file: TextIO) -> None:
     file.write(f'{{"{result.name}": [')
-    for number, objects in enumerate(_objects(result.columns, ",\n", "")):
+    for number, objects in enumerate(_objects(result, ",\n", "")):
         file.write(objects if number else objects[1:])
     file.write(f'\n], "capture": {json.dumps(result.capture)}}}\n')
 
 
-def _objects(columns: Columns, before: str, after: str) -> Iterator[str]:
-    leads = [f'{", " if place else before + "{"}"{name}": ' for place, name in enumerate(columns)]
-    return _slices(columns, _JSON, leads, "}" + after)
+def _objects(result: Result, before: str, after: str) -> Iterator[str]:
+    names = result.columns
+    leads = [f'{", " if place else before + "{"}"{name}": ' for place, name in enumerate(names)]
+    return _slices(result, _JSON, leads, "}" + after)
 
 
-def _slices(columns: Columns, syntax: _Syntax, leads: list[str], ending: str) -> Iterator[str]:
+def _slices(result: Result, syntax: _Syntax, leads: list[str], ending: str) -> Iterator[str]:
     """Each column's field follows its lead."""
-    for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
-        parts: list[Part | str] = []
-        for lead, column in zip(leads, columns.values(), strict=True):
-            parts += [lead, *_parts(column[start : start + _ROWS_AT_ONCE], syntax)]
-        yield join_rows([*parts, ending])
+    for columns in result.pages():
+        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+            parts: list[Part | str] = []
+            for lead, column in zip(leads, columns.values(), strict=True):
+                parts += [lead, *_parts(column[start : start + _ROWS_AT_ONCE], syntax)]
+            yield join_rows([*parts, ending])
 
 
 def _parts(column: Column, syntax: _Syntax) -> list[Part]:

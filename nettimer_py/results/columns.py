@@ -1,7 +1,7 @@
 """Results as named columns: the one form that DataFrames and every output format are made from."""
 
 import socket
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -42,6 +42,11 @@ class Result:
     columns: Columns
     capture: dict[str, Any]
     lines: Columns | None = None  # of the hosts with most data, where they were asked for
+    more: Callable[[], Iterable[Columns]] = tuple  # the rows after these, where they come in pages
+
+    def pages(self) -> Iterator[Columns]:
+        yield self.columns
+        yield from self.more()
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))

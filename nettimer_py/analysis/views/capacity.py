@@ -1,9 +1,8 @@
 """The views of a capture: an estimate for each flow or window, every pair, and the rival modes."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise, starmap
+from itertools import islice, pairwise, starmap
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
 from nettimer_py.analysis.pipeline import Findings, Finished, Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.analysis.spool import Spool, gather
 from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.errors import OptionError
 from nettimer_py.estimators import nettimer, notes
@@ -48,17 +48,28 @@ _EVIDENCE = {
 _PAIR = np.dtype([("row", "i8"), ("sample", SAMPLE), ("vantage", "u1")], align=True)
 
 
-def flows(source: PacketSource, options: Options, line_hosts: int = 0) -> Result:
-    """With `line_hosts`, also the lines of so many hosts."""
+def flows(
+    source: PacketSource, options: Options, line_hosts: int = 0, spool: Spool | None = None
+) -> Result:
+    """With `line_hosts`, also the lines of so many hosts. With a `spool`, the rows come in pages,
+    which can be read until it is closed."""
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
-    finished = ((rows, conclude(estimator, rows, found)) for rows, found in pipeline.run(source))
-    if not line_hosts:
-        return layout.result("flows", layout.flows(*gather(finished)))
-    survey = LineSurvey(pipeline, source.selection)
-    result = layout.result("flows", layout.flows(*gather(starmap(survey.taking, finished))))
-    return replace(result, lines=columns_of(survey.lines(line_hosts)))
+    survey = LineSurvey(pipeline, source.selection) if line_hosts else None
+
+    def concluded(rows: Rows, found: Findings) -> Finished:
+        estimates = conclude(estimator, rows, found)
+        return survey.taking(rows, estimates) if survey else (rows, estimates)
+
+    finished = starmap(concluded, pipeline.run(source))
+    if spool:
+        spool.fill(finished)
+        result = layout.result("flows", layout.flows(*next(spool.pages())))
+        result = replace(result, more=lambda: starmap(layout.flows, islice(spool.pages(), 1, None)))
+    else:
+        result = layout.result("flows", layout.flows(*gather(finished)))
+    return replace(result, lines=columns_of(survey.lines(line_hosts))) if survey else result
 
 
 def timeline(source: PacketSource, options: Options, step: int | None = None) -> Result:
@@ -163,24 +174,3 @@ def _pairs(batch: Blocks) -> Findings:
         part["row"], part["sample"], part["vantage"] = block["row"], own, block["vantage"]
         parts.append(part)
     return np.concatenate(parts)
-
-
-def gather(finished: Iterable[Finished]) -> Finished:
-    """All rows and findings, in the order in which their flows began."""
-    parts = list(finished)
-    if len(parts) == 1:
-        return parts[0]
-    rows, found = map(list, zip(*parts, strict=True))
-    parts.clear()
-    return _in_order(rows), _in_order(found)
-
-
-def _in_order(parts: list[Findings]) -> Findings:
-    """Empties `parts` as it goes, so that the records are never held twice."""
-    places = np.argsort(np.argsort(np.concatenate([part["row"] for part in parts]), kind="stable"))
-    whole, stop = np.empty(len(places), parts[0].dtype), len(places)
-    while parts:
-        part = parts.pop()
-        whole.put(places[stop - len(part) : stop], part)
-        stop -= len(part)
-    return whole

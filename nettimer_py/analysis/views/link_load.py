@@ -8,7 +8,7 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
-from nettimer_py.analysis.views.capacity import gather
+from nettimer_py.analysis.spool import gather
 from nettimer_py.capture.packets import TCP, joined
 from nettimer_py.estimators import notes, probes
 from nettimer_py.estimators.estimate import CONFIDENCES, ESTIMATE, MEDIUM, Estimates

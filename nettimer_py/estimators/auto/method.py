@@ -1,5 +1,7 @@
 """The estimator: judge each block, split those whose rate changes, and join a row's blocks."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,6 +26,7 @@ from nettimer_py.flows.samples import SENDER, Blocks, Rows
 _AGREE = 0.07  # blocks within this of each other have found the same link
 _MOST_ODDS = 200.0  # one block's vote; none is surer than that
 _GUESS_WEIGHT = 0.1
+_SUREST = 0.8  # the quantile of the agreeing blocks' chances that the flow gets
 _UNCONFIRMED_SHARE = 0.25  # of a flow's pairs, after the last block that found its rate
 _POLICED_SHARE = 0.25  # of a flow's blocks with loss
 
@@ -138,7 +141,7 @@ def _vote(parts: Estimates, sustained_bps: float, began_ns: int) -> np.void:
     first, last = first[winner], last[winner]
     middle = np.searchsorted(sums, sums[first] + votes[winner] / 2) - 1
     estimate, agreeing = told[[middle]][0], told[first:last]
-    surest = np.quantile(agreeing["chance"], 0.8, method="higher")
+    surest = np.sort(agreeing["chance"])[math.ceil(_SUREST * (len(agreeing) - 1))]
     estimate["chance"] = min(surest, votes[winner] / sums[-1])
     if estimate["chance"] >= HIGH_CHANCE:
         estimate["notes"] &= ~DOUBTS

@@ -33,6 +33,8 @@ _STILL_GROWING = 1.3
 _LONG_QUEUE = 0.11  # of the round trip
 _LIKELY = 0.5
 _ALWAYS = 0.95
+_OF_PARTS = ["start_ns", "end_ns", "notes", "total_bps", "queue_ns", "window_bytes", "cause"]
+_OF_LINKS = ["capacity_bps", "policed_bps", "chance", "confidence"]
 
 
 def diagnose(
@@ -151,8 +153,8 @@ def weigh_against_capacity(parts: Estimates, links: Estimates) -> None:
 def conclude(chosen: Estimates, parts: Estimates, rows: Rows) -> None:
     """Give each row the cause that lasted longest, and its parts' median queue and window."""
     owner = np.searchsorted(rows["row"], parts["row"])
-    parts = parts.copy()
-    weigh_against_capacity(parts, chosen.take(owner))
+    parts = _copy_of(parts, _OF_PARTS)
+    weigh_against_capacity(parts, _copy_of(chosen, _OF_LINKS).take(owner))
     trips_ns = np.nan_to_num(rows["round_trip_ns"]) + np.nan_to_num(chosen["queue_ns"])
     least_ns = np.maximum(_LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS * trips_ns)
     unanswered_ns = rows["unanswered_ns"] * (rows["unanswered_ns"] > least_ns)
@@ -163,6 +165,11 @@ def conclude(chosen: Estimates, parts: Estimates, rows: Rows) -> None:
     parts["window_bytes"][cause[owner] != RECEIVER] = np.nan
     for name in ("queue_ns", "window_bytes", "total_bps"):
         chosen[name][judged] = _medians(parts[name], owner)
+
+
+def _copy_of(estimates: Estimates, names: list[str]) -> Estimates:
+    """Only these fields, as a flood has very many rows."""
+    return estimates[names].astype([(name, estimates.dtype[name]) for name in names])
 
 
 def _longest_causes(

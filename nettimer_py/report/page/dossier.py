@@ -16,8 +16,8 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.analysis.spool import gather
 from nettimer_py.analysis.views.access import LineSurvey
-from nettimer_py.analysis.views.capacity import gather
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import AFTER_BREAK, Packets, Record
 from nettimer_py.estimators import nettimer, notes

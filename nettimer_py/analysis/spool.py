@@ -1,0 +1,113 @@
+"""Put finished rows in the order in which their flows began: in memory, or through a file."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.analysis.pipeline import Findings, Finished
+
+MOST_HELD_ROWS = 1 << 15  # 10 MB. A page has the rows of as many numbers.
+
+
+def gather(finished: Iterable[Finished]) -> Finished:
+    """All rows and findings."""
+    parts = list(finished)
+    if len(parts) == 1:
+        return parts[0]
+    rows, found = map(list, zip(*parts, strict=True))
+    parts.clear()
+    return _in_order(rows), _in_order(found)
+
+
+def _in_order(parts: list[Findings]) -> Findings:
+    """Empties `parts` as it goes, so that the records are never held twice."""
+    places = np.argsort(np.argsort(np.concatenate([part["row"] for part in parts]), kind="stable"))
+    whole, stop = np.empty(len(places), parts[0].dtype), len(places)
+    while parts:
+        part = parts.pop()
+        whole.put(places[stop - len(part) : stop], part)
+        stop -= len(part)
+    return whole
+
+
+class _Stored(NamedTuple):
+    """Records in the file."""
+
+    file: IO[bytes]
+    offset: int
+    dtype: np.dtype[np.void]
+
+    def read(self, start: int, stop: int) -> Findings:
+        self.file.seek(self.offset + start * self.dtype.itemsize)
+        return np.frombuffer(self.file.read((stop - start) * self.dtype.itemsize), self.dtype)
+
+
+class _Run(NamedTuple):
+    """Rows in order and their findings, one for each; and where each page's begin among them."""
+
+    records: tuple[Findings | _Stored, ...]
+    edges: NDArray[np.intp]
+
+
+class Spool:
+    """For rows that have one finding each. Where no file can be written, they stay in memory."""
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+        self._runs: list[_Run] = []
+        self._held: list[Finished] = []
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def fill(self, finished: Iterable[Finished]) -> None:
+        count = 0
+        for part in finished:
+            self._held.append(part)
+            count += len(part[0])
+            del part
+            if count > MOST_HELD_ROWS:
+                self._end_run()
+                count = 0
+        if self._runs and self._held:
+            self._end_run()
+        elif self._held:
+            self._held = [gather(self._held)]
+
+    def pages(self) -> Iterator[Finished]:
+        """At least one. It may be asked again."""
+        yield from self._held
+        for page in range(max((len(run.edges) - 1 for run in self._runs), default=0)):
+            spans = ((run.records, run.edges[page : page + 2].tolist()) for run in self._runs)
+            parts = [
+                (_read(rows, *span), _read(found, *span))
+                for (rows, found), span in spans
+                if span[0:1] != span[-1:]
+            ]
+            if parts:
+                yield gather(parts)
+
+    def _end_run(self) -> None:
+        rows, found = gather(self._held)
+        self._held = []
+        pages = int(rows["row"].max(initial=0)) // MOST_HELD_ROWS + 1
+        edges = np.searchsorted(rows["row"], np.arange(pages + 1) * MOST_HELD_ROWS)
+        self._runs.append(_Run((self._store(rows), self._store(found)), edges))
+
+    def _store(self, records: Findings) -> Findings | _Stored:
+        try:
+            self._file = self._file or tempfile.TemporaryFile(prefix="nettimer-", buffering=0)
+            offset, left = self._file.seek(0, 2), records.view(np.uint8).data
+            while left:
+                left = left[self._file.write(left) :]
+        except OSError:
+            return records
+        return _Stored(self._file, offset, records.dtype)
+
+
+def _read(records: Findings | _Stored, start: int, stop: int) -> Findings:
+    return records.read(start, stop) if isinstance(records, _Stored) else records[start:stop]
