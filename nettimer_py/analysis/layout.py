@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.analysis.pipeline import Findings, Pipeline
+from nettimer_py.analysis.bundles import Findings
+from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.causes.rules import CAUSES

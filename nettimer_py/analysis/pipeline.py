@@ -1,15 +1,13 @@
 """Packets in, finished rows with their estimates out. A file and a live interface take this way."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
-from functools import partial
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from nettimer_py.analysis.bundles import Bundle, Bundler, Findings, Judge
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.flows import vantage
 from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
@@ -18,29 +16,33 @@ from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
 from nettimer_py.runtime.workers import WORKERS, Workers
 
-Findings = NDArray[np.void]  # any records with a `row` field
 Finished = tuple[Rows, Findings]
 
-_MOST_QUEUED = 1 + 2 * WORKERS  # batches of blocks, which are judged while the log refills
+_MOST_QUEUED = 1 + 2 * WORKERS  # bundles of blocks, which are judged while the log refills
 
 
 class Pipeline:
-    """Runs `judge` on every block, and hands each row out with all that was found for it."""
+    """Runs `judge` on every block, and hands each row out with all that was found for it.
+
+    `may_wait` is a `Bundler`'s.
+    """
 
     def __init__(
         self,
         options: Options,
-        judge: Callable[[Blocks], Findings],
+        judge: Judge,
         findings: np.dtype[np.void],
         windows: Windows | None = None,
+        may_wait: bool = False,
     ) -> None:
         self.table = FlowTable(by_hosts=options.group_by == "hosts", max_flows=options.max_flows)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
-        self._judge, self._windows = judge, windows
-        self.fed = 0  # batches of blocks so far
+        self._windows, self._may_wait = windows, may_wait
+        self.fed = 0  # bundles of blocks so far
         self._found = [np.empty(0, findings)]
-        self._running: deque[Future[Findings]] = deque()
+        self._running: deque[Bundle] = deque()
         self._workers: Workers[Findings] = Workers(WORKERS, "nettimer-estimator")
+        self._bundler = self.bundler(judge)
 
     def run(self, batches: Iterable[Packets]) -> Iterator[Finished]:
         try:
@@ -65,21 +67,20 @@ class Pipeline:
                 yield self.finish(output, self.fed)
 
     def feed(self, batch: Blocks) -> None:
-        self._running.append(self.begin(self._judge, self.ready(batch)))
-        self.fed += 1
-        self._wait(_MOST_QUEUED)
+        bundle = self._bundler.add(self.ready(batch))
+        if not self._running or bundle is not self._running[-1]:
+            self._running.append(bundle)
+            self.fed += 1
+            self._wait(_MOST_QUEUED)
 
-    def begin(self, judge: Callable[[Blocks], Findings], batch: Blocks) -> "Future[Findings]":
-        """Other work for the same threads."""
-        return self._workers.begin(partial(judge, batch))
-
-    def result(self, begun: "Future[Findings]") -> Findings:
-        return self._workers.result(begun)
+    def bundler(self, judge: Judge) -> Bundler:
+        """For any work on this pipeline's threads."""
+        return Bundler(judge, self._workers, self._may_wait)
 
     def has_judged(self, fed: int) -> bool:
-        """Whether the first so many batches are done."""
+        """Whether the first so many bundles are done."""
         earlier = max(len(self._running) - (self.fed - fed), 0)
-        return all(future.done() for future in islice(self._running, earlier))
+        return all(bundle.is_done() for bundle in islice(self._running, earlier))
 
     def ready(self, batch: Blocks, windows: Windows | None = None) -> Blocks:
         """The blocks as an estimator takes them: with their vantage, and cut to windows."""
@@ -96,10 +97,10 @@ class Pipeline:
 
     def _wait(self, most_running: int) -> None:
         while len(self._running) > most_running:
-            self._found.append(self.result(self._running.popleft()))
+            self._found.append(self._running.popleft().result())
 
     def finish(self, rows: Rows, fed: int) -> Finished:
-        """The rows with their findings. Their blocks were all among the first `fed` batches."""
+        """The rows with their findings. Their blocks were all among the first `fed` bundles."""
         self._wait(self.fed - fed)
         found = joined(self._found)
         finished = np.isin(found["row"], rows["row"])

@@ -7,7 +7,8 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.analysis.pipeline import Findings, Finished
+from nettimer_py.analysis.bundles import Findings
+from nettimer_py.analysis.pipeline import Finished
 
 MOST_HELD_ROWS = 1 << 15  # 10 MB. A page has the rows of as many numbers.
 

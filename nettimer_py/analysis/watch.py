@@ -5,13 +5,13 @@ import contextlib
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nettimer_py.analysis.bundles import Bundle
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Finished, Pipeline, by_row
@@ -21,6 +21,7 @@ from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
+from nettimer_py.errors import CaptureError
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates
 from nettimer_py.flows.log import BLOCK_SAMPLES
@@ -37,16 +38,25 @@ _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
 _MOST_INTERVALS = 4  # that are judged while later packets are taken
+_MOST_INTERVALS_OF_A_FILE = 8  # whose small batches wait for each other
+_ROWS_TOGETHER = 4096
 _TRIM_S = 0.9
 
 
 class _Interval(NamedTuple):
     now_ns: int
     rows: Rows  # that were active
-    judged: "list[Future[Estimates]]"
+    judged: list[tuple[Bundle, slice]]  # and which of its estimates are this interval's
     samples: int  # that those hold until they are done
     ended: list[Rows]
-    fed: int  # batches in the pipeline up to its end
+    fed: int  # bundles in the pipeline up to its end
+
+
+class _Update(NamedTuple):
+    rows: Rows
+    estimates: Estimates
+    now_ns: int
+    final: bool
 
 
 class Watch:
@@ -61,10 +71,14 @@ class Watch:
         self._window = window = options.window or TIMELINE_WINDOW
         self._intervals: deque[_Interval] = deque()  # whose results are still to come
         self._is_endless = bool(plan.tap) or any(map(is_pipe, plan.inputs.files))
+        self._failure: CaptureError | None = None
         self._trimmed_s = 0.0
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
-        self._pipeline = Pipeline(options, self._whole.judge, ESTIMATE, last_window(options))
+        self._pipeline = Pipeline(
+            options, self._whole.judge, ESTIMATE, last_window(options), not self._is_endless
+        )
+        self._peeks = self._pipeline.bundler(self._judge_recent)
         self._now_ns = self._forgot_ns = 0  # the latest packet's time
         self._survey = LineSurvey(self._pipeline, plan.inputs.selection) if by_line else None
 
@@ -73,8 +87,25 @@ class Watch:
         assert self._survey
         return line_rows(self._survey.lines(most_hosts))
 
-    def updates(self) -> Iterator[Result]:
-        """Results at each interval, also empty ones. A fault is raised after the last rows."""
+    def updates(self, together: bool = False) -> Iterator[Result]:
+        """Results at each interval, also empty ones. A fault is raised after the last rows.
+
+        With `together`, a file's come many intervals at once, in the same order.
+        """
+        least_rows = _ROWS_TOGETHER if together and not self._is_endless else 0
+        held: list[_Update] = []
+        with contextlib.closing(self._updates()) as updates:
+            for update in updates:
+                held.append(update)
+                if len(held) >= least_rows or sum(len(one.rows) for one in held) >= least_rows:
+                    yield self._result(held)
+                    held = []
+        if held:
+            yield self._result(held)
+        if self._failure:
+            raise self._failure
+
+    def _updates(self) -> Generator[_Update, None, None]:
         with contextlib.ExitStack() as stack:
             stack.callback(self._pipeline.close)
             if self._is_endless:
@@ -92,8 +123,7 @@ class Watch:
             yield from self._hand_out_all()
             if source.failure is None or source.tallies[0].packets:
                 yield from self._last_rows(self._pipeline.take(self._pipeline.table.finish()))
-        if source.failure:
-            raise source.failure
+        self._failure = source.failure
 
     def _open(self, stack: contextlib.ExitStack) -> LiveSource:
         plan = self._plan
@@ -111,7 +141,7 @@ class Watch:
             stack.callback(saved.close)
         return InterfaceSource(interface, plan.inputs, self.stop, saved.add if saved else None)
 
-    def _follow(self, batches: Iterable[Packets]) -> Iterator[Result]:
+    def _follow(self, batches: Iterable[Packets]) -> Iterator[_Update]:
         """An interval ends by the packets' clock or by the wall's, whichever is first."""
         pipeline, interval_ns = self._pipeline, int(self._plan.interval_s * 1e9)
         due_ns: int | None = None
@@ -135,18 +165,19 @@ class Watch:
                 yield from self._hand_out()
 
     def _is_ready(self, interval: _Interval) -> bool:
-        return self._pipeline.has_judged(interval.fed) and all(f.done() for f in interval.judged)
+        is_judged = all(bundle.is_done() for bundle, _ in interval.judged)
+        return is_judged and self._pipeline.has_judged(interval.fed)
 
-    def _tick(self, silent_ns: int) -> Iterator[Result]:
+    def _tick(self, silent_ns: int) -> Iterator[_Update]:
         """Set an interval's judging going. Its results follow when they are ready or needed."""
         pipeline = self._pipeline
         rows, batches = pipeline.table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
         samples = sum(len(batch.samples) for batch in batches)
-        judged = [pipeline.begin(self._judge_recent, batch) for batch in batches]
+        judged = [self._begin(batch) for batch in batches]
         del batches
         intervals, ended = self._intervals, []
         while intervals and (
-            len(intervals) == _MOST_INTERVALS
+            len(intervals) == (_MOST_INTERVALS if self._is_endless else _MOST_INTERVALS_OF_A_FILE)
             or samples + sum(interval.samples for interval in intervals) > LOG_SAMPLES
         ):
             yield from self._hand_out()
@@ -157,21 +188,26 @@ class Watch:
                 ended.append(output)
         intervals.append(_Interval(self._now_ns, rows, judged, samples, ended, pipeline.fed))
 
+    def _begin(self, batch: Blocks) -> tuple[Bundle, slice]:
+        bundle = self._peeks.add(batch)
+        return bundle, slice(bundle.blocks - len(batch.blocks), bundle.blocks)
+
     def _judge_recent(self, batch: Blocks) -> Estimates:
         return self._recent.judge(self._pipeline.ready(batch, Windows(self._window)))
 
-    def _hand_out(self) -> Iterator[Result]:
+    def _hand_out(self) -> Iterator[_Update]:
         """The oldest interval's results."""
         pipeline, interval = self._pipeline, self._intervals.popleft()
-        found = by_row(joined([np.empty(0, ESTIMATE), *map(pipeline.result, interval.judged)]))
+        parts = (bundle.result()[own] for bundle, own in interval.judged)
+        found = by_row(joined([np.empty(0, ESTIMATE), *parts]))
         estimates = conclude(self._recent, interval.rows, found)
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
         told = estimates["notes"] & notes.TOO_SHORT == 0
-        yield self._result(
+        yield self._update(
             interval.rows.compress(told), estimates.compress(told), interval.now_ns, False
         )
         for rows in interval.ended:
-            yield self._last_result(pipeline.finish(rows, interval.fed), interval.now_ns)
+            yield self._last_update(pipeline.finish(rows, interval.fed), interval.now_ns)
         pipeline.thin_out(_BLOCKS_KEPT)
         if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
             if self._forgot_ns:
@@ -181,21 +217,26 @@ class Watch:
             give_back_memory()
             self._trimmed_s = time.monotonic()
 
-    def _hand_out_all(self) -> Iterator[Result]:
+    def _hand_out_all(self) -> Iterator[_Update]:
         while self._intervals:
             yield from self._hand_out()
 
-    def _last_rows(self, finished: Iterable[Finished]) -> Iterator[Result]:
+    def _last_rows(self, finished: Iterable[Finished]) -> Iterator[_Update]:
         for one in finished:
             yield from self._hand_out_all()  # a flow's last row comes after all its others
-            yield self._last_result(one, self._now_ns)
+            yield self._last_update(one, self._now_ns)
 
-    def _last_result(self, finished: Finished, now_ns: int) -> Result:
-        return self._result(finished[0], conclude(self._whole, *finished), now_ns, final=True)
+    def _last_update(self, finished: Finished, now_ns: int) -> _Update:
+        return self._update(finished[0], conclude(self._whole, *finished), now_ns, final=True)
 
-    def _result(self, rows: Rows, estimates: Estimates, now_ns: int, final: bool) -> Result:
+    def _update(self, rows: Rows, estimates: Estimates, now_ns: int, final: bool) -> _Update:
         if self._survey:
             self._survey.taking(rows, estimates)
-        time = self._layout.times(np.full(len(rows), now_ns))
-        columns = self._layout.flows(rows, estimates, time=time, final=np.full(len(rows), final))
+        return _Update(rows, estimates, now_ns, final)
+
+    def _result(self, updates: list[_Update]) -> Result:
+        rows, estimates, nows_ns, finals = zip(*updates, strict=True)
+        sizes = [len(part) for part in rows]
+        time, final = self._layout.times(np.repeat(nows_ns, sizes)), np.repeat(finals, sizes)
+        columns = self._layout.flows(joined(rows), joined(estimates), time=time, final=final)
         return self._layout.result("flows", columns)

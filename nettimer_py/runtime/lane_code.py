@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from nettimer_py.runtime.lanes import LANES
+from nettimer_py.runtime.linking import SIMD_LANES as LANES
 
 _WORD = ir.IntType(32)
 

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from nettimer_py.runtime.deferred import Deferred
 from nettimer_py.runtime.kernels import compiler
+from nettimer_py.runtime.linking import SIMD_LANES
 
-LANES = 16
+LANES = SIMD_LANES
 Lanes: TypeAlias = Any
 
 

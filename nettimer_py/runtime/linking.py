@@ -6,6 +6,8 @@ from typing import Any
 
 from llvmlite import binding as llvm
 
+SIMD_LANES = 16  # single floats in the widest registers; narrower ones are used several at once
+
 
 @functools.cache
 def _features() -> str:

@@ -6,9 +6,10 @@ from itertools import islice, pairwise, starmap
 
 import numpy as np
 
+from nettimer_py.analysis.bundles import Findings
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
-from nettimer_py.analysis.pipeline import Findings, Finished, Pipeline
+from nettimer_py.analysis.pipeline import Finished, Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import Spool, gather
 from nettimer_py.analysis.views.access import LineSurvey

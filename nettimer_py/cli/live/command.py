@@ -160,5 +160,5 @@ def _run(arguments: argparse.Namespace) -> None:
             stack.enter_context(acting_on_keys({b"q": watch.stop.set, b"l": output.switch}))
         stack.enter_context(stopping_on_signals(watch.stop.set))
         stack.enter_context(output)
-        for result in watch.updates():
+        for result in watch.updates(together=not output.board_is_read):
             output.show(result)

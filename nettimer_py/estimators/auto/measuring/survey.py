@@ -19,6 +19,7 @@ from nettimer_py.estimators.auto.measuring.sets import find_aggregates, sort_int
 from nettimer_py.estimators.estimate import LEAST_PAIRS
 from nettimer_py.flows.samples import SENDER, Blocks, Samples
 from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.lanes import LANES
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def survey(batch: Blocks) -> Survey:
         np.zeros(modes.BINS, np.int32),
         np.empty((records.SETS, longest), modes.USED_BIN),
         np.empty(records.MOST_MODES, np.float64),
-        np.empty(evidence.LANE_TOTALS * evidence.LANES, np.float32),
+        np.empty(evidence.LANE_TOTALS * LANES, np.float32),
     )
     table = weighed[:count].view(np.float32).reshape(count, records.EVIDENCE.itemsize // 4)
     if not blocks["either_side"].any():
@@ -108,7 +109,7 @@ def _survey(
                 mode.block, mode.series = number, 2 * number + other_side
                 mode.pace, mode.from_acks = paces[lane], summary.from_acks
                 evidence.count_support(sets, sizes, mode, weighed[count])
-                evidence.describe_replay(lanes[lane :: evidence.LANES], summary, weighed[count])
+                evidence.describe_replay(lanes[lane::LANES], summary, weighed[count])
                 evidence.describe_series(block, summary, mode, weighed[count])
                 evidence.describe_total(summary, mode.pace, weighed[count])
                 evidence.describe_sending(summary, mode.pace, weighed[count])

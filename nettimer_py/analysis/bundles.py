@@ -1,0 +1,80 @@
+"""Judge small batches of blocks together, since each round costs milliseconds of Python."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.packets import joined
+from nettimer_py.flows.samples import Blocks
+from nettimer_py.runtime.workers import Workers
+
+Findings = NDArray[np.void]  # any records with a `row` field
+Judge = Callable[[Blocks], Findings]
+
+FULL_SAMPLES = 1 << 16  # copying more would take longer than a round
+
+
+@dataclass
+class Bundle:
+    """Batches for one judge. What it finds for a block does not depend on the others."""
+
+    judge: Judge
+    workers: Workers[Findings]
+    samples: int = 0
+    blocks: int = 0
+    _batches: list[Blocks] = field(default_factory=list)
+    _begun: "Future[Findings] | None" = None
+
+    def has_room_for(self, batch: Blocks) -> bool:
+        return not self._begun and self.samples + len(batch.samples) <= FULL_SAMPLES
+
+    def add(self, batch: Blocks) -> None:
+        self._batches.append(batch)
+        self.samples += len(batch.samples)
+        self.blocks += len(batch.blocks)
+
+    def begin(self) -> "Future[Findings]":
+        if not self._begun:
+            self._begun = self.workers.begin(partial(_judge_as_one, self.judge, self._batches))
+            self._batches = []
+        return self._begun
+
+    def is_done(self) -> bool:
+        return self._begun is not None and self._begun.done()
+
+    def result(self) -> Findings:
+        return self.workers.result(self.begin())
+
+
+class Bundler:
+    """With `may_wait`, a small batch is held until its bundle is full or its result is needed."""
+
+    def __init__(self, judge: Judge, workers: Workers[Findings], may_wait: bool) -> None:
+        self._judge, self._workers, self._may_wait = judge, workers, may_wait
+        self._open: Bundle | None = None
+
+    def add(self, batch: Blocks) -> Bundle:
+        """The bundle that it is now the last of."""
+        if not (self._open and self._open.has_room_for(batch)):
+            if self._open:
+                self._open.begin()
+            self._open = Bundle(self._judge, self._workers)
+        self._open.add(batch)
+        if not self._may_wait or self._open.samples >= FULL_SAMPLES:
+            self._open.begin()
+        return self._open
+
+
+def _judge_as_one(judge: Judge, batches: list[Blocks]) -> Findings:
+    if len(batches) == 1:
+        return judge(batches[0])
+    blocks = joined([batch.blocks for batch in batches])
+    sizes = np.array([len(batch.samples) for batch in batches])
+    offsets = np.repeat(np.cumsum(sizes) - sizes, [len(batch.blocks) for batch in batches])
+    blocks["start"] += offsets
+    blocks["stop"] += offsets
+    return judge(Blocks(blocks, joined([batch.samples for batch in batches])))
