@@ -23,7 +23,7 @@ LINE_TOLERANCE = 2e-4
 _RANGE = (0.25, 0.98)
 _PAIR = np.dtype([("x", "f8"), ("log_x", "f8"), ("p", "f8"), ("place", "u4"), ("rank", "u4")])
 _FEW = 64  # pairs, which are sorted by insertion alone
-_RANKS_AN_E_FOLD, _LEAST_LOG = 1 << 26, -16  # so that any rate's rank fits 32 bits
+_RANKS_AN_E_FOLD, _LEAST_LOG = 1 << 26, -16  # in 32 bits, from 1e-7 to 7e20 b/s
 Pairs = NDArray[np.void]
 
 

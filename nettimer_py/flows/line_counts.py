@@ -59,10 +59,14 @@ class LineCounts:
 
 
 def _merged(parts: list[Counts]) -> Counts:
-    """One count for each bin. Each line's lie together, in the order of their bins."""
-    keys = np.concatenate([pair_numbers(part["line"], part["bin"]) for part in parts])
-    counts, merged = joined(parts), np.empty(len(keys), COUNT)
-    return merged[: _add_up(counts, np.argsort(keys), merged)]
+    """One count for each bin. Each line's lie together, in the order of their bins.
+
+    It empties `parts`, so that they are not held a third time.
+    """
+    order = np.argsort(np.concatenate([pair_numbers(part["line"], part["bin"]) for part in parts]))
+    counts, merged = joined(parts), np.empty(len(order), COUNT)
+    parts.clear()
+    return merged[: _add_up(counts, order, merged)]
 
 
 @kernel

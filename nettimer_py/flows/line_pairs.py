@@ -34,7 +34,7 @@ _MOST_CELLS = 1 << 17  # in one table of counts, of which half are used
 _CHUNK = 128  # samples, whose cells are fetched before any is counted in
 _PEER_BITS = 32
 
-_LATEST = np.dtype([(name, "i8") for name in ("time_ns", "peer", "direction", "bytes")])
+_LATEST = np.dtype([("time_ns", "i8"), ("peer", "i4"), ("direction", "u4"), ("bytes", "u4")])
 
 
 def line_numbers(hosts: Numbers, is_up: NDArray[np.bool_], from_acks: NDArray[np.bool_]) -> Numbers:

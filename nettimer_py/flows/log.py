@@ -61,6 +61,7 @@ def drop_oldest(log: Samples, owners: NDArray[np.uint32], dropping: NDArray[np.i
     """Remove so many of each direction's samples, counting `dropping` down; return the rest."""
     kept = 0
     for place in range(len(log)):
+        prefetch(log, place + SAMPLES_AHEAD)
         direction = owners[place]
         if dropping[direction]:
             dropping[direction] -= 1

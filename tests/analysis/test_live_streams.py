@@ -16,7 +16,7 @@ import pytest
 from support import NETTIMER, SAMPLES, behind_nat, links, merged, run
 
 import nettimer_py as nt
-from nettimer_py.analysis import pipeline
+from nettimer_py.analysis import bundles, pipeline, watch
 from nettimer_py.analysis.sources import live
 from nettimer_py.analysis.watch import Watch
 from nettimer_py.capture.live import libpcap
@@ -229,6 +229,24 @@ def test_any_number_of_workers_gives_the_same_rows(save, monkeypatch):
         found.append((nt.analyze(capture), pd.concat(nt.live(read=capture, interval=1))))
     for one, other in zip(*found, strict=True):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
+
+
+@pytest.mark.parametrize("method", ["auto", "nettimer", "capprobe"])
+def test_intervals_taken_together_print_as_they_do_one_by_one(save, monkeypatch, capsys, method):
+    plans = [
+        Transfer(segments=100 * n, sport=1024 + n, src=f"192.0.2.{n}", start_s=n / 2)
+        for n in range(1, 9)
+    ]
+    capture = save(merged(*(tcp_transfer(links(load=0.3), plan)[-1] for plan in plans)))
+    words = ["live", "-r", str(capture), "--interval=0.2", "--idle=0.5", f"--method={method}"]
+    printed = []
+    for samples, rows in ((0, 0), (1500, 9), (10**6, 10**6)):
+        monkeypatch.setattr(bundles, "FULL_SAMPLES", samples)
+        monkeypatch.setattr(watch, "_ROWS_TOGETHER", rows)
+        assert main(words) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0].count('"final": false') > 20 and printed[0].count('"final": true') == 16
+    assert printed[1:] == printed[:1] * 2
 
 
 def test_shedding_halves_the_flows_while_the_backlog_grows_and_keeps_them_whole():

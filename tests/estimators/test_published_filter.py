@@ -123,7 +123,7 @@ def test_each_timeline_row_is_the_filter_over_the_last_pairs(save, window):
 
 
 @pytest.mark.parametrize("vantage", [0, -1])
-@pytest.mark.parametrize(("window", "step"), [(40, 1), (40, 7), (30, 45)])
+@pytest.mark.parametrize(("window", "step"), [(40, 1), (40, 7), (30, 45), (120, 100)])
 def test_the_sliding_filter_is_the_equations_on_each_window(save, vantage, window, step):
     capture = save(tcp_transfer(links(load=0.5), Transfer(segments=300))[vantage])
     pairs, line = (
@@ -135,4 +135,5 @@ def test_the_sliding_filter_is_the_equations_on_each_window(save, vantage, windo
         own = pairs[pairs["time"] <= row.time][-window:]
         received, sent = own["received_bps"].to_numpy(), own["sent_bps"].to_numpy()
         scores = published.score(received, sent).f
-        assert scores[received == row.capacity_bps].max() == pytest.approx(np.nanmax(scores))
+        own_scores = scores[received == row.capacity_bps]  # some of that rate may have been cut
+        assert np.nanmax(own_scores) == pytest.approx(np.nanmax(scores))

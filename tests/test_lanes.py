@@ -1,0 +1,42 @@
+"""Rows of SIMD lanes give what numpy gives, lane by lane."""
+
+import numpy as np
+import pytest
+
+from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.lanes import LANES, load, spread, store, total
+
+
+@kernel
+def work_out(values, results):
+    one, other = load(values, 0), load(values, LANES)
+    store(results, 0, max(one * other - 0.25, 0.0) + one)
+    zeros = spread(values[0]) * 0.0
+    store(results, LANES, zeros + (one < other) + (one > 0.5) + (other >= one))
+
+
+@kernel
+def count_below(values, limit):
+    counts = spread(0.0)
+    for start in range(0, len(values), LANES):
+        counts += load(values, start) < limit
+    return total(counts)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_each_lane_is_rounded_as_a_scalar(kind):
+    values = np.random.default_rng(0).random(2 * LANES).astype(kind)
+    values[3], values[5] = values[LANES + 3], np.nan
+    results, (one, other) = np.empty_like(values), values.reshape(2, -1)
+    work_out(values, results)
+    np.testing.assert_array_equal(results[:LANES], np.maximum(one * other - kind(0.25), 0) + one)
+    np.testing.assert_array_equal(
+        results[LANES:], np.sum([one < other, one > 0.5, other >= one], 0)
+    )
+
+
+@pytest.mark.parametrize("count", [0, 1, LANES - 1, LANES, LANES + 1, 1000])
+def test_what_lies_beyond_the_end_is_not_counted(count):
+    values = np.random.default_rng(count).random(count + LANES)
+    values[count:] = 0
+    assert count_below(values[:count], 0.5) == np.count_nonzero(values[:count] < 0.5)
