@@ -1,6 +1,6 @@
 """Time whole processes side by side, and take their peak memory: files.py CORPUS SCRATCH.
 
-CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 7 GB of captures, which are kept for
+CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 8 GB of captures, which are kept for
 the next run. Needs tcptrace and editcap. Each figure is the median of five runs.
 """
 
@@ -60,6 +60,8 @@ def make_captures(corpus: str, scratch: Path) -> None:
         }.items():
             if not (path := scratch / f"{name}-{size}.pcap").exists():
                 write_plain(path, *shape)
+    if not (path := scratch / "flood.pcap").exists():
+        write_plain(path, SIZES["10M"], SIZES["10M"], 12_000)
     if not (path := scratch / "bulk-10M.pcapng").exists():
         subprocess.run(["editcap", "-F", "pcapng", scratch / "bulk-10M.pcap", path], check=True)
 
@@ -132,8 +134,12 @@ def main(corpus: str, scratch: Path) -> None:
         "bulk-1M",
         "mice-1M",
         *(f"{shape}-{size}" for shape in ("one", "singles") for size in SIZES),
+        "flood",
     ]
     compare({name: [*CSV, scratch / f"{name}.pcap"] for name in names}, runs=1)
+    compare(
+        {f"{n}, as a table": [*NETTIMER, scratch / f"{n}.pcap"] for n in ("mice-10M", "flood")}, 1
+    )
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.errors import CaptureError
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates
+from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates, Estimator
 from nettimer_py.flows.log import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
 from nettimer_py.flows.table import LOG_SAMPLES
@@ -59,6 +60,10 @@ class _Update(NamedTuple):
     final: bool
 
 
+def _judge_recent(recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks) -> Estimates:
+    return recent.judge(pipeline.ready(batch, Windows(window)))
+
+
 class Watch:
     """Set `stop` to end it. `on_open` is called once the interface is open, before any packet."""
 
@@ -68,7 +73,7 @@ class Watch:
         self.stop = threading.Event()
         self._plan, self._on_open = plan, on_open
         options = plan.options
-        self._window = window = options.window or TIMELINE_WINDOW
+        window = options.window or TIMELINE_WINDOW
         self._intervals: deque[_Interval] = deque()  # whose results are still to come
         self._is_endless = bool(plan.tap) or any(map(is_pipe, plan.inputs.files))
         self._failure: CaptureError | None = None
@@ -78,7 +83,9 @@ class Watch:
         self._pipeline = Pipeline(
             options, self._whole.judge, ESTIMATE, last_window(options), not self._is_endless
         )
-        self._peeks = self._pipeline.bundler(self._judge_recent)
+        self._peeks = self._pipeline.bundler(
+            partial(_judge_recent, self._recent, self._pipeline, window)
+        )
         self._now_ns = self._forgot_ns = 0  # the latest packet's time
         self._survey = LineSurvey(self._pipeline, plan.inputs.selection) if by_line else None
 
@@ -93,13 +100,14 @@ class Watch:
         With `together`, a file's come many intervals at once, in the same order.
         """
         least_rows = _ROWS_TOGETHER if together and not self._is_endless else 0
-        held: list[_Update] = []
+        held, weight = list[_Update](), 0
         with contextlib.closing(self._updates()) as updates:
             for update in updates:
                 held.append(update)
-                if len(held) >= least_rows or sum(len(one.rows) for one in held) >= least_rows:
+                weight += 1 + len(update.rows)
+                if weight >= least_rows:
                     yield self._result(held)
-                    held = []
+                    held, weight = [], 0
         if held:
             yield self._result(held)
         if self._failure:
@@ -191,9 +199,6 @@ class Watch:
     def _begin(self, batch: Blocks) -> tuple[Bundle, slice]:
         bundle = self._peeks.add(batch)
         return bundle, slice(bundle.blocks - len(batch.blocks), bundle.blocks)
-
-    def _judge_recent(self, batch: Blocks) -> Estimates:
-        return self._recent.judge(self._pipeline.ready(batch, Windows(self._window)))
 
     def _hand_out(self) -> Iterator[_Update]:
         """The oldest interval's results."""

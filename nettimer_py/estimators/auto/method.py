@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import joined
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import changes, policers, shapers
+from nettimer_py.estimators.auto import changes
+from nettimer_py.estimators.auto.buckets import policers, shapers
 from nettimer_py.estimators.auto.grades import (
     AT_MOST_MEDIUM,
     DOUBTS,

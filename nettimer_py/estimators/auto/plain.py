@@ -33,5 +33,5 @@ def chances(modes: limits.Modes, series: facts.Series, known: facts.Facts) -> ND
     is_mode = (share > _LEAST_SHARE) & (near[:, records.PAIRS] >= _LEAST_PAIRS) & ~is_pace
     is_mode &= np.where(has_rival, faster > _RIVAL_RATIO, True)
     is_mode &= (known & facts.IN_BURSTS == 0) | (faster < _MOST_RIVAL_RATIO)
-    chance = np.select([is_plateau & ~has_rival, is_mode], [PLATEAU_CHANCE, DENSEST_CHANCE], 0)
+    chance = np.where(is_plateau & ~has_rival, PLATEAU_CHANCE, is_mode * DENSEST_CHANCE)
     return chance * (1 + share / 100)

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import facts, policers, remarks, shapers, streams
+from nettimer_py.estimators.auto import facts, remarks, streams
+from nettimer_py.estimators.auto.buckets import policers, shapers
 from nettimer_py.estimators.auto.choice import Choice, choose
 from nettimer_py.estimators.auto.grades import (
     AT_MOST_LOW,

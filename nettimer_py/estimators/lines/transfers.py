@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
-from nettimer_py.estimators.auto.policers import OUTRUN
+from nettimer_py.estimators.auto.buckets.policers import OUTRUN
 from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, best_places
 from nettimer_py.estimators.lines.ledger import Entries
 from nettimer_py.flows.lookup import pair_numbers

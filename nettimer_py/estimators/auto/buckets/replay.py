@@ -1,10 +1,5 @@
-"""Tell a policer by its losses.
-
-A policer passes packets while its bucket has tokens and drops them when it has none, and it delays
-nothing. So the packets that got through are replayed into buckets of many rates. At the policer's
-rate, the losses fall where the bucket is at its emptiest. A queue that overflows looks the same,
-but delays packets by as much as it holds, or spaces them.
-"""
+"""Replay the packets that got through into token buckets of many rates, and find the one that best
+explains the losses. At a policer's rate, they fall where the bucket is at its emptiest."""
 
 import math
 
@@ -62,82 +57,24 @@ _PASSAGE = np.dtype(
 Rows = NDArray[np.float64]
 _RATE, _DEPTH, _SLACK, _AT_EMPTY, _OVERDRAWN = range(0, 5 * LANES, LANES)
 
-_LEAST_LOSSES = 4
-_LEAST_EVENTS, _EVENT_PACKETS = 3, 6  # losses with fewer packets between them are one event
+LEAST_EVENTS, _EVENT_PACKETS = 3, 6  # losses with fewer packets between them are one event
 # The rates that are tried, as ratios to the mean: finely near it, where an error adds up.
-_OVER_MEAN = np.append(
+OVER_MEAN = np.append(
     np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(31))])
 )
 _DEPTH_QUANTILE, _MOST_OVERDRAWN = 0.6, 0.06
 _AS_GOOD = 0.75
-_SLACK_PACKETS, _SLACK_SHARE = 1.5, 0.07  # of an empty bucket: a packet's size, and jitter
+SLACK_PACKETS, _SLACK_SHARE = 1.5, 0.07  # of an empty bucket: a packet's size, and jitter
 _USUAL_HEADER_BYTES = 52
 _REPAIR_TRIPS = 2.5
 _FASTER = 1.5
-# Set in the lab, so that under 1 capture in 100 of any family is taken for policed.
-_MOST_BUSY = 0.85
-_LEAST_SURPRISE, _LEAST_FITTING, _MOST_LATITUDE = 5.5, 0.7, 1.25
-OUTRUN = 1.25  # a later block or flow that sustains so many times its rate refutes a policer
-_MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE = 5, 0.2  # of the bucket's depth
-_SURPRISE_WITHOUT_DELAYS, _FASTER_WITHOUT_DELAYS = 6.0, 0.4
-_BY_CHANCE = 0.1
-_BEYOND_DOUBT, _MOST_OVERRUN = 15.0, 1.5
-_KEPT_EMPTY, _MANY_EVENTS, _AT_THE_MEAN = 0.85, 8, 0.012
-_LEAST_DEPTH_PACKETS, _DEEP_PACKETS, _LEAST_FASTER = 3, 4, 0.03
-
-
-def find(
-    batch: Blocks, series: NDArray[np.void], looks_shaped: NDArray[np.bool_]
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """For each block: its policer's rate in bits a second, or NaN; and whether its losses are at
-    least like a policer's. The other arguments have an element for each block."""
-    rates_bps, alike = np.full(len(series), np.nan), np.zeros(len(series), bool)
-    suspects = (series["lost"] >= _LEAST_LOSSES) & ~(series["busy_share"] > _MOST_BUSY)
-    has_delays = batch.blocks["is_tcp"] | batch.blocks["two_ended"]  # or a shaper looks the same
-    numbers = np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)
-    fits = fit_buckets(batch, numbers)
-    # A steady stream that loses a few packets by chance also never strays from one rate.
-    may_be_even = ~batch.blocks["is_tcp"] & (series["lost"] < _BY_CHANCE * series["data_points"])
-    rates_bps[numbers] = 8e9 * _policed_rates(fits, looks_shaped[numbers], may_be_even[numbers])
-    alike[numbers] = (fits["surprise"] > _LEAST_SURPRISE / 2) & (
-        fits["fitting"] > _LEAST_FITTING / 2
-    )
-    return rates_bps, alike
-
-
-def _policed_rates(
-    fits: NDArray[np.void], looks_shaped: NDArray[np.bool_], may_be_even: NDArray[np.bool_]
-) -> NDArray[np.float64]:
-    """The losses single out one rate's bucket. Or the sender keeps the bucket empty, loss after
-    loss, so that no packet stands out, and what gets through never strays from one rate."""
-    depth_packets = fits["depth_bytes"] / fits["packet_bytes"]
-    queued_packets = fits["queued_ns"] * fits["rate"] / fits["packet_bytes"]
-    is_calm = queued_packets < np.minimum(_MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE * depth_packets)
-    is_plain = (fits["surprise"] > _SURPRISE_WITHOUT_DELAYS) & (
-        fits["faster"] > _FASTER_WITHOUT_DELAYS
-    )
-    is_plain |= fits["surprise"] > _BEYOND_DOUBT
-    # A fit that is best at the slowest rate tried has found no rate: its bucket only drains.
-    is_plain &= fits["rate"] >= _OVER_MEAN[1] * fits["mean_rate"]
-    singled_out = (fits["surprise"] > _LEAST_SURPRISE) & (fits["fitting"] > _LEAST_FITTING)
-    singled_out &= (fits["events"] > _LEAST_EVENTS) & (fits["latitude"] < _MOST_LATITUDE)
-    singled_out &= is_calm | (np.isnan(queued_packets) & is_plain)
-    singled_out &= depth_packets > _LEAST_DEPTH_PACKETS
-    kept_empty = (fits["kept_empty"] > _KEPT_EMPTY) & (fits["events"] >= _MANY_EVENTS)
-    kept_empty &= ~may_be_even
-    kept_empty &= (never_waited := queued_packets < _SLACK_PACKETS / 2)
-    rates = np.where(singled_out, fits["rate"], np.where(kept_empty, fits["mean_rate"], np.nan))
-    could_be = (fits["faster"] > _LEAST_FASTER) & (fits["overrun"] < _MOST_OVERRUN)
-    # A shaper with a short queue drops packets as a policer does, and spaces them besides. Where
-    # none waited, it was the sender that spaced them.
-    could_be &= never_waited | ~looks_shaped
-    return np.where(could_be, rates, np.nan)
+_AT_THE_MEAN, _DEEP_PACKETS = 0.012, 4
 
 
 def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
     """The bucket that best explains the losses of each of these blocks."""
     blocks, fits = batch.blocks[numbers], np.zeros(len(numbers), FIT)
-    longest = int((blocks["stop"] - blocks["start"]).max(initial=len(_OVER_MEAN)))
+    longest = int((blocks["stop"] - blocks["start"]).max(initial=len(OVER_MEAN)))
     passages, losses = np.empty(longest, _PASSAGE), np.empty(longest, np.uint32)
     scratch = np.empty((2, longest), "f4"), np.empty(longest * LANES), np.empty(5 * LANES)
     _fit_buckets(blocks, batch.samples, passages, losses, *scratch, fits)
@@ -172,20 +109,20 @@ def _fit_buckets(
         first, last, mean_rate = _mark_events(passages, fit)
         fit.mean_rate = mean_rate
         fit.rate, fit.surprise = np.nan, -np.inf
-        if fit.events >= _LEAST_EVENTS and mean_rate < np.inf:
+        if fit.events >= LEAST_EVENTS and mean_rate < np.inf:
             tried = passages[: last + 1]
             losses = all_losses[: _list_losses(tried, all_losses)]
-            for step in range(len(_OVER_MEAN)):
+            for step in range(len(OVER_MEAN)):
                 if step % LANES == 0:
                     for lane in range(LANES):
-                        ratio = _OVER_MEAN[min(step + lane, len(_OVER_MEAN) - 1)]
+                        ratio = OVER_MEAN[min(step + lane, len(OVER_MEAN) - 1)]
                         trials[_RATE + lane] = mean_rate * ratio
                     _run_buckets(tried, losses, first, levels, trials, at_events, fit)
                 lane = step % LANES
                 scores[step] = _score(tried, losses, levels[lane:], trials[lane:], fit)
-            for step in range(len(_OVER_MEAN)):
+            for step in range(len(OVER_MEAN)):
                 if scores[step] >= _AS_GOOD * fit.surprise:
-                    ratio = mean_rate * _OVER_MEAN[step] / fit.rate
+                    ratio = mean_rate * OVER_MEAN[step] / fit.rate
                     fit.latitude = max(fit.latitude, ratio, 1 / ratio)
             _replay(passages[last:], spread(fit.depth_bytes), spread(fit.rate), levels)
             for place in range(count - last):
@@ -298,7 +235,7 @@ def _run_buckets(
             count += passages[place].is_event
         # Not the highest level: a queue before the policer makes bursts look larger.
         trials[_DEPTH + lane] = depth = quantile(at_events[:count], _DEPTH_QUANTILE)
-        trials[_SLACK + lane] = depth * _SLACK_SHARE + _SLACK_PACKETS * fit.packet_bytes
+        trials[_SLACK + lane] = depth * _SLACK_SHARE + SLACK_PACKETS * fit.packet_bytes
     depths, slacks = load(trials, _DEPTH), load(trials, _SLACK)
     at_empty = overdrawn = spread(0.0)
     for place in range(len(passages)):
