@@ -9,7 +9,7 @@ order, so one that waits holds up the rest.
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import prefetch, signed
+from nettimer_py.capture.fields import prefetch, signed, truth
 from nettimer_py.capture.packets import Packets, Record
 from nettimer_py.flows.lookup import first_cell, hash_of
 from nettimer_py.flows.timing.duplicates import RECENT_PACKETS, fingerprint_of
@@ -24,7 +24,7 @@ _PACKET, _CELL, _ENTRY, _QUEUES, _SECOND, _THIRD = 24, 13, 9, 6, 4, 2  # places 
 @inlined
 def hash_the_first(packets: Packets, guesses: NDArray[np.void], counters: Record) -> None:
     for place in range(min(_CELL, len(packets))):
-        guesses[place].hash = hash_of(packets[place], False, counters)
+        guesses[place].hash = hash_of(packets[place], truth(False), counters)
 
 
 @inlined
@@ -44,7 +44,7 @@ def look_ahead(
     prefetch(packets, now + _PACKET)
 
     guess = guesses[(now + _CELL) & (RING - 1)]
-    guess.hash = hash_of(packets[now + _CELL], False, counters)
+    guess.hash = hash_of(packets[now + _CELL], truth(False), counters)
     prefetch(index, first_cell(guess.hash, index))
 
     guess = guesses[(now + _ENTRY) & (RING - 1)]

@@ -121,9 +121,9 @@ def _list_pairs(
             is_own = before.direction == direction
             step = own_bin if is_own else NONE
             if not is_own and before.peer != peer and not from_ack and sample.segments == 1:
-                if 100 * sample.ip_bytes >= LEAST_SIZE_PERCENT * before.bytes:
-                    if before.bytes >= _LEAST_BYTES:
-                        step = _bin(sample, max(sample.time_ns - before.time_ns, 1.0))
+                is_as_large = 100 * sample.ip_bytes >= LEAST_SIZE_PERCENT * before.bytes
+                if is_as_large and before.bytes >= _LEAST_BYTES:
+                    step = _bin(sample, max(sample.time_ns - before.time_ns, 1.0))
             pair = pairs[found]
             pair.line, pair.bin, pair.own, pair.crossed = line, step, is_own, not is_own
             pair.peers = is_own << (peer & _PEER_BITS - 1)

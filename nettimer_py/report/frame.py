@@ -22,7 +22,7 @@ def write_parquet(result: Result, path: Path) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    schema = pq.read_schema(io.BytesIO(to_frame(result).to_parquet(index=False)))
+    schema = pq.read_schema(io.BytesIO(to_frame(result).head(1).to_parquet(index=False)))
     with pq.ParquetWriter(path, schema) as writer:
         for columns in result.pages():
             frame = to_frame(replace(result, columns=columns))

@@ -30,10 +30,11 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, row, ir.VectorType(element, LANES))
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(value.type, LANES), None)
+def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    """A vector with this value in every lane."""
+    blank = ir.Constant(ir.VectorType(value.type, lanes), None)
     first = builder.insert_element(blank, value, _WORD(0))
-    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_WORD, LANES), None))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_WORD, lanes), None))
 
 
 def _call(builder: Any, name: str, returns: Any, *values: Any, **options: Any) -> Any:
@@ -58,8 +59,8 @@ def load(typing_context: Any, values: Any, start: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, left = _place(context, builder, signature, args, 1)
         lanes = ir.Constant(ir.VectorType(left.type, LANES), list(range(LANES)))
-        exists = builder.icmp_signed("<", lanes, _spread(builder, left))
-        blank = _spread(builder, context.get_constant(values.dtype, float("nan")))
+        exists = builder.icmp_signed("<", lanes, broadcast(builder, left))
+        blank = broadcast(builder, context.get_constant(values.dtype, float("nan")))
         name = f"llvm.masked.load.v{LANES}f{values.dtype.bitwidth}.p0"
         return _call(builder, name, blank.type, address, _WORD(1), exists, blank)
 
@@ -78,7 +79,7 @@ def store(typing_context: Any, values: Any, start: Any, row: Any) -> Any:
 
 @intrinsic
 def spread(typing_context: Any, value: Any) -> Any:
-    return Row(value)(value), lambda context, builder, signature, args: _spread(builder, args[0])
+    return Row(value)(value), lambda context, builder, signature, args: broadcast(builder, args[0])
 
 
 @intrinsic
@@ -104,10 +105,10 @@ def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (row, other), (left, right) = signature.args, args
         if other == _TRUTHS:
-            one = _spread(builder, context.get_constant(row.dtype, 1.0))
+            one = broadcast(builder, context.get_constant(row.dtype, 1.0))
             return builder.select(right, builder.fadd(left, one), left)
         if other != row:
-            right = _spread(builder, context.cast(builder, right, other, row.dtype))
+            right = broadcast(builder, context.cast(builder, right, other, row.dtype))
         return emit(builder, left, right)
 
 

@@ -11,7 +11,7 @@ from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto.grades import AT_MOST_LOW, AT_MOST_MEDIUM, settle
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.causes.rules import LINK, OTHER_TRAFFIC, UNKNOWN
-from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, best_places
+from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, best_places, first_that_holds
 from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import SENDER, Rows
 
@@ -28,7 +28,7 @@ def doubt_if_acks_waited(
     is_doubted = waited & modes["from_acks"]
     is_doubted |= is_total & (modes["near"][:, records.PAIRS] < _MOSTLY * series["pairs"])
     told["notes"][waited] |= notes.ACKS_QUEUED
-    most = np.where(is_doubted, AT_MOST_LOW, np.where(is_total, AT_MOST_MEDIUM, 1))
+    most = first_that_holds((is_doubted, AT_MOST_LOW), (is_total, AT_MOST_MEDIUM), otherwise=1)
     told["chance"] = np.minimum(told["chance"], most)
     told["high_bps"][is_doubted] = np.inf
 

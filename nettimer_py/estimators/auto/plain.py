@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators.auto import facts, limits
 from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.estimate import first_that_holds
 
 # Set, not measured: the first rule may just be `medium`, and the second is a guess.
 PLATEAU_CHANCE, DENSEST_CHANCE = 0.8, 0.4
@@ -33,5 +34,7 @@ def chances(modes: limits.Modes, series: facts.Series, known: facts.Facts) -> ND
     is_mode = (share > _LEAST_SHARE) & (near[:, records.PAIRS] >= _LEAST_PAIRS) & ~is_pace
     is_mode &= np.where(has_rival, faster > _RIVAL_RATIO, True)
     is_mode &= (known & facts.IN_BURSTS == 0) | (faster < _MOST_RIVAL_RATIO)
-    chance = np.where(is_plateau & ~has_rival, PLATEAU_CHANCE, is_mode * DENSEST_CHANCE)
+    chance = first_that_holds(
+        (is_plateau & ~has_rival, PLATEAU_CHANCE), (is_mode, DENSEST_CHANCE), otherwise=0
+    )
     return chance * (1 + share / 100)

@@ -26,18 +26,17 @@ def note_doubts(told: Estimates, choice: Choice) -> None:
     is_slack &= known & facts.FULL == 0
     is_steady = (known & facts.FLAT != 0) & (known & facts.DELAYS_KNOWN == 0)
     may_be_faster = choice.chance_above > _MAYBE_UNFILLED_CHANCE
-    reasons = {
-        notes.ONE_AT_A_TIME: known & facts.ONE_AT_A_TIME != 0,
-        notes.UNFILLED: untold & is_slack & (choice.chance_above > _UNFILLED_CHANCE),
-        notes.UNCLEAR | notes.STEADY: untold & is_steady,
-        notes.UNCLEAR: untold,
-        0: choice.chance >= HIGH_CHANCE,
-        notes.MAYBE_UNFILLED: may_be_faster & is_slack,
-        notes.STEADY: may_be_faster & is_steady,
-        notes.FEW_PAIRS: told["pairs"] < FEW_PAIRS,
-    }
-    cases = ((holds, note) for note, holds in reasons.items())
-    told["notes"] |= first_that_holds(*cases, otherwise=notes.RIVALS).astype(np.uint64)
+    told["notes"] |= first_that_holds(
+        (known & facts.ONE_AT_A_TIME != 0, notes.ONE_AT_A_TIME),
+        (untold & is_slack & (choice.chance_above > _UNFILLED_CHANCE), notes.UNFILLED),
+        (untold & is_steady, notes.UNCLEAR | notes.STEADY),
+        (untold, notes.UNCLEAR),
+        (choice.chance >= HIGH_CHANCE, 0),
+        (may_be_faster & is_slack, notes.MAYBE_UNFILLED),
+        (may_be_faster & is_steady, notes.STEADY),
+        (told["pairs"] < FEW_PAIRS, notes.FEW_PAIRS),
+        otherwise=notes.RIVALS,
+    ).astype(np.uint64)
     is_even = known & (facts.FLAT | facts.RAN_DRY | facts.WINDOW_HELD) == facts.FLAT
     is_even &= (told["vantage"] != RECEIVER) & (told["notes"] & notes.UNFILLED != 0)
     told["notes"][is_even] |= notes.OWN_LINK

@@ -13,10 +13,13 @@ _LEFT_EMPTY = 1.6  # times the usual gap
 
 
 def keep_their_pace(
-    batch: Blocks, modes: NDArray[np.void], series: facts.Series, known: facts.Facts
+    batch: Blocks,
+    blocks: NDArray[np.void],
+    modes: NDArray[np.void],
+    series: facts.Series,
+    known: facts.Facts,
 ) -> facts.Holds:
-    """Of chosen candidates, each with its own series."""
-    blocks = batch.blocks.take(modes["block"])
+    """Of chosen candidates, each with its own block and series."""
     is_paced = blocks["is_stream"] & (known & facts.SHARED == 0) & ~has_queued(modes, series)
     is_paced &= series["plateau_pace"] < _NEAR_TOTAL * modes["pace"]
     for number in np.flatnonzero(is_paced):

@@ -66,7 +66,7 @@ def judge_blocks(batch: Blocks) -> Verdicts:
         told["rival_bps"] = shapers.faster_rivals(found.modes, choice.chosen)
         _limit_by_facts(told, modes, series, blocks)
         remarks.note_doubts(told, choice)
-        is_paced = streams.keep_their_pace(batch, modes, series, told["facts"])
+        is_paced = streams.keep_their_pace(batch, blocks, modes, series, told["facts"])
         _limit_streams(told, is_paced & (told["chance"] >= MEDIUM_CHANCE))
         doubt_if_acks_waited(told, modes, series, blocks)
         remarks.note_conditions(told, modes, series)

@@ -14,6 +14,7 @@ from nettimer_py.estimators.auto.buckets.replay import (
     SLACK_PACKETS,
     fit_buckets,
 )
+from nettimer_py.estimators.estimate import first_that_holds
 from nettimer_py.flows.samples import Blocks
 
 _LEAST_LOSSES = 4
@@ -69,7 +70,9 @@ def _policed_rates(
     kept_empty = (fits["kept_empty"] > _KEPT_EMPTY) & (fits["events"] >= _MANY_EVENTS)
     kept_empty &= ~may_be_even
     kept_empty &= (never_waited := queued_packets < SLACK_PACKETS / 2)
-    rates = np.where(singled_out, fits["rate"], np.where(kept_empty, fits["mean_rate"], np.nan))
+    rates = first_that_holds(
+        (singled_out, fits["rate"]), (kept_empty, fits["mean_rate"]), otherwise=np.nan
+    )
     could_be = (fits["faster"] > _LEAST_FASTER) & (fits["overrun"] < _MOST_OVERRUN)
     # A shaper with a short queue drops packets as a policer does, and spaces them besides. Where
     # none waited, it was the sender that spaced them.

@@ -56,11 +56,10 @@ def _emit_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     from llvmlite import ir
     from numba.core import cgutils
 
+    from nettimer_py.runtime.lane_code import broadcast
+
     lanes = ir.VectorType(ir.FloatType(), _COLUMNS)
-    zeros, lane_0 = (
-        ir.Constant(lanes, None),
-        ir.Constant(ir.VectorType(ir.IntType(32), _COLUMNS), None),
-    )
+    zeros = ir.Constant(lanes, None)
     inputs, weights, outputs = (
         context.make_array(signature.args[n])(context, builder, args[n]) for n in (0, 1, 3)
     )
@@ -81,10 +80,7 @@ def _emit_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         factors = builder.load(part(weights, loop.index), align=4)
         for row, total in zip(rows, sums, strict=True):
             value = builder.load(builder.gep(row, [loop.index]))
-            spread = builder.shuffle_vector(
-                builder.insert_element(zeros, value, width.type(0)), zeros, lane_0
-            )
-            product = builder.fmul(spread, factors, flags=["contract"])
+            product = builder.fmul(broadcast(builder, value, _COLUMNS), factors, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
     for row, total in enumerate(sums):
         builder.store(builder.load(total), part(outputs, width.type(row)), align=4)
