@@ -1,6 +1,7 @@
 """The first run on a machine compiles the kernels: say so, and put a second core to it."""
 
 import contextlib
+import gc
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -49,4 +50,5 @@ def _compile_estimator() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # it ends soon, and numba makes many objects
     _compile_estimator()

@@ -21,8 +21,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILER = _PACKAGE / "runtime" / "compiler.py"
-_IMPORT = re.compile(r"^from nettimer_py\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+_COMPILER = str(_PACKAGE / "runtime" / "codegen" / "compiler.py")
+_IMPORT = re.compile(r"\nfrom nettimer_py\.([\w.]+) import (\([^)]*|.*)")
 _STALE_AFTER_S = 30 * 86400  # another installed version may still use a younger cache
 _DIGEST_BYTES = 32
 
@@ -36,7 +36,7 @@ class Place:
     """Of one kernel, compiled for one `variant` of processor and arguments."""
 
     def __init__(self, module: Path, name: str, variant: str) -> None:
-        source = _source_digest(module)
+        source = _source_digest(str(module))
         self.symbol = f"{name}_{hashlib.sha256(f'{source}{variant}'.encode()).hexdigest()[:16]}"
         root = _root(os.geteuid() if hasattr(os, "geteuid") else None, tuple(_roots()))
         self._file = root and root / f"{module.stem}-{source}" / self.symbol
@@ -70,29 +70,30 @@ class Place:
 
 
 @functools.cache
-def _source(module: Path) -> tuple[str, list[Path]]:
-    """A module's text, and the modules of this package that it imports."""
+def _source(module: str) -> tuple[bytes, list[str]]:
+    """A digest of a module's text, and the modules of this package that it imports."""
     try:
-        text = module.read_text("utf-8")
+        with open(module, "rb") as file:
+            text = file.read()
     except OSError:
-        return "", []
+        return b"", []
     imported = []
-    for dotted, names in _IMPORT.findall(text):
-        place = _PACKAGE.joinpath(*dotted.split("."))
-        if place.is_dir():
-            imported += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
+    for dotted, names in _IMPORT.findall("\n" + text.decode()):
+        place = os.path.join(_PACKAGE, *dotted.split("."))
+        if os.path.isdir(place):
+            imported += [os.path.join(place, f"{name}.py") for name in re.findall(r"\w+", names)]
         else:
-            imported.append(place.with_suffix(".py"))
-    return text, imported
+            imported.append(f"{place}.py")
+    return hashlib.sha256(text).digest(), imported
 
 
 @functools.cache
-def _source_digest(module: Path) -> str:
+def _source_digest(module: str) -> str:
     digest = hashlib.sha256(f"{os.environ.get('NUMBA_BOUNDSCHECK')}".encode())
     modules = [module, _COMPILER]
     for each in modules:  # the list grows as it is read
-        text, imported = _source(each)
-        digest.update(text.encode())
+        own, imported = _source(each)
+        digest.update(own)
         modules += [other for other in dict.fromkeys(imported) if other not in modules]
     return digest.hexdigest()[:16]
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
+from numpy.ctypeslib import as_ctypes_type
 
 from nettimer_py.runtime import cache, linking
 from nettimer_py.runtime.deferred import Deferred
@@ -26,7 +27,7 @@ single = cast(Callable[[Any], float], np.float32)  # keeps a sum in narrow SIMD 
 # Lets sums be vectorised. Assuming no NaN or infinity is left out on purpose.
 _VECTOR_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _C_ORDER, _FORTRAN_ORDER, _ALIGNED_AND_WRITEABLE = 1, 2, 0x500  # flags of an array
-_SUCCESS = (0, -2)  # numba's statuses for a value and for None
+_Result = ctypes.c_int64 * 8
 _loading = threading.Lock()
 _listeners: list[Callable[[], None]] = []
 
@@ -37,31 +38,26 @@ class Kernel(Deferred):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(lambda: compiler().dispatcher(function))
         self._name, self._file = function.__name__, Path(function.__code__.co_filename)
-        self._loaded: dict[tuple[Any, ...], tuple[Callable[..., int], str]] = {}
+        self._loaded: dict[tuple[Any, ...], tuple[Callable[..., int], struct.Struct]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        kinds: list[tuple[Any, int, int]] = []
-        words: list[Any] = []  # by numba's calling convention
-        for value in arguments:
-            if isinstance(value, np.ndarray):
-                flags = value.flags.num
-                order = flags & _C_ORDER or flags & _FORTRAN_ORDER  # a single row has both
-                kinds.append((value.dtype, value.ndim, order | flags & _ALIGNED_AND_WRITEABLE))
-                words += (0, 0, value.size, value.itemsize, value.ctypes.data)
-                words += value.shape + value.strides
-            else:
-                kinds.append((np.result_type(type(value)), -1, 0))
-                words.append(value.item() if isinstance(value, np.generic) else value)
-        code, returns = self._loaded.get(tuple(kinds)) or self._load(tuple(kinds), arguments)
-        result, exception = (ctypes.c_int64 * (1 + len(returns)))(), ctypes.c_void_p()
-        if code(result, ctypes.byref(exception), *words) not in _SUCCESS:
+        kinds = tuple(
+            [
+                (value.dtype, value.ndim, _layout(value.flags.num))
+                if isinstance(value, np.ndarray)
+                else type(value)
+                for value in arguments
+            ]
+        )
+        code, returns = self._loaded.get(kinds) or self._load(kinds, arguments)
+        if code(result := _Result(), *arguments):
             raise IndexError(f"{self._name}: an index is out of bounds")  # nothing else raises
-        values = struct.unpack_from(returns, result)
+        values = returns.unpack_from(result)
         return values if len(values) > 1 else next(iter(values), None)
 
     def _load(
         self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]
-    ) -> tuple[Callable[..., int], str]:
+    ) -> tuple[Callable[..., int], struct.Struct]:
         with _loading:
             if kinds not in self._loaded:
                 place = cache.Place(self._file, self._name, f"{linking.processor()}{kinds}")
@@ -70,23 +66,25 @@ class Kernel(Deferred):
                         listener()
                     code = compiler().machine_code(self.get(), arguments, place.symbol)
                     place.write(code)
-                types: list[Any] = [ctypes.c_void_p] * 2
-                for dtype, dimensions, _ in kinds:
-                    if dimensions < 0:
-                        types.append(np.ctypeslib.as_ctypes_type(dtype))
-                    else:
-                        types += [ctypes.c_ssize_t] * (5 + 2 * dimensions)
+                types = [
+                    ctypes.py_object if isinstance(kind, tuple) else as_ctypes_type(kind)
+                    for kind in kinds
+                ]
+                call = ctypes.CFUNCTYPE(ctypes.c_int32, _Result, *types)
                 address = linking.link(code.body, place.symbol)
-                self._loaded[kinds] = (
-                    ctypes.CFUNCTYPE(ctypes.c_int32, *types)(address),
-                    code.returns,
-                )
+                self._loaded[kinds] = call(address), struct.Struct(code.returns)
         return self._loaded[kinds]
+
+
+@functools.cache
+def _layout(flags: int) -> int:
+    """As much of an array's flags as its code depends on. A single row has both orders."""
+    return (flags & _C_ORDER or flags & _FORTRAN_ORDER) | flags & _ALIGNED_AND_WRITEABLE
 
 
 def compiler() -> Any:
     """The module of that name, which imports numba."""
-    from nettimer_py.runtime import compiler
+    from nettimer_py.runtime.codegen import compiler
 
     return compiler
 

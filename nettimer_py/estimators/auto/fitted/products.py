@@ -56,7 +56,7 @@ def _emit_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     from llvmlite import ir
     from numba.core import cgutils
 
-    from nettimer_py.runtime.lane_code import broadcast
+    from nettimer_py.runtime.codegen.lane_code import broadcast
 
     lanes = ir.VectorType(ir.FloatType(), _COLUMNS)
     zeros = ir.Constant(lanes, None)

@@ -1,4 +1,4 @@
-"""The LLVM code of `lanes`. Only a run that has to compile imports this."""
+"""The LLVM code of `lanes`."""
 
 import operator
 from collections.abc import Callable

@@ -1,26 +1,61 @@
-"""Have numba turn a kernel into an object file. Only a run that has to compile imports this."""
+"""Have numba turn a kernel into an object file."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import binding as llvm
 from numba import types
+from numba.core.codegen import CPUCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, typeof_impl
 from numba.np.numpy_support import as_dtype
 
-from nettimer_py.runtime import lane_code, linking
+from nettimer_py.runtime import linking
 from nettimer_py.runtime.cache import Code
+from nettimer_py.runtime.codegen import entry_code, lane_code
 from nettimer_py.runtime.deferred import Deferred
 
 __all__ = ["dispatcher", "intrinsic", "lane_code", "machine_code"]
+
+
+class _Draft(CPUCodeLibrary):
+    """A function's LLVM code, as it was written. numba would optimise it and make machine code of
+    it, and again in each caller. Here that is done once, for the whole kernel."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = str(self._codegen.target_data)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> "_Draft":
+        return self
+
+    def set_env(self, name: str, environment: Any) -> None:
+        """Asked of the code generator, for code that is about to run."""
+
+
+class _Drafting(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _Draft(self.state.targetctx.codegen(), "draft")
+        return super().define_pipelines()
+
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
+    "pipeline_class": _Drafting,
     "_nrt": False,
 }
 
@@ -48,15 +83,16 @@ def machine_code(compiled: Any, arguments: tuple[Any, ...], symbol: str) -> Code
     compiled.compile(signature)
     overload = compiled.overloads[signature]
     module = llvm.parse_assembly(compiled.inspect_llvm(signature))
-    entry = module.get_function(overload.fndesc.mangled_name)
-    words = sum(5 + 2 * a.ndim if isinstance(a, np.ndarray) else 1 for a in arguments)
-    if len(list(entry.arguments)) != 2 + words:
-        raise TypeError(f"numba {numba.__version__} passes {signature} in a way that is unknown")
+    module.link_in(llvm.parse_assembly(entry_code.entry(overload, symbol)))
     for value in (*module.functions, *module.global_variables):
-        if not value.is_declaration:
+        if not value.is_declaration and value.name != symbol:
             value.linkage = "internal"
-    entry.name, entry.linkage = symbol, "external"
+    machine = linking.target_machine()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.slp_vectorization = False
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
     returned = overload.signature.return_type
     parts = returned if isinstance(returned, types.BaseTuple) else [returned]
     returns = "".join(as_dtype(part).char for part in parts if part != types.none)
-    return Code(returns, linking.target_machine().emit_object(module))
+    return Code(returns, machine.emit_object(module))
