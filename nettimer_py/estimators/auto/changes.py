@@ -6,8 +6,10 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto import facts
+from nettimer_py.estimators.auto.choice import Choice
 from nettimer_py.estimators.auto.limits import FLOOR_SLACK
 from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.estimators.auto.measuring.survey import Survey
 from nettimer_py.estimators.auto.verdicts import Verdicts
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates
 from nettimer_py.flows.samples import FROM_ACK, Blocks, Samples
@@ -42,7 +44,7 @@ def splits(batch: Blocks, verdicts: Verdicts) -> tuple[NDArray[np.intp], Blocks]
     has_risen = np.zeros(len(batch.blocks), bool)
     has_risen[modes["block"][sure[rises[sure]]]] = True
     ratio = modes["pace"][early] / modes["pace"][late]
-    differ = (late >= 0) & ((ratio > DIFFERENT) | (ratio < 1 / DIFFERENT))
+    differ = (late >= 0) & _differ(ratio)
     numbers = np.flatnonzero(np.where(early < 0, has_risen, differ))
     blocks, cuts = batch.blocks.take(numbers), np.empty(len(numbers), np.int64)
     _find_cuts(blocks, batch.samples, modes, early[numbers], late[numbers], cuts)
@@ -94,6 +96,24 @@ def _supports(sample: Record, mode: Record) -> bool:
     return is_near and (sample.flags & FROM_ACK != 0) == mode.from_acks
 
 
+def may_hold_one(sides: Survey, choice: Choice | None) -> bool:
+    """Whether any two sides could come out as a change. Most need then not be judged further."""
+    chances, paces = np.zeros(len(sides.series) // 2, np.float32), np.ones(len(sides.series) // 2)
+    if choice:
+        judged = sides.modes["block"][choice.chosen]
+        chances[judged], paces[judged] = choice.chance, sides.modes["pace"][choice.chosen]
+    differ = _differ(paces[::2] / paces[1::2], DIFFERENT / FLOOR_SLACK)  # `settle` may move a rate
+    return bool((_are_sure(chances[::2], chances[1::2]) & differ).any())
+
+
+def _are_sure(before: NDArray[np.float32], after: NDArray[np.float32]) -> NDArray[np.bool_]:
+    return (np.minimum(before, after) >= FAIRLY_SURE) & (np.maximum(before, after) >= SURE)
+
+
+def _differ(ratio: NDArray[np.float64], factor: float = DIFFERENT) -> NDArray[np.bool_]:
+    return (ratio > factor) | (ratio < 1 / factor)
+
+
 def is_change(whole: Estimates, before: Estimates, after: Estimates) -> NDArray[np.bool_]:
     """Whether two sides are sure of different rates.
 
@@ -101,11 +121,10 @@ def is_change(whole: Estimates, before: Estimates, after: Estimates) -> NDArray[
     early or from far above.
     """
     ratio = before["capacity_bps"] / after["capacity_bps"]
-    chances = np.sort([before["chance"], after["chance"]], axis=0)
-    sure = (chances[0] >= FAIRLY_SURE) & (chances[1] >= SURE)
+    sure = _are_sure(before["chance"], after["chance"])
     bucket = (before["pairs"] < _BUCKET_PAIRS) | (ratio > _BUCKET_RATIO)
     bucket &= whole["notes"] & (notes.SHAPED | notes.POLICED) != 0
-    return sure & ~bucket & ((ratio > DIFFERENT) | (ratio < 1 / DIFFERENT))
+    return sure & ~bucket & _differ(ratio)
 
 
 def levels(parts: Estimates) -> list[NDArray[np.intp]]:

@@ -19,7 +19,7 @@ from nettimer_py.estimators.auto.grades import (
 from nettimer_py.estimators.auto.opposites import allow_for_queued_acks
 from nettimer_py.estimators.auto.remarks import FEW_PAIRS, note_losses
 from nettimer_py.estimators.auto.siblings import borrow
-from nettimer_py.estimators.auto.verdicts import Verdicts, judge_blocks
+from nettimer_py.estimators.auto.verdicts import Verdicts, judge_blocks, weigh_blocks
 from nettimer_py.estimators.causes import rules
 from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_of_each
 from nettimer_py.flows.samples import SENDER, Blocks, Rows
@@ -47,15 +47,15 @@ class Auto:
 
     def rounds(self, batch: Blocks) -> list[tuple[Blocks, Verdicts, NDArray[np.bool_]]]:
         """The blocks, then the sides of those that were split; with which estimates stand."""
-        whole = judge_blocks(batch)
+        whole = judge_blocks(batch, *weigh_blocks(batch))
         kept = np.ones(len(batch.blocks), bool)
         if not self._whole_flows:
             rules.weigh_against_capacity(whole.estimates, whole.estimates)
             return [(batch, whole, kept)]
         numbers, halves = changes.splits(batch, whole)
-        if not len(numbers):
+        if not (len(numbers) and changes.may_hold_one(*(weighed := weigh_blocks(halves)))):
             return [(batch, whole, kept)]
-        sides = judge_blocks(halves)
+        sides = judge_blocks(halves, *weighed)
         changed = changes.is_change(
             whole.estimates[numbers], sides.estimates[::2], sides.estimates[1::2]
         )

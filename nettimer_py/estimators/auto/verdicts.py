@@ -49,13 +49,18 @@ class Verdicts:
     choice: Choice | None  # for the blocks that have candidates
 
 
-def judge_blocks(batch: Blocks) -> Verdicts:
-    found, estimates, choice = survey(batch), estimates_for(batch), None
+def weigh_blocks(batch: Blocks) -> tuple[Survey, Choice | None]:
+    found = survey(batch)
+    return found, choose(found) if len(found.modes) else None
+
+
+def judge_blocks(batch: Blocks, found: Survey, choice: Choice | None) -> Verdicts:
+    """No block ends up with a higher chance than its choice has."""
+    estimates = estimates_for(batch)
     own_series = found.series[::2]
     estimates["pairs"], estimates["notes"] = own_series["pairs"], notes.TOO_SHORT
     estimates["notes"][own_series["pairs"] >= remarks.FEW_PAIRS] = notes.UNCLEAR
-    if len(found.modes):
-        choice = choose(found)
+    if choice:
         modes = found.modes.take(choice.chosen)
         judged, series = modes["block"], found.series.take(modes["series"])
         told, blocks = estimates.take(judged), batch.blocks.take(judged)
