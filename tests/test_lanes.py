@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.lanes import LANES, load, spread, store, total
+from nettimer_py.runtime.lanes import LANES, fused, load, spread, store, total, where
 
 
 @kernel
@@ -13,6 +13,13 @@ def work_out(values, results):
     store(results, 0, max(one * other - 0.25, 0.0) + one)
     zeros = spread(values[0]) * 0.0
     store(results, LANES, zeros + (one < other) + (one > 0.5) + (other >= one))
+
+
+@kernel
+def choose(values, results):
+    one, other = load(values, 0), load(values, LANES)
+    is_near = (abs(one - other) <= 0.25) & (one < 0.75)
+    store(results, 0, where(is_near, fused(one, 4.0, -1.0), other))
 
 
 @kernel
@@ -33,6 +40,15 @@ def test_each_lane_is_rounded_as_a_scalar(kind):
     np.testing.assert_array_equal(
         results[LANES:], np.sum([one < other, one > 0.5, other >= one], 0)
     )
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_each_lane_makes_its_own_choice(kind):
+    one, other = values = np.random.default_rng(0).random((2, LANES)).astype(kind)
+    one[:4], other[:4] = (0.5, 0.25, 0.75, np.nan), (0.25, 0.75, 0.75, 0.5)
+    choose(values.ravel(), results := np.empty(LANES, kind))
+    is_near = (abs(one - other) <= 0.25) & (one < 0.75)
+    np.testing.assert_array_equal(results, np.where(is_near, 4 * one - 1, other))
 
 
 @pytest.mark.parametrize("count", [0, 1, LANES - 1, LANES, LANES + 1, 1000])

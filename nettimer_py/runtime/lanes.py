@@ -1,8 +1,9 @@
 """Rows of LANES floats that a kernel holds in SIMD registers.
 
 LLVM vectorises a long loop by itself, but leaves short ones, and every loop's remainder, to scalar
-code. A row takes `+`, `-`, `*` and `max`, with a row or a float on the right. So do `<`, `>` and
-`>=`, whose result can only be added to a row, as 1 or 0. Each lane is rounded as a scalar would be.
+code. A row takes `abs`, and `+`, `-`, `*` and `max` with a row or a float on the right. So do the
+four comparisons of order. Their results take `&`, choose in `where`, or are added to a row as 1 or
+0. Each lane is rounded as a scalar would be.
 """
 
 from collections.abc import Callable
@@ -28,3 +29,6 @@ load: Callable[[NDArray[Any], int], Lanes] = _compiled("load")
 store: Callable[[NDArray[Any], int, Lanes], None] = _compiled("store")
 spread: Callable[[float], Lanes] = _compiled("spread")  # the same number in every lane
 total: Callable[[Lanes], float] = _compiled("total")  # added in any order
+# fused(row, factor, term) is row * factor + term, rounded only once where the processor can.
+fused: Callable[[Lanes, float, float], Lanes] = _compiled("fused")
+where: Callable[[Lanes, Lanes, Lanes], Lanes] = _compiled("where")  # as numpy's

@@ -92,6 +92,32 @@ def total(typing_context: Any, row: Any) -> Any:
     return row.dtype(row), emit
 
 
+@intrinsic
+def fused(typing_context: Any, row: Any, factor: Any, term: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.fmuladd.v{LANES}f{row.dtype.bitwidth}"
+        others = (broadcast(builder, value) for value in args[1:])
+        return _call(builder, name, args[0].type, args[0], *others)
+
+    return row(row, row.dtype, row.dtype), emit
+
+
+@intrinsic
+def where(typing_context: Any, holds: Any, one: Any, other: Any) -> Any:
+    return one(_TRUTHS, one, one), lambda context, builder, signature, args: builder.select(*args)
+
+
+@type_callable(abs)
+def _type_abs(typing_context: Any) -> Any:
+    return lambda row: row if isinstance(row, Row) else None
+
+
+@lower_builtin(abs, Row)
+def _abs(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    name = f"llvm.fabs.v{LANES}f{signature.return_type.dtype.bitwidth}"
+    return _call(builder, name, args[0].type, args[0])
+
+
 def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool = False) -> None:
     def returned(left: Any, right: Any) -> Any:
         if isinstance(left, Row) and (right == left or isinstance(right, types.Float)):
@@ -104,7 +130,7 @@ def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool
     @lower_builtin(operation, Row, types.Float)
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (row, other), (left, right) = signature.args, args
-        if other == _TRUTHS:
+        if other == _TRUTHS != row:
             one = broadcast(builder, context.get_constant(row.dtype, 1.0))
             return builder.select(right, builder.fadd(left, one), left)
         if other != row:
@@ -117,6 +143,8 @@ _define(operator.iadd, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)
 _define(operator.mul, ir.IRBuilder.fmul)
 _define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
+_define(operator.and_, ir.IRBuilder.and_)
+_define(operator.le, lambda builder, a, b: builder.fcmp_ordered("<=", a, b), compares=True)
 _define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
 _define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
 _define(operator.ge, lambda builder, a, b: builder.fcmp_ordered(">=", a, b), compares=True)

@@ -12,7 +12,7 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
 from nettimer_py.runtime.kernels import helper, single, vector_helper
-from nettimer_py.runtime.lanes import LANES, load, spread, total
+from nettimer_py.runtime.lanes import LANES, Lanes, fused, load, spread, store, total, where
 
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
@@ -89,113 +89,82 @@ def count_support(sets: Sets, sizes: Sizes, mode: Record, evidence: Record) -> N
     evidence.support = _squash(float(mode.near[records.PAIRS]), 20.0)
 
 
-# Running totals of `replay`, a row each, with a lane for each of up to MOST_MODES candidates.
-(
-    _PACE,
-    _AHEAD,
-    _BURST,
-    _LATE_BURST,
-    _BURST_SUM,
-    _EARLY,
-    _WAIT,
-    _TOO_EARLY,
-    _LATE_SUM,
-    _QUEUED,
-    _ON_TIME_COUNT,
-    _SLACK,
-    _SUPPORT,
-    _SEGMENTS,
-    _SUPPORT_QUEUED,
-    _SUPPORT_LEAST,
-) = range(16)
-LANE_TOTALS = 16
+# What `replay` finds: a row each, with a lane for each of up to MOST_MODES candidates.
+LANE_TOTALS = 14
+_PACE, _BURST, _LATE_BURST, _BURST_SUM, _EARLY = range(0, 5 * LANES, LANES)
+_SUPPORT, _SEGMENTS, _SUPPORT_QUEUED, _SUPPORT_LEAST = range(5 * LANES, 9 * LANES, LANES)
+_TOO_EARLY, _LATE_SUM, _QUEUED, _ON_TIME_COUNT, _SLACK = range(9 * LANES, 14 * LANES, LANES)
 
 
 @helper
 def replay(
     points: Points, series: Record, paces: NDArray[np.float64], lanes: NDArray[np.float32]
 ) -> None:
-    """Run the series through a link of each candidate's rate.
-
-    `ahead` is how far the arrivals have outrun that link: the size of the token bucket that would
-    explain them. `wait` is how long the flow's own packets would have made this one queue there;
-    a packet that queued for less arrived too early for that rate to be the capacity.
-    """
-    for place in range(len(lanes)):
-        lanes[place] = 0
+    """Run the series through a link of each candidate's rate."""
     for lane in range(LANES):
-        lanes[_PACE * LANES + lane] = paces[min(lane, len(paces) - 1)]
-        lanes[_SLACK * LANES + lane] = lanes[_SUPPORT_LEAST * LANES + lane] = np.inf
-    sent_ns, unsent_bytes = np.nan, _ZERO
+        lanes[_PACE + lane] = paces[min(lane, len(paces) - 1)]
+    _replay_arrivals(points, single(series.segment_bytes), lanes)
+    _replay_departures(points if series.has_sent else points[:1], lanes)
+
+
+@helper
+def _replay_arrivals(points: Points, segment_bytes: float, lanes: NDArray[np.float32]) -> None:
+    """`ahead` is how far the arrivals have outrun the link: the size of the token bucket that would
+    explain them."""
+    pace, least = load(lanes, _PACE), spread(single(np.inf))
+    zero = ahead = burst = late_burst = burst_sum = early = spread(_ZERO)
+    support = segments = queued = zero
+    for place in range(1, len(points)):
+        point, before = points[place], points[np.uint32(place - 1)]
+        gap_ns, carried = point.time_ns - before.time_ns, point.total_bytes - before.total_bytes
+        ahead = max(zero, ahead + fused(pace, carried, -gap_ns))
+        burst, burst_sum = max(burst, ahead), burst_sum + ahead
+        early += ahead > pace * segment_bytes
+        if 3 * place > len(points):
+            late_burst = max(late_burst, ahead)
+        near = abs(pace - point.pace) <= pace * records.NEAR
+        queued_ns = max(zero, spread(single(point.time_ns - point.sent_ns)))
+        support += near
+        segments = where(near, segments + point.segments, segments)
+        queued = where(near, queued + queued_ns, queued)
+        least = where(near & (queued_ns < least), queued_ns, least)
+    _store(lanes, _BURST, (burst, late_burst, burst_sum, early, support, segments, queued, least))
+
+
+@helper
+def _replay_departures(points: Points, lanes: NDArray[np.float32]) -> None:
+    """`wait` is how long the flow's own packets would have made this one queue at the link. One
+    that queued for less arrived too early for that rate to be the capacity."""
+    pace, slack = load(lanes, _PACE), spread(single(np.inf))
+    zero = wait = too_early = late_sum = queued = on_time = spread(_ZERO)
+    sent_ns, unsent_bytes = points[0].sent_ns, _ZERO
     for place in range(1, len(points)):
         point = points[place]
-        gap_ns = single(point.time_ns - points[place - 1].time_ns)
-        late = _ONE if 3 * place > len(points) else _ZERO
-        queued_ns = single(point.time_ns - point.sent_ns)
-        carried = single(point.total_bytes - points[place - 1].total_bytes)
-        _step_arrival(lanes, gap_ns, carried, late, single(series.segment_bytes))
-        if point.pace >= 0:
-            _step_support(lanes, point.pace, point.segments, queued_ns if queued_ns > 0 else _ZERO)
-        if place == 1:
-            sent_ns = points[0].sent_ns
-        unsent_bytes += carried
-        if series.has_sent and point.sent_ns < np.inf:
-            if sent_ns < np.inf:
-                sent_gap_ns = single(point.sent_ns - sent_ns)
-                _step_departure(lanes, sent_gap_ns, unsent_bytes, queued_ns, point.bytes)
-            sent_ns, unsent_bytes = point.sent_ns, _ZERO
+        unsent_bytes += single(point.total_bytes - points[np.uint32(place - 1)].total_bytes)
+        if not point.sent_ns < np.inf:
+            continue
+        if sent_ns < np.inf:
+            wait = max(zero, wait + fused(pace, unsent_bytes, sent_ns - point.sent_ns))
+            late = spread(single(point.time_ns - point.sent_ns)) - wait
+            too_early, late_sum = max(too_early, zero - late), late_sum + late
+            tolerance = pace * (single(_ON_TIME) * point.bytes)
+            waited = wait > tolerance
+            queued += waited
+            on_time += waited & (abs(late) < tolerance)
+            slack = where(waited & (late < slack), late, slack)
+        sent_ns, unsent_bytes = point.sent_ns, _ZERO
+    _store(lanes, _TOO_EARLY, (too_early, late_sum, queued, on_time, slack))
 
 
-@vector_helper
-def _step_arrival(
-    lanes: NDArray[np.float32], gap_ns: float, size: float, late: float, segment: float
-) -> None:
-    for lane in range(LANES):
-        pace = lanes[_PACE * LANES + lane]
-        ahead = lanes[_AHEAD * LANES + lane] + size * pace - gap_ns
-        ahead = ahead if ahead > _ZERO else _ZERO
-        lanes[_AHEAD * LANES + lane] = ahead
-        burst, late_burst = lanes[_BURST * LANES + lane], lanes[_LATE_BURST * LANES + lane]
-        lanes[_BURST * LANES + lane] = ahead if ahead > burst else burst
-        lanes[_LATE_BURST * LANES + lane] = ahead if late * ahead > late_burst else late_burst
-        lanes[_BURST_SUM * LANES + lane] += ahead
-        lanes[_EARLY * LANES + lane] += _ONE if ahead > segment * pace else _ZERO
-
-
-@vector_helper
-def _step_support(lanes: NDArray[np.float32], own: float, segments: float, queued: float) -> None:
-    for lane in range(LANES):
-        pace = lanes[_PACE * LANES + lane]
-        near = _ONE if abs(own - pace) <= single(records.NEAR) * pace else _ZERO
-        lanes[_SUPPORT * LANES + lane] += near
-        lanes[_SEGMENTS * LANES + lane] += near * segments
-        lanes[_SUPPORT_QUEUED * LANES + lane] += near * queued
-        least = lanes[_SUPPORT_LEAST * LANES + lane]
-        lanes[_SUPPORT_LEAST * LANES + lane] = queued if (near > 0) & (queued < least) else least
-
-
-@vector_helper
-def _step_departure(
-    lanes: NDArray[np.float32], sent_gap_ns: float, size: float, queued_ns: float, own: float
-) -> None:
-    for lane in range(LANES):
-        pace = lanes[_PACE * LANES + lane]
-        wait = lanes[_WAIT * LANES + lane] + size * pace - sent_gap_ns
-        wait = wait if wait > _ZERO else _ZERO
-        lanes[_WAIT * LANES + lane] = wait
-        late, too_early = queued_ns - wait, lanes[_TOO_EARLY * LANES + lane]
-        lanes[_TOO_EARLY * LANES + lane] = -late if -late > too_early else too_early
-        lanes[_LATE_SUM * LANES + lane] += late
-        tolerance = single(_ON_TIME) * own * pace
-        waited = wait > tolerance
-        lanes[_QUEUED * LANES + lane] += _ONE if waited else _ZERO
-        lanes[_ON_TIME_COUNT * LANES + lane] += _ONE if waited & (abs(late) < tolerance) else _ZERO
-        slack = lanes[_SLACK * LANES + lane]
-        lanes[_SLACK * LANES + lane] = late if waited & (late < slack) else slack
+@helper
+def _store(lanes: NDArray[np.float32], first: int, rows: tuple[Lanes, ...]) -> None:
+    for number in range(len(rows)):
+        store(lanes, first + number * LANES, rows[number])
 
 
 @helper
 def describe_replay(lane: NDArray[np.float32], series: Record, evidence: Record) -> None:
+    """Of the candidate whose lane comes first."""
     packet_ns = lane[_PACE] * series.segment_bytes
     points, support = series.points - 1, max(lane[_SUPPORT], 1.0)
     evidence.burst = _squash(np.sqrt(lane[_BURST] / packet_ns), 2.0)

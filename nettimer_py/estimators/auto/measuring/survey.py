@@ -109,7 +109,7 @@ def _survey(
                 mode.block, mode.series = number, 2 * number + other_side
                 mode.pace, mode.from_acks = paces[lane], summary.from_acks
                 evidence.count_support(sets, sizes, mode, weighed[count])
-                evidence.describe_replay(lanes[lane::LANES], summary, weighed[count])
+                evidence.describe_replay(lanes[lane:], summary, weighed[count])
                 evidence.describe_series(block, summary, mode, weighed[count])
                 evidence.describe_total(summary, mode.pace, weighed[count])
                 evidence.describe_sending(summary, mode.pace, weighed[count])
