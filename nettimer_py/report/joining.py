@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from nettimer_py.runtime.kernels import kernel
 
 # A value for each row, and the texts that it chooses from. Or else the least digits in which to
-# write it; one below 0 is then left out.
+# write it; one below 0 is then left out. A FRACTION has a point in place of its first digit.
 Part: TypeAlias = tuple[NDArray[Any], list[str] | int]
-NUMBER, PADDED = 1, 9
+NUMBER, PADDED, FRACTION = 1, 9, -1
 _MOST_DIGITS = 19
 
 
@@ -63,5 +63,7 @@ def _join(
                     length, left = length + 1, left // 10
                 for place in range(count + length - 1, count - 1, -1):
                     out[place], value = ord("0") + value % 10, value // 10
+                if digits[part] == FRACTION:
+                    out[count] = ord(".")
                 count += length
     return count

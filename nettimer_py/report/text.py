@@ -8,7 +8,8 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from nettimer_py.report.joining import NUMBER, PADDED, Part, join_rows
+from nettimer_py.report.decimals import split_at_point
+from nettimer_py.report.joining import FRACTION, NUMBER, PADDED, Part, join_rows
 from nettimer_py.results.columns import Column, Labels, Result
 
 _ROWS_AT_ONCE = 8192
@@ -87,8 +88,12 @@ def _parts(column: Column, syntax: _Syntax) -> list[Part]:
         return [(column, NUMBER)]
     values: Any = np.ma.getdata(column)
     known = np.isfinite(values) & ~np.ma.getmaskarray(column)
-    codes = np.where(known, 1 + np.cumsum(known), values == np.inf)
-    return [(codes, [syntax.missing, syntax.infinity, *map(repr, values[known].tolist())])]
+    codes, digits = known * 2 + (values == np.inf), list[Part]()
+    if column.dtype.kind == "f":
+        wholes, fractions = split_at_point(np.where(known, values, np.nan).astype(float))
+        known, digits = known & (wholes < 0), [(wholes, NUMBER), (fractions, FRACTION)]
+    texts = [syntax.missing, syntax.infinity, "", *map(repr, values[known].tolist())]
+    return [(codes + known * np.cumsum(known), texts), *digits]
 
 
 def _times(times: Any, syntax: _Syntax) -> list[Part]:
