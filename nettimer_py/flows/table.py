@@ -19,10 +19,11 @@ from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samp
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
-from nettimer_py.runtime.memory import give_back_memory
+from nettimer_py.runtime.memory import claim_ahead, give_back_memory
 
 LOG_SAMPLES = 576 * 1024  # 47 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
+_MANY_SAMPLES = 20_000  # a capture with so many will likely fill the log
 _PROGRESS = ("last_new_ns", "last_acked_ns")
 _IDENTITY = "src_high src_low dst_high dst_low start_ns sport dport protocol".split()
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
@@ -55,6 +56,7 @@ class FlowTable:
         self._recent = np.zeros(RECENT_PACKETS, state.RECENT)
         self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
+        self._is_log_claimed = False
         self._owners = np.zeros(log_samples, np.uint32)
         self._sorted: tuple[NDArray[np.int32], NDArray[np.int64]] | None = None  # while it holds
         self._all_counters = np.zeros(1, state.COUNTERS)
@@ -69,6 +71,9 @@ class FlowTable:
         return int(self._counters["duplicates"])
 
     def add(self, packets: Packets) -> Iterator[Blocks | Rows]:
+        if not self._is_log_claimed and self._counters["logged"] > _MANY_SAMPLES:
+            self._is_log_claimed = True
+            claim_ahead(self._log)
         while len(packets):
             taken, reason = track.track(
                 packets,

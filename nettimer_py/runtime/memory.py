@@ -1,10 +1,31 @@
-"""Return freed memory to the system."""
+"""Get memory from the system in good time, and return what is freed."""
 
 import ctypes
+import mmap
 import sys
+import threading
+from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _BATCH_BYTES = 14_000_000  # just above the largest batch of bytes, packets or samples
+_MADV_POPULATE_WRITE = 23  # since Linux 5.14; earlier ones refuse it
+_HUGE_PAGE_BYTES = 1 << 21
+
+
+def claim_ahead(array: Any) -> None:
+    """Have another core get the pages of an array that is about to be filled. Its content stays.
+
+    In a virtual machine, the first use of a page can take longer than filling it.
+    """
+
+    def claim() -> None:
+        advise, stop = ctypes.CDLL(None).madvise, array.ctypes.data + array.nbytes
+        for at in range(array.ctypes.data & -mmap.PAGESIZE, stop, _HUGE_PAGE_BYTES):
+            size = min(stop - at, _HUGE_PAGE_BYTES)
+            advise(ctypes.c_void_p(at), ctypes.c_size_t(size), _MADV_POPULATE_WRITE)
+
+    if sys.platform == "linux":
+        threading.Thread(target=claim, name="nettimer-memory", daemon=True).start()
 
 
 def give_back_memory() -> None:
