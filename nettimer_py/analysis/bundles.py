@@ -15,7 +15,7 @@ from nettimer_py.runtime.workers import Workers
 Findings = NDArray[np.void]  # any records with a `row` field
 Judge = Callable[[Blocks], Findings]
 
-FULL_SAMPLES = 1 << 16  # copying more would take longer than a round
+FULL_SAMPLES = 1 << 17  # copying more would take longer than a round
 
 
 @dataclass
