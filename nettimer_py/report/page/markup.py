@@ -22,6 +22,9 @@ _SUPPORTING_PAIRS = 6
 _SUPPORTS = 0.03
 _FLAGS = {"capture": [], "sender's capture": ["--sender"], "receiver's capture": ["--receiver"]}
 
+# This module is imported while the capture is still being read.
+templates.load("page.html", "base.html", "parts.html")
+
 
 def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
     """`line` holds the rows of the host in question, if there is one."""

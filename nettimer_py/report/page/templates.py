@@ -1,5 +1,6 @@
 """Fill a page's template. All that a user or a capture supplied is escaped, and so stays text."""
 
+import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from nettimer_py.results import wording
 from nettimer_py.version import VERSION
 
 
-def render(template: str, brief: Brief, **values: Any) -> str:
+@functools.cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent / "html"),
         autoescape=True,
@@ -35,12 +37,22 @@ def render(template: str, brief: Brief, **values: Any) -> str:
         "printable": printable,
         "count": "{:,}".format,
     }
+    return environment
+
+
+def load(*names: str) -> None:
+    """Compile these templates now, rather than when they are needed."""
+    for name in names:
+        _environment().get_template(name)
+
+
+def render(template: str, brief: Brief, **values: Any) -> str:
     particulars = [
         (PARTICULARS[name][0], "\n".join(map(printable, text.splitlines())))
         for name, text in brief.particulars.items()
     ]
     shared = {"claim": brief.claim, "particulars": particulars, "ways": WAYS}
-    page = environment.get_template(template)
+    page = _environment().get_template(template)
     return page.render(**shared, **values, scores=record.SCORES, version=VERSION)
 
 
