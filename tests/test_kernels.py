@@ -43,6 +43,19 @@ def test_arrays_of_any_layout_and_scalars_pass_both_ways(view):
     assert describe(values, np.float32(0.5), True) == (-total, len(values), total > 0)
 
 
+@pytest.mark.parametrize("scale", [2, 2.0, np.uint8(2), np.int32(2), np.float32(2), np.float64(2)])
+def test_any_kind_of_number_and_of_array_will_do(scale):
+    values = np.asfortranarray(np.arange(6.0).reshape(3, 2)).view(np.recarray)
+    values.flags.writeable = False
+    assert describe(values, scale, np.False_) == (18.0, 3, True)
+
+
+@pytest.mark.skipif(os.environ.get("NUMBA_BOUNDSCHECK") != "1", reason="needs the bounds checks")
+def test_an_index_out_of_bounds_is_raised():
+    with pytest.raises(IndexError, match="describe"):
+        describe(np.zeros((3, 1)), 1.0, False)
+
+
 @pytest.mark.subprocess
 def test_a_damaged_cache_is_mended(tmp_path):
     assert [compiles(tmp_path), compiles(tmp_path)] == [True, False]

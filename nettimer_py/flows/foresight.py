@@ -18,7 +18,7 @@ from nettimer_py.runtime.kernels import inlined
 # What is known of a coming packet, kept at its place modulo RING.
 GUESS = np.dtype([("hash", "i8"), ("slot", "u4"), ("link", "u4")])
 RING = 16
-_PACKET, _CELL, _ENTRY, _QUEUES, _SECOND, _THIRD = 24, 13, 9, 6, 4, 2  # places ahead
+_PACKET, _CELL, _ENTRY, _QUEUES, _SECOND, _THIRD = 48, 13, 9, 6, 4, 2  # places ahead
 
 
 @inlined

@@ -37,7 +37,7 @@ SAMPLE = np.dtype(
     align=True,
 )
 Samples: TypeAlias = NDArray[np.void]
-SAMPLES_AHEAD = 32  # a first pass over samples fetches so far ahead
+SAMPLES_AHEAD = 96  # a first pass over samples fetches so far ahead
 
 # Bits of `flags`.
 FROM_ACK = 0x001  # timed by an ACK; otherwise by the data packet itself

@@ -34,7 +34,7 @@ from nettimer_py.runtime.kernels import inlined, kernel
 DONE, TABLE_FULL, LOG_FULL, FLIGHTS_FULL, FLOWS_END = range(5)
 
 _MOST_UNANSWERED = 64  # packets remembered for a flow that has shown no ACK, and may never
-_AHEAD = 12
+_AHEAD = 32
 _LATEST_SYN_BYTES = 1 << 22  # a new connection's number lies so near once in a thousand times
 
 

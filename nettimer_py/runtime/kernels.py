@@ -27,7 +27,6 @@ single = cast(Callable[[Any], float], np.float32)  # keeps a sum in narrow SIMD 
 # Lets sums be vectorised. Assuming no NaN or infinity is left out on purpose.
 _VECTOR_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _C_ORDER, _FORTRAN_ORDER, _ALIGNED_AND_WRITEABLE = 1, 2, 0x500  # flags of an array
-_Result = ctypes.c_int64 * 8
 _loading = threading.Lock()
 _listeners: list[Callable[[], None]] = []
 
@@ -50,7 +49,8 @@ class Kernel(Deferred):
             ]
         )
         code, returns = self._loaded.get(kinds) or self._load(kinds, arguments)
-        if code(result := _Result(), *arguments):
+        result = (ctypes.c_int64 * (1 + returns.size // 8))()
+        if code(result, *arguments):
             raise IndexError(f"{self._name}: an index is out of bounds")  # nothing else raises
         values = returns.unpack_from(result)
         return values if len(values) > 1 else next(iter(values), None)
@@ -70,7 +70,7 @@ class Kernel(Deferred):
                     ctypes.py_object if isinstance(kind, tuple) else as_ctypes_type(kind)
                     for kind in kinds
                 ]
-                call = ctypes.CFUNCTYPE(ctypes.c_int32, _Result, *types)
+                call = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, *types)
                 address = linking.link(code.body, place.symbol)
                 self._loaded[kinds] = call(address), struct.Struct(code.returns)
         return self._loaded[kinds]

@@ -37,7 +37,7 @@ FAULTS = {
     TOO_SMALL: "its times look a thousand times too small, as when they are in the wrong unit",
 }
 
-_AHEAD = 24  # packets, that are fetched while one is judged
+_AHEAD = 96  # packets, that are fetched while one is judged
 _SLOTS = 512  # directions that are followed at once
 _ODD = 0x2545F4914F6CDD1D
 _LEAST_TICK_NS, _MOST_TICK_NS = 900_000, 700_000_000  # of TCP: a millisecond to half a second

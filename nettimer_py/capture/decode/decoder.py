@@ -30,7 +30,7 @@ from nettimer_py.runtime.kernels import helper, inlined, kernel
 
 # Each tag, label, extension and tunnel takes a step or two. A mirrored overlay takes about eight.
 MAX_STEPS = 32
-_AHEAD = 8  # packets, whose memory is fetched while one is written
+_AHEAD = 32  # packets, whose memory is fetched while one is written
 _NEVER_NS = 2**63 - 1
 _LEAST_IP_BYTES, _MOST_PADDING_BYTES = 28, 46
 _SHORT_802_3_BYTES = 128  # a longer frame is not padded, and its length may be held to 1500
