@@ -10,6 +10,7 @@ from nettimer_py.capture.fields import prefetch
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.memory import give_back_memory
 
 Counts = NDArray[np.void]
 
@@ -66,6 +67,7 @@ def _merged(parts: list[Counts]) -> Counts:
     order = np.argsort(np.concatenate([pair_numbers(part["line"], part["bin"]) for part in parts]))
     counts, merged = joined(parts), np.empty(len(order), COUNT)
     parts.clear()
+    give_back_memory()
     return merged[: _add_up(counts, order, merged)]
 
 

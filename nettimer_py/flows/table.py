@@ -23,7 +23,8 @@ from nettimer_py.runtime.memory import claim_ahead, give_back_memory
 
 LOG_SAMPLES = 576 * 1024  # 47 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
-_MANY_SAMPLES = 20_000  # a capture with so many will likely fill the log
+# So many samples, beyond a few for each flow, show a capture that will likely fill the log.
+_MANY_SAMPLES, _FEW_SAMPLES = 20_000, 2
 _PROGRESS = ("last_new_ns", "last_acked_ns")
 _IDENTITY = "src_high src_low dst_high dst_low start_ns sport dport protocol".split()
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
@@ -71,7 +72,8 @@ class FlowTable:
         return int(self._counters["duplicates"])
 
     def add(self, packets: Packets) -> Iterator[Blocks | Rows]:
-        if not self._is_log_claimed and self._counters["logged"] > _MANY_SAMPLES:
+        logged, slots = self._counters["logged"], self._counters["slots_touched"]
+        if not self._is_log_claimed and logged > _MANY_SAMPLES + _FEW_SAMPLES * slots:
             self._is_log_claimed = True
             claim_ahead(self._log)
         while len(packets):

@@ -6,7 +6,7 @@ import sys
 import threading
 from typing import Any
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _BATCH_BYTES = 14_000_000  # just above the largest batch of bytes, packets or samples
 _MADV_POPULATE_WRITE = 23  # since Linux 5.14; earlier ones refuse it
 _HUGE_PAGE_BYTES = 1 << 21
@@ -35,7 +35,9 @@ def give_back_memory() -> None:
 
 
 def keep_memory_tight() -> None:
-    """For a process of our own: have glibc reuse batches, and return all that is larger."""
+    """For a process of our own: have glibc reuse batches, in any thread, and return all that is
+    larger."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(_M_ARENA_MAX, 1)
         libc.mallopt(_M_MMAP_THRESHOLD, _BATCH_BYTES)
         libc.mallopt(_M_TRIM_THRESHOLD, 4 * _BATCH_BYTES)

@@ -73,7 +73,7 @@ class PacketSource:
         if any(map(is_pipe, self._inputs.sides[side])):
             idle = PIPE_PATIENCE_S / 4, np.empty(0, PACKET)
             return self._in_order(ahead(batches, idle), order)
-        return ahead(self._in_order(batches, order), depth=_BATCHES_AHEAD)
+        return ahead(self._in_order(batches, order), depth=_BATCHES_AHEAD // len(self._orders))
 
     def _read(self, side: int) -> Generator[Packets, None, None]:
         return read_packets(
