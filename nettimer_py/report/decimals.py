@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from nettimer_py.runtime.kernels import helper, kernel
 
-Floats, Numbers = NDArray[np.float64], NDArray[np.int64]
+Floats = NDArray[np.float64]
+Numbers = NDArray[np.int64]
 
 _RANGE = (1e-4, 1e15)  # `repr` has no exponent here, and every power of ten that is needed is exact
 _POWERS = np.array([float(10**places) for places in range(21)])

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 from llvmlite import binding as llvm
 from numba import types
-from numba.core.codegen import CPUCodeLibrary
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic, typeof_impl
@@ -20,12 +20,12 @@ from nettimer_py.runtime.deferred import Deferred
 __all__ = ["dispatcher", "intrinsic", "lane_code", "machine_code"]
 
 
-class _Draft(CPUCodeLibrary):
+class _Draft(JITCodeLibrary):
     """A function's LLVM code, as it was written. numba would optimise it and make machine code of
     it, and again in each caller. Here that is done once, for the whole kernel."""
 
     def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = str(self._codegen.target_data)
+        module.data_layout = str(super().codegen.target_data)
 
     def _optimize_final_module(self) -> None:
         pass
