@@ -55,6 +55,14 @@ class PacketSource:
             else self._packets()
         )
 
+    def again(self) -> "PacketSource":
+        """The same packets once more, after all were read."""
+        tally = self.tallies[0]
+        was_mended = tally.mistimed or tally.disputed or not self._orders[0].clock.was_smooth
+        if was_mended or self._inputs.two_ended:
+            return PacketSource(self._inputs, self._progress)
+        return _Sound(self._inputs, self._progress, tally.used)
+
     def _packets(self) -> Iterator[Packets]:
         with contextlib.ExitStack() as stack:
             streams: list[Iterator[Packets]] = [
@@ -174,6 +182,23 @@ class PacketSource:
             "clock_steps": sum(tally.clock_steps for tally in tallies),
             "warnings": warnings + self._warnings,
         }
+
+
+class _Sound(PacketSource):
+    """So many packets that are known to need neither ordering nor vetting. A file may grow."""
+
+    def __init__(self, inputs: Inputs, progress: Callable[[int], None] | None, count: int) -> None:
+        super().__init__(inputs, progress)
+        self._count = count
+
+    def _in_order(
+        self, batches: Generator[Packets, None, None], order: Ordering
+    ) -> Generator[Packets, None, None]:
+        left = self._count
+        with contextlib.closing(batches):
+            for packets in batches:
+                yield self._sift(packets[: max(left, 0)], steady=False)
+                left -= len(packets)
 
 
 def _in_shares(stream: Iterator[Packets], size: int) -> Iterator[list[Packets]]:

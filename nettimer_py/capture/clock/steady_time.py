@@ -41,12 +41,14 @@ class SteadyClock:
         self._highest_ns = self._barred_ns = self._unclear_ns = BEFORE_ALL_NS  # steady time
         self._from_ns, self._shifts_ns = [BEFORE_ALL_NS], [0]
         self._given_up = False
+        self.was_smooth = True  # so far: every packet had a time, and none was a jump
 
     def add(self, packets: Packets, now_s: float) -> None:
         times_ns = packets["time_ns"]
         previous_ns = int(times_ns[0]) if self._previous_ns is None else self._previous_ns
         smooth = jump_causes.is_smooth(packets, previous_ns)
         if not smooth:
+            self.was_smooth = False
             packets = _with_blanks_filled(packets, previous_ns)
         self._previous_ns = int(packets["time_ns"][-1])
         self._waiting.append(Batch(packets, smooth, now_s))

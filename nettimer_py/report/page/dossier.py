@@ -94,9 +94,7 @@ def compile_dossier(
         ]
         pairs, host_pairs = _main_pairs(rows, flows.estimates)
         with digesting(inputs.files) as digests:  # the second pass leaves a core idle
-            hosts = _look_closer(
-                PacketSource(inputs, progress), options, rows[[*pairs, *places]], collectors
-            )
+            hosts = _look_closer(source.again(), options, rows[[*pairs, *places]], collectors)
             files = describe_inputs(inputs, source.tallies, digests)
     return Dossier(flows, hosts, host_pairs, lines, evidence, files, given.selection, options)
 
