@@ -89,6 +89,7 @@ def against_tcptrace(commands: dict[str, list[str | Path]], *captures: Path) -> 
     """tcptrace reads each capture just before each run, since the host's load drifts."""
     for name, command in commands.items():
         peers_s, runs = [], []
+        measure(command)  # it may have kernels of its own to compile
         for _ in range(RUNS):
             peers_s.append(sum(measure(["tcptrace", "-nl", one])[0] for one in captures))
             runs.append(measure(command))
@@ -137,9 +138,10 @@ def main(corpus: str, scratch: Path) -> None:
         "flood",
     ]
     compare({name: [*CSV, scratch / f"{name}.pcap"] for name in names}, runs=1)
-    compare(
-        {f"{n}, as a table": [*NETTIMER, scratch / f"{n}.pcap"] for n in ("mice-10M", "flood")}, 1
-    )
+    tables: dict[str, list[str | Path]] = {
+        f"{n}, as a table": [*NETTIMER, scratch / f"{n}.pcap"] for n in ("mice-10M", "flood")
+    }
+    compare({**tables, "two ends, as a table": [*NETTIMER, *ends[len(CSV) :]]}, runs=1)
 
 
 if __name__ == "__main__":

@@ -202,21 +202,25 @@ class FlowTable:
         samples = self._log[: self._counters["logged"]]
         if self._sorted:
             return samples, *self._sorted
-        counts = np.zeros(2 * len(self._touched()), np.int64)
-        owners = self._owners[: len(samples)]
-        log.count_samples(owners, counts)
+        counts = self._count(owners := self._owners[: len(samples)])
         order, first_new = log.by_direction(owners, counts), int(self._counters["pooled"])
         if first_new < len(samples):
-            active = np.flatnonzero(counts)
-            sources, targets = describe.hosts(self._entries, active)
             if self.line_pairs:
+                active = np.flatnonzero(self._count(owners[first_new:]))
+                ends = np.stack(describe.hosts(self._entries, active)[::-1], axis=1)
                 near = describe.near_ends(self._directions, active)
-                self.line_pairs.add(samples[first_new:], active, np.c_[targets, sources], near)
+                self.line_pairs.add(samples[first_new:], active, ends, near)
+            sources, targets = describe.hosts(self._entries, np.flatnonzero(counts))
             links = sharing.links_of(samples, order, counts, sources, targets)
             sharing.time_across_flows(samples, first_new, links)
             self._counters["pooled"] = len(samples)
         self._sorted = order, counts
         return samples, order, counts
+
+    def _count(self, owners: NDArray[np.uint32]) -> NDArray[np.int64]:
+        """Of each direction."""
+        log.count_samples(owners, counts := np.zeros(2 * len(self._touched()), np.int64))
+        return counts
 
     def _drain(self, leaving: NDArray[np.bool_], make_room: bool = False) -> Iterator[Blocks]:
         """Hand on every whole block, and all samples of the entries that are leaving."""
