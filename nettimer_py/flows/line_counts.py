@@ -46,28 +46,27 @@ class LineCounts:
     def of(self, lines: NDArray[np.int64]) -> Counts:
         """In the order of their lines and bins."""
         self._wait(0)
-        counts = _merged([part.compress(np.isin(part["line"], lines)) for part in self._parts])
+        counts = joined([part.compress(np.isin(part["line"], lines)) for part in self._parts])
+        counts = _merged(counts)
         return counts.take(np.argsort(counts["line"], kind="stable"))
 
     def _keep(self, part: Counts) -> None:
         self._parts.append(part)
         if sum(map(len, self._parts)) > _MOST_COUNTS:
-            self._parts = [_busiest(_merged(self._parts))]
+            counts, self._parts = joined(self._parts), []
+            give_back_memory()  # of the parts, so that the counts are not held a third time
+            counts = _merged(counts)
+            self._parts = [_busiest(counts)]
 
     def _wait(self, most_waiting: int) -> None:
         while len(self._waiting) > most_waiting:
             self._waiting.popleft().result()
 
 
-def _merged(parts: list[Counts]) -> Counts:
-    """One count for each bin. Each line's lie together, in the order of their bins.
-
-    It empties `parts`, so that they are not held a third time.
-    """
-    order = np.argsort(np.concatenate([pair_numbers(part["line"], part["bin"]) for part in parts]))
-    counts, merged = joined(parts), np.empty(len(order), COUNT)
-    parts.clear()
-    give_back_memory()
+def _merged(counts: Counts) -> Counts:
+    """One count for each bin. Each line's lie together, in the order of their bins."""
+    order = np.argsort(pair_numbers(counts["line"], counts["bin"]))
+    merged = np.empty(len(order), COUNT)
     return merged[: _add_up(counts, order, merged)]
 
 

@@ -149,6 +149,7 @@ class FlowTable:
         """Touch every store now, so that a long run's memory does not grow as they fill."""
         for store in (self._entries, self._directions, self._free, self._pool, self._log):
             store.view(np.uint8).fill(0)
+        self._is_log_claimed = True
 
     def _touched(self) -> NDArray[np.void]:
         return self._entries[: self._counters["slots_touched"]]
