@@ -29,6 +29,8 @@ load: Callable[[NDArray[Any], int], Lanes] = _compiled("load")
 store: Callable[[NDArray[Any], int, Lanes], None] = _compiled("store")
 spread: Callable[[float], Lanes] = _compiled("spread")  # the same number in every lane
 total: Callable[[Lanes], float] = _compiled("total")  # added in any order
+least: Callable[[Lanes], float] = _compiled("least")  # NaN only if every lane is
+put: Callable[[Lanes, float, int], Lanes] = _compiled("put")  # the row, with the value in that lane
 # fused(row, factor, term) is row * factor + term, rounded only once where the processor can.
 fused: Callable[[Lanes, float, float], Lanes] = _compiled("fused")
 where: Callable[[Lanes, Lanes, Lanes], Lanes] = _compiled("where")  # as numpy's

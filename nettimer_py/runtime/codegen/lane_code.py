@@ -93,6 +93,21 @@ def total(typing_context: Any, row: Any) -> Any:
 
 
 @intrinsic
+def least(typing_context: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.vector.reduce.fmin.v{LANES}f{row.dtype.bitwidth}"
+        return _call(builder, name, args[0].type.element, args[0])
+
+    return row.dtype(row), emit
+
+
+@intrinsic
+def put(typing_context: Any, row: Any, value: Any, lane: Any) -> Any:
+    signature = row(row, row.dtype, types.intp)
+    return signature, lambda context, builder, signature, args: builder.insert_element(*args)
+
+
+@intrinsic
 def fused(typing_context: Any, row: Any, factor: Any, term: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name = f"llvm.fmuladd.v{LANES}f{row.dtype.bitwidth}"

@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
-from nettimer_py.runtime.kernels import helper, single, vector_helper
+from nettimer_py.runtime.kernels import helper, single
+from nettimer_py.runtime.lanes import LANES, least, put, spread, where
 
 Edges = NDArray[np.void]
 
@@ -23,19 +24,20 @@ def pace_between(first: Record, last: Record) -> float:
     return (last.time_ns - first.time_ns) / (last.total_bytes - first.total_bytes)
 
 
-@vector_helper
+@helper
 def quantile(values: NDArray[np.float32], share: float) -> float:
     """Of a few dozen of the values, evenly chosen; NaN if there is none."""
     step = len(values) // _MOST_RANKED + 1
     count = (len(values) + step - 1) // step
     wanted, best = int(share * (count - 1) + 0.5), single(np.nan)
-    for one in range(count):
-        value, at_most = values[one * step], 0
-        if not value >= best:
-            for other in range(count):
-                at_most += values[other * step] <= value
-            if at_most > wanted:
-                best = value
+    blank = spread(best)
+    for first in range(0, count, LANES):
+        row, at_most = blank, spread(single(0))
+        for one in range(first, min(first + LANES, count)):
+            row = put(row, values[one * step], one - first)
+        for other in range(count):
+            at_most += row >= values[other * step]
+        best = np.fmin(best, least(where(at_most > single(wanted), row, blank)))
     return best
 
 
