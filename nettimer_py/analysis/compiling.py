@@ -8,9 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from nettimer_py.runtime.kernels import on_first_compile
+from nettimer_py.runtime.cache import on_first_compile
 
 _NOTICE = "nettimer: compiling packet loops for this machine; later runs reuse them"
 
@@ -38,6 +36,8 @@ def compiling_if_needed() -> Iterator[None]:
 
 
 def _compile_estimator() -> None:
+    import numpy as np
+
     from nettimer_py.estimators.auto.method import Auto
     from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, SAMPLE, Blocks
     from nettimer_py.flows.vantage import locate

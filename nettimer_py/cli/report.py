@@ -53,12 +53,12 @@ def _report(arguments: argparse.Namespace) -> None:
     if arguments.output.lower().endswith(".pdf"):
         raise OptionError("a report is HTML; print that to PDF from a browser")
     output = "/dev/stdout" if arguments.output == "-" else arguments.output
-
-    from nettimer_py.report import line_table
-
     with messages.working([] if is_dataset(inputs) else inputs.files, passes=2) as progress:
         result = report(inputs, options, output, brief, progress)
     messages.warn(result.capture["warnings"])
+
+    from nettimer_py.report import line_table
+
     file = sys.stderr if output == "/dev/stdout" else sys.stdout
     print(*line_table.answer(result, table_width(file.isatty())), sep="\n", file=file)
 

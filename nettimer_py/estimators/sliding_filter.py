@@ -9,10 +9,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import prefetch
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import LEAST_PAIRS, LOW, Estimates
-from nettimer_py.flows.samples import Blocks, Samples, is_pair
+from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Samples, is_pair
 from nettimer_py.runtime.kernels import helper, inlined, kernel
 
 # A pair that the path left as it was lies on the x = y line. Rounding, or a skew of up to 200 ppm
@@ -54,6 +55,7 @@ def _judge_windows(
         first, pairs, carried, elapsed_ns = block.stop, 0, 0, 0.0
         while first > block.start and pairs < window:
             first -= 1
+            prefetch(samples, first - SAMPLES_AHEAD)
             if is_pair(samples[first], block.vantage):
                 pairs, carried = pairs + 1, carried + samples[first].ip_bytes
                 elapsed_ns += samples[first].gap_ns

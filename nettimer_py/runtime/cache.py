@@ -16,7 +16,7 @@ import stat
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ _COMPILER = str(_PACKAGE / "runtime" / "codegen" / "compiler.py")
 _IMPORT = re.compile(r"\nfrom nettimer_py\.([\w.]+) import (\([^)]*|.*)")
 _STALE_AFTER_S = 30 * 86400  # another installed version may still use a younger cache
 _DIGEST_BYTES = 32
+_listeners: list[Callable[[], None]] = []
 
 
 class Code(NamedTuple):
@@ -67,6 +68,21 @@ class Place:
 
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(self.symbol.encode() + content).digest()
+
+
+@contextlib.contextmanager
+def on_first_compile(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if anything in the block has to be compiled."""
+    _listeners.append(once := functools.cache(announce))
+    try:
+        yield
+    finally:
+        _listeners.remove(once)
+
+
+def tell_of_miss() -> None:
+    for listener in _listeners:
+        listener()
 
 
 @functools.cache

@@ -5,12 +5,11 @@ and nothing of numba's at run time. It is kept in a cache and loaded by llvmlite
 each run a third of a second and 35 MB. numba is imported only to compile.
 """
 
-import contextlib
 import ctypes
 import functools
 import struct
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -28,7 +27,6 @@ single = cast(Callable[[Any], float], np.float32)  # keeps a sum in narrow SIMD 
 _VECTOR_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _C_ORDER, _FORTRAN_ORDER, _ALIGNED_AND_WRITEABLE = 1, 2, 0x500  # flags of an array
 _loading = threading.Lock()
-_listeners: list[Callable[[], None]] = []
 
 
 class Kernel(Deferred):
@@ -62,8 +60,7 @@ class Kernel(Deferred):
             if kinds not in self._loaded:
                 place = cache.Place(self._file, self._name, f"{linking.processor()}{kinds}")
                 if (code := place.read()) is None:
-                    for listener in _listeners:
-                        listener()
+                    cache.tell_of_miss()
                     code = compiler().machine_code(self.get(), arguments, place.symbol)
                     place.write(code)
                 types = [
@@ -112,13 +109,3 @@ def vector_helper(function: Function) -> Function:
 def intrinsic(definition: Callable[..., Any]) -> Any:
     """A helper that emits its own LLVM code, as `numba.extending.intrinsic` defines one."""
     return Deferred(lambda: compiler().intrinsic(definition))
-
-
-@contextlib.contextmanager
-def on_first_compile(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` once if anything in the block has to be compiled."""
-    _listeners.append(once := functools.cache(announce))
-    try:
-        yield
-    finally:
-        _listeners.remove(once)

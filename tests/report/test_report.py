@@ -342,6 +342,7 @@ def test_a_digest_is_given_up_when_the_analysis_fails():
         def readinto(self, space):
             return len(space)
 
-    with pytest.raises(nt.NettimerError), digesting([Opened("endless", Endless)]):
+    with pytest.raises(nt.NettimerError), digesting([Opened("endless", Endless)]) as begin:
+        begin()
         raise nt.NettimerError("not a capture")
     assert not any(one.name.startswith("nettimer-digest") for one in threading.enumerate())

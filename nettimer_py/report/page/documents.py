@@ -6,28 +6,31 @@ from typing import TYPE_CHECKING
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.brief import Brief
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.report.cells import Row, rows_of
 from nettimer_py.report.files import Place, replacing
-from nettimer_py.report.page.dossier import compile_dossier
-from nettimer_py.report.page.names import Names
-from nettimer_py.results.columns import Result
-from nettimer_py.results.lines import line_columns, with_verdicts
 from nettimer_py.runtime.apart import apart
 from nettimer_py.runtime.extras import require, require_installed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from nettimer_py.report.cells import Row
+    from nettimer_py.results.columns import Result
+
 Progress = Callable[[int], None] | None
 
 
 def write_page(
     inputs: Inputs, options: Options, output: Place, brief: Brief, progress: Progress = None
-) -> Result:
+) -> "Result":
     """Write the report, and return the two directions of the line that it is about."""
     require_installed(("jinja2", "matplotlib"), "A report")
-    # matplotlib's settings are the whole process's, so the page is drawn in another.
+    # matplotlib's settings are the whole process's, so the page is drawn in another. That
+    # begins its imports while this one makes its own.
     with apart("nettimer_py.report.page.markup", "render_page") as render_page:
+        from nettimer_py.report.page.dossier import compile_dossier
+        from nettimer_py.results.columns import Result
+        from nettimer_py.results.lines import line_columns, with_verdicts
+
         dossier = compile_dossier(inputs, options, progress=progress)
         line = with_verdicts(_in_question(dossier.lines), brief.claim)
         page = render_page(dossier, brief, line)
@@ -36,7 +39,7 @@ def write_page(
     return Result("lines", line_columns(line, brief.claim), dossier.flows.result.capture)
 
 
-def _in_question(rows: list[Row]) -> list[Row]:
+def _in_question(rows: list["Row"]) -> list["Row"]:
     """The host with most data; but if its own link holds it back, the next that shows the line."""
     hosts = [rows[number : number + 2] for number in range(0, len(rows), 2)]
     if hosts and hosts[0][0]["narrow_link"] == "local":
@@ -50,6 +53,9 @@ def figures(
 ) -> tuple[list["Figure"], list[str]]:
     """A figure for each of the largest flows, and the warnings on the inputs."""
     require("matplotlib", "A plot")
+    from nettimer_py.report.cells import rows_of
+    from nettimer_py.report.page.dossier import compile_dossier
+    from nettimer_py.report.page.names import Names
     from nettimer_py.report.page.plots import flow_figure
 
     dossier = compile_dossier(inputs, options, flows, progress)

@@ -81,9 +81,9 @@ def compile_dossier(
     main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
 ) -> Dossier:
-    with rereadable(given) as inputs:
+    with rereadable(given) as inputs, digesting(inputs.files) as begin_digests:
         source = PacketSource(inputs, progress)
-        rows, flows, lines = _estimate(source, options)
+        rows, flows, lines = _estimate(source, options, begin_digests)
         worthy = worth_showing(rows["payload_bytes"], flows.estimates)
         judged = np.flatnonzero(worthy & (flows.estimates["pairs"] >= LEAST_PAIRS))
         places = judged[np.argsort(-rows["payload_bytes"][judged], kind="stable")[:main_flows]]
@@ -93,9 +93,8 @@ def compile_dossier(
             for one in evidence
         ]
         pairs, host_pairs = _main_pairs(rows, flows.estimates)
-        with digesting(inputs.files) as digests:  # the second pass leaves a core idle
-            hosts = _look_closer(source.again(), options, rows[[*pairs, *places]], collectors)
-            files = describe_inputs(inputs, source.tallies, digests)
+        hosts = _look_closer(source.again(), options, rows[[*pairs, *places]], collectors)
+        files = describe_inputs(inputs, source.tallies, begin_digests())
     return Dossier(flows, hosts, host_pairs, lines, evidence, files, given.selection, options)
 
 
@@ -105,13 +104,21 @@ def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDA
     return is_sizeable | (estimates["confidence"] >= MEDIUM)
 
 
-def _estimate(source: PacketSource, options: Options) -> tuple[Rows, Table, list[Row]]:
+def _estimate(
+    source: PacketSource, options: Options, when_read: Callable[[], object]
+) -> tuple[Rows, Table, list[Row]]:
+    """`when_read` is called after the last packet. From then on, a core is mostly idle."""
+
+    def packets() -> Iterator[Packets]:
+        yield from source
+        when_read()
+
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     survey, layout = LineSurvey(pipeline, source.selection), Layout(source, pipeline, options)
     rows, estimates = gather(
         survey.taking(rows, conclude(estimator, rows, found))
-        for rows, found in pipeline.run(source)
+        for rows, found in pipeline.run(packets())
     )
     flows = Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
     return rows, flows, line_rows(survey.lines(_MOST_HOSTS))

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 
 from nettimer_py.capture.files.records import NoPackets
@@ -81,12 +82,13 @@ def _describe(path: Source, role: str, tally: Tally | None, digest: tuple[str, i
 
 
 @contextlib.contextmanager
-def digesting(paths: list[Source]) -> Iterator[Iterator[tuple[str, int]]]:
-    """`digest_of` each file in turn, worked out while the block runs and given up when it ends."""
+def digesting(paths: list[Source]) -> Iterator[Callable[[], Iterator[tuple[str, int]]]]:
+    """A function that gives `digest_of` each file in turn. They are worked out from its first call
+    on, and given up when the block ends."""
     unwanted = threading.Event()
     with ThreadPoolExecutor(1, "nettimer-digest") as thread:
         try:
-            yield thread.map(lambda path: digest_of(path, unwanted.is_set), paths)
+            yield cache(partial(thread.map, partial(digest_of, gives_up=unwanted.is_set), paths))
         finally:
             unwanted.set()
 
