@@ -1,16 +1,16 @@
 """Keep the counts of every line's pairs within a fixed size. When full, the quietest lines go."""
 
 from collections import deque
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import prefetch
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.memory import give_back_memory
 
 Counts = NDArray[np.void]
 
@@ -23,21 +23,20 @@ COUNT = np.dtype(
         ("peers", "u4"),  # a bit for each peer with own pairs here; some share one
     ]
 )
-_MOST_COUNTS = 1 << 20  # 24 MB
+# The lines are dealt out to shelves, each so small that it is sorted within the processor's cache.
+_SHELVES, _MOST_COUNTS = 16, 1 << 16  # on each: 24 MB in all
 _MOST_WAITING = 16  # parts
-_AHEAD = 24
 
 
 class LineCounts:
     def __init__(self) -> None:
-        # Making room takes a long sort, which must not hold up the flow table.
-        self._keeper = ThreadPoolExecutor(1, "nettimer-lines")
+        self._keeper = ThreadPoolExecutor(1, "nettimer-lines")  # so as not to hold up the table
         self._waiting: deque[Future[None]] = deque()
         self.clear()
 
     def clear(self) -> None:
         self._wait(0)
-        self._parts = [np.empty(0, COUNT)]
+        self._shelves = [[np.empty(0, COUNT)] for _ in range(_SHELVES)]
 
     def add(self, part: Counts) -> None:
         self._waiting.append(self._keeper.submit(self._keep, part))
@@ -46,17 +45,26 @@ class LineCounts:
     def of(self, lines: NDArray[np.int64]) -> Counts:
         """In the order of their lines and bins."""
         self._wait(0)
-        counts = joined([part.compress(np.isin(part["line"], lines)) for part in self._parts])
-        counts = _merged(counts)
+        found = [np.empty(0, COUNT)]
+        for shelf, wanted in self._dealt(lines, lines):
+            counts = joined(shelf)
+            found.append(_merged(counts.compress(np.isin(counts["line"], wanted))))
+        counts = joined(found)
         return counts.take(np.argsort(counts["line"], kind="stable"))
 
     def _keep(self, part: Counts) -> None:
-        self._parts.append(part)
-        if sum(map(len, self._parts)) > _MOST_COUNTS:
-            counts, self._parts = joined(self._parts), []
-            give_back_memory()  # of the parts, so that the counts are not held a third time
-            counts = _merged(counts)
-            self._parts = [_busiest(counts)]
+        for shelf, counts in self._dealt(part, part["line"]):
+            shelf.append(counts)
+            if sum(map(len, shelf)) > _MOST_COUNTS:
+                shelf[:] = [_busiest(_merged(joined(shelf)))]
+
+    def _dealt(
+        self, values: NDArray[Any], lines: NDArray[np.int64]
+    ) -> Iterator[tuple[list[Counts], NDArray[Any]]]:
+        """Each shelf that any of these lines belongs on, with a copy of their values."""
+        numbers = (lines >> 56).astype(np.uint8) % _SHELVES
+        for number in np.flatnonzero(np.bincount(numbers)):
+            yield self._shelves[number], values.compress(numbers == number)
 
     def _wait(self, most_waiting: int) -> None:
         while len(self._waiting) > most_waiting:
@@ -74,7 +82,6 @@ def _merged(counts: Counts) -> Counts:
 def _add_up(counts: Counts, order: NDArray[np.intp], merged: Counts) -> int:
     made = 0
     for place in range(len(order)):
-        prefetch(counts, order[min(place + _AHEAD, len(order) - 1)])
         count, last = counts[order[place]], merged[max(made - 1, 0)]
         if made and last.line == count.line and last.bin == count.bin:
             last.own, last.crossed = last.own + count.own, last.crossed + count.crossed

@@ -147,6 +147,7 @@ def test_a_tap_with_more_subscribers_than_it_can_hold_flows_for(save, monkeypatc
         for n, (host, plan) in enumerate(hosts.items())
     ]
     monkeypatch.setattr(ledger, "_MOST_ENTRIES", 600)
+    monkeypatch.setattr(line_counts, "_SHELVES", 1)
     monkeypatch.setattr(line_counts, "_MOST_COUNTS", 600)
     with pytest.warns(nt.NettimerWarning, match="most telling"):
         rows = nt.access_links(save(merged(*parts)))[::2]
