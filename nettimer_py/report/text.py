@@ -84,10 +84,11 @@ def _parts(column: Column, syntax: _Syntax) -> list[Part]:
         return [(column, ["false", "true"])]
     if column.dtype.kind == "M":
         return _times(column, syntax)
-    if column.dtype.kind == "i" and not np.ma.is_masked(column) and column.min() >= 0:
+    mask = getattr(column, "mask", np.False_)  # `np.ma` is slow to import
+    if column.dtype.kind == "i" and not mask.any() and column.min() >= 0:
         return [(column, NUMBER)]
-    values: Any = np.ma.getdata(column)
-    known = np.isfinite(values) & ~np.ma.getmaskarray(column)
+    values: Any = np.asarray(column)
+    known = np.isfinite(values) & ~mask
     codes, digits = known * 2 + (values == np.inf), list[Part]()
     if column.dtype.kind == "f":
         wholes, fractions = split_at_point(np.where(known, values, np.nan).astype(float))
