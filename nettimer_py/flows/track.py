@@ -172,11 +172,11 @@ def _count(row: Record, packet: Record) -> None:
 
 @inlined
 def _pass_untimed(flow: Record, packet: Record) -> None:
-    """Data in sequence leaves no hole, which would read as a loss, just because it has no time."""
-    if packet.protocol == TCP and flow.has_data:
+    """Data leaves no hole, which would read as a loss, just because it has no time."""
+    if packet.protocol == TCP and flow.has_data and packet.payload_bytes:
         start = unwrap(flow, signed(packet.seq))
-        if start == flow.seen_high and not packet.marks & DEPARTURE:
-            flow.seen_high += packet.payload_bytes
+        if not packet.marks & DEPARTURE:
+            arrivals.place_in_sequence(flow, start, start + signed(packet.payload_bytes))
         if start == flow.sent_high and not packet.marks & ARRIVAL:
             flow.sent_high += packet.payload_bytes
 

@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.packets import TCP, UNTIMED, Packets
-from nettimer_py.runtime.kernels import kernel
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import TCP, UNTIMED, Packets, Record
+from nettimer_py.runtime.kernels import inlined, kernel
 
 CONTEXT_PACKETS = 2048
 # Records are sorted this far back. dumpcap takes each interface's packets every 250 ms.
@@ -25,8 +26,11 @@ LONG_PAUSE_NS = 10_000_000_000
 _SLOWEST_STAMP_TICK_NS = 1_000_000_000  # of the TCP timestamp option
 _MOST_COUNTED = 1024  # IP IDs or datagram heads further apart are taken to be random
 _STRAY_PACKETS = 8  # up to this many packets behind their time are strays, not a new clock
+_MOST_HELD_UP_NS = 1_000_000  # a longer jump back, even just after a pause, is a step
 _GAPS_AROUND = 64  # enough to hold the pause between two of TCP's windows
 _PAUSE_RANGE_NS = (1000, 1_000_000_000)
+_FLOW_CELLS = 1 << 16  # two flows that share one only lose some witnesses
+_ODD = -0x61C8864680B583EB
 
 Places = NDArray[np.intp]
 Numbers = NDArray[np.int64]
@@ -34,7 +38,7 @@ Numbers = NDArray[np.int64]
 
 class Jump(enum.Enum):
     STEP = enum.auto()  # the clock was set, and the traffic goes on
-    GLITCH = enum.auto()  # a few packets were stamped too early, and then the clock is right again
+    GLITCH = enum.auto()  # a few packets were stamped wrongly, and then the clock is right again
     REWIND = enum.auto()  # earlier traffic follows, as in files joined in the wrong order
     UNCLEAR = enum.auto()  # a flow runs across it, but has no counter to tell by
 
@@ -51,21 +55,21 @@ class _Witnesses:
             self.first[chosen], self.second[chosen], self.passed_ns[chosen], self.votes[chosen]
         )
 
-    def across(self, size: int) -> NDArray[np.bool_]:
-        """For each place, whether a witness spans the gap before it."""
-        opened, closed = (np.bincount(p + 1, minlength=size + 1) for p in (self.first, self.second))
-        return np.cumsum(opened - closed)[:size] > 0
+    def across(self, places: Places) -> NDArray[np.bool_]:
+        """For each of these places, whether a witness spans the gap before it."""
+        opened, closed = (np.searchsorted(np.sort(p), places) for p in (self.first, self.second))
+        return opened > closed
 
 
 def find_jumps(packets: Packets, start: int, stop: int) -> Iterator[tuple[int, Jump]]:
     """The places from `start` to `stop` at which time jumps, and sorting is not the cure."""
-    times_ns = np.ascontiguousarray(packets["time_ns"])
-    gaps_ns = np.diff(times_ns, prepend=times_ns[0])
-    witnesses = _witnesses(packets, times_ns)
-    suspect = witnesses[witnesses.votes >= 0].across(len(packets))
-    suspect = (suspect & _is_jump(gaps_ns)) | (gaps_ns < -HORIZON_NS)
-    for place in (start + np.flatnonzero(suspect[start:stop])).tolist():
-        gap_ns = int(gaps_ns[place])
+    times_ns, found = packets["time_ns"], np.empty((3, len(packets)), np.intp)
+    jumps, neighbours = _list_jumps(packets, np.full(_FLOW_CELLS, -1, np.int32), *found)
+    places, witnesses = found[0, :jumps], _witnesses(packets, *found[1:, :neighbours])
+    places = places[(start <= places) & (places < stop)]
+    gaps_ns = times_ns[places] - times_ns[places - 1]
+    suspect = witnesses[witnesses.votes >= 0].across(places) | (gaps_ns < -HORIZON_NS)
+    for place, gap_ns in zip(places[suspect].tolist(), gaps_ns[suspect].tolist(), strict=True):
         spans = (witnesses.first < place) & (place <= witnesses.second)
         # A witness speaks only for a jump that explains most of what it saw.
         share = witnesses.passed_ns / gap_ns
@@ -77,9 +81,8 @@ def find_jumps(packets: Packets, start: int, stop: int) -> Iterator[tuple[int, J
         if gap_ns > 0 and times_ns[place] - earlier_ns < LONG_PAUSE_NS:
             continue
         if votes.sum() > 0:
-            recovers = 0 < behind <= _STRAY_PACKETS and caught_up.any()
-            recovers = recovers and gaps_ns[place + behind] >= -gap_ns
-            yield place, Jump.GLITCH if recovers else Jump.STEP
+            is_glitch = caught_up.any() and _are_strays(times_ns, place, behind)
+            yield place, Jump.GLITCH if is_glitch else Jump.STEP
         elif gap_ns > 0 or behind <= _STRAY_PACKETS:
             continue
         elif gap_ns < -HORIZON_NS and not caught_up.any():
@@ -88,12 +91,23 @@ def find_jumps(packets: Packets, start: int, stop: int) -> Iterator[tuple[int, J
             yield place, Jump.UNCLEAR
 
 
+def _are_strays(times_ns: Numbers, place: int, behind: int) -> bool:
+    """Whether a jump forward near this jump back makes up for it. Then the few packets between the
+    two were stamped too early; or too late, as when one of a host's processors is held up."""
+    drop_ns = times_ns[place - 1] - times_ns[place]
+    if 0 < behind <= _STRAY_PACKETS:
+        if times_ns[place + behind] - times_ns[place + behind - 1] >= drop_ns:
+            return True
+    gaps_ns = np.diff(times_ns[max(place - _STRAY_PACKETS - 1, 0) : place])
+    return bool(0 < drop_ns <= min(gaps_ns.max(initial=0), _MOST_HELD_UP_NS))
+
+
 @kernel
 def is_smooth(packets: Packets, previous_ns: int) -> bool:
     """Whether these packets' times hold no jump."""
     for place in range(len(packets)):
         time_ns = packets[place].time_ns
-        if not 0 <= time_ns - previous_ns < LONG_PAUSE_NS or time_ns < previous_ns:  # it may wrap
+        if _is_jump(previous_ns, time_ns):
             return False
         previous_ns = time_ns
     return True
@@ -105,27 +119,44 @@ def pause_ns(packets: Packets, place: int) -> int:
     It errs long, since a gap that is too short would prove a rate that the path does not have.
     """
     gaps_ns = np.diff(packets["time_ns"][max(place - _GAPS_AROUND, 0) : place + _GAPS_AROUND])
-    return int(np.clip(gaps_ns[~_is_jump(gaps_ns)].max(initial=0), *_PAUSE_RANGE_NS))
+    return int(np.clip(gaps_ns[gaps_ns < LONG_PAUSE_NS].max(initial=0), *_PAUSE_RANGE_NS))
 
 
-def _is_jump(gaps_ns: Numbers) -> NDArray[np.bool_]:
-    return gaps_ns.view(np.uint64) >= LONG_PAUSE_NS
+@kernel
+def _list_jumps(
+    packets: Packets, latest: NDArray[np.int32], places: Places, firsts: Places, seconds: Places
+) -> tuple[int, int]:
+    """The places where time jumps, and the neighbours in a flow's direction between which it does.
+    Returns how many there are of each. `latest` starts all -1."""
+    jumps = neighbours = 0
+    for place in range(len(packets)):
+        packet = packets[place]
+        if _is_jump(packets[max(place - 1, 0)].time_ns, packet.time_ns):
+            places[jumps], jumps = place, jumps + 1
+        cell = _flow_of(packet) >> 48 & _FLOW_CELLS - 1
+        first, latest[cell] = latest[cell], place
+        before = packets[max(first, 0)]
+        if first >= max(place - CONTEXT_PACKETS, 0) and _is_jump(before.time_ns, packet.time_ns):
+            if _flow_of(before) == _flow_of(packet) and not (before.marks | packet.marks) & UNTIMED:
+                firsts[neighbours], seconds[neighbours], neighbours = first, place, neighbours + 1
+    return jumps, neighbours
 
 
-def _witnesses(packets: Packets, times_ns: Numbers) -> _Witnesses:
-    """The neighbours in a flow's direction between which time jumps."""
-    ports = packets["sport"].astype(np.uint64) << np.uint64(16) | packets["dport"]
-    odd = np.uint64(0x9E3779B97F4A7C15)
-    flows = ((packets["src_low"] * odd + packets["dst_low"]) * odd + ports) * odd
-    # 16 bits sort in linear time. Two flows that share them only lose some witnesses.
-    order = np.argsort((flows >> np.uint64(48)).astype(np.uint16), kind="stable")
-    jumped = np.flatnonzero(_is_jump(np.diff(times_ns[order])))
-    first, second = order[jumped], order[jumped + 1]
-    kept = (flows[first] == flows[second]) & (second - first <= CONTEXT_PACKETS)
-    kept &= (packets["marks"][first] | packets["marks"][second]) & UNTIMED == 0
-    first, second = first[kept], second[kept]
-    one, other = packets[first], packets[second]
-    passed_ns = times_ns[second] - times_ns[first]
+@inlined
+def _is_jump(previous_ns: int, time_ns: int) -> bool:
+    return not 0 <= time_ns - previous_ns < LONG_PAUSE_NS or time_ns < previous_ns  # it may wrap
+
+
+@inlined
+def _flow_of(packet: Record) -> int:
+    ports = signed(packet.sport) << 16 | signed(packet.dport)
+    return ((signed(packet.src_low) * _ODD + signed(packet.dst_low)) * _ODD + ports) * _ODD
+
+
+def _witnesses(packets: Packets, first: Places, second: Places) -> _Witnesses:
+    """Those of the neighbours that can be heard."""
+    one, other = packets.take(first), packets.take(second)
+    passed_ns = other["time_ns"] - one["time_ns"]
 
     stamped = (one["tsval"] != 0) & (other["tsval"] != 0)
     ticks = _advance(one, other, "tsval") * stamped
@@ -143,8 +174,10 @@ def _progress(one: Packets, other: Packets, ticks: Numbers) -> Numbers:
     """
     ids, heads = (_advance(one, other, name) for name in ("ip_id", "head"))
     ids, heads = (np.where(np.abs(step) <= _MOST_COUNTED, step, 0) for step in (ids, heads))
-    advances = [ticks, ids, _advance(one, other, "seq"), _advance(one, other, "ack"), heads]
-    return np.sign(np.select([advance != 0 for advance in advances], advances))
+    advance = ticks
+    for then in (ids, _advance(one, other, "seq"), _advance(one, other, "ack"), heads):
+        advance = np.where(advance, advance, then)
+    return np.sign(advance)
 
 
 def _advance(one: Packets, other: Packets, counter: str) -> Numbers:

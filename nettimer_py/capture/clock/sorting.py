@@ -18,6 +18,7 @@ from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.capture.tally import Tally
 
 HORIZON_PACKETS = 1 << 17  # 13 MB; a capture buffer of the usual 2 MB holds far fewer
+_PIECE = HORIZON_PACKETS // 4  # of sorted packets: one that stays behind keeps little memory alive
 
 
 class TimeOrder:
@@ -61,6 +62,7 @@ class TimeOrder:
         in_order = batch.in_order and times_ns[0] >= self._highest_ns
         highs_ns = times_ns
         if not in_order:
+            times_ns = times_ns.copy()
             highs_ns = np.maximum(np.maximum.accumulate(times_ns), self._highest_ns)
         self._highest_ns = int(highs_ns[-1])
         self._highs.append((highs_ns, batch.arrived_s))
@@ -80,8 +82,8 @@ class TimeOrder:
         if late.any():
             packets = joined([packets])
             leave_untimed(packets, late, self._tally)
-            packets["time_ns"][late] = highs_ns[late]
-        self._merge(packets)
+            packets["time_ns"][late] = times_ns[late] = highs_ns[late]
+        self._merge(packets, times_ns)
 
     def _forget(self, count: int) -> list[NDArray[np.int64]]:
         """Raise the floor past the oldest so many packets, and return their highs."""
@@ -96,20 +98,20 @@ class TimeOrder:
             count -= len(highs_ns)
         return forgotten
 
-    def _merge(self, packets: Packets) -> None:
+    def _merge(self, packets: Packets, times_ns: NDArray[np.int64]) -> None:
         """Sort a batch in with those of the held packets that it overlaps."""
-        held, parts, earliest_ns = self._held, [packets], packets["time_ns"].min()
+        held, parts, earliest_ns = self._held, [packets], times_ns.min()
         while held and held[-1]["time_ns"][-1] > earliest_ns:
             last = held.pop()
             clear = np.searchsorted(last["time_ns"], earliest_ns, "right")
             parts.append(last[clear:])
             if clear:
                 held.append(last[:clear])
-        mixed = joined(parts[::-1])
-        order = np.argsort(mixed["time_ns"], kind="stable")
-        # In pieces, so that one that stays behind keeps little memory alive.
-        pieces = np.array_split(order, 1 + 8 * len(order) // HORIZON_PACKETS)
-        held.extend(mixed.take(piece) for piece in pieces if len(piece))
+        if len(parts) > 1:
+            packets = joined(parts[::-1])
+            times_ns = packets["time_ns"]
+        order = np.argsort(times_ns, kind="stable")
+        held.extend(packets.take(order[at : at + _PIECE]) for at in range(0, len(order), _PIECE))
 
 
 def time_warnings(tally: Tally) -> list[str]:

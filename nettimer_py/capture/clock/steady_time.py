@@ -139,8 +139,8 @@ def leave_untimed(packets: Packets, chosen: NDArray[np.bool_], tally: Tally) -> 
 
 def _with_blanks_filled(packets: Packets, previous_ns: int) -> Packets:
     """Records that have no time at all take that of the one before them, and so make no jump."""
-    blank = (packets["time_ns"] == 0) & (packets["marks"] & UNTIMED != 0)
-    if blank.any():
+    blank = packets["time_ns"] == 0
+    if blank.any() and (blank := blank & (packets["marks"] & UNTIMED != 0)).any():
         packets = joined([packets])
         source = np.maximum.accumulate(np.where(blank, -1, np.arange(len(packets))))
         packets["time_ns"] = np.append(packets["time_ns"], previous_ns)[source]

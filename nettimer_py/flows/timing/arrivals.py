@@ -44,7 +44,7 @@ def segment_sample(
     sample.segments = min(segments, _MOST_SEGMENTS)
     sample.ip_bytes = payload + segments * flow.header_bytes
     sample.seq, sample.sent_ns = end, NEVER
-    sample.flags = _place_in_sequence(flow, start, end)
+    sample.flags = place_in_sequence(flow, start, end)
     if packet.marks & ARRIVAL:
         if not sample.flags & RESENT:
             place = flight.find_segment(flow, end, pool, counters)
@@ -68,7 +68,8 @@ def _same_copy(sent_stamp: int, arrived_stamp: int, segments: int) -> bool:
 
 
 @inlined
-def _place_in_sequence(flow: Record, start: int, end: int) -> int:
+def place_in_sequence(flow: Record, start: int, end: int) -> int:
+    """Note that this data has passed, and return the flags that say in what order."""
     if not flow.has_data and not flow.has_syn:
         flow.seen_high = start
     flow.has_data = True

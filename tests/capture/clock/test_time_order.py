@@ -19,6 +19,7 @@ from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import NettimerWarning
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.simulator.capture import EPOCH_NS
+from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
 
 METHODS = ["nettimer", "auto"]
@@ -233,3 +234,22 @@ def test_real_disorder_is_not_taken_for_steps(name):
     _, account = read(public(f"transfers/{name}"))
     assert account["reordered"] + account["too_late"] >= 18
     assert account["clock_steps"] <= 1  # one of the glitches in 1998 looks just like a step
+
+
+def held_up(packets, place, late_s):
+    """One packet is stamped late, and stays where it is in the file."""
+    late = replace(packets[place], time_s=packets[place].time_s + late_s)
+    return [*packets[:place], late, *packets[place + 1 :]]
+
+
+@pytest.mark.parametrize("late_s", [5e-5, 2e-4, 9e-4])
+@pytest.mark.parametrize("loss", [0, 0.03])
+def test_a_packet_that_is_stamped_late_is_no_step_and_leaves_nothing_unseen(save, late_s, loss):
+    packets = tcp_transfer([Link(1e9, loss=loss)], Transfer(segments=1500))[-1]
+    for place in range(100, len(packets) - 200, 97):
+        packets = held_up(packets, place, late_s)
+    with pytest.warns(NettimerWarning, match="wrongly stamped"):
+        flows = nt.analyze(save(packets))
+    assert flows.attrs["capture"]["clock_steps"] == 0
+    assert not flows["notes"].str.contains("dropped packets").any()
+    assert flows["capacity_bps"].max() == pytest.approx(1e9, rel=0.02)
