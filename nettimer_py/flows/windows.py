@@ -96,7 +96,8 @@ def _slide(
     count = 0
     for number in range(len(blocks)):
         block, progress, first, pairs = blocks[number], all_progress[number], count, 0
-        for place in range(block.start, block.stop + 1):
+        is_one_window = not (step or block.continues) and block.stop - block.start <= size
+        for place in range(block.stop if is_one_window else block.start, block.stop + 1):
             is_end = place == block.stop
             if not is_end:
                 if not is_pair(samples[place], block.vantage):
