@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from nettimer_py.estimators.auto.measuring.totals import quantile
 from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.lanes import LANES, fused, load, spread, store, total, where
 
@@ -28,6 +29,11 @@ def count_below(values, limit):
     for start in range(0, len(values), LANES):
         counts += load(values, start) < limit
     return total(counts)
+
+
+@kernel
+def quantile_of(values, share):
+    return quantile(values, share)
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
@@ -56,3 +62,12 @@ def test_what_lies_beyond_the_end_is_not_counted(count):
     values = np.random.default_rng(count).random(count + LANES)
     values[count:] = 0
     assert count_below(values[:count], 0.5) == np.count_nonzero(values[:count] < 0.5)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.25, 0.5, 0.9, 1.0])
+def test_values_that_are_ranked_side_by_side_give_their_quantile(share):
+    assert np.isnan(quantile_of(np.empty(0, np.float32), share))
+    for count in range(1, 3 * LANES):
+        values = np.random.default_rng(count).integers(20, size=count).astype(np.float32)
+        values[values == 19] = np.inf
+        assert quantile_of(values, share) == np.sort(values)[int(share * (count - 1) + 0.5)]

@@ -1,7 +1,8 @@
-"""Time whole processes side by side, and take their peak memory: files.py CORPUS SCRATCH.
+"""Time whole processes side by side, with their peak memory: files.py CORPUS SCRATCH [OWN].
 
 CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 8 GB of captures, which are kept for
-the next run. Needs tcptrace and editcap. Each figure is the median of five runs.
+the next run. Needs tcptrace and editcap. Each figure is the median of nine runs. OWN is one
+more capture to time.
 """
 
 import compileall
@@ -21,7 +22,7 @@ from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, file_header
 SAMPLE = Path(__file__).resolve().parents[2] / "sample_captures" / "several_flows.pcap"
 NETTIMER = [sys.executable, "-m", "nettimer_py"]
 CSV = [*NETTIMER, "analyze", "--format", "csv"]
-RUNS = 5
+RUNS = 9
 SIZES = {"1M": 10**6, "10M": 10**7}
 RECORD = np.dtype(
     [("clock", "<u4", 2), ("sizes", "<u4", 2), ("ip", ">u4", 5), ("tcp", ">u4", 5)],
@@ -106,7 +107,7 @@ def _summary(name: str, runs: list[tuple[float, float]]) -> str:
     return f"{name:34}{statistics.median(seconds):6.2f} s {max(megabytes):6.0f} MB"
 
 
-def main(corpus: str, scratch: Path) -> None:
+def main(corpus: str, scratch: Path, own: Path | None = None) -> None:
     scratch.mkdir(exist_ok=True)
     make_captures(corpus, scratch)
     os.sync()
@@ -131,6 +132,10 @@ def main(corpus: str, scratch: Path) -> None:
     against_tcptrace({"short flows": [*CSV, scratch / "mice-10M.pcap"]}, scratch / "mice-10M.pcap")
     timeline: list[str | Path] = [*NETTIMER, "timeline", "--method=nettimer", "--format=csv", small]
     against_tcptrace({"timeline --method nettimer, 1M": timeline}, small)
+    if own:
+        for name in ("analyze", "live -r", "report"):
+            command = [own if word == bulk else word for word in ways[name]]
+            against_tcptrace({f"{name}, {own.name}": command}, own)
     names = [
         "bulk-1M",
         "mice-1M",
@@ -145,6 +150,6 @@ def main(corpus: str, scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
+    if len(sys.argv) not in (3, 4):
         sys.exit(__doc__)
-    main(sys.argv[1], Path(sys.argv[2]))
+    main(sys.argv[1], *map(Path, sys.argv[2:]))
