@@ -18,9 +18,9 @@ from nettimer_py.runtime.workers import WORKERS
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-# Handed to an estimator together: up to 20 MB, since each batch costs milliseconds of Python.
+# Handed to an estimator together: up to 14 MB, since each batch costs milliseconds of Python.
 # Where there are cores to spare, smaller batches keep more of them busy.
-_SAMPLES_AT_ONCE = 240 * 1024 // min(WORKERS, 3)
+_SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
 _BLOCK_WEIGHT = 32  # in samples, for its candidates' evidence
 
 

@@ -7,7 +7,7 @@ import threading
 from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_BATCH_BYTES = 21_000_000  # just above the largest batch of bytes, packets or samples
+_BATCH_BYTES = 14_000_000  # just above the largest batch of bytes, packets or samples
 _MADV_POPULATE_WRITE = 23  # since Linux 5.14; earlier ones refuse it
 _HUGE_PAGE_BYTES = 1 << 21
 
@@ -40,4 +40,4 @@ def keep_memory_tight() -> None:
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_M_ARENA_MAX, 1)
         libc.mallopt(_M_MMAP_THRESHOLD, _BATCH_BYTES)
-        libc.mallopt(_M_TRIM_THRESHOLD, 3 * _BATCH_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, 4 * _BATCH_BYTES)
