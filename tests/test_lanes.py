@@ -5,7 +5,7 @@ import pytest
 
 from nettimer_py.estimators.auto.measuring.totals import quantile
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.lanes import LANES, fused, load, spread, store, total, where
+from nettimer_py.runtime.lanes import LANES, fused, how_many, load, spread, store, where
 
 
 @kernel
@@ -25,10 +25,10 @@ def choose(values, results):
 
 @kernel
 def count_below(values, limit):
-    counts = spread(0.0)
+    count = 0
     for start in range(0, len(values), LANES):
-        counts += load(values, start) < limit
-    return total(counts)
+        count += how_many(load(values, start) < limit)
+    return count
 
 
 @kernel

@@ -28,7 +28,7 @@ load: Callable[[NDArray[Any], int], Lanes] = _compiled("load")
 # store(values, start, row) sets values[start:][:LANES], which must all exist.
 store: Callable[[NDArray[Any], int, Lanes], None] = _compiled("store")
 spread: Callable[[float], Lanes] = _compiled("spread")  # the same number in every lane
-total: Callable[[Lanes], float] = _compiled("total")  # added in any order
+how_many: Callable[[Lanes], int] = _compiled("how_many")  # lanes in which a comparison holds
 least: Callable[[Lanes], float] = _compiled("least")  # NaN only if every lane is
 put: Callable[[Lanes, float, int], Lanes] = _compiled("put")  # the row, with the value in that lane
 # fused(row, factor, term) is row * factor + term, rounded only once where the processor can.

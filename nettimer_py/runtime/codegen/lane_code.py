@@ -58,8 +58,10 @@ def _place(context: Any, builder: Any, signature: Any, args: Any, needed: int) -
 def load(typing_context: Any, values: Any, start: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, left = _place(context, builder, signature, args, 1)
-        lanes = ir.Constant(ir.VectorType(left.type, LANES), list(range(LANES)))
-        exists = builder.icmp_signed("<", lanes, broadcast(builder, left))
+        is_whole = builder.icmp_signed(">=", left, left.type(LANES))
+        bits = builder.sub(builder.shl(left.type(1), left), left.type(1))
+        bits = builder.trunc(builder.select(is_whole, left.type(-1), bits), ir.IntType(LANES))
+        exists = builder.bitcast(bits, context.get_value_type(_TRUTHS))
         blank = broadcast(builder, context.get_constant(values.dtype, float("nan")))
         name = f"llvm.masked.load.v{LANES}f{values.dtype.bitwidth}.p0"
         return _call(builder, name, blank.type, address, _WORD(1), exists, blank)
@@ -83,13 +85,12 @@ def spread(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
-def total(typing_context: Any, row: Any) -> Any:
+def how_many(typing_context: Any, holds: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zero = context.get_constant(row.dtype, -0.0)
-        name = f"llvm.vector.reduce.fadd.v{LANES}f{row.dtype.bitwidth}"
-        return _call(builder, name, zero.type, zero, args[0], fastmath=("reassoc",))
+        bits = builder.bitcast(args[0], ir.IntType(LANES))
+        return builder.ctpop(builder.zext(bits, cgutils.intp_t))
 
-    return row.dtype(row), emit
+    return types.intp(_TRUTHS), emit
 
 
 @intrinsic

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
-from nettimer_py.runtime.kernels import helper, single, vector_helper
-from nettimer_py.runtime.lanes import LANES, Lanes, fused, load, spread, store, total, where
+from nettimer_py.runtime.kernels import helper, single
+from nettimer_py.runtime.lanes import LANES, Lanes, fused, how_many, load, spread, store, where
 
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
@@ -20,7 +20,7 @@ _SLOW_LINK_NS = 1e8  # few links take longer over a packet; many applications do
 _LARGE_PACKET_BYTES = 1200  # from here on, size says nothing more about framing or the sender
 _MANAGED_QUEUE_NS = 1e7  # CoDel and its kin keep a queue shorter than this
 _ON_TIME = 0.15  # of a packet's time
-_ZERO, _ONE = single(0), single(1)
+_ZERO = single(0)
 
 
 @helper
@@ -38,39 +38,44 @@ def _ratio(pace: float, other: float, half: float) -> float:
 @helper
 def _count_rings(values: NDArray[np.float32], pace: float, rings: NDArray[np.float32]) -> None:
     """How many values lie in each band of rate, slowest first. The middle one is 0.7% each way."""
-    n0 = n1 = n2 = n3 = n4 = n5 = n6 = n7 = n8 = n9 = spread(_ZERO)  # named, to stay in registers
+    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = 0  # named, to stay in registers
     for start in range(0, len(values), LANES):
         slowness = load(values, start) * (1 / pace)
-        n0, n1 = n0 + (slowness < 1 / 0.48), n1 + (slowness < 1 / 0.76)
-        n2, n3 = n2 + (slowness < 1 / 0.9), n3 + (slowness < 1 / 0.97)
-        n4, n5 = n4 + (slowness < 1 / 0.993), n5 + (slowness < 1 / 1.007)
-        n6, n7 = n6 + (slowness < 1 / 1.03), n7 + (slowness < 1 / 1.1)
-        n8, n9 = n8 + (slowness < 1 / 1.4), n9 + (slowness < 1 / 3)
-    c0, c1, c2, c3, c4 = total(n0), total(n1), total(n2), total(n3), total(n4)
-    c5, c6, c7, c8, c9 = total(n5), total(n6), total(n7), total(n8), total(n9)
+        c0, c1 = c0 + how_many(slowness < 1 / 0.48), c1 + how_many(slowness < 1 / 0.76)
+        c2, c3 = c2 + how_many(slowness < 1 / 0.9), c3 + how_many(slowness < 1 / 0.97)
+        c4, c5 = c4 + how_many(slowness < 1 / 0.993), c5 + how_many(slowness < 1 / 1.007)
+        c6, c7 = c6 + how_many(slowness < 1 / 1.03), c7 + how_many(slowness < 1 / 1.1)
+        c8, c9 = c8 + how_many(slowness < 1 / 1.4), c9 + how_many(slowness < 1 / 3)
     rings[0], rings[1], rings[2], rings[3] = len(values) - c0, c0 - c1, c1 - c2, c2 - c3
     rings[4], rings[5], rings[6], rings[7] = c3 - c4, c4 - c5, c5 - c6, c6 - c7
     rings[8], rings[9], rings[10] = c7 - c8, c8 - c9, c9
 
 
-@vector_helper
+@helper
 def _share_near(values: NDArray[np.float32], pace: float) -> float:
-    centre, radius, near = single(pace), single(records.NEAR * pace), _ZERO
-    for place in range(len(values)):
-        near += _ONE if abs(values[place] - centre) <= radius else _ZERO
+    near = 0
+    for start in range(0, len(values), LANES):
+        near += how_many(abs(load(values, start) - pace) <= records.NEAR * pace)
     return near / max(len(values), 1)
 
 
 @helper
-def count_support(sets: Sets, sizes: Sizes, mode: Record, evidence: Record) -> None:
-    """Where each set lies around the candidate, and when its pairs came."""
+def describe_sets(sizes: Sizes, weighed: NDArray[np.void]) -> None:
+    """The same for all of a series' candidates."""
+    for number in range(records.SETS):
+        size = _squash(np.sqrt(sizes[number]), 8.0)
+        for place in range(len(weighed)):
+            weighed[place].set_sizes[number] = size
+
+
+@helper
+def count_support(
+    sets: Sets, sizes: Sizes, mode: Record, evidence: Record, columns: NDArray[np.float32]
+) -> None:
+    """Where each set lies around the candidate, and when its pairs came. `columns` is the evidence
+    as a row of numbers."""
     for number in range(records.SETS):
         rings, size = evidence.rings[number], sizes[number]
-        if size == 0:
-            for ring in range(records.RINGS):
-                rings[ring] = 0
-            mode.near[number] = evidence.set_sizes[number] = 0
-            continue
         _count_rings(sets[number, :size], mode.pace, rings)
         mode.near[number] = rings[4] + rings[5] + rings[6]
         if number == records.PAIRS:
@@ -78,8 +83,9 @@ def count_support(sets: Sets, sizes: Sizes, mode: Record, evidence: Record) -> N
             evidence.few_support = _squash(float(rings[5]), 3.0)
         scale = single(1 / max(size, 1))
         for ring in range(records.RINGS):
-            rings[ring] = np.sqrt(rings[ring] * scale)
-        evidence.set_sizes[number] = _squash(np.sqrt(size), 8.0)
+            rings[ring] *= scale
+    for column in range(records.SETS * records.RINGS):  # all together, so as to run in lanes
+        columns[column] = np.sqrt(columns[column])
     pairs = sets[records.PAIRS, : sizes[records.PAIRS]]
     for quarter in range(4):
         part = pairs[quarter * len(pairs) // 4 : (quarter + 1) * len(pairs) // 4]

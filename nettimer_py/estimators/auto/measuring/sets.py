@@ -26,8 +26,6 @@ _SAME_CYCLE = 0.1
 def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> None:
     for number in range(records.STRETCHES):
         sizes[number] = 0
-    for number in range(1, len(records.TRAIN_SPANS)):
-        sizes[number] = _list_trains(points, records.TRAIN_SPANS[number], sets[number])
     blur_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
     burst_end, shares = -1, series.crossing_share > 0
     for place in range(len(points)):
@@ -64,12 +62,33 @@ def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> 
 
 
 @helper
-def _list_trains(points: Points, span: int, paces: NDArray[np.float32]) -> int:
-    lasts, count = points[span:], 0
-    for place in range(len(lasts)):
-        paces[count] = pace_between(points[place], lasts[place])
-        count += lasts[place].run >= span
-    return count
+def list_trains(points: Points, columns: NDArray[np.float64], sets: Sets, sizes: Sizes) -> None:
+    """Within each run of adjacent points. Held as columns, their paces are worked out in lanes."""
+    times_ns, totals = columns[0], columns[1]
+    for place in range(len(points)):
+        times_ns[place], totals[place] = points[place].time_ns, points[place].total_bytes
+    stop = 0
+    while stop < len(points):
+        start, stop = stop, stop + 1
+        while stop < len(points) and points[np.uint32(stop)].run:
+            stop += 1
+        for number in range(1, len(records.TRAIN_SPANS)):
+            span, paces = records.TRAIN_SPANS[number], sets[number, sizes[number] :]
+            if stop - start > span:
+                _paces_over(span, times_ns[start:stop], totals[start:stop], paces)
+                sizes[number] += stop - start - span
+
+
+@helper
+def _paces_over(
+    span: int,
+    times_ns: NDArray[np.float64],
+    totals: NDArray[np.float64],
+    paces: NDArray[np.float32],
+) -> None:
+    ends_ns, ends = times_ns[span:], totals[span:]
+    for place in range(len(ends)):
+        paces[place] = (ends_ns[place] - times_ns[place]) / (ends[place] - totals[place])
 
 
 @helper

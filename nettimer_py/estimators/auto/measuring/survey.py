@@ -15,7 +15,7 @@ from nettimer_py.estimators.auto.measuring import (
     totals,
 )
 from nettimer_py.estimators.auto.measuring.clock import tick_ns
-from nettimer_py.estimators.auto.measuring.sets import find_aggregates, sort_into_sets
+from nettimer_py.estimators.auto.measuring.sets import find_aggregates, list_trains, sort_into_sets
 from nettimer_py.estimators.estimate import LEAST_PAIRS
 from nettimer_py.flows.samples import SENDER, Blocks, Samples
 from nettimer_py.runtime.kernels import kernel
@@ -37,13 +37,16 @@ def survey(batch: Blocks) -> Survey:
     found, weighed = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
     summaries = np.zeros(2 * len(blocks), records.SERIES)
     sets = np.empty((records.SETS + records.SCRATCH_SETS, longest), np.float32)
+    table = weighed.view(np.float32).reshape(room, records.EVIDENCE.itemsize // 4)
     count = _survey(
         blocks,
         batch.samples,
         found,
         weighed,
+        table,
         summaries,
         np.empty(longest, records.POINT),
+        np.empty((2, longest)),
         np.empty(records.MOST_STRETCHES + 1, records.EDGE),
         sets,
         sets.view(np.int32),
@@ -53,11 +56,10 @@ def survey(batch: Blocks) -> Survey:
         np.empty(records.MOST_MODES, np.float64),
         np.empty(evidence.LANE_TOTALS * LANES, np.float32),
     )
-    table = weighed[:count].view(np.float32).reshape(count, records.EVIDENCE.itemsize // 4)
     if not blocks["either_side"].any():
-        return Survey(found[:count], table, summaries)
+        return Survey(found[:count], table[:count], summaries)
     order = np.lexsort((found["pace"][:count], found["block"][:count]))
-    return Survey(found[order], table[order], summaries)
+    return Survey(found.take(order), table.take(order, axis=0), summaries)
 
 
 @kernel
@@ -66,8 +68,10 @@ def _survey(
     all_samples: Samples,
     found: NDArray[np.void],
     weighed: NDArray[np.void],
+    table: NDArray[np.float32],
     summaries: NDArray[np.void],
     all_points: series.Points,
+    columns: NDArray[np.float64],
     all_edges: totals.Edges,
     sets: series.Sets,
     bits: NDArray[np.int32],
@@ -100,15 +104,17 @@ def _survey(
             totals.measure_queue(points, edges, summary, sets)
             totals.measure_sustained(points, edges, summary)
             sort_into_sets(points, summary, sets, sizes)
+            list_trains(points, columns, sets, sizes)
             find_aggregates(points, summary, sets, sizes)
             listed = modes.find(sets, bits, sizes, summary, histogram, used, paces)
             if listed:
                 evidence.replay(points, summary, paces[:listed], lanes)
+            evidence.describe_sets(sizes, weighed[count : count + listed])
             for lane in range(listed):
                 mode = found[count]
                 mode.block, mode.series = number, 2 * number + other_side
                 mode.pace, mode.from_acks = paces[lane], summary.from_acks
-                evidence.count_support(sets, sizes, mode, weighed[count])
+                evidence.count_support(sets, sizes, mode, weighed[count], table[count])
                 evidence.describe_replay(lanes[lane:], summary, weighed[count])
                 evidence.describe_series(block, summary, mode, weighed[count])
                 evidence.describe_total(summary, mode.pace, weighed[count])
