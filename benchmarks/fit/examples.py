@@ -13,7 +13,6 @@ from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.estimators.auto.measuring.survey import survey
-from nettimer_py.flows import vantage
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
@@ -89,5 +88,4 @@ def _main_blocks(sides: list[Packets], rng: Random) -> Iterator[Blocks]:
         )
         places = np.flatnonzero(usable).tolist()
         chosen = sorted(rng.sample(places, min(len(places), _MOST_BLOCKS)))
-        vantage.locate(kept := Blocks(batch.blocks[chosen], batch.samples))
-        yield kept
+        yield Blocks(batch.blocks[chosen], batch.samples)

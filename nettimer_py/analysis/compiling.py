@@ -40,13 +40,11 @@ def _compile_estimator() -> None:
 
     from nettimer_py.estimators.auto.method import Auto
     from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, SAMPLE, Blocks
-    from nettimer_py.flows.vantage import locate
 
     blocks, samples = np.zeros(1, BLOCK), np.zeros(20, SAMPLE)
     blocks["stop"], samples["time_ns"] = len(samples), 1001 * np.arange(len(samples))
     samples[["link_gap_ns", "ip_bytes", "segments", "flags"]] = 1001, 1500, 1, ADJACENT | PAIR
     Auto(whole_flows=True).judge(Blocks(blocks, samples))
-    locate(Blocks(blocks, samples))
 
 
 if __name__ == "__main__":

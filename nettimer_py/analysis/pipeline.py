@@ -83,8 +83,9 @@ class Pipeline:
         return all(bundle.is_done() for bundle in islice(self._running, earlier))
 
     def ready(self, batch: Blocks, windows: Windows | None = None) -> Blocks:
-        """The blocks as an estimator takes them: with their vantage, and cut to windows."""
-        vantage.locate(batch, self._vantage)
+        """The blocks as an estimator takes them: with any chosen vantage, and cut to windows."""
+        if self._vantage is not None:
+            vantage.impose(batch, self._vantage)
         windows = windows or self._windows
         return windows.cut(batch) if windows else batch
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import prefetch
 from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Samples
 from nettimer_py.flows.sharing import part_from_strangers
+from nettimer_py.flows.vantage import locate
 from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.workers import WORKERS
 
@@ -48,12 +49,15 @@ def _gather(
     samples: Samples,
 ) -> None:
     for number in range(len(blocks)):
-        block = blocks[number]
+        block, others_bytes = blocks[number], np.uint32(0)
         for step in range(block.stop - block.start):
             prefetch(log, order[min(firsts[number] + step + SAMPLES_AHEAD, len(order) - 1)])
             prefetch(samples, block.start + step + SAMPLES_AHEAD)
             samples[block.start + step] = log[order[firsts[number] + step]]
-        part_from_strangers(samples[block.start : block.stop])
+            others_bytes |= log[order[firsts[number] + step]].others_bytes
+        if others_bytes:
+            part_from_strangers(samples[block.start : block.stop])
+        locate(block, samples[block.start : block.stop])  # while they are in the cache
 
 
 @kernel

@@ -6,9 +6,7 @@ the sender's side.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import prefetch
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import (
     AFTER_HOLE,
@@ -17,13 +15,12 @@ from nettimer_py.flows.samples import (
     PAIR,
     RECEIVER,
     REPEATED,
-    SAMPLES_AHEAD,
     SENDER,
     SENT,
     Blocks,
     Samples,
 )
-from nettimer_py.runtime.kernels import helper, kernel
+from nettimer_py.runtime.kernels import helper
 
 _CHANGED = 1.25  # a gap that grew or shrank by this factor did so in a queue, not by jitter
 # Queues on faster links widen about as many gaps as they narrow. A narrow link only widens.
@@ -33,29 +30,20 @@ _LEAST_LOST = 4  # more than a sender resends in vain
 _OWN_HOST_NS = 50_000  # only the capturing host itself answers this quickly
 
 
-def locate(batch: Blocks, chosen: int | None = None) -> None:
-    """Fill in each block's vantage: the chosen one, or else what its samples show."""
+def impose(batch: Blocks, chosen: int) -> None:
+    """The user's word replaces what the samples show."""
     blocks = batch.blocks
-    _locate(blocks, batch.samples)
-    if chosen is not None:
-        blocks["vantage"] = np.where(blocks["two_ended"], BOTH, chosen)
-        blocks["either_side"] = blocks["one_way"] = False
-
-
-@kernel
-def _locate(blocks: NDArray[np.void], samples: Samples) -> None:
-    for number in range(len(blocks)):
-        block = blocks[number]
-        _locate_block(block, samples[block.start : block.stop])
+    blocks["vantage"] = np.where(blocks["two_ended"], BOTH, chosen)
+    blocks["either_side"] = blocks["one_way"] = False
 
 
 @helper
-def _locate_block(block: Record, samples: Samples) -> None:
+def locate(block: Record, samples: Samples) -> None:
+    """Fill in the block's vantage, from its own samples."""
     round_trip_ns = np.inf
     acks = compared = widened = 0
     for place in range(len(samples)):
         sample = samples[place]
-        prefetch(samples, place + SAMPLES_AHEAD)
         if sample.flags & FROM_ACK:
             acks += 1
             if sample.flags & SENT:
