@@ -41,6 +41,7 @@ class Walker(Protocol):
     resolution_ns: int  # the coarsest clock that the file has declared so far
     started: bool  # whether the file's header has been read
     expects_more: bool  # the caller clears it at the end of the file
+    link_types: set[int]  # that it has declared so far
     repair: str | None  # what was wrong with its times, and has been put right
 
     def find_record(self, data: Bytes) -> int:

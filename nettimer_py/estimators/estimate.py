@@ -88,10 +88,23 @@ def first_that_holds(*cases: tuple[NDArray[np.bool_], Any], otherwise: Any) -> N
     return np.asarray(otherwise)
 
 
+def run_bounds(keys: NDArray[np.integer]) -> NDArray[np.intp]:
+    """Where each run of equal keys begins, and then the end."""
+    is_bound = np.ones(len(keys) + 1, bool)
+    np.not_equal(keys[1:], keys[:-1], out=is_bound[1:-1])
+    return is_bound.nonzero()[0]
+
+
+def median(values: NDArray[np.float64]) -> np.float64:
+    """Of one or more numbers. On a few, numpy's takes ten times as long."""
+    ordered = np.sort(values)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def best_places(groups: NDArray[np.integer], *merits: NDArray[np.generic]) -> NDArray[np.intp]:
     """The place of each group's greatest, by the last of `merits` first; the latest of equals."""
     ranked = np.lexsort((*merits, groups))
-    return ranked[np.diff(groups[ranked], append=-1) != 0]
+    return ranked[run_bounds(groups[ranked])[1:] - 1]
 
 
 def best_of_each(estimates: Estimates, merit: NDArray[np.generic], rows: Rows) -> Estimates:

@@ -58,7 +58,8 @@ class Kernel(Deferred):
     ) -> tuple[Callable[..., int], struct.Struct]:
         with _loading:
             if kinds not in self._loaded:
-                place = cache.Place(self._file, self._name, f"{linking.processor()}{kinds}")
+                variant = f"{linking.processor()}{[*map(_spelled, kinds)]}"
+                place = cache.Place(self._file, self._name, variant)
                 if (code := place.read()) is None:
                     cache.tell_of_miss()
                     code = compiler().machine_code(self.get(), arguments, place.symbol)
@@ -77,6 +78,14 @@ class Kernel(Deferred):
 def _layout(flags: int) -> int:
     """As much of an array's flags as its code depends on. A single row has both orders."""
     return (flags & _C_ORDER or flags & _FORTRAN_ORDER) | flags & _ALIGNED_AND_WRITEABLE
+
+
+@functools.cache
+def _spelled(kind: Any) -> str:
+    """A dtype's own text takes a millisecond to make. Its format as a buffer says the same."""
+    if not isinstance(kind, tuple):
+        return str(kind)
+    return f"{np.empty(1, kind[0]).data.format} {kind[0].itemsize} {kind[1:]}"
 
 
 def compiler() -> Any:

@@ -17,6 +17,7 @@ def _features() -> str:
         return ""
 
 
+@functools.cache
 def processor() -> str:
     """Code that was compiled for another processor may not run on this one."""
     return f"{llvm.get_process_triple()} {llvm.get_host_cpu_name()} {_features()}"

@@ -18,7 +18,7 @@ from nettimer_py.estimators import nettimer, notes
 from nettimer_py.estimators.auto import explain
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.method import Auto
-from nettimer_py.estimators.estimate import ESTIMATE
+from nettimer_py.estimators.estimate import ESTIMATE, run_bounds
 from nettimer_py.flows.samples import (
     BOTH,
     RECEIVER,
@@ -100,8 +100,7 @@ def samples(source: PacketSource, options: Options) -> Result:
     pairs = found["sample"]
     published = published_filter(options)
     stages = np.empty((4, len(pairs)))
-    bounds = np.flatnonzero(np.diff(found["row"], prepend=-1, append=-1))
-    for start, stop in pairwise(bounds):
+    for start, stop in pairwise(run_bounds(found["row"])):
         scores = published.explain(pairs[start:stop])
         stages[:, start:stop] = scores.d, scores.p, scores.r, scores.f
     received, sent = nettimer.rates(pairs)

@@ -12,7 +12,7 @@ from nettimer_py.capture.files.pcap_writer import LINK_ETHERNET, LINK_RAW_IP
 from nettimer_py.capture.files.streams import Stream
 from nettimer_py.capture.frames import Frames
 
-_LINK_TYPE = 197
+LINK_TYPE = 197
 _HEADER_BYTES, _EXTENSION_BYTES, _ETHERNET_PAD_BYTES = 16, 8, 2
 _MORE = 0x80  # in the type, and in each extension header: another extension follows
 _MOST_EXTENSIONS = 16
@@ -20,7 +20,7 @@ _LAST_TYPE, _PADDING_TYPE = 32, 48
 _CHECKED_RECORDS = 4
 _MOST_APART_S = 7 * 86400  # of neighbouring records; random bytes pass once in 3000 times
 _PPP_IN_HDLC = 50
-_INNER_LINK_TYPES = np.full(_MORE, _LINK_TYPE, np.uint16)  # by the record's type
+_INNER_LINK_TYPES = np.full(_MORE, LINK_TYPE, np.uint16)  # by the record's type
 _INNER_LINK_TYPES[[2, 11, 16, 20]] = LINK_ETHERNET
 _INNER_LINK_TYPES[[1, 10, 15, 19]] = _PPP_IN_HDLC
 _INNER_LINK_TYPES[[22, 23]] = LINK_RAW_IP
@@ -49,7 +49,7 @@ def is_erf(stream: Stream) -> bool:
 
 def unwrap(data: Bytes, frames: Frames) -> None:
     """Point the index at the frames inside any ERF records of a known type."""
-    chosen = np.flatnonzero(frames["link_type"] == _LINK_TYPE)
+    chosen = np.flatnonzero(frames["link_type"] == LINK_TYPE)
     if not len(chosen):
         return
     start = frames["offset"][chosen]
@@ -66,7 +66,7 @@ def unwrap(data: Bytes, frames: Frames) -> None:
     link_types = _INNER_LINK_TYPES[kind & ~_MORE]
     at += _ETHERNET_PAD_BYTES * (link_types == LINK_ETHERNET)
     wire_bytes = byte(start + 14) << 8 | byte(start + 15)
-    known = (link_types != _LINK_TYPE) & ~more & (at <= end)
+    known = (link_types != LINK_TYPE) & ~more & (at <= end)
     for name, values in (
         ("offset", at),
         ("captured_bytes", np.minimum(end - at, wire_bytes)),  # records are padded

@@ -32,6 +32,7 @@ class PcapWalker:
     def __init__(self) -> None:
         self.resolution_ns = 1
         self.started, self.expects_more = False, True
+        self.link_types: set[int] = set()
         self.repair: str | None = None
         self._unit = TimeUnit(1)
         self._latest_s = -1
@@ -70,10 +71,11 @@ class PcapWalker:
             raise Damage(f"the link type {link:#010x} has reserved bits set")
         self.resolution_ns, header_bytes = _VARIANTS[magic]
         self._unit = TimeUnit(self.resolution_ns)
+        self.link_types.add(link_type := link & 0xFFFF)  # the rest describes the check sequence
         self._layout = (
             order == ">",
             header_bytes,
-            link & 0xFFFF,  # the upper bits describe the frame check sequence
+            link_type,
             min(max(snap_bytes, _USUAL_SNAP_BYTES), MAX_RECORD_BYTES),
             minor,
         )

@@ -65,6 +65,7 @@ class PcapngWalker:
     def __init__(self) -> None:
         self.resolution_ns = 1
         self.started, self.expects_more = False, True
+        self.link_types: set[int] = set()
         self.repair: str | None = None
         self._empty_sections = 0
         self._order = "<"
@@ -137,6 +138,7 @@ class PcapngWalker:
     def _describe(
         self, number: int, link_type: int, snap_bytes: int, ticks_per_second: int, offset_ns: int
     ) -> None:
+        self.link_types.add(link_type)
         tick_ns = Fraction(10**9, ticks_per_second)
         self._interfaces[number] = (
             link_type,

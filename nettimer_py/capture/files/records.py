@@ -135,7 +135,8 @@ def _walk(window: _Window, walker: Walker, stream: Stream) -> Iterator[tuple[Byt
         count, window.at = walker.walk(window.data, start, frames)
         if count:
             window.kept = int(frames["offset"][count - 1])
-            erf.unwrap(window.data, frames[:count])
+            if erf.LINK_TYPE in walker.link_types:
+                erf.unwrap(window.data, frames[:count])
             yield window.data, frames[:count]
         elif window.at > start:
             window.kept = window.at

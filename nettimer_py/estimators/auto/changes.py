@@ -11,7 +11,7 @@ from nettimer_py.estimators.auto.limits import FLOOR_SLACK
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.survey import Survey
 from nettimer_py.estimators.auto.verdicts import Verdicts
-from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates
+from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates, median
 from nettimer_py.flows.samples import FROM_ACK, Blocks, Samples
 from nettimer_py.runtime.kernels import helper, kernel
 
@@ -146,7 +146,7 @@ def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp])
     Otherwise it is the flow's share or pace that differs. And the faster rate may be a bucket's
     peak or a later link's, unless the link carried more than the slower one, or both are certain.
     A rise beyond belief is an error in one of the two."""
-    rates_bps = [np.median(parts["capacity_bps"][run]) for run in (before, after)]
+    rates_bps = [median(parts["capacity_bps"][run]) for run in (before, after)]
     rose = rates_bps[0] < rates_bps[1]
     slower, faster = (parts[before], parts[after]) if rose else (parts[after], parts[before])
     rivals_bps = slower["rival_bps"][:-1] if rose else slower["rival_bps"][1:]
@@ -168,7 +168,7 @@ def _is_a_fair_share(parts: Estimates, rate_bps: float, link_bps: float) -> bool
 
 def mark(estimate: np.void, parts: Estimates, runs: list[NDArray[np.intp]]) -> None:
     """Say in a row's estimate that its capacity changed, and how it did so last."""
-    rates_bps = [np.median(parts["capacity_bps"][run]) for run in runs]
+    rates_bps = [median(parts["capacity_bps"][run]) for run in runs]
     estimate["earlier_bps"], estimate["later_bps"] = rates_bps[-2:]
     ended_ns, began_ns = parts["end_ns"][runs[-2][-1]], parts["start_ns"][runs[-1][0]]
     estimate["change_ns"] = ended_ns + (began_ns - ended_ns) // 2

@@ -21,7 +21,7 @@ from nettimer_py.estimators.auto.remarks import FEW_PAIRS, note_losses
 from nettimer_py.estimators.auto.siblings import borrow
 from nettimer_py.estimators.auto.verdicts import Verdicts, judge_blocks, weigh_blocks
 from nettimer_py.estimators.causes import rules
-from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_of_each
+from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_of_each, median
 from nettimer_py.flows.samples import SENDER, Blocks, Rows
 
 _AGREE = 0.07  # blocks within this of each other have found the same link
@@ -118,7 +118,7 @@ def _policed_bps(parts: Estimates) -> float:
     lossy = np.count_nonzero(parts["notes"] & (notes.LOSS | notes.POLICED))
     if np.count_nonzero(shows) <= _POLICED_SHARE * lossy:
         return np.nan
-    rate_bps = float(np.median(parts["policed_bps"][shows]))
+    rate_bps = float(median(parts["policed_bps"][shows]))
     outran = (parts["sustained_bps"] > policers.OUTRUN * rate_bps) & (np.cumsum(shows) > 0) & ~shows
     return np.nan if outran.any() else rate_bps
 

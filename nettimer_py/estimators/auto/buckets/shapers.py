@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.auto.measuring import records
-from nettimer_py.estimators.estimate import Estimates, best_places
+from nettimer_py.estimators.estimate import Estimates, best_places, median
 from nettimer_py.flows.samples import (
     ADJACENT,
     FROM_ACK,
@@ -74,7 +74,7 @@ def is_a_bucket(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.in
     earned tokens again. Without those it is still the likelier reading of a fall that is very
     deep, or that comes early and lasts.
     """
-    earlier_bps, later_bps = (np.median(parts["capacity_bps"][run]) for run in (before, after))
+    earlier_bps, later_bps = (median(parts["capacity_bps"][run]) for run in (before, after))
     if earlier_bps < later_bps:
         return False
     again = np.abs(parts["rival_bps"][after[1:]] / earlier_bps - 1) < _SAME

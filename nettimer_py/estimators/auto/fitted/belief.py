@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import Record
+from nettimer_py.estimators.estimate import run_bounds
 from nettimer_py.runtime.kernels import helper, kernel
 
 Floats = NDArray[np.float32]
@@ -53,7 +54,7 @@ def believe(
     allowed: NDArray[np.bool_],
 ) -> tuple[Floats, NDArray[np.void]]:
     """Each candidate's chance of being right, and a BELIEF for each block that has candidates."""
-    bounds = np.flatnonzero(np.diff(blocks, prepend=-1, append=-1))
+    bounds = run_bounds(blocks)
     chances, beliefs = np.empty(len(paces), np.float32), np.empty(len(bounds) - 1, BELIEF)
     bumps = np.empty(2 * np.diff(bounds).max(), _BUMP)
     _believe(outputs, -np.log(paces), allowed, bounds, bumps, chances, beliefs)
