@@ -19,6 +19,7 @@ _PROGRESS = np.dtype(
         ("known", "i8"),  # samples at the start of the block that an earlier one has brought
         ("pairs", "i8"),  # in the whole row: before the block, and then after it
         ("kept", "i8"),  # where the samples begin that the row's next windows may need
+        ("follows", "?"),  # it goes on from the block before it, which gives the first two
     ]
 )
 
@@ -44,8 +45,8 @@ class Windows:
         alone = blocks.compress(~is_long)
         windows = [self._slide(alone, batch.samples, np.zeros(len(alone), _PROGRESS))]
         parts, offset = [batch.samples] * bool(len(alone)), len(batch.samples) * bool(len(alone))
-        for place in np.flatnonzero(is_long).tolist():
-            cut, samples = self._go_on(blocks[place : place + 1].copy(), batch.samples)
+        for run in _runs(blocks.compress(is_long)):
+            cut, samples = self._go_on(run, batch.samples)
             if len(cut):
                 cut["start"] += offset
                 cut["stop"] += offset
@@ -56,17 +57,20 @@ class Windows:
             joined(windows), joined(parts) if len(parts) > 1 else (*parts, batch.samples)[0]
         )
 
-    def _go_on(self, block: NDArray[np.void], batch: Samples) -> tuple[NDArray[np.void], Samples]:
-        """One block of a row that has several, with the samples before it that it needs."""
-        row, start, stop, vantage = block[["row", "start", "stop", "vantage"]].item()
+    def _go_on(self, run: NDArray[np.void], batch: Samples) -> tuple[NDArray[np.void], Samples]:
+        """Blocks of a row that has several, with the samples before them that they need."""
+        row, start, vantage = run[["row", "start", "vantage"]][0].item()
         past = self._past.pop(row, None) or _Past(np.empty(0, SAMPLE), vantage, 0)
-        samples = joined([past.samples, batch[start:stop]])
-        block["start"], block["stop"], block["vantage"] = 0, len(samples), past.vantage
-        progress = np.array([(len(past.samples), past.pairs, 0)], _PROGRESS)
-        cut = self._slide(block, samples, progress)
-        if block["continues"][0]:
-            _, pairs, kept = progress.item()
-            self._past[row] = _Past(samples[kept:], past.vantage, pairs)
+        samples = joined([past.samples, batch[start : run["stop"][-1]]])
+        run["start"] += len(past.samples) - start
+        run["stop"] += len(past.samples) - start
+        run["start"][0], run["vantage"] = 0, past.vantage
+        progress = np.ones(len(run), _PROGRESS)
+        progress[0] = len(past.samples), past.pairs, 0, False
+        cut = self._slide(run, samples, progress)
+        if run["continues"][-1]:
+            _, pairs, kept, _ = progress[-1].item()
+            self._past[row] = _Past(joined([samples[kept:]]), past.vantage, pairs)
         return cut, samples
 
     def _slide(
@@ -76,10 +80,19 @@ class Windows:
         windows = np.empty(
             len(blocks) + (int(lengths.sum()) // step + len(blocks) if step else 0), blocks.dtype
         )
-        places = np.empty(lengths.max(initial=0), np.int64)
+        places = np.empty(
+            lengths.sum() if progress["follows"].any() else lengths.max(initial=0), np.int64
+        )
         size = min(self._size, len(places))
         limits = size, min(step, 1 << 62), min(self._most_samples, len(places))
         return windows[: _slide(blocks, samples, progress, *limits, places, windows)]
+
+
+def _runs(blocks: NDArray[np.void]) -> list[NDArray[np.void]]:
+    """Each has successive blocks of one row, whose samples lie end to end."""
+    goes_on = (blocks["row"][1:] == blocks["row"][:-1]) & blocks["continues"][:-1]
+    goes_on &= blocks["start"][1:] == blocks["stop"][:-1]
+    return np.split(blocks, np.flatnonzero(~goes_on) + 1) if len(blocks) else []
 
 
 @kernel
@@ -96,6 +109,10 @@ def _slide(
     count = 0
     for number in range(len(blocks)):
         block, progress, first, pairs = blocks[number], all_progress[number], count, 0
+        if progress.follows:
+            before = all_progress[number - 1]
+            progress.known, progress.pairs = block.start - before.kept, before.pairs
+            block.start = before.kept
         is_one_window = not (step or block.continues) and block.stop - block.start <= size
         for place in range(block.stop if is_one_window else block.start, block.stop + 1):
             is_end = place == block.stop
