@@ -342,7 +342,6 @@ def test_a_digest_is_given_up_when_the_analysis_fails():
         def readinto(self, space):
             return len(space)
 
-    with pytest.raises(nt.NettimerError), digesting([Opened("endless", Endless)]) as begin:
-        begin()
+    with pytest.raises(nt.NettimerError), digesting([Opened("endless", Endless)]):
         raise nt.NettimerError("not a capture")
     assert not any(one.name.startswith("nettimer-digest") for one in threading.enumerate())

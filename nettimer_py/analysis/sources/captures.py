@@ -38,6 +38,7 @@ class PacketSource:
         batch_packets: int | None = None,
     ) -> None:
         self._inputs, self._progress = inputs, progress
+        self.two_ended = inputs.two_ended
         self._batch_packets = batch_packets or BATCH_PACKETS
         self.tallies = [Tally() for _ in inputs.sides]
         self._orders = [

@@ -11,7 +11,7 @@ from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.causes.rules import LINK
 from nettimer_py.estimators.estimate import Estimates
 from nettimer_py.report.cells import Row, rows_of
-from nettimer_py.report.page.dossier import Dossier, Table, worth_showing
+from nettimer_py.report.page.contents import Dossier, Table, worth_showing
 from nettimer_py.results.standards import standard_link
 from nettimer_py.results.wording import duration, percent, rate, size
 

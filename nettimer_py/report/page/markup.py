@@ -12,7 +12,7 @@ from nettimer_py.report import causes, line_table
 from nettimer_py.report.cells import Row, rows_of
 from nettimer_py.report.flow_table import matter
 from nettimer_py.report.page import findings, line_plots, plots, repeating, templates
-from nettimer_py.report.page.dossier import Dossier, Evidence
+from nettimer_py.report.page.contents import Dossier, Evidence
 from nettimer_py.report.page.names import Names
 from nettimer_py.results import claims, wording
 from nettimer_py.runtime.forking import side_by_side

@@ -3,7 +3,7 @@
 import re
 
 from nettimer_py.report.cells import Row, flow_name
-from nettimer_py.report.page.provenance import InputFile
+from nettimer_py.report.page.contents import InputFile
 from nettimer_py.report.plain import printable
 
 

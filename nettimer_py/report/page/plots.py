@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.estimators import nettimer
 from nettimer_py.report.cells import Row
-from nettimer_py.report.page.dossier import Evidence
+from nettimer_py.report.page.contents import Evidence
 from nettimer_py.report.page.style import BLUE, GREEN, GREY, ORANGE, VERMILION, styled
 from nettimer_py.results.wording import rate
 

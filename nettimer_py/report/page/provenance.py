@@ -7,8 +7,8 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from nettimer_py.capture.files.records import NoPackets
@@ -18,20 +18,9 @@ from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.sources import Filtered, Opened, Source
+from nettimer_py.report.page.contents import InputFile
 
 _CHUNK_BYTES = 1 << 20
-
-
-@dataclass(frozen=True)
-class InputFile:
-    name: str  # without its folder, so that a report does not depend on where it was made
-    path: str  # as warnings name it
-    role: str
-    remark: str
-    sha256: str
-    size_bytes: int
-    first_ns: int | None
-    last_ns: int | None
 
 
 @contextlib.contextmanager
@@ -82,13 +71,13 @@ def _describe(path: Source, role: str, tally: Tally | None, digest: tuple[str, i
 
 
 @contextlib.contextmanager
-def digesting(paths: list[Source]) -> Iterator[Callable[[], Iterator[tuple[str, int]]]]:
-    """A function that gives `digest_of` each file in turn. They are worked out from its first call
-    on, and given up when the block ends."""
+def digesting(paths: list[Source]) -> Iterator[Iterator[tuple[str, int]]]:
+    """`digest_of` each file in turn. They are worked out while the block runs, and given up when
+    it ends."""
     unwanted = threading.Event()
     with ThreadPoolExecutor(1, "nettimer-digest") as thread:
         try:
-            yield cache(partial(thread.map, partial(digest_of, gives_up=unwanted.is_set), paths))
+            yield thread.map(partial(digest_of, gives_up=unwanted.is_set), paths)
         finally:
             unwanted.set()
 

@@ -1,0 +1,67 @@
+"""What a report or a plot shows. The process that draws imports this, and not the pipeline."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.estimators import nettimer
+from nettimer_py.estimators.auto import explain
+from nettimer_py.estimators.estimate import MEDIUM, Estimates
+from nettimer_py.flows.samples import SAMPLE, Samples
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.selection import Selection
+from nettimer_py.report.cells import Row
+from nettimer_py.results.columns import Columns, Result
+
+_LEAST_SHARE = 0.01  # of the largest flow's data
+
+
+@dataclass(frozen=True)
+class InputFile:
+    name: str  # without its folder, so that a report does not depend on where it was made
+    path: str  # as warnings name it
+    role: str
+    remark: str
+    sha256: str
+    size_bytes: int
+    first_ns: int | None
+    last_ns: int | None
+
+
+@dataclass(frozen=True)
+class Table:
+    """A result, with what its estimates know beyond the public columns."""
+
+    result: Result
+    estimates: Estimates
+
+
+@dataclass
+class Evidence:
+    place: int  # of the flow in its table
+    pairs: Samples = field(default_factory=lambda: np.empty(0, SAMPLE))  # of the deciding block
+    scores: nettimer.Scores | None = None
+    rivals: NDArray[np.void] = field(default_factory=lambda: np.empty(0, explain.RIVAL))
+    timeline: Columns = field(default_factory=dict)
+    window: int = 0
+    published_bps: float = math.nan
+
+
+@dataclass(frozen=True)
+class Dossier:
+    flows: Table
+    hosts: Table  # of the main pairs
+    host_pairs: int  # that carried data
+    lines: list[Row]  # down and then up, for the hosts with most data
+    evidence: list[Evidence]  # the largest flow first
+    files: list[InputFile]
+    selection: Selection
+    options: Options
+
+
+def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDArray[np.bool_]:
+    """Not the chatter beside a transfer, unless it happens to give a good estimate."""
+    is_sizeable = payload_bytes >= _LEAST_SHARE * payload_bytes.max(initial=0)
+    return is_sizeable | (estimates["confidence"] >= MEDIUM)
