@@ -26,7 +26,9 @@ LONG_PAUSE_NS = 10_000_000_000
 _SLOWEST_STAMP_TICK_NS = 1_000_000_000  # of the TCP timestamp option
 _MOST_COUNTED = 1024  # IP IDs or datagram heads further apart are taken to be random
 _STRAY_PACKETS = 8  # up to this many packets behind their time are strays, not a new clock
-_MOST_HELD_UP_NS = 1_000_000  # a longer jump back, even just after a pause, is a step
+# A longer jump back just after a pause is a step; unless only one gap in so many is such a pause,
+# as a step would then follow one by chance under 2 times in 100.
+_MOST_HELD_UP_NS, _RARE_PAUSES = 1_000_000, 500
 _GAPS_AROUND = 64  # enough to hold the pause between two of TCP's windows
 _PAUSE_RANGE_NS = (1000, 1_000_000_000)
 _FLOW_CELLS = 1 << 16  # two flows that share one only lose some witnesses
@@ -99,7 +101,11 @@ def _are_strays(times_ns: Numbers, place: int, behind: int) -> bool:
         if times_ns[place + behind] - times_ns[place + behind - 1] >= drop_ns:
             return True
     gaps_ns = np.diff(times_ns[max(place - _STRAY_PACKETS - 1, 0) : place])
-    return bool(0 < drop_ns <= min(gaps_ns.max(initial=0), _MOST_HELD_UP_NS))
+    if not 0 < drop_ns <= gaps_ns.max(initial=0):
+        return False
+    around_ns = np.diff(times_ns[max(place - CONTEXT_PACKETS, 0) : place + CONTEXT_PACKETS])
+    is_rare = _RARE_PAUSES * np.count_nonzero(around_ns >= drop_ns) < len(around_ns)
+    return bool(is_rare or drop_ns <= _MOST_HELD_UP_NS)
 
 
 @kernel

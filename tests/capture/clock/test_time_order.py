@@ -242,6 +242,16 @@ def held_up(packets, place, late_s):
     return [*packets[:place], late, *packets[place + 1 :]]
 
 
+@pytest.mark.parametrize("late_s", [0.002, 0.005, 0.01])
+@pytest.mark.parametrize("place", [2500, 2501, 4002])
+def test_one_stamp_that_is_milliseconds_late_in_steady_traffic_is_no_step(save, late_s, place):
+    packets = tcp_transfer([Link(1e9, delay_s=5e-5)], Transfer(segments=5000))[-1]
+    with pytest.warns(NettimerWarning, match="wrongly stamped"):
+        flows = nt.analyze(save(held_up(packets, place, late_s)))
+    assert flows.attrs["capture"]["clock_steps"] == 0
+    assert flows["capacity_bps"].max() == pytest.approx(1e9, rel=0.02)
+
+
 @pytest.mark.parametrize("late_s", [5e-5, 2e-4, 9e-4])
 @pytest.mark.parametrize("loss", [0, 0.03])
 def test_a_packet_that_is_stamped_late_is_no_step_and_leaves_nothing_unseen(save, late_s, loss):
