@@ -237,6 +237,33 @@ def test_half_the_rate_that_is_not_kept_up_is_a_share(later_bps, sustained_bps, 
     assert bool(estimate["notes"] & notes.CHANGED) == is_change
 
 
+@pytest.mark.parametrize(("slow_parts", "capacity_bps"), [(1, 1e7), (3, 6e6)])
+def test_one_part_of_a_long_flow_is_no_change_though_few_are_sure(slow_parts, capacity_bps):
+    rates_bps = np.where(np.arange(100) < 100 - slow_parts, 1e7, 6e6)
+    chances = np.where((np.arange(100) % 20 == 0) | (rates_bps < 1e7), 0.99, 0.3)
+    estimate = sure_parts(capacity_bps=rates_bps, sustained_bps=0.9 * rates_bps, chance=chances)
+    assert estimate["capacity_bps"] == capacity_bps
+    assert bool(estimate["notes"] & notes.CHANGED) == (slow_parts > 1)
+
+
+@pytest.mark.parametrize("slow_parts", [[20, 40], [60, 80]])
+def test_a_slower_rate_that_the_parts_between_outran_is_no_change(slow_parts):
+    rates_bps, chances = np.full(100, 1e7), np.full(100, 0.3)
+    rates_bps[slow_parts], chances[[*slow_parts, 48, 50, 52]] = 6e6, 0.99
+    estimate = sure_parts(capacity_bps=rates_bps, sustained_bps=0.9 * rates_bps, chance=chances)
+    assert estimate["capacity_bps"] == 1e7 and not estimate["notes"] & notes.CHANGED
+
+
+def test_a_few_fast_parts_of_a_very_long_flow_set_no_bound():
+    is_fast = np.arange(1000) % 200 == 100
+    estimate = sure_parts(
+        capacity_bps=np.where(is_fast, 6e7, 1e7),
+        sustained_bps=np.where(is_fast, 1.2e7, 9e6),
+        chance=0.4,
+    )
+    assert estimate["low_bps"] <= estimate["capacity_bps"] == 1e7
+
+
 @pytest.mark.parametrize(
     ("sustained_bps", "is_policed"),
     [([2e6, 2e6, 2e6], True), ([9e6, 2e6, 2e6], True), ([2e6, 2e6, 4e6], False)],

@@ -23,6 +23,7 @@ _BUCKET_PAIRS, _BUCKET_RATIO = 80, 6
 _MOST_RISE = 15
 _SHARES, _EXACTLY, _KEPT_UP = np.array([2, 3, 4]), 0.015, 0.6
 _LEAST_SIDE = 0.1  # of the block
+_STALLED = 50  # one part in so many may have been stamped too fast
 _BLIPS = 16  # in a flow of more blocks than this, one block alone at another rate is an error
 
 
@@ -131,7 +132,7 @@ def levels(parts: Estimates) -> list[NDArray[np.intp]]:
     """Runs of a flow's sure parts that agree, in order of time. More than one is a change."""
     sure = np.flatnonzero((parts["chance"] >= FAIRLY_SURE) & ~np.isnan(parts["capacity_bps"]))
     runs = _runs(parts, sure)
-    if len(sure) > _BLIPS:
+    if len(parts) > _BLIPS:
         runs = _runs(parts, np.concatenate([sure[:0], *(run for run in runs if len(run) > 1)]))
     return runs if np.max(parts["chance"][sure], initial=0) >= SURE else []
 
@@ -141,11 +142,17 @@ def _runs(parts: Estimates, places: NDArray[np.intp]) -> list[NDArray[np.intp]]:
     return np.split(places, np.flatnonzero(steps) + 1) if len(places) else []
 
 
+def sustained_bps(parts: Estimates) -> np.float32:
+    """Not the very fastest parts' rate. One may lie wholly within a large bucket's burst, and a few
+    in a long flow follow a stall of the capturing host, which then stamps what has waited."""
+    return np.sort(np.nan_to_num(parts["sustained_bps"]))[-2 - len(parts) // _STALLED :][0]
+
+
 def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp]) -> bool:
     """A link that is slower for a while builds a queue, and passes no pairs at its faster rate.
     Otherwise it is the flow's share or pace that differs. And the faster rate may be a bucket's
     peak or a later link's, unless the link carried more than the slower one, or both are certain.
-    A rise beyond belief is an error in one of the two."""
+    A rise beyond belief is an error in one of the two. So is a slower rate that the link outran."""
     rates_bps = [median(parts["capacity_bps"][run]) for run in (before, after)]
     rose = rates_bps[0] < rates_bps[1]
     slower, faster = (parts[before], parts[after]) if rose else (parts[after], parts[before])
@@ -155,6 +162,8 @@ def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp])
     was_carried = (faster["sustained_bps"] > FLOOR_SLACK * min(rates_bps)).any()
     is_certain = min(slower["chance"].max(), faster["chance"].max()) >= SURE
     is_shown = (was_carried or is_certain) and not (was_reached or never_queued)
+    meanwhile = parts[before[0] : before[-1] + 1] if rose else parts[after[0] :]
+    is_shown &= not (len(meanwhile) > 1 and sustained_bps(meanwhile) > DIFFERENT * min(rates_bps))
     is_shown &= not _is_a_fair_share(slower, min(rates_bps), max(rates_bps))
     return bool(is_shown and rates_bps[1] < _MOST_RISE * rates_bps[0])
 

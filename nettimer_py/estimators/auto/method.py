@@ -98,8 +98,7 @@ def _join(parts: Estimates) -> np.void:
     is_bucket = len(runs) == 2 and shapers.is_a_bucket(parts, *runs)
     changed = len(runs) > 1 and (is_bucket or changes.is_real(parts, *runs[-2:]))
     voters = parts[runs[-1]] if changed else parts
-    # Not the very fastest part: it may lie wholly within a large bucket's burst.
-    sustained_bps = np.sort(np.nan_to_num(voters["sustained_bps"]))[-2:][0]
+    sustained_bps = changes.sustained_bps(voters)
     estimate = _vote(voters, sustained_bps, parts["start_ns"][0])
     estimate["pairs"], estimate["sustained_bps"] = parts["pairs"].sum(), sustained_bps
     if (is_bucket or not changed) and estimate["chance"] >= MEDIUM_CHANCE:
