@@ -13,7 +13,10 @@ from nettimer_py.runtime.kernels import helper, single, vector_helper
 _BIN_SHIFT = 17
 BINS = 1 << (31 - _BIN_SHIFT)
 _MARGIN = 64  # bins at either end that are never used, so that a peak's neighbours exist
-USED_BIN = np.dtype([("bin", "u4"), ("count", "i4"), ("pace", "f4")])
+# A set's values by bin: how many each holds, and the place of its first. Only the bins from `low` up
+# to `high` are set.
+HISTOGRAM = np.dtype([("low", "i8"), ("high", "i8"), ("counts", "i4", BINS), ("firsts", "u4", BINS)])
+_NO_MERIT = -(1 << 62)
 _at = np.uint32  # numba then spares the test for a negative index
 _SAME_MODE = 0.025
 _SLOWEST = 1.15  # a capacity this far below what the flow carried is no candidate
@@ -50,29 +53,31 @@ def find(
     bits: NDArray[np.int32],
     sizes: Sizes,
     series: Record,
-    histogram: NDArray[np.int32],
-    used: NDArray[np.void],
+    histograms: NDArray[np.void],
+    left: NDArray[np.int32],
     paces: NDArray[np.float64],
 ) -> int:
     """Put the candidates in `paces`, fastest first, and return how many there are.
 
-    `bits` is `sets` seen as integers. `histogram` is all zero, before and after. `used` has a row
-    for each set: how many bins it fills, and then those.
+    `bits` is `sets` seen as integers. There is a histogram for each set, and `left` is for the
+    counts that a search has not yet taken: it is all zero, before and after.
     """
     count = 0
     slowest = _SLOWEST * max(series.mean_pace, series.final_pace)
     for number in range(records.SETS):
-        used[number, 0].count = -1
+        histograms[number].high = 0
     for number, wanted, sought in _SEARCHES:
-        values, row = sets[number, : sizes[number]], used[number]
-        if row[0].count < 0:
-            row[0].count = _count_bins(values, bits[number], slowest, histogram, row[1:])
-        bins = row[1 : 1 + row[0].count]
-        for place in range(len(bins)):
-            histogram[bins[place].bin] = bins[place].count
-        for place in range(len(bins) if sought == _ELSEWHERE else 0):
-            if _is_known(bins[place].pace, paces[:count], _FAR):
-                histogram[bins[place].bin] = 0
+        values, histogram = sets[number, : sizes[number]], histograms[number]
+        if not histogram.high:
+            _count_bins(values, bits[number], slowest, histogram)
+        counts, untaken = (
+            histogram.counts[histogram.low : histogram.high],
+            left[histogram.low : histogram.high],
+        )
+        for place in range(len(counts)):
+            untaken[place] = counts[place]
+        if sought == _ELSEWHERE:
+            _leave_out_near(paces[:count], values, histogram, left)
         span = records.TRAIN_SPANS[number] if number < len(records.TRAIN_SPANS) else 1
         tick_pace = series.tick_ns / (span * series.segment_bytes)
         least = max(2, len(values) // 50) if sought != _DENSEST else 1
@@ -81,20 +86,28 @@ def find(
         for _ in range(wanted + 2):
             if found == wanted or count == records.MOST_MODES - 1:
                 break
-            peak = _peak(histogram, bins, least, sought)
-            if peak < 0:
+            if sought == _FASTEST:
+                peak = _fastest(left, histogram, least, len(values))
+            else:
+                peak = _densest(left, histogram, least, sought)
+            if not peak:
                 break
-            for bin_ in range(bins[peak].bin - reach, bins[peak].bin + reach + 1):
-                histogram[bin_] = 0
-            if not _is_known(bins[peak].pace, paces[:count], _SAME_MODE / 2):
+            _clear(left[peak - reach : peak + reach + 1])
+            pace = values[histogram.firsts[peak]]
+            if not _is_known(pace, paces[:count], _SAME_MODE / 2):
                 before = count
-                count = _insert(_centre(values, bins[peak].pace, tick_pace), paces, count)
+                count = _insert(_centre(values, pace, tick_pace), paces, count)
                 found += count - before
-        for place in range(len(bins)):
-            histogram[bins[place].bin] = 0
+        _clear(untaken)
         if number == records.UNQUEUED:
             count = _add_totals(sets, sizes, series, slowest, paces, count)
     return _insert(series.best_pace, paces, count)
+
+
+@helper
+def _clear(counts: NDArray[np.int32]) -> None:
+    for place in range(len(counts)):
+        counts[place] = 0
 
 
 @helper
@@ -116,43 +129,67 @@ def _add_totals(
 
 @helper
 def _count_bins(
-    values: NDArray[np.float32],
-    bits: NDArray[np.int32],
-    slowest: float,
-    histogram: NDArray[np.int32],
-    bins: NDArray[np.void],
-) -> int:
-    """List the bins that hold values, each with its count and its first value."""
-    filled = 0
+    values: NDArray[np.float32], bits: NDArray[np.int32], slowest: float, histogram: Record
+) -> None:
+    low, high = BINS - _MARGIN, _MARGIN
     for place in range(len(values)):
-        bin_ = bits[place] >> _BIN_SHIFT
-        if (values[place] <= slowest) & (bin_ >= _MARGIN) & (bin_ < BINS - _MARGIN):
-            bins[filled].bin, bins[filled].pace = bin_, values[place]
-            filled += histogram[_at(bin_)] == 0
-            histogram[_at(bin_)] += 1
-    for place in range(filled):
-        bins[place].count = histogram[bins[place].bin]
-    return filled
+        bin_ = _bin_of(values[place], bits[place], slowest)
+        low, high = min(low, bin_ or BINS), max(high, bin_ + 1)
+    histogram.low, histogram.high = min(low, high), high
+    _clear(histogram.counts[histogram.low : high])
+    for place in range(len(values) - 1, -1, -1):
+        bin_ = _at(_bin_of(values[_at(place)], bits[_at(place)], slowest))
+        histogram.counts[bin_] += 1
+        histogram.firsts[bin_] = place
 
 
 @helper
-def _peak(histogram: NDArray[np.int32], bins: NDArray[np.void], least: int, sought: int) -> int:
-    """The bin that stands out most from its faster side, or the fastest that has the least."""
-    best, best_merit = -1, -np.inf
-    for place in range(len(bins)):
-        bin_ = bins[place].bin
-        own = histogram[_at(bin_)]
-        core = own + 0.5 * (histogram[_at(bin_ - 1)] + histogram[_at(bin_ + 1)])
-        if sought == _ELSEWHERE:
-            core += 0.5 * (histogram[_at(bin_ - 2)] + histogram[_at(bin_ + 2)])
-        if (own == 0) | (core < least) | ((sought != _FASTEST) & (core < best_merit)):
+def _bin_of(value: float, bits: int, slowest: float) -> int:
+    """0 for a value that can be no candidate."""
+    bin_ = bits >> _BIN_SHIFT
+    return bin_ if (value <= slowest) & (bin_ >= _MARGIN) & (bin_ < BINS - _MARGIN) else 0
+
+
+@helper
+def _leave_out_near(
+    paces: NDArray[np.float64], values: NDArray[np.float32], histogram: Record, left: NDArray[np.int32]
+) -> None:
+    for bin_ in range(histogram.low, histogram.high):
+        if left[_at(bin_)] and _is_known(values[histogram.firsts[_at(bin_)]], paces, _FAR):
+            left[_at(bin_)] = 0
+
+
+@helper
+def _densest(left: NDArray[np.int32], histogram: Record, least: int, sought: int) -> int:
+    """The bin that stands out most from its faster side; or, sought elsewhere, the broadest. Of
+    equals the fastest, and 0 if none has the least. Merits are in tenths, to run in lanes."""
+    counts, best = left[histogram.low - 4 :], _NO_MERIT
+    broad, against = (5, 0) if sought == _ELSEWHERE else (0, 4)
+    for place in range(histogram.high - histogram.low):
+        own, beside = counts[place + 4], counts[place + 3] + counts[place + 5]
+        core = 10 * own + 5 * beside + broad * (counts[place + 2] + counts[place + 6])
+        merit = core - against * (counts[place] + counts[place + 1] + counts[place + 2])
+        best = max(best, merit * BINS - place if (own > 0) & (core >= 10 * least) else _NO_MERIT)
+    return 0 if best == _NO_MERIT else histogram.low + -best % BINS
+
+
+@helper
+def _fastest(left: NDArray[np.int32], histogram: Record, least: int, most: int) -> int:
+    """The fastest bin that has the least, or a much fuller one just behind it; 0 if there is none.
+    No bin has more than `most`."""
+    best, best_merit, utmost = 0, -np.inf, np.sqrt(most)
+    for bin_ in range(histogram.low, histogram.high):
+        if utmost - bin_ < best_merit:
+            break
+        own = left[_at(bin_)]
+        if not own:
             continue
-        merit = np.sqrt(core) - bin_ if sought == _FASTEST else core - 1e-6 * bin_
-        if sought == _DENSEST:
-            beyond = histogram[_at(bin_ - 2)] + histogram[_at(bin_ - 3)] + histogram[_at(bin_ - 4)]
-            merit -= 0.4 * beyond
-        if merit > best_merit:
-            best, best_merit = place, merit
+        core = own + 0.5 * (left[_at(bin_ - 1)] + left[_at(bin_ + 1)])
+        if core >= least:
+            merit = np.sqrt(core) - bin_
+            is_earlier = merit == best_merit and histogram.firsts[bin_] < histogram.firsts[best]
+            if merit > best_merit or is_earlier:
+                best, best_merit = bin_, merit
     return best
 
 

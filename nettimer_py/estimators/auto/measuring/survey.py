@@ -51,8 +51,8 @@ def survey(batch: Blocks) -> Survey:
         sets,
         sets.view(np.int32),
         np.empty(records.SETS, np.uint32),
+        np.empty(records.SETS, modes.HISTOGRAM),
         np.zeros(modes.BINS, np.int32),
-        np.empty((records.SETS, longest), modes.USED_BIN),
         np.empty(records.MOST_MODES, np.float64),
         np.empty(evidence.LANE_TOTALS * LANES, np.float32),
     )
@@ -76,8 +76,8 @@ def _survey(
     sets: series.Sets,
     bits: NDArray[np.int32],
     sizes: series.Sizes,
-    histogram: NDArray[np.int32],
-    used: NDArray[np.void],
+    histograms: NDArray[np.void],
+    left: NDArray[np.int32],
     paces: NDArray[np.float64],
     lanes: NDArray[np.float32],
 ) -> int:
@@ -106,7 +106,7 @@ def _survey(
             sort_into_sets(points, summary, sets, sizes)
             list_trains(points, columns, sets, sizes)
             find_aggregates(points, summary, sets, sizes)
-            listed = modes.find(sets, bits, sizes, summary, histogram, used, paces)
+            listed = modes.find(sets, bits, sizes, summary, histograms, left, paces)
             if listed:
                 evidence.replay(points, summary, paces[:listed], lanes)
             evidence.describe_sets(sizes, weighed[count : count + listed])
