@@ -22,9 +22,10 @@ LINE_TOLERANCE = 2e-4
 # The paper gives no interval. These quantiles of the received rates, stretched to hold the
 # estimate's own kernel, hold the truth about 9 times in 10 on the lab's paths.
 _RANGE = (0.25, 0.98)
-_PAIR = np.dtype([("x", "f8"), ("log_x", "f8"), ("p", "f8"), ("place", "u4"), ("rank", "u4")])
+_PAIR = np.dtype([("x", "f8"), ("p", "f8"), ("place", "i8")])
 _FEW = 64  # pairs, which are sorted by insertion alone
-_RANKS_AN_E_FOLD, _LEAST_LOG = 1 << 26, -16  # in 32 bits, from 1e-7 to 7e20 b/s
+_RANK_BYTES = 4  # a single float's, which are in the order of its values
+_at = np.uint32  # numba then spares the test for a negative index
 Pairs = NDArray[np.void]
 
 
@@ -33,8 +34,17 @@ def judge_windows(
 ) -> None:
     """`settings` holds the kernel's width, and the weights of d, p and r."""
     longest = int((batch.blocks["stop"] - batch.blocks["start"]).max(initial=0))
-    scratch = np.empty((3, longest), _PAIR), np.empty((2, longest + 1)), np.empty(256, "u4")
-    _judge_windows(batch.blocks, batch.samples, settings, min(window, 1 << 62), *scratch, estimates)
+    _judge_windows(
+        batch.blocks,
+        batch.samples,
+        settings,
+        min(window, 1 << 62),
+        np.empty((3, longest), _PAIR),
+        np.empty((2, longest + 1)),
+        np.empty((2, longest), np.int64),
+        np.empty((_RANK_BYTES, 256), np.uint32),
+        estimates,
+    )
 
 
 @kernel
@@ -45,6 +55,7 @@ def _judge_windows(
     window: int,
     lists: Pairs,
     sums: NDArray[np.float64],
+    keys: NDArray[np.int64],
     tallies: NDArray[np.uint32],
     estimates: Estimates,
 ) -> None:
@@ -66,10 +77,11 @@ def _judge_windows(
         for place in range(count):
             held[kept] = held[place]
             kept += held[place].place >= first
-        added = _read(samples, stop, block.stop, block.vantage, fresh)
-        _sort(fresh[:added], spare, tallies)
-        _merge(held[:kept], fresh[:added], spare)
-        held, spare = spare, held
+        added = _read(samples[stop : block.stop], stop, block.vantage, spare)
+        _sort(spare[:added], fresh if kept else held, keys, tallies)
+        if kept:
+            _merge(held[:kept], fresh[:added], spare)
+            held, spare = spare, held
         count, start, stop = kept + added, first, block.stop
         estimate.pairs = pairs
         if pairs < min(LEAST_PAIRS, window):
@@ -83,45 +95,56 @@ def _judge_windows(
 
 
 @helper
-def _read(samples: Samples, start: int, stop: int, vantage: int, pairs: Pairs) -> int:
-    """The pairs that pass the x = y cut, with equation 7."""
+def _read(samples: Samples, start: int, vantage: int, pairs: Pairs) -> int:
+    """The pairs that pass the x = y cut, with equation 7. Their places count from `start`."""
     count = 0
-    for place in range(start, stop):
+    for place in range(len(samples)):
         sample = samples[place]
         if is_pair(sample, vantage):
             bits = 8e9 * sample.ip_bytes
             x, sent = bits / sample.gap_ns, bits / sample.sent_gap_ns
             if sample.sent_gap_ns < 0 or not x > sent * (1 + LINE_TOLERANCE):
-                pair, count = pairs[count], count + 1
-                pair.x, pair.log_x, pair.place = x, math.log(x), place
-                pair.rank = int((pair.log_x - _LEAST_LOG) * _RANKS_AN_E_FOLD)
-                pair.p = 1 - pair.log_x / math.log(sent) if sent > 1 else 0.0
+                pair, count = pairs[_at(count)], count + 1
+                pair.x, pair.place = x, start + place
+                pair.p = 1 - math.log(x) / math.log(sent) if sent > 1 else 0.0
     return count
 
 
 @helper
-def _sort(pairs: Pairs, spare: Pairs, tallies: NDArray[np.uint32]) -> None:
-    """Equals keep their order. Many pairs are first dealt out by each byte of their `rank`."""
-    source, target = pairs, spare
-    for shift in range(0, 32 if len(pairs) > _FEW else 0, 8):
-        for digit in range(len(tallies)):
-            tallies[digit] = 0
-        for place in range(len(pairs)):
-            tallies[source[place].rank >> shift & 0xFF] += 1
-        start = 0
-        for digit in range(len(tallies)):
-            tallies[digit], start = start, start + tallies[digit]
-        for place in range(len(pairs)):
-            digit = source[place].rank >> shift & 0xFF
-            target[tallies[digit]] = source[place]
-            tallies[digit] += 1
-        source, target = target, source
-    for place in range(1, len(pairs)):
-        if pairs[place].x < pairs[place - 1].x:
-            spare[0] = pairs[place]
-            while place and spare[0].x < pairs[place - 1].x:
-                pairs[place], place = pairs[place - 1], place - 1
-            pairs[place] = spare[0]
+def _sort(
+    pairs: Pairs, ordered: Pairs, keys: NDArray[np.int64], tallies: NDArray[np.uint32]
+) -> None:
+    """Equals keep their order. Many pairs are first dealt out by their rate as a single float."""
+    for place in range(len(pairs)):
+        keys[0, place] = np.int64(np.float32(pairs[place].x).view(np.int32)) << 32 | place
+    if len(pairs) > _FEW:
+        _sort_by_high_half(keys[0, : len(pairs)], keys[1, : len(pairs)], tallies)
+    for place in range(len(pairs)):
+        pair = pairs[_at(keys[0, place])]
+        while place and pair.x < ordered[_at(place - 1)].x:
+            ordered[place], place = ordered[place - 1], place - 1
+        ordered[_at(place)] = pair
+
+
+@helper
+def _sort_by_high_half(
+    keys: NDArray[np.int64], spare: NDArray[np.int64], tallies: NDArray[np.uint32]
+) -> None:
+    for byte in range(_RANK_BYTES):
+        for digit in range(256):
+            tallies[byte, digit] = 0
+    for place in range(len(keys)):
+        for byte in range(_RANK_BYTES):
+            tallies[byte, keys[place] >> 32 + 8 * byte & 0xFF] += 1
+    for byte in range(_RANK_BYTES):
+        start, starts = 0, tallies[byte]
+        for digit in range(256):
+            starts[digit], start = start, start + starts[digit]
+        for place in range(len(keys)):
+            key = keys[place]
+            at = starts[key >> 32 + 8 * byte & 0xFF]
+            spare[at], starts[key >> 32 + 8 * byte & 0xFF] = key, at + 1
+        keys, spare = spare, keys
 
 
 @inlined
@@ -154,20 +177,25 @@ def _choose(
     first = last = 0
     for place in range(len(pairs)):
         x = pairs[place].x
-        while pairs[first].x < x - width * x:
+        while pairs[_at(first)].x < x - width * x:
             first += 1
-        while last < len(pairs) and pairs[last].x <= x + width * x:
+        while last < len(pairs) and pairs[_at(last)].x <= x + width * x:
             last += 1
-        below = (place - first) * x - (sums[place] - sums[first])
-        above = (sums[last] - sums[place]) - (last - place) * x
+        below = (place - first) * x - (sums[place] - sums[_at(first)])
+        above = (sums[_at(last)] - sums[place]) - (last - place) * x
         densities[place] = last - first - (below + above) / (width * x)
         densest = max(densest, densities[place])
-    least, span = pairs[0].log_x, pairs[len(pairs) - 1].log_x - pairs[0].log_x
-    best, greatest = pairs[0], -np.inf
-    for place in range(len(pairs)):
-        pair = pairs[place]
-        r = (pair.log_x - least) / span if span > 0 else 1.0
-        f = settings[1] * densities[place] / densest + settings[2] * pair.p + settings[3] * r
+    least = math.log(pairs[0].x)
+    span = math.log(pairs[len(pairs) - 1].x) - least
+    best, greatest, r, x = pairs[0], -np.inf, 1.0, np.inf
+    for place in range(len(pairs) - 1, -1, -1):
+        pair = pairs[_at(place)]
+        partial = settings[1] * densities[_at(place)] / densest + settings[2] * pair.p
+        if partial + settings[3] * r < greatest:  # even with a faster pair's r
+            continue
+        if span > 0 and pair.x != x:
+            r, x = (math.log(pair.x) - least) / span, pair.x
+        f = partial + settings[3] * r
         if f > greatest or (f == greatest and pair.place < best.place):
             best, greatest = pair, f
     estimate.capacity_bps, estimate.confidence = best.x, LOW

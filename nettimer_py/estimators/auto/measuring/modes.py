@@ -15,7 +15,9 @@ BINS = 1 << (31 - _BIN_SHIFT)
 _MARGIN = 64  # bins at either end that are never used, so that a peak's neighbours exist
 # A set's values by bin: how many each holds, and the place of its first. Only the bins from `low` up
 # to `high` are set.
-HISTOGRAM = np.dtype([("low", "i8"), ("high", "i8"), ("counts", "i4", BINS), ("firsts", "u4", BINS)])
+HISTOGRAM = np.dtype(
+    [("low", "i8"), ("high", "i8"), ("counts", "i4", BINS), ("firsts", "u4", BINS)]
+)
 _NO_MERIT = -(1 << 62)
 _at = np.uint32  # numba then spares the test for a negative index
 _SAME_MODE = 0.025
@@ -152,7 +154,10 @@ def _bin_of(value: float, bits: int, slowest: float) -> int:
 
 @helper
 def _leave_out_near(
-    paces: NDArray[np.float64], values: NDArray[np.float32], histogram: Record, left: NDArray[np.int32]
+    paces: NDArray[np.float64],
+    values: NDArray[np.float32],
+    histogram: Record,
+    left: NDArray[np.int32],
 ) -> None:
     for bin_ in range(histogram.low, histogram.high):
         if left[_at(bin_)] and _is_known(values[histogram.firsts[_at(bin_)]], paces, _FAR):
