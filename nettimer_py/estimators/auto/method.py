@@ -122,7 +122,7 @@ def _policed_bps(parts: Estimates) -> float:
     return np.nan if outran.any() else rate_bps
 
 
-def _vote(parts: Estimates, sustained_bps: float, began_ns: int) -> np.void:
+def _vote(parts: Estimates, sustained_bps: np.float32, began_ns: int) -> np.void:
     """The rate that the surest parts agree on. Their errors are related, so chances do not add."""
     shaped = parts["notes"] & notes.SHAPED != 0
     told = parts[(parts["capacity_bps"] * (1 + _AGREE) >= sustained_bps) | shaped]

@@ -13,8 +13,8 @@ from nettimer_py.runtime.kernels import helper, single, vector_helper
 _BIN_SHIFT = 17
 BINS = 1 << (31 - _BIN_SHIFT)
 _MARGIN = 64  # bins at either end that are never used, so that a peak's neighbours exist
-# A set's values by bin: how many each holds, and the place of its first. Only the bins from `low` up
-# to `high` are set.
+# A set's values by bin: how many each holds, and the place of its first. Only the bins from `low`
+# up to `high` are set.
 HISTOGRAM = np.dtype(
     [("low", "i8"), ("high", "i8"), ("counts", "i4", BINS), ("firsts", "u4", BINS)]
 )
@@ -140,9 +140,9 @@ def _count_bins(
     histogram.low, histogram.high = min(low, high), high
     _clear(histogram.counts[histogram.low : high])
     for place in range(len(values) - 1, -1, -1):
-        bin_ = _at(_bin_of(values[_at(place)], bits[_at(place)], slowest))
-        histogram.counts[bin_] += 1
-        histogram.firsts[bin_] = place
+        bin_ = _bin_of(values[_at(place)], bits[_at(place)], slowest)
+        histogram.counts[_at(bin_)] += 1
+        histogram.firsts[_at(bin_)] = place
 
 
 @helper
