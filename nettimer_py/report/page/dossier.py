@@ -36,7 +36,7 @@ def compile_dossier(
     main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
 ) -> Dossier:
-    with rereadable(given) as inputs, digesting(inputs.files) as digests:
+    with rereadable(given) as inputs:
         source = PacketSource(inputs, progress)
         rows, flows, lines = _estimate(source, options)
         worthy = worth_showing(rows["payload_bytes"], flows.estimates)
@@ -47,8 +47,9 @@ def compile_dossier(
             Collector(one, rows[one.place], flows.estimates[one.place], options) for one in evidence
         ]
         pairs, host_pairs = _main_pairs(rows, flows.estimates)
-        hosts = look_closer(source, options, rows, rows[[*pairs, *places]], collectors)
-        files = describe_inputs(inputs, source.tallies, digests)
+        with digesting(inputs.files) as digests:  # only now is a core free
+            hosts = look_closer(source, options, rows, rows[[*pairs, *places]], collectors)
+            files = describe_inputs(inputs, source.tallies, digests)
     return Dossier(flows, hosts, host_pairs, lines, evidence, files, given.selection, options)
 
 
