@@ -8,7 +8,6 @@ out of the other clock: skew is left for the estimators, which see the delays.
 
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
@@ -38,15 +37,11 @@ _LINKING_LOTS = LOTS // 16  # a share that links most flows
 _FOR_THE_CLOCK = 1 << 12  # packets that are enough to follow it
 _PACKED_ROLE = struct.Struct(f"={ROLE.itemsize // 8}Q")
 _NO_ROLE = bytes(ROLE.itemsize)
+_MARKS = DEPARTURE, ARRIVAL  # in the first capture, by the capture that is nearer the source
 _FOREVER = np.iinfo(np.int64).max
 
-
-@dataclass(frozen=True, slots=True)
-class _Link:
-    """One direction of a flow that both captures hold."""
-
-    source: int  # the capture that is nearer its source
-    roles: tuple[bytes, bytes]  # in each capture: a ROLE, with the sender's addresses and ports
+# One direction of a flow that both captures hold: its ROLE in the first, packed, as there are many.
+_Link = bytes
 
 
 class TwoEnds:
@@ -198,9 +193,10 @@ class TwoEnds:
         ):
             known = self._links[FIRST].pop(own, None)
             link = known or _new_link(self._source(own, opposite, hop_count, typical), ends)
+            other = own if other == own else other  # one object serves as both keys
             relinked |= self._links[SECOND].pop(other, link) is not link
             self._links[FIRST][own] = self._links[SECOND][other] = link
-            sources.append(link.source)
+            sources.append(_source_of(link))
         for links in self._links:
             for stale in list(islice(links, max(len(links) - _MOST_LINKS, 0))):
                 del links[stale]
@@ -213,7 +209,7 @@ class TwoEnds:
     def _source(self, own: int, opposite: int, hops: int, later_ns: dict[int, float]) -> int:
         """Which capture is nearer the source of a direction. The user's word comes last."""
         if opposite in self._links[FIRST]:
-            return 1 - self._links[FIRST][opposite].source
+            return 1 - _source_of(self._links[FIRST][opposite])
         if hops:
             return FIRST if hops > 0 else SECOND
         if opposite in later_ns and later_ns[own] < later_ns[opposite]:  # a round trip takes time
@@ -237,11 +233,16 @@ class TwoEnds:
         self._lead_ns = max(self._lead_ns, int(min(2 * spread_ns, _LEAD_NS[1])))
 
     def _roles(self, side: int, hashes: Hashes) -> NDArray[np.void]:
-        links = map(self._links[side].get, hashes.tolist())
-        roles = (link.roles[side] if link else _NO_ROLE for link in links)
-        return np.frombuffer(b"".join(roles), ROLE)
+        links = (self._links[side].get(flow, _NO_ROLE) for flow in hashes.tolist())
+        roles = np.frombuffer(bytearray().join(links), ROLE)
+        if side == SECOND:
+            roles["mark"][roles["mark"] != 0] ^= DEPARTURE | ARRIVAL
+        return roles
 
 
 def _new_link(source: int, ends: tuple[int, ...]) -> _Link:
-    out, back = (_PACKED_ROLE.pack(mark, *ends) for mark in (DEPARTURE, ARRIVAL))
-    return _Link(source, (out, back) if source == FIRST else (back, out))
+    return _PACKED_ROLE.pack(_MARKS[source], *ends)
+
+
+def _source_of(link: _Link) -> int:
+    return _MARKS.index(_PACKED_ROLE.unpack(link)[0])
