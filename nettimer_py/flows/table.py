@@ -162,15 +162,18 @@ class FlowTable:
     def _least_needed(self) -> NDArray[np.bool_]:
         """A sixth of the table or more: what has ended, then the smallest and longest idle.
 
-        Size comes first, so that a flood of one-packet flows cannot push out a transfer.
+        Size comes first, so that a flood of one-packet flows cannot push out a transfer. But the
+        latest sixth may only be small so far.
         """
         entries, leaving = self._touched(), self._ended()
         short = max(len(entries) // 6, 2) - np.count_nonzero(leaving)
         if short > 0:
             others = np.flatnonzero(entries["in_use"] & ~leaving)
+            others = others[np.argsort(entries["last_ns"][others], kind="stable")]
             seen = self._directions["packets"]
             small = seen[2 * others] + seen[2 * others + 1] < _TRANSFER_PACKETS
-            evicted = others[np.lexsort((entries["last_ns"][others], ~small))[:short]]
+            small[len(small) - len(small) // 6 :] = False
+            evicted = others[np.argsort(~small, kind="stable")[:short]]
             leaving[evicted] = True
             shown = entries["is_hosts"][evicted] == self._counters["by_hosts"]
             self.evicted += int(np.count_nonzero(shown & ~entries["closed"][evicted]))

@@ -173,6 +173,14 @@ def test_a_flood_of_new_flows_is_counted_and_spares_the_transfer(save):
     assert flows["capacity_bps"][0] == main_flow(save(transfer))["capacity_bps"]
 
 
+def test_in_a_full_table_a_connection_that_has_just_begun_outlasts_the_idle(save):
+    plans = [Transfer(segments=20, start_s=turn / 100, sport=5000 + turn) for turn in range(400)]
+    capture = save(merged(*(tcp_transfer(links(), plan)[-1] for plan in plans)))
+    with pytest.warns(nt.NettimerWarning, match="more than 100 flows"):
+        flows = nt.analyze(capture, max_flows=100)
+    assert flows["packets"].tolist() == nt.analyze(capture)["packets"].tolist()
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("tap", "mss"), [(0, 1448), (-1, 1448), (-1, 536)])
 def test_the_link_layer_rate_adds_each_packets_framing(save, method, tap, mss):
