@@ -58,6 +58,7 @@ def access(source: PacketSource, options: Options, claim: Claim | None = None) -
     result = Layout(source, pipeline, options).result("lines", columns)
     if survey.is_thinned:
         result.capture["warnings"].append(
-            "too many flows to hold: each line rests on, and counts, only its most telling ones"
+            "too many flows to hold: each line rests on, and counts, only its most telling ones; "
+            "where the hosts are as many, some are left out"
         )
     return result
