@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.analysis.bundles import Bundle, Bundler, Findings, Judge
-from nettimer_py.capture.packets import Packets, joined
+from nettimer_py.analysis.pending import Pending, by_row
+from nettimer_py.capture.packets import Packets
 from nettimer_py.flows import vantage
 from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
 from nettimer_py.flows.table import FlowTable
@@ -24,7 +25,7 @@ _MOST_QUEUED = 1 + 2 * WORKERS  # bundles of blocks, which are judged while the 
 class Pipeline:
     """Runs `judge` on every block, and hands each row out with all that was found for it.
 
-    `may_wait` is a `Bundler`'s.
+    `may_wait` is a `Bundler`'s. With `spills`, what open rows hold may wait in temporary files.
     """
 
     def __init__(
@@ -34,12 +35,14 @@ class Pipeline:
         findings: np.dtype[np.void],
         windows: Windows | None = None,
         may_wait: bool = False,
+        spills: bool = True,
     ) -> None:
-        self.table = FlowTable(by_hosts=options.group_by == "hosts", max_flows=options.max_flows)
+        by_hosts = options.group_by == "hosts"
+        self.table = FlowTable(by_hosts=by_hosts, max_flows=options.max_flows, spills=spills)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
         self._windows, self._may_wait = windows, may_wait
         self.fed = 0  # bundles of blocks so far
-        self._found = [np.empty(0, findings)]
+        self._found = Pending(findings, spills)
         self._running: deque[Bundle] = deque()
         self._workers: Workers[Findings] = Workers(WORKERS, "nettimer-estimator")
         self._bundler = self.bundler(judge)
@@ -54,6 +57,7 @@ class Pipeline:
 
     def close(self) -> None:
         self._workers.close()
+        self._found.close()
 
     def account(self) -> dict[str, Any]:
         return {"duplicates": self.table.duplicates, "flows_evicted": self.table.evicted}
@@ -91,26 +95,13 @@ class Pipeline:
 
     def thin_out(self, most: int) -> None:
         """Keep only each open row's latest findings, so that a flow may last for weeks."""
-        if sum(map(len, self._found)) > most:
-            found = by_row(joined(self._found))
-            from_last = np.searchsorted(found["row"], found["row"], "right") - np.arange(len(found))
-            self._found = [found[from_last <= most]]
+        self._found.thin_out(most)
 
     def _wait(self, most_running: int) -> None:
         while len(self._running) > most_running:
-            self._found.append(self._running.popleft().result())
+            self._found.add(self._running.popleft().result())
 
     def finish(self, rows: Rows, fed: int) -> Finished:
         """The rows with their findings. Their blocks were all among the first `fed` bundles."""
         self._wait(self.fed - fed)
-        found = joined(self._found)
-        finished = np.isin(found["row"], rows["row"])
-        self._found, places = [found.compress(~finished)], np.flatnonzero(finished)
-        return by_row(rows), found.take(places[np.argsort(found["row"][places], kind="stable")])
-
-
-def by_row(records: Findings) -> Findings:
-    numbers = records["row"]
-    if (numbers[1:] >= numbers[:-1]).all():
-        return records
-    return records.take(np.argsort(numbers, kind="stable"))
+        return by_row(rows), self._found.take(rows)

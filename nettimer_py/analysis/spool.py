@@ -1,14 +1,14 @@
 """Put finished rows in the order in which their flows began: in memory, or through a file."""
 
-import tempfile
 from collections.abc import Iterable, Iterator
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.analysis.bundles import Findings
 from nettimer_py.analysis.pipeline import Finished
+from nettimer_py.runtime.scratch import ScratchFile
 
 MOST_HELD_ROWS = 1 << 15  # 10 MB. A page has the rows of as many numbers.
 
@@ -35,15 +35,13 @@ def _in_order(parts: list[Findings]) -> Findings:
 
 
 class _Stored(NamedTuple):
-    """Records in the file."""
+    """Records in a file."""
 
-    file: IO[bytes]
-    offset: int
-    dtype: np.dtype[np.void]
+    file: ScratchFile
+    first: int
 
     def read(self, start: int, stop: int) -> Findings:
-        self.file.seek(self.offset + start * self.dtype.itemsize)
-        return np.frombuffer(self.file.read((stop - start) * self.dtype.itemsize), self.dtype)
+        return self.file.read(self.first + np.arange(start, stop))
 
 
 class _Run(NamedTuple):
@@ -57,13 +55,14 @@ class Spool:
     """For rows that have one finding each. Where no file can be written, they stay in memory."""
 
     def __init__(self) -> None:
-        self._file: IO[bytes] | None = None
+        self._files: dict[np.dtype[np.void], ScratchFile] = {}
+        self._count = 0  # rows in the runs
         self._runs: list[_Run] = []
         self._held: list[Finished] = []
 
     def close(self) -> None:
-        if self._file:
-            self._file.close()
+        for file in self._files.values():
+            file.close()
 
     def fill(self, finished: Iterable[Finished]) -> None:
         count = 0
@@ -98,16 +97,12 @@ class Spool:
         pages = int(rows["row"].max(initial=0)) // MOST_HELD_ROWS + 1
         edges = np.searchsorted(rows["row"], np.arange(pages + 1) * MOST_HELD_ROWS)
         self._runs.append(_Run((self._store(rows), self._store(found)), edges))
+        self._count += len(rows)
 
     def _store(self, records: Findings) -> Findings | _Stored:
-        try:
-            self._file = self._file or tempfile.TemporaryFile(prefix="nettimer-", buffering=0)
-            offset, left = self._file.seek(0, 2), records.view(np.uint8).data
-            while left:
-                left = left[self._file.write(left) :]
-        except OSError:
-            return records
-        return _Stored(self._file, offset, records.dtype)
+        file = self._files.setdefault(records.dtype, ScratchFile(records.dtype))
+        is_stored = file.write(self._count + np.arange(len(records)), records)
+        return _Stored(file, self._count) if is_stored else records
 
 
 def _read(records: Findings | _Stored, start: int, stop: int) -> Findings:

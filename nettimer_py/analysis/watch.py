@@ -15,7 +15,8 @@ import numpy as np
 from nettimer_py.analysis.bundles import Bundle
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
-from nettimer_py.analysis.pipeline import Finished, Pipeline, by_row
+from nettimer_py.analysis.pending import by_row
+from nettimer_py.analysis.pipeline import Finished, Pipeline
 from nettimer_py.analysis.sources.live import InterfaceSource, LiveSource
 from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.capture.files.streams import is_pipe
@@ -81,7 +82,12 @@ class Watch:
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
         self._pipeline = Pipeline(
-            options, self._whole.judge, ESTIMATE, last_window(options), not self._is_endless
+            options,
+            self._whole.judge,
+            ESTIMATE,
+            last_window(options),
+            may_wait=not self._is_endless,
+            spills=False,
         )
         self._peeks = self._pipeline.bundler(
             partial(_judge_recent, self._recent, self._pipeline, window)

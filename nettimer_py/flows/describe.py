@@ -20,6 +20,9 @@ _DOUBTED_SHARE, _REPEATED_SHARE = 0.001, 0.7
 _MOST_PER_REPLY = 100  # datagrams, if the replies are acknowledgments
 _LEAST_REPLIES = 4  # fewer open or close the stream
 _MOSTLY, _LEAST_LATE, _LATE_SHARE = 0.6, 10, 0.05  # of the waits; in all; and of the packets
+# Datagrams have no sequence number to show the place of one that could not be timed, and the pair
+# around it reads too slow. Beyond this share of them, such pairs could outvote the true ones.
+_MOST_UNTIMED_SHARE = 0.1
 _ENDS = ("src", "dst")
 _NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
 
@@ -110,6 +113,21 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     return rows
 
 
+def used_rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
+    """A direction known only from its ACKs has one too."""
+    is_used = (flows["packets"][chosen] > 0) | (flows["acked_bytes"][chosen] > 0)
+    return rows(entries, flows, chosen[is_used])
+
+
+def progress_ns(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.int64]:
+    """When new data was last seen, or acknowledged."""
+    return np.maximum(flows["last_new_ns"][chosen], flows["last_acked_ns"][chosen])
+
+
+def are_gappy(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    return flows["untimed"][chosen] > _MOST_UNTIMED_SHARE * flows["packets"][chosen]
+
+
 def _is_near(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     """Whether no router lies between the direction's source and the tap."""
     return _hops(flows, chosen) == 0
@@ -119,7 +137,7 @@ def _hops(flows: Store, chosen: Directions) -> NDArray[np.int64]:
     return _HOPS[flows["ttl"][chosen]]
 
 
-def near_ends(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+def near_ends(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     """For each direction, whether its target may be on the tap's side, and whether its source."""
     lead = _hops(flows, chosen) - _hops(flows, chosen ^ 1)
     unsure = flows["two_ended"][chosen] | (flows["packets"][chosen ^ 1] == 0)

@@ -16,9 +16,9 @@ from nettimer_py.flows.timing.duplicates import RECENT_PACKETS, fingerprint_of
 from nettimer_py.runtime.kernels import inlined
 
 # What is known of a coming packet, kept at its place modulo RING.
-GUESS = np.dtype([("hash", "i8"), ("slot", "u4"), ("link", "u4")])
+GUESS = np.dtype([("hash", "i8"), ("slot", "u4"), ("seat", "u4"), ("link", "u4")], align=True)
 RING = 16
-_PACKET, _CELL, _ENTRY, _QUEUES, _SECOND, _THIRD = 48, 13, 9, 6, 4, 2  # places ahead
+_PACKET, _CELL, _ENTRY, _SEAT, _QUEUES, _SECOND, _THIRD = 48, 15, 12, 9, 6, 4, 2  # places ahead
 
 
 @inlined
@@ -50,13 +50,16 @@ def look_ahead(
     guess = guesses[(now + _ENTRY) & (RING - 1)]
     guess.slot = min(index[first_cell(guess.hash, index)], len(entries) - 1)
     prefetch(entries, guess.slot)
-    prefetch(directions, 2 * guess.slot)
-    prefetch(directions, 2 * guess.slot + 1)
+
+    guess = guesses[(now + _SEAT) & (RING - 1)]
+    guess.seat = min(entries[guess.slot].seat, len(entries) - 1)
+    prefetch(directions, 2 * guess.seat)
+    prefetch(directions, 2 * guess.seat + 1)
 
     packet, guess = packets[now + _QUEUES], guesses[(now + _QUEUES) & (RING - 1)]
     entry = entries[guess.slot]
     side = signed((entry.src_low != packet.src_low) | (entry.sport != packet.sport))
-    flow, back = directions[2 * guess.slot + side], directions[2 * guess.slot + 1 - side]
+    flow, back = directions[2 * guess.seat + side], directions[2 * guess.seat + 1 - side]
     prefetch(recent, fingerprint_of(packet, flow, 2 * entry.serial + side) & (RECENT_PACKETS - 1))
     prefetch(pool, flow.newest)
     prefetch(pool, back.newest_unheard)

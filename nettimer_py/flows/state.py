@@ -8,7 +8,8 @@ NOWHERE = np.iinfo(np.uint32).max
 NEVER = np.iinfo(np.int64).min // 2  # a time before every other; halved so that gaps cannot wrap
 UNMEASURED = np.iinfo(np.int64).max // 4  # the least of no durations
 
-# A connection, or a pair of hosts. Its two directions are DIRECTION[2 * slot] and the next.
+# A connection, or a pair of hosts. Its directions are numbered 2 * slot and the next, and their
+# records are DIRECTION[2 * seat] and the next.
 ENTRY = np.dtype(
     [
         ("src_high", "u8"),  # of the first packet seen
@@ -18,6 +19,7 @@ ENTRY = np.dtype(
         ("hash", "i8"),
         ("serial", "i8"),
         ("last_ns", "i8"),
+        ("seat", "u4"),  # NOWHERE while it is parked
         ("sport", "u2"),
         ("dport", "u2"),
         ("protocol", "u1"),
@@ -154,6 +156,8 @@ COUNTERS = np.dtype(
         ("serial", "i8"),
         ("slots_touched", "u4"),
         ("slots_free", "i8"),  # on the free stack
+        ("seats_touched", "u4"),
+        ("seats_free", "i8"),
         ("flights_touched", "u4"),
         ("flight_free", "u4"),  # head of the free list
         ("logged", "u4"),

@@ -6,18 +6,20 @@ comes out after all of its blocks.
 """
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.packets import TCP, Packets
+from nettimer_py.capture.packets import TCP, Packets, joined
 from nettimer_py.flows import describe, foresight, log, sharing, state, track
+from nettimer_py.flows.leaving import in_parts, least_needed
 from nettimer_py.flows.line_pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samples
+from nettimer_py.flows.seats import Seats, Slots, directions_of
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE
-from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
 from nettimer_py.runtime.memory import claim_ahead, give_back_memory
 
@@ -25,22 +27,20 @@ LOG_SAMPLES = 576 * 1024  # 47 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
 # So many samples, beyond a few for each flow, show a capture that will likely fill the log.
 _MANY_SAMPLES, _FEW_SAMPLES = 20_000, 2
-_PROGRESS = ("last_new_ns", "last_acked_ns")
 _IDENTITY = "src_high src_low dst_high dst_low start_ns sport dport protocol".split()
-_TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
 _FINAL_ACKS_NS = 2_000_000_000  # a closed connection is kept this long for its last packets
 _LANDED_NS = 10_000_000_000  # no queue holds a packet this long
-# Datagrams have no sequence number to show the place of one that could not be timed, and the pair
-# around it reads too slow. Beyond this share of them, such pairs could outvote the true ones.
-_MOST_UNTIMED_SHARE = 0.1
 
 
 class FlowTable:
+    """With `spills`, idle entries go to a file, and rows that end together come in parts."""
+
     def __init__(
         self,
         *,
         by_hosts: bool,
         max_flows: int,
+        spills: bool = True,
         log_samples: int = LOG_SAMPLES,
         flight_packets: int = FLIGHT_PACKETS,
     ) -> None:
@@ -50,7 +50,6 @@ class FlowTable:
         self._peeked_ns = self._idle_ns = NEVER
         self._index = np.full(1 << (2 * slots).bit_length(), NOWHERE, np.uint32)
         self._entries = np.zeros(slots, state.ENTRY)
-        self._directions = np.zeros(2 * slots, state.DIRECTION)
         self._guesses = np.zeros(foresight.RING, foresight.GUESS)
         self._blank = state.blank_direction()
         self._free = np.zeros(slots, np.uint32)
@@ -66,6 +65,7 @@ class FlowTable:
         self._counters["flight_free"] = NOWHERE
         self._counters["break_ns"] = self._counters["now_ns"] = NEVER + 1
         self._counters["by_hosts"] = by_hosts
+        self._seats, self._spills = Seats(self._entries, self._all_counters), spills
 
     @property
     def duplicates(self) -> int:
@@ -76,15 +76,17 @@ class FlowTable:
         if not self._is_log_claimed and logged > _MANY_SAMPLES + _FEW_SAMPLES * slots:
             self._is_log_claimed = True
             claim_ahead(self._log)
+        self._seats.fetch_for(packets, self._index)
         while len(packets):
             taken, reason = track.track(
                 packets,
                 self._index,
                 self._guesses,
                 self._entries,
-                self._directions,
+                self._seats.directions,
                 self._blank,
                 self._free,
+                self._seats.free,
                 self._recent,
                 self._pool,
                 self._log,
@@ -93,14 +95,16 @@ class FlowTable:
             )
             packets, self._sorted = packets[taken:], None
             if reason == track.TABLE_FULL:
-                yield from self._retire(self._least_needed())
+                yield from self._make_room()
             elif reason == track.FLOWS_END:
                 yield from self.finish()
             elif reason == track.LOG_FULL:
                 self._release_idle()
                 yield from self._drain(np.zeros(len(self._touched()), bool), make_room=True)
             elif reason == track.FLIGHTS_FULL:  # costs each flow the sent times of one window
-                self._release(np.arange(2 * len(self._touched())))
+                self._seats.release(np.flatnonzero(self._touched()["in_use"]), self._pool)
+        if self._spills:
+            self._seats.park_idle()
 
     def finish(self) -> Iterator[Blocks | Rows]:
         yield from self._retire(self._touched()["in_use"].copy())
@@ -110,10 +114,15 @@ class FlowTable:
         leaving = self._touched()["in_use"].copy()
         del self._pool
         batches = self._cut(self._leaving_samples(leaving))
+        del self._log
         give_back_memory()
-        rows = self._rows(np.flatnonzero(leaving))
-        del self._entries, self._directions, self._log
         yield from batches
+        del batches
+        *parts, last = self._parts(np.flatnonzero(leaving))
+        yield from map(self._rows, parts)
+        rows = self._rows(last)
+        self._seats.close()
+        del self._entries, self._seats
         yield rows
 
     def expire(self, idle_ns: int, silent_ns: int = 0) -> Iterator[Blocks | Rows]:
@@ -128,14 +137,15 @@ class FlowTable:
     def peek(self, most_samples: int, least_samples: int) -> tuple[Rows, list[Blocks]]:
         """The rows that have new samples since the last look, and their latest samples."""
         samples, order, counts = self._logged()
-        newest_ns = np.maximum(*(self._directions[name][: len(counts)] for name in _PROGRESS))
-        chosen = np.flatnonzero((counts >= least_samples) & (newest_ns > self._peeked_ns))
+        chosen = np.flatnonzero(counts >= least_samples)
+        chosen = chosen[self._entries["last_ns"][chosen >> 1] > self._peeked_ns]
+        chosen = chosen[self._told(describe.progress_ns, chosen) > self._peeked_ns]
         self._peeked_ns = int(self._counters["now_ns"])
         chosen = chosen[np.argsort(describe.row_numbers(self._entries, chosen))]
         take = np.minimum(counts[chosen], most_samples)
-        templates = describe.blocks(self._entries, self._directions, chosen)
+        templates = self._told(describe.blocks, chosen)
         blocks = log.cut(samples, order, counts, chosen, counts[chosen] - take, take, templates)
-        return describe.rows(self._entries, self._directions, chosen), list(blocks)
+        return self._told(describe.rows, chosen), list(blocks)
 
     def number_of(self, row: np.void) -> int:
         """The number here of an open flow that another table gave as this row; or NONE."""
@@ -147,7 +157,7 @@ class FlowTable:
 
     def claim_memory(self) -> None:
         """Touch every store now, so that a long run's memory does not grow as they fill."""
-        for store in (self._entries, self._directions, self._free, self._pool, self._log):
+        for store in (self._entries, self._seats.directions, self._free, self._pool, self._log):
             store.view(np.uint8).fill(0)
         self._is_log_claimed = True
 
@@ -159,31 +169,19 @@ class FlowTable:
         quiet = entries["last_ns"] < self._counters["now_ns"] + silent_ns - _FINAL_ACKS_NS
         return entries["in_use"] & (entries["replaced"] | (entries["closed"] & quiet))
 
-    def _least_needed(self) -> NDArray[np.bool_]:
-        """A sixth of the table or more: what has ended, then the smallest and longest idle.
-
-        Size comes first, so that a flood of one-packet flows cannot push out a transfer. But the
-        latest sixth may only be small so far.
-        """
-        entries, leaving = self._touched(), self._ended()
-        short = max(len(entries) // 6, 2) - np.count_nonzero(leaving)
-        if short > 0:
-            others = np.flatnonzero(entries["in_use"] & ~leaving)
-            others = others[np.argsort(entries["last_ns"][others], kind="stable")]
-            seen = self._directions["packets"]
-            small = seen[2 * others] + seen[2 * others + 1] < _TRANSFER_PACKETS
-            small[len(small) - len(small) // 6 :] = False
-            evicted = others[np.argsort(~small, kind="stable")[:short]]
-            leaving[evicted] = True
-            shown = entries["is_hosts"][evicted] == self._counters["by_hosts"]
-            self.evicted += int(np.count_nonzero(shown & ~entries["closed"][evicted]))
-        return leaving
+    def _make_room(self) -> Iterator[Blocks | Rows]:
+        entries, ended = self._touched(), self._ended()
+        evicted = least_needed(entries, ended, self._seats.packets)
+        shown = entries["is_hosts"][evicted] == self._counters["by_hosts"]
+        self.evicted += int(np.count_nonzero(shown & ~entries["closed"][evicted]))
+        ended[evicted] = True
+        return self._retire(ended)
 
     def _retire(self, leaving: NDArray[np.bool_]) -> Iterator[Blocks | Rows]:
         yield from self._drain(leaving)
         slots = np.flatnonzero(leaving)
-        yield self._rows(slots)
-        self._release(_directions_of(slots))
+        yield from map(self._rows, self._parts(slots))
+        self._seats.forget(slots, self._pool)
         self._entries["in_use"][slots] = False
         free = int(self._counters["slots_free"])
         self._free[free : free + len(slots)] = slots
@@ -191,15 +189,15 @@ class FlowTable:
         self._index.fill(NOWHERE)
         rebuild_index(self._index, self._touched())
 
-    def _release(self, directions: NDArray[np.int64], keeps_newest: bool = False) -> None:
-        flight.release(directions, self._directions, self._pool, self._all_counters, keeps_newest)
+    def _parts(self, slots: Slots) -> list[Slots]:
+        return in_parts(self._entries, slots) if self._spills else [slots]
 
     def _release_idle(self) -> None:
         """After a long silence nothing is in flight, and only the last ACK still counts."""
         since_ns, self._idle_ns = self._idle_ns, int(self._counters["now_ns"]) - _LANDED_NS
         last_ns = self._touched()["last_ns"]
-        fell_idle = (last_ns >= since_ns) & (last_ns < self._idle_ns)
-        self._release(_directions_of(np.flatnonzero(fell_idle)), keeps_newest=True)
+        fell_idle = self._touched()["in_use"] & (last_ns >= since_ns) & (last_ns < self._idle_ns)
+        self._seats.release(np.flatnonzero(fell_idle), self._pool, keeps_newest=True)
 
     def _logged(self) -> tuple[Samples, NDArray[np.int32], NDArray[np.int64]]:
         """The log, with the new samples timed across flows; its order and counts by direction."""
@@ -212,7 +210,7 @@ class FlowTable:
             if self.line_pairs:
                 active = np.flatnonzero(self._count(owners[first_new:]))
                 ends = np.stack(describe.hosts(self._entries, active)[::-1], axis=1)
-                near = describe.near_ends(self._directions, active)
+                near = self._told(describe.near_ends, active)
                 self.line_pairs.add(samples[first_new:], active, ends, near)
             sources, targets = describe.hosts(self._entries, np.flatnonzero(counts))
             links = sharing.links_of(samples, order, counts, sources, targets)
@@ -256,25 +254,21 @@ class FlowTable:
         chosen = np.flatnonzero(take)
         self._unpair_gappy_datagrams(samples, chosen)
         skip = np.zeros_like(chosen)
-        templates = describe.blocks(self._entries, self._directions, chosen)
+        templates = self._told(describe.blocks, chosen)
         return log.cut(samples, order, counts, chosen, skip, take[chosen], templates)
 
     def _unpair_gappy_datagrams(self, samples: NDArray[np.void], chosen: NDArray[np.int64]) -> None:
-        flows = self._directions
-        gappy = flows["untimed"][chosen] > _MOST_UNTIMED_SHARE * flows["packets"][chosen]
-        gappy &= self._entries["protocol"][chosen >> 1] != TCP
-        if gappy.any():
+        chosen = chosen[self._entries["protocol"][chosen >> 1] != TCP]
+        if (gappy := self._told(describe.are_gappy, chosen)).any():
             own = np.isin(samples["direction"], chosen[gappy])
             samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
             samples["link_gap_ns"][own] = -1
 
-    def _rows(self, slots: NDArray[np.int64]) -> Rows:
-        """The rows of these entries. A direction known only from its ACKs has one too."""
-        flows, entries = self._directions, self._entries
-        chosen = _directions_of(slots[entries["is_hosts"][slots] == self._counters["by_hosts"]])
-        chosen = chosen[(flows["packets"][chosen] > 0) | (flows["acked_bytes"][chosen] > 0)]
-        return describe.rows(self._entries, self._directions, chosen)
+    def _rows(self, slots: Slots) -> Rows:
+        shown = slots[self._entries["is_hosts"][slots] == self._counters["by_hosts"]]
+        return self._told(describe.used_rows, directions_of(shown))
 
-
-def _directions_of(slots: NDArray[np.int64]) -> NDArray[np.int64]:
-    return (2 * slots[:, None] + np.arange(2)).ravel()
+    def _told(self, tell: Callable[..., NDArray[Any]], directions: Slots) -> NDArray[Any]:
+        """What a function of `describe` says of these directions, wherever they are kept."""
+        parts = [tell(*copy) for copy in self._seats.copies(directions)]
+        return parts[0] if len(parts) == 1 else joined(parts)

@@ -20,7 +20,7 @@ from nettimer_py.capture.packets import (
     Record,
 )
 from nettimer_py.flows.foresight import RING, hash_the_first, look_ahead
-from nettimer_py.flows.lookup import find, hash_of, open_entry, take_slot
+from nettimer_py.flows.lookup import find, hash_of, open_entry, take_seat, take_slot
 from nettimer_py.flows.samples import SENT, Samples
 from nettimer_py.flows.state import NEVER, NOWHERE
 from nettimer_py.flows.timing import arrivals, feedback, flight, losses, ways
@@ -47,6 +47,7 @@ def track(
     directions: NDArray[np.void],
     blank: NDArray[np.void],
     free: NDArray[np.uint32],
+    free_seats: NDArray[np.uint32],
     recent: NDArray[np.void],
     pool: NDArray[np.void],
     log: Samples,
@@ -56,6 +57,7 @@ def track(
     """Take packets until a store has no room for the next; return how many, and which store.
 
     `owners` repeats each sample's direction, so that later passes need not read the whole log.
+    No entry of these packets may be parked.
     """
     counters = all_counters[0]
     hash_the_first(packets, guesses, counters)
@@ -77,15 +79,16 @@ def track(
         if not packet.marks & UNTIMED:
             counters.now_ns = max(counters.now_ns, packet.time_ns)
 
-        stores = index, entries, directions, blank, free, counters
+        stores = index, entries, directions, blank, free, free_seats, counters
         hashed = guesses[taken & (RING - 1)].hash
-        # The direction of its connection, and of the row that shows it.
-        own = shown = _direction_of(packet, truth(False), hashed, *stores)
+        # The direction of its connection, and of the row that shows it: by number, and by place.
+        owner, own = _direction_of(packet, truth(False), hashed, *stores)
+        entry, shown = entries[owner >> 1], own
         if counters.by_hosts:
             hashed = hash_of(packet, truth(True), counters)
-            shown = _direction_of(packet, truth(True), hashed, *stores)
+            owner, shown = _direction_of(packet, truth(True), hashed, *stores)
 
-        row, number = directions[shown], 2 * entries[own >> 1].serial + (own & 1)
+        row, number = directions[shown], 2 * entry.serial + (own & 1)
         _count(row, packet)
         if packet.marks & UNTIMED:
             row.untimed += 1
@@ -96,20 +99,20 @@ def track(
             row.duplicates += packet.payload_bytes > 0
             counters.duplicates += 1
         elif packet.protocol == TCP:
-            _follow_tcp(packet, own, shown, directions, pool, log, owners, counters)
+            _follow_tcp(packet, own, shown, owner, directions, pool, log, owners, counters)
             if packet.tcp_flags & RST or (directions[own].has_fin and directions[own ^ 1].has_fin):
-                entries[own >> 1].closed = True
+                entry.closed = True
         elif packet.marks & DEPARTURE:
             flight.push_datagram(directions[own], packet, pool, counters)
         else:
-            sample = _log(log, owners, shown, counters)
+            sample = _log(log, owners, owner, counters)
             arrivals.datagram_sample(directions[own], packet, sample, pool, counters)
             losses.count_datagram(directions[own], row, sample)
             arrivals.pair_with_previous(row, packet, sample, counters)
             if packet.head and not row.two_ended:
                 flow, back, sample = directions[own], directions[own ^ 1], log[counters.logged]
                 if echo_sample(flow, back, packet, sample, pool, counters):
-                    _log(log, owners, shown ^ 1, counters)
+                    _log(log, owners, owner ^ 1, counters)
     return len(packets), DONE
 
 
@@ -123,22 +126,28 @@ def _direction_of(
     directions: NDArray[np.void],
     blank: NDArray[np.void],
     free: NDArray[np.uint32],
+    free_seats: NDArray[np.uint32],
     counters: Record,
-) -> int:
-    """Of the packet's connection, or of its two hosts. An entry is opened if need be."""
-    own, cell = find(packet, hosts, hashed, index, entries)
-    if own != NOWHERE and not hosts and _starts_anew(packet, directions, own):
-        if entries[own >> 1].closed or not is_second_syn(packet, directions[own]):
-            entries[own >> 1].replaced = True
-            own = NOWHERE
-    if own == NOWHERE:
+) -> tuple[int, int]:
+    """Of the packet's connection, or of its two hosts: its number, and its place in `directions`.
+    An entry is opened if need be."""
+    number, cell = find(packet, hosts, hashed, index, entries)
+    if number != NOWHERE and not hosts:
+        entry = entries[number >> 1]
+        own = 2 * signed(entry.seat) + (number & 1)
+        if _starts_anew(packet, directions, own):
+            if entry.closed or not is_second_syn(packet, directions[own]):
+                entry.replaced, number = True, NOWHERE
+    if number == NOWHERE:
         index[cell] = slot = take_slot(free, counters)
         open_entry(entries[slot], packet, hosts, hashed, counters)
-        own = 2 * slot
-        directions[own] = directions[own + 1] = blank[0]
-    own = signed(np.uint32(own))
-    entries[own >> 1].last_ns = counters.now_ns
-    return own
+        entries[slot].seat = seat = take_seat(free_seats, counters)
+        directions[2 * seat] = directions[2 * seat + 1] = blank[0]
+        number = 2 * slot
+    number = signed(np.uint32(number))
+    entry = entries[number >> 1]
+    entry.last_ns = counters.now_ns
+    return number, signed(np.uint32(2 * entry.seat + (number & 1)))
 
 
 @inlined
@@ -194,6 +203,7 @@ def _follow_tcp(
     packet: Record,
     own: int,
     shown: int,
+    owner: int,
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     log: Samples,
@@ -237,7 +247,7 @@ def _follow_tcp(
         if not packet.marks & ARRIVAL:
             _depart(flow, packet, start, pool, counters)
         if not packet.marks & DEPARTURE:
-            sample = _log(log, owners, shown, counters)
+            sample = _log(log, owners, owner, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
             end = start + signed(packet.payload_bytes)
             is_fresh = packet.tsecr != flow.heard_stamp  # a stale echo overstates the wait
@@ -253,7 +263,7 @@ def _follow_tcp(
             losses.count_report(back, back_row, packet)
         if not back_row.two_ended:
             if ack_sample(back, flow, back_row, packet, log[counters.logged], pool, counters):
-                sample = _log(log, owners, shown ^ 1, counters)
+                sample = _log(log, owners, owner ^ 1, counters)
                 if is_stamped and sample.flags & SENT:
                     waited_ns = sample.time_ns - sample.sent_ns - flow.turn_ns
                     ways.count_wait(back_row, waited_ns, waited_ns - lag_ns)
