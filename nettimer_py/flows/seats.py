@@ -144,7 +144,7 @@ class Seats:
     def _seat(self, slots: Slots) -> None:
         free, touched = int(self._counters["seats_free"]), int(self._counters["seats_touched"])
         reused = self.free[max(free - len(slots), 0) : free]
-        seats = np.append(reused, touched + np.arange(len(slots) - len(reused)))
+        seats = np.concatenate([reused, touched + np.arange(len(slots) - len(reused))])
         self.directions.view(_BOTH).put(seats, self._file.read(slots))
         self._entries["seat"][slots] = seats
         self._counters["seats_free"] -= len(reused)

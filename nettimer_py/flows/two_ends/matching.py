@@ -121,12 +121,15 @@ def _fingerprints(packets: Packets, stamped: bool, digested: bool) -> Hashes:
 
 
 def shared_packets(
-    first: Packets, second: Packets, flows: tuple[Hashes, Hashes], is_in_both: Callable[[int], bool]
+    first: Packets,
+    second: Packets,
+    flows: tuple[Hashes, Hashes],
+    are_in_both: Callable[[Hashes], NDArray[np.bool_]],
 ) -> Shared:
     """Packets of flows that have the same addresses in both captures, or else the same content.
 
-    `is_in_both` tells the flows that had the same addresses earlier. Content cannot move those, as
-    it would where traffic is replayed under many addresses.
+    `are_in_both` tells the flows that had the same addresses earlier. Content cannot move those,
+    as it would where traffic is replayed under many addresses.
     """
     stamped = bool(first["tsval"].any() and second["tsval"].any())  # a short snap length hides it
     digested = all(one["tsecr"][one["protocol"] != TCP].any() for one in (first, second))
@@ -144,7 +147,7 @@ def shared_packets(
     rest = []
     for place, flow in zip(places, flows, strict=True):
         hashes, own = distinct(flow[place])
-        is_known = np.isin(hashes, linked) | np.fromiter(map(is_in_both, hashes.tolist()), bool)
+        is_known = np.isin(hashes, linked) | are_in_both(hashes)
         rest.append(place[~is_known[own]])
     rest = [place[_occurs_once(mark[place])] for place, mark in zip(rest, prints, strict=True)]
     _, one, other = np.intersect1d(

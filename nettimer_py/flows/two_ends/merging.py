@@ -6,15 +6,15 @@ stream has the addresses and the clock of the sender's capture. Only a constant 
 out of the other clock: skew is left for the estimators, which see the delays.
 """
 
-import struct
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import ARRIVAL, DEPARTURE, PACKET, Packets, joined
+from nettimer_py.flows.two_ends.links import Links, places_in
 from nettimer_py.flows.two_ends.matching import (
     LOTS,
     SOURCE_FIELDS,
@@ -23,25 +23,19 @@ from nettimer_py.flows.two_ends.matching import (
     flow_hashes,
     shared_packets,
 )
-from nettimer_py.flows.two_ends.waiting import ROLE, Waiting
+from nettimer_py.flows.two_ends.waiting import ROLE, Leaving, Waiting, in_order
 
 FIRST, SECOND = 0, 1  # the sender's capture and the receiver's
 ROUND_PACKETS = 1 << 17  # read this many between searches for shared packets
 _BATCH_PACKETS = 1 << 15
 _MOST_WAITING = 1 << 18  # in one capture, for the other to catch up
-_MOST_LINKS = 1 << 18  # flow directions remembered; the longest unused are forgotten
 _LEAD_NS = (50_000_000, 10_000_000_000)  # least and most by which departures run ahead
 _OFFSET_UNIT_NS = 20_000_000  # so that the times of a coarse clock stay on their round digits
 _LEAST_SAMPLED = 1 << 14  # fewer waiting packets are all searched
 _LINKING_LOTS = LOTS // 16  # a share that links most flows
 _FOR_THE_CLOCK = 1 << 12  # packets that are enough to follow it
-_PACKED_ROLE = struct.Struct(f"={ROLE.itemsize // 8}Q")
-_NO_ROLE = bytes(ROLE.itemsize)
-_MARKS = DEPARTURE, ARRIVAL  # in the first capture, by the capture that is nearer the source
+_ENDS = [*SOURCE_FIELDS, *TARGET_FIELDS]
 _FOREVER = np.iinfo(np.int64).max
-
-# One direction of a flow that both captures hold: its ROLE in the first, packed, as there are many.
-_Link = bytes
 
 
 class TwoEnds:
@@ -54,9 +48,9 @@ class TwoEnds:
         self._gone = [np.empty(0, PACKET)] * 2
         self._latest_ns: list[int | None] = [None, None]
         self._ended = [False, False]
-        self._out = np.empty(0, PACKET)
         self._fresh = 0
-        self._links: tuple[dict[int, _Link], dict[int, _Link]] = ({}, {})
+        # Of the directions that both captures hold. In the first, the addresses stay as they are.
+        self._marks_in_first, self._roles_in_second = Links(ROLE["mark"]), Links(ROLE)
         self._offset_ns: int | None = None  # of the receiver's clock, when first measured
         self._drift_ns = 0  # of that offset since
         self._lead_ns = _LEAD_NS[0]
@@ -86,20 +80,22 @@ class TwoEnds:
         self._fresh = 0
         self._search()
         until_ns = self._until_ns(patience_ns)
-        if len(self._out) < (most := sum(map(len, self._waiting))):
-            self._out = np.empty(2 * most, PACKET)  # only what is filled takes memory
-        out, keys, count = self._out, np.empty(most, np.int64), 0
-        for side, waiting in enumerate(self._waiting):
-            shift_ns, offset_ns = self._shift_ns(side), (self._offset_ns or 0) * (side == SECOND)
-            times = min(until_ns[side] + shift_ns, _FOREVER), self._lead_ns, offset_ns
-            moved, departed = waiting.let_go(*times, out[count:], keys[count:])
-            own, count = slice(count, count + moved), count + moved
-            keys[own] -= shift_ns
-            self.payload_from[side] += departed
-            if self._offset_ns is None:
-                self._gone[side] = joined([self._gone[side], out[own]])[-ROUND_PACKETS:]
-        order = np.argsort(keys[:count], kind="stable")
-        yield from map(out.take, np.array_split(order, 1 + count // _BATCH_PACKETS))
+        leaving: list[Leaving] = []
+        for side in (FIRST, SECOND):
+            leaving += self._let_go(side, until_ns[side])
+        yield from in_order(leaving, _BATCH_PACKETS)
+
+    def _let_go(self, side: int, until_ns: int) -> list[Leaving]:
+        shift_ns, offset_ns = self._shift_ns(side), (self._offset_ns or 0) * (side == SECOND)
+        until_ns = min(until_ns + shift_ns, _FOREVER)
+        leaving = self._waiting[side].let_go(until_ns, self._lead_ns, shift_ns, offset_ns)
+        self.payload_from[side] += sum(one.departed_bytes for one in leaving)
+        if self._offset_ns is None:
+            gone = joined([self._gone[side], *(one.packets() for one in leaving)])
+            self._gone[side] = gone[-ROUND_PACKETS:]
+        else:
+            self._gone[side] = np.empty(0, PACKET)
+        return leaving
 
     def _search(self) -> None:
         """Of flows that are linked, a few packets will do to follow the clock. Others are searched
@@ -165,7 +161,7 @@ class TwoEnds:
         usually and beyond that for each, and which of them went towards it."""
         first, second = sides[FIRST], sides[SECOND]
         flows = flow_hashes(first), flow_hashes(second)
-        shared = shared_packets(first, second, flows, self._is_in_both)
+        shared = shared_packets(first, second, flows, self._are_in_both)
         if not len(shared.in_first):
             return None
         later_ns = second["time_ns"][shared.in_second] - first["time_ns"][shared.in_first]
@@ -178,43 +174,37 @@ class TwoEnds:
         )
         base_ns = int(np.median(later_ns - later_ns[0])) + int(later_ns[0])
         later_ns -= base_ns
-        typical = dict(
-            zip(hashes.tolist(), np.bincount(flow, later_ns) / np.bincount(flow), strict=True)
-        )
         examples = first.take(shared.in_first[example])
-        sources, relinked = [], False
-        for own, other, opposite, hop_count, ends in zip(
-            hashes.tolist(),
-            flows[SECOND][shared.in_second[example]].tolist(),
-            flow_hashes(examples, reverse=True).tolist(),
-            hops[example].tolist(),
-            examples[[*SOURCE_FIELDS, *TARGET_FIELDS]].tolist(),
-            strict=True,
-        ):
-            known = self._links[FIRST].pop(own, None)
-            link = known or _new_link(self._source(own, opposite, hop_count, typical), ends)
-            other = own if other == own else other  # one object serves as both keys
-            relinked |= self._links[SECOND].pop(other, link) is not link
-            self._links[FIRST][own] = self._links[SECOND][other] = link
-            sources.append(_source_of(link))
-        for links in self._links:
-            for stale in list(islice(links, max(len(links) - _MOST_LINKS, 0))):
-                del links[stale]
-        self._cast(anew=relinked)
-        return base_ns, later_ns, np.array(sources)[flow] == FIRST
+        typical_ns = np.bincount(flow, later_ns) / np.bincount(flow)
+        departs = self._depart_in_first(hashes, examples, hops[example], typical_ns)
+        roles = np.zeros(len(hashes), ROLE)
+        roles[_ENDS], roles["has_ends"] = examples[_ENDS], True
+        roles["mark"] = np.where(departs, ARRIVAL, DEPARTURE)
+        others = flows[SECOND][shared.in_second[example]]
+        before = self._roles_in_second.get(others)
+        self._marks_in_first.put(hashes, roles["mark"] ^ np.uint8(DEPARTURE | ARRIVAL))
+        self._roles_in_second.put(others, roles)
+        self._cast(anew=bool(((before["mark"] != 0) & (before != roles)).any()))
+        return base_ns, later_ns, departs[flow]
 
-    def _is_in_both(self, flow: int) -> bool:
-        return flow in self._links[FIRST] and flow in self._links[SECOND]
+    def _are_in_both(self, flows: Hashes) -> NDArray[np.bool_]:
+        marks = self._marks_in_first.get(flows), self._roles_in_second.get(flows)["mark"]
+        return np.logical_and(*marks)
 
-    def _source(self, own: int, opposite: int, hops: int, later_ns: dict[int, float]) -> int:
-        """Which capture is nearer the source of a direction. The user's word comes last."""
-        if opposite in self._links[FIRST]:
-            return 1 - _source_of(self._links[FIRST][opposite])
-        if hops:
-            return FIRST if hops > 0 else SECOND
-        if opposite in later_ns and later_ns[own] < later_ns[opposite]:  # a round trip takes time
-            return SECOND
-        return FIRST
+    def _depart_in_first(
+        self, flows: Hashes, examples: Packets, hops: NDArray[np.int64], later_ns: NDArray[Any]
+    ) -> NDArray[np.bool_]:
+        """Whether that capture is the nearer to the source of each of these ordered directions.
+
+        What is known of one, or of its opposite, stands. The user's word comes last.
+        """
+        opposites = flow_hashes(examples, reverse=True)
+        back, is_here = places_in(flows, opposites)
+        is_quicker = is_here & (later_ns < later_ns[back])  # a round trip takes time
+        departs = np.where(hops, hops > 0, ~is_quicker)
+        departs = np.where(is_here & (opposites < flows), ~departs[back], departs)
+        own, opposite = self._marks_in_first.get(flows), self._marks_in_first.get(opposites)
+        return np.where(own, own == DEPARTURE, np.where(opposite, opposite == ARRIVAL, departs))
 
     def _follow_clock(
         self, base_ns: int, later_ns: NDArray[np.int64], outward: NDArray[np.bool_]
@@ -233,16 +223,8 @@ class TwoEnds:
         self._lead_ns = max(self._lead_ns, int(min(2 * spread_ns, _LEAD_NS[1])))
 
     def _roles(self, side: int, hashes: Hashes) -> NDArray[np.void]:
-        links = (self._links[side].get(flow, _NO_ROLE) for flow in hashes.tolist())
-        roles = np.frombuffer(bytearray().join(links), ROLE)
         if side == SECOND:
-            roles["mark"][roles["mark"] != 0] ^= DEPARTURE | ARRIVAL
+            return self._roles_in_second.get(hashes)
+        roles = np.zeros(len(hashes), ROLE)
+        roles["mark"] = self._marks_in_first.get(hashes)
         return roles
-
-
-def _new_link(source: int, ends: tuple[int, ...]) -> _Link:
-    return _PACKED_ROLE.pack(_MARKS[source], *ends)
-
-
-def _source_of(link: _Link) -> int:
-    return _MARKS.index(_PACKED_ROLE.unpack(link)[0])

@@ -1,24 +1,29 @@
 """The packets of one capture that wait for their copies in the other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import DEPARTURE, PACKET, Packets, joined
-from nettimer_py.flows.two_ends.matching import (
-    SOURCE_FIELDS,
-    TARGET_FIELDS,
-    Hashes,
-    distinct,
-    hashes_and_lots,
-)
+from nettimer_py.flows.two_ends.matching import Hashes, distinct, hashes_and_lots
 from nettimer_py.runtime.kernels import kernel
 
 # What a flow's packets become in the merged stream. With a `mark` of 0 they stay as they are.
-ROLE = np.dtype([(name, "u8") for name in ("mark", *SOURCE_FIELDS, *TARGET_FIELDS)])
+ROLE = np.dtype(
+    [
+        *((name, "u8") for name in ("src_high", "src_low", "dst_high", "dst_low")),
+        ("sport", "u2"),
+        ("dport", "u2"),
+        ("mark", "u1"),
+        ("has_ends", "?"),  # they take the place of the packets' own
+    ],
+    align=True,
+)
 Times = NDArray[np.int64]
+_AHEAD = 32  # packets are fetched
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,20 @@ class _Part:
     flow: NDArray[np.int32]  # each packet's place among those
     lots: NDArray[np.uint8]
     roles: NDArray[np.void]  # of its flows
+
+
+@dataclass(frozen=True)
+class Leaving:
+    """Some packets of a batch. They are copied only once their order is known."""
+
+    part: _Part
+    places: NDArray[np.intp]
+    keys: Times  # of that order
+    offset_ns: int
+    departed_bytes: int  # of payload
+
+    def packets(self) -> Packets:
+        return self.part.packets.take(self.places)
 
 
 class Waiting:
@@ -68,32 +87,48 @@ class Waiting:
                 chosen.append(part.packets.take(places[:count]))
         return joined(chosen)
 
-    def let_go(
-        self, until_ns: int, lead_ns: int, offset_ns: int, out: Packets, keys: Times
-    ) -> tuple[int, int]:
-        """Move the departures up to `until_ns` to `out`, and the others up to `lead_ns` before it.
+    def let_go(self, until_ns: int, lead_ns: int, shift_ns: int, offset_ns: int) -> list[Leaving]:
+        """The departures up to `until_ns`, and the others up to `lead_ns` before it.
 
-        They get their roles and lose the offset, and `keys` their order. Returns how many they are,
-        and the payload that departed.
+        Their keys lose the shift, and their times will lose the offset.
         """
-        count = departed = 0
+        gone = []
         for number, part in enumerate(self._parts):
             if part.packets["time_ns"][0] > until_ns:
                 break
-            stays = np.empty(len(part.packets), bool)
-            times = until_ns, lead_ns, offset_ns
-            moved, payload = _move(
-                part.packets, part.roles, part.flow, *times, stays, out, keys, count
-            )
-            count, departed = moved, departed + payload
-            if not stays.all():
-                rest = part.packets.compress(stays)
-                rest_part = replace(
-                    part, packets=rest, flow=part.flow[stays], lots=part.lots[stays]
+            stays, keys = np.empty(len(part.packets), bool), np.empty(len(part.packets), np.int64)
+            known = part.packets, part.roles, part.flow
+            count, departed = _choose(*known, until_ns, lead_ns, stays, keys)
+            if count:
+                places = np.flatnonzero(~stays)
+                gone.append(Leaving(part, places, keys[:count] - shift_ns, offset_ns, departed))
+                self._parts[number] = replace(
+                    part,
+                    packets=part.packets.compress(stays),
+                    flow=part.flow[stays],
+                    lots=part.lots[stays],
                 )
-                self._parts[number] = rest_part
         self._parts = [part for part in self._parts if len(part.packets)]
-        return count, departed
+        return gone
+
+
+def in_order(gone: list[Leaving], most_packets: int) -> Iterator[Packets]:
+    """By their keys, in one batch or more. They take their roles. `gone` is emptied on the way."""
+    order = np.argsort(
+        np.concatenate([np.empty(0, int), *(one.keys for one in gone)]), kind="stable"
+    )
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order))
+    parts = np.split(ranks, np.cumsum([len(one.keys) for one in gone]))
+    left = [(gone.pop(0), own, own.min(), own.max()) for own in parts[:-1]]
+    for start in range(0, max(len(ranks), 1), most_packets):
+        out = np.empty(min(most_packets, len(ranks) - start), PACKET)
+        for one, own, first, _ in left:
+            if first < start + len(out):
+                known = one.part.packets, one.part.roles, one.part.flow
+                _move(*known, one.places, own, start, one.offset_ns, out)
+        left = [each for each in left if each[-1] >= start + len(out)]
+        yield out
 
 
 @kernel
@@ -111,31 +146,48 @@ def _draw(
 
 
 @kernel
-def _move(
+def _choose(
     packets: Packets,
     roles: NDArray[np.void],
     flow: NDArray[np.int32],
     until_ns: int,
     lead_ns: int,
-    offset_ns: int,
     stays: NDArray[np.bool_],
-    out: Packets,
     keys: Times,
-    count: int,
 ) -> tuple[int, int]:
-    departed = 0
+    count = departed = 0
     for place in range(len(packets)):
-        role = roles[flow[place]]
-        key = packets[place].time_ns + (0 if role.mark == DEPARTURE else lead_ns)
+        prefetch(packets, place + _AHEAD)
+        departs = roles[flow[place]].mark == DEPARTURE
+        keys[count] = key = packets[place].time_ns + lead_ns * (not departs)
         stays[place] = key > until_ns
-        if key <= until_ns:
-            out[count], keys[count] = packets[place], key
-            packet, count = out[count], count + 1
+        count += key <= until_ns
+        departed += signed(packets[place].payload_bytes) * (departs & (key <= until_ns))
+    return count, departed
+
+
+@kernel
+def _move(
+    packets: Packets,
+    roles: NDArray[np.void],
+    flow: NDArray[np.int32],
+    places: NDArray[np.intp],
+    ranks: NDArray[np.intp],
+    first_rank: int,
+    offset_ns: int,
+    out: Packets,
+) -> None:
+    """Those whose ranks fall within `out`."""
+    for number in range(len(places)):
+        place, target = places[number], ranks[number] - first_rank
+        if 0 <= target < len(out):
+            prefetch(packets, place + _AHEAD)
+            prefetch(out, target + _AHEAD)
+            out[target] = packets[place]
+            packet, role = out[target], roles[flow[place]]
             packet.time_ns -= offset_ns
-            if role.mark:
-                packet.marks |= role.mark
+            packet.marks |= role.mark
+            if role.has_ends:
                 packet.src_high, packet.src_low = role.src_high, role.src_low
                 packet.dst_high, packet.dst_low = role.dst_high, role.dst_low
                 packet.sport, packet.dport = role.sport, role.dport
-                departed += packet.payload_bytes if role.mark == DEPARTURE else 0
-    return count, departed
