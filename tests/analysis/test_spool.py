@@ -1,12 +1,11 @@
 """Rows that went through a temporary file come out as those that were held whole."""
 
-import errno
 import tempfile
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import links, merged
+from support import limit_temporary_files, links, merged
 
 import nettimer_py as nt
 from nettimer_py.analysis import spool
@@ -64,7 +63,7 @@ def test_pages_print_as_the_whole_does(crowd, capsys, monkeypatch, files, flags)
     assert not files
     monkeypatch.setattr(spool, "MOST_HELD_ROWS", 50)
     assert printed(capsys, crowd, *flags) == whole
-    assert [file.closed for file in files] == [True]
+    assert files and all(file.closed for file in files)
 
 
 def test_parquet_in_pages_is_the_data_frame(crowd, capsys, monkeypatch, files, tmp_path):
@@ -77,22 +76,7 @@ def test_parquet_in_pages_is_the_data_frame(crowd, capsys, monkeypatch, files, t
 
 @pytest.mark.parametrize("room_bytes", [None, 0, 10_000, 50_000])
 def test_no_row_is_lost_where_the_file_cannot_be_written(crowd, capsys, monkeypatch, room_bytes):
-    whole, make = printed(capsys, crowd, "--format=csv"), tempfile.TemporaryFile
-
-    def small(**options):
-        if room_bytes is None:
-            raise FileNotFoundError(errno.ENOENT, "No usable temporary directory")
-        file = make(**options)
-        write = file.write
-
-        def write_what_fits(data):
-            if file.tell() >= room_bytes:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            return write(data[: room_bytes - file.tell()])
-
-        file.write = write_what_fits
-        return file
-
+    whole = printed(capsys, crowd, "--format=csv")
     monkeypatch.setattr(spool, "MOST_HELD_ROWS", 50)
-    monkeypatch.setattr(tempfile, "TemporaryFile", small)
+    limit_temporary_files(monkeypatch, room_bytes)
     assert printed(capsys, crowd, "--format=csv") == whole

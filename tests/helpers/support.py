@@ -1,9 +1,11 @@
 """What the tests share: places, prerequisites, and ways to reshape simulated traffic."""
 
+import errno
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,6 +50,27 @@ def public(name):
 def run(*words, **options):
     options = {"capture_output": True, "text": True, "timeout": 300, **options}
     return subprocess.run([*NETTIMER, *map(str, words)], check=False, **options)
+
+
+def limit_temporary_files(monkeypatch, room_bytes):
+    """Each can hold so much. With None, none can be made."""
+    make = tempfile.TemporaryFile
+
+    def small(**options):
+        if room_bytes is None:
+            raise FileNotFoundError(errno.ENOENT, "No usable temporary directory")
+        file = make(**options)
+        write = file.write
+
+        def write_what_fits(data):
+            if file.tell() >= room_bytes:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return write(data[: room_bytes - file.tell()])
+
+        file.write = write_what_fits
+        return file
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", small)
 
 
 def main_flow(*capture, **options):

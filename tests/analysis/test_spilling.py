@@ -1,0 +1,177 @@
+"""What waits in a temporary file changes no result, and takes no memory."""
+
+import random
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import behind_nat, limit_temporary_files, links, merged
+
+from nettimer_py.analysis import pending
+from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.analysis.views import access, capacity
+from nettimer_py.capture.packets import FIN, UDP, joined
+from nettimer_py.errors import NettimerError
+from nettimer_py.flows import leaving, seats
+from nettimer_py.flows.samples import Blocks
+from nettimer_py.flows.table import FlowTable
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.report.frame import to_frame
+from nettimer_py.runtime.scratch import ScratchFile
+from nettimer_py.simulator.capture import Packet, write_pcap
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
+
+
+def crowd(seed):
+    """Both ends of transfers that pause for up to a minute, close, reuse ports and share hosts."""
+    rng, ends = random.Random(seed), ([], [])
+    for number in range(60):
+        hosts = [f"192.0.2.{rng.randint(1, 6)}", "198.51.100.1"]
+        rng.shuffle(hosts)
+        plan = Transfer(
+            segments=rng.choice([1, 8, 20, 200]),
+            start_s=2 * number + rng.random(),
+            first_seq=rng.randrange(2**32),
+            src=hosts[0],
+            dst=hosts[1],
+            sport=rng.randint(2000, 2006),
+        )
+        taps = tcp_transfer(links(loss=0.02), plan, seed=seed + number)
+        if number % 7 == 0:
+            taps = udp_probes(links(), [(plan.start_s + n // 2 / 50, 1000, 64) for n in range(40)])
+        pause_s = rng.choice([0, 0, 5, 15, 60])
+        from_s = rng.choice(taps[0]).time_s
+        for end, packets in zip(ends, (taps[0], taps[-1]), strict=True):
+            packets = [replace(p, time_s=p.time_s + pause_s * (p.time_s > from_s)) for p in packets]
+            if number % 3 == 0:
+                last = {p.src: p for p in packets}.values()
+                packets += [replace(p, time_s=p.time_s + 0.1, flags=p.flags | FIN) for p in last]
+            end.append(packets)
+    return merged(*ends[0]), merged(*ends[1])
+
+
+@pytest.fixture(scope="module", params=range(3))
+def captures(request, tmp_path_factory):
+    sent, received = crowd(request.param)
+    folder = tmp_path_factory.mktemp("crowd")
+    for name, packets in (("sender", sent), ("receiver", received), ("nat", behind_nat(received))):
+        write_pcap(folder / name, packets)
+    return {
+        "sender": Inputs.of(folder / "sender", None, None),
+        "receiver": Inputs.of(folder / "receiver", None, None),
+        "both": Inputs.of(None, folder / "sender", folder / "nat"),
+    }
+
+
+@pytest.fixture
+def cramp(monkeypatch):
+    """Call it to leave room for hardly anything. It gives the counts of what files then did."""
+
+    def cramp():
+        monkeypatch.setattr(seats, "MOST_SEATED", 4)
+        monkeypatch.setattr(seats, "COPIED_AT_ONCE", 3)
+        monkeypatch.setattr(leaving, "PART_ENTRIES", 5)
+        monkeypatch.setattr(pending, "MOST_HELD_BYTES", 500)
+        monkeypatch.setattr("nettimer_py.flows.two_ends.merging._BATCH_PACKETS", 40)
+        counts, write = Counter(), ScratchFile.write
+
+        def counted(file, places, records):
+            is_written = write(file, places, records)
+            kind = "findings" if records.dtype.names else "entries"
+            counts[kind if is_written else "refused"] += len(records)
+            return is_written
+
+        monkeypatch.setattr(ScratchFile, "write", counted)
+        return counts
+
+    return cramp
+
+
+def frame(view, inputs, **options):
+    return to_frame(view(PacketSource(inputs, batch_packets=40), Options(**options)))
+
+
+@pytest.mark.parametrize(
+    ("view", "ends", "options"),
+    [
+        (capacity.flows, "sender", {}),
+        (capacity.flows, "both", {}),
+        (capacity.flows, "receiver", {"max_flows": 25}),
+        (capacity.flows, "receiver", {"group_by": "hosts", "max_flows": 40}),
+        (capacity.flows, "sender", {"method": "nettimer"}),
+        (capacity.timeline, "receiver", {"window": 20, "max_flows": 25}),
+        (capacity.samples, "both", {}),
+        (capacity.modes, "receiver", {}),
+        (access.access, "receiver", {}),
+    ],
+)
+def test_every_view_is_the_same(captures, cramp, view, ends, options):
+    whole = frame(view, captures[ends], **options)
+    written = cramp()
+    pd.testing.assert_frame_equal(frame(view, captures[ends], **options), whole, check_exact=True)
+    assert len(whole) > 1 and written["entries"] > 20 and written["findings"] > 5
+
+
+@pytest.mark.parametrize("ends", ["sender", "both"])
+@pytest.mark.parametrize("flight_packets", [40, 150, 10_000])
+def test_the_table_gives_the_same_when_its_other_stores_fill(captures, cramp, ends, flight_packets):
+    def outputs():
+        table = FlowTable(
+            by_hosts=False, max_flows=30, log_samples=200, flight_packets=flight_packets
+        )
+        batches = PacketSource(captures[ends], batch_packets=40)
+        found = [*(out for packets in batches for out in table.add(packets)), *table.close()]
+        blocks = [out for out in found if isinstance(out, Blocks)]
+        rows = joined([out for out in found if not isinstance(out, Blocks)])
+        records = joined([b.blocks for b in blocks]), joined([b.samples for b in blocks])
+        return [pd.DataFrame(one) for one in (*records, np.sort(rows, order="row"))]
+
+    whole, written = outputs(), cramp()
+    for one, other in zip(outputs(), whole, strict=True):
+        pd.testing.assert_frame_equal(one, other, check_exact=True)
+    assert written["entries"] > 20
+
+
+@pytest.mark.parametrize("room_bytes", [None, 0, 3000, 10_000])
+def test_nothing_is_lost_where_files_cannot_be_written(captures, cramp, monkeypatch, room_bytes):
+    whole = frame(capacity.flows, captures["sender"], max_flows=25)
+    written = cramp()
+    limit_temporary_files(monkeypatch, room_bytes)
+    cramped = frame(capacity.flows, captures["sender"], max_flows=25)
+    pd.testing.assert_frame_equal(cramped, whole, check_exact=True)
+    assert written["refused"]
+
+
+def table_after(capture):
+    table = FlowTable(by_hosts=False, max_flows=10_000)
+    for packets in PacketSource(Inputs.of(capture, None, None), batch_packets=10):
+        assert not list(table.add(packets))
+    return table
+
+
+def datagram(turn, flow):
+    return Packet(turn / 100, "10.0.0.1", 1 + flow, "10.0.0.2", 53, 100, UDP)
+
+
+def test_flows_that_are_over_take_no_seats(save, cramp):
+    cramp()
+    table = table_after(save([datagram(turn, turn // 3) for turn in range(3000)]))
+    assert table._counters["slots_touched"] == 1000 and table._counters["seats_touched"] < 15
+
+
+def test_flows_that_take_turns_do_not_go_back_and_forth(save, cramp):
+    written = cramp()
+    table_after(save([datagram(turn, turn % 100) for turn in range(3000)]))
+    assert 50 < written["entries"] <= 200
+
+
+def test_a_file_that_cannot_be_read_back_is_an_error_and_not_a_result():
+    file = ScratchFile(np.dtype("i8"))
+    assert file.write(np.array([4, 5, 1]), np.array([40, 50, 10]))
+    assert file.read(np.array([1, 5, 4, 5])).tolist() == [10, 50, 40, 50]
+    file._file.truncate(44)
+    with pytest.raises(NettimerError, match=r"temporary file in .* cannot be read back"):
+        file.read(np.array([5]))

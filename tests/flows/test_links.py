@@ -1,0 +1,23 @@
+"""The store of what two captures have shown of each flow."""
+
+import numpy as np
+import pytest
+
+from nettimer_py.flows.two_ends import links
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_latest_values_are_kept_and_the_longest_unused_forgotten(monkeypatch, seed):
+    monkeypatch.setattr(links, "MOST_LINKS", 320)
+    rng, store, latest = np.random.default_rng(seed), links.Links(np.dtype("i8")), {}
+    hashes = rng.integers(2**64, size=1000, dtype=np.uint64)
+    for turn in range(1, 400):
+        flows = rng.choice(hashes, rng.integers(1, 9))
+        values = 10 * turn + np.arange(len(flows))
+        store.put(flows, values)
+        latest |= zip(flows.tolist(), values.tolist(), strict=True)
+        known = np.array(sorted(latest, key=latest.get, reverse=True), np.uint64)
+        found, right = store.get(known), np.array([latest[flow] for flow in known.tolist()])
+        assert (found[:300] == right[:300]).all() and not found[350:].any()
+        assert ((found == right) | (found == 0)).all()
+    assert len(latest) > 700 and not store.get(hashes + np.uint64(1)).any()
