@@ -7,20 +7,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.analysis.bundles import Findings
-from nettimer_py.analysis.pipeline import Finished
 from nettimer_py.runtime.scratch import ScratchFile
+
+Records = tuple[Findings, ...]  # such as rows and their findings, each in the order of its `row`
 
 MOST_HELD_ROWS = 1 << 15  # 10 MB. A page has the rows of as many numbers.
 
 
-def gather(finished: Iterable[Finished]) -> Finished:
+def gather(finished: Iterable[Records]) -> Records:
     """All rows and findings."""
     parts = list(finished)
     if len(parts) == 1:
         return parts[0]
-    rows, found = map(list, zip(*parts, strict=True))
+    kinds = [list(kind) for kind in zip(*parts, strict=True)]
     parts.clear()
-    return _in_order(rows), _in_order(found)
+    return tuple(map(_in_order, kinds))
 
 
 def _in_order(parts: list[Findings]) -> Findings:
@@ -56,53 +57,50 @@ class Spool:
 
     def __init__(self) -> None:
         self._files: dict[np.dtype[np.void], ScratchFile] = {}
-        self._count = 0  # rows in the runs
+        self.count = self._stored = 0  # rows
         self._runs: list[_Run] = []
-        self._held: list[Finished] = []
+        self._held: list[Records] = []
 
     def close(self) -> None:
         for file in self._files.values():
             file.close()
 
-    def fill(self, finished: Iterable[Finished]) -> None:
-        count = 0
+    def fill(self, finished: Iterable[Records]) -> None:
         for part in finished:
             self._held.append(part)
-            count += len(part[0])
+            self.count += len(part[0])
             del part
-            if count > MOST_HELD_ROWS:
+            if self.count - self._stored > MOST_HELD_ROWS:
                 self._end_run()
-                count = 0
         if self._runs and self._held:
             self._end_run()
         elif self._held:
             self._held = [gather(self._held)]
 
-    def pages(self) -> Iterator[Finished]:
+    def pages(self) -> Iterator[Records]:
         """At least one. It may be asked again."""
         yield from self._held
         for page in range(max((len(run.edges) - 1 for run in self._runs), default=0)):
             spans = ((run.records, run.edges[page : page + 2].tolist()) for run in self._runs)
             parts = [
-                (_read(rows, *span), _read(found, *span))
-                for (rows, found), span in spans
+                tuple(_read(kind, *span) for kind in records)
+                for records, span in spans
                 if span[0:1] != span[-1:]
             ]
             if parts:
                 yield gather(parts)
 
     def _end_run(self) -> None:
-        rows, found = gather(self._held)
-        self._held = []
-        pages = int(rows["row"].max(initial=0)) // MOST_HELD_ROWS + 1
-        edges = np.searchsorted(rows["row"], np.arange(pages + 1) * MOST_HELD_ROWS)
-        self._runs.append(_Run((self._store(rows), self._store(found)), edges))
-        self._count += len(rows)
+        records, self._held = gather(self._held), []
+        pages = int(records[0]["row"].max(initial=0)) // MOST_HELD_ROWS + 1
+        edges = np.searchsorted(records[0]["row"], np.arange(pages + 1) * MOST_HELD_ROWS)
+        self._runs.append(_Run(tuple(map(self._store, records)), edges))
+        self._stored = self.count
 
     def _store(self, records: Findings) -> Findings | _Stored:
         file = self._files.setdefault(records.dtype, ScratchFile(records.dtype))
-        is_stored = file.write(self._count + np.arange(len(records)), records)
-        return _Stored(file, self._count) if is_stored else records
+        is_stored = file.write(self._stored + np.arange(len(records)), records)
+        return _Stored(file, self._stored) if is_stored else records
 
 
 def _read(records: Findings | _Stored, start: int, stop: int) -> Findings:

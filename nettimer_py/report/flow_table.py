@@ -30,7 +30,7 @@ def flows(result: Result, width: int, every: bool = False) -> list[str]:
     if not len(result):
         return [_no_flows(result.capture)]
     pages: Callable[[], Iterator[dict[str, Any]]] = result.pages
-    largest_bytes = max(map(_largest_bytes, pages()))
+    largest_bytes = max(map(largest_told_bytes, pages()))
     most, shown, told, untold = None if every else _MOST_FLOWS, [], 0, Counter[str]()
     for columns in pages():
         sizes, is_told = columns["payload_bytes"], ~np.isnan(columns["low_bps"])
@@ -54,11 +54,11 @@ def matter(columns: dict[str, Any], largest_bytes: int | None = None) -> NDArray
     """Not chatter beside the largest transfer, which may be on another page."""
     sizes, is_trusted = columns["payload_bytes"], columns["confidence"].codes >= MEDIUM
     shares = np.where(is_trusted, _LEAST_SURE_SHARE, _LEAST_SHARE)
-    least_bytes = shares * (largest_bytes or _largest_bytes(columns))
+    least_bytes = shares * (largest_bytes or largest_told_bytes(columns))
     return _says_much(columns) & ((sizes >= least_bytes) | (is_trusted & (sizes == 0)))
 
 
-def _largest_bytes(columns: dict[str, Any]) -> int:
+def largest_told_bytes(columns: dict[str, Any]) -> int:
     return int(columns["payload_bytes"][_says_much(columns)].max(initial=0))
 
 

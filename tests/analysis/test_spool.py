@@ -66,6 +66,19 @@ def test_pages_print_as_the_whole_does(crowd, capsys, monkeypatch, files, flags)
     assert files and all(file.closed for file in files)
 
 
+@pytest.mark.parametrize("flags", [[], ["--max-flows=60"], ["--method=nettimer"]])
+def test_a_report_from_pages_is_that_from_the_whole(crowd, monkeypatch, files, tmp_path, flags):
+    def page():
+        assert main(["report", crowd, "-o", str(tmp_path / "report.html"), *flags]) == 0
+        return (tmp_path / "report.html").read_text()
+
+    whole = page()
+    assert not files and "of the 636." in whole
+    monkeypatch.setattr(spool, "MOST_HELD_ROWS", 7)
+    assert page() == whole
+    assert files and all(file.closed for file in files)
+
+
 def test_parquet_in_pages_is_the_data_frame(crowd, capsys, monkeypatch, files, tmp_path):
     monkeypatch.setattr(spool, "MOST_HELD_ROWS", 50)
     printed(capsys, crowd, "-o", str(tmp_path / "flows.parquet"))

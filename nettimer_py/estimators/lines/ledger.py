@@ -1,10 +1,11 @@
 """Keep the flows that tell of each line, in bounded memory, and say which hosts are near."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.addresses import is_group, is_private
-from nettimer_py.capture.packets import joined
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import ESTIMATE, Estimates
 from nettimer_py.flows.describe import FARTHEST_NEAR
@@ -49,8 +50,8 @@ class Ledger:
         carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_BYTES
         carried &= ~is_group(rows["dst_high"], rows["dst_low"]) | (rows["dst_hops"] >= 0)
         places = np.flatnonzero(carried)
-        for start in range(0, len(places), _MOST_ENTRIES // 4):
-            chosen = places[start : start + _MOST_ENTRIES // 4]
+        for start in range(0, len(places), _MOST_ENTRIES // 16):
+            chosen = places[start : start + _MOST_ENTRIES // 16]
             for ends in (("dst", "src"), ("src", "dst")):
                 self._parts.append(self._entries(rows.take(chosen), estimates.take(chosen), *ends))
             if sum(map(len, self._parts)) > _MOST_ENTRIES:
@@ -81,10 +82,7 @@ class Ledger:
 
     def entries(self) -> Entries:
         """In the order of their hosts."""
-        entries = joined(self._parts)
-        keys = 2 * entries["estimate"]["row"] + entries["is_up"]
-        latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
-        self._parts = [entries.take(latest[np.argsort(entries["host"][latest], kind="stable")])]
+        self._keep(self._latest())
         return self._parts[0]
 
     def forget(self, before_ns: int) -> None:
@@ -93,16 +91,41 @@ class Ledger:
     def _thin_out(self) -> None:
         """Every line keeps its most telling flow before any keeps a second; and within a line,
         every peer does."""
-        entries = self.entries()
-        if len(entries) <= _MOST_ENTRIES // 2:
-            return
-        self.thinned = True
-        line = pair_numbers(entries["host"], entries["is_up"].astype(np.int64))
-        worth = (-entries["payload_bytes"], -entries["estimate"]["confidence"].astype(int))
-        in_path = _ranks(pair_numbers(line, entries["peer"]), *worth)
-        in_line = _ranks(line, *worth, in_path)
-        order = np.lexsort((*worth, in_line, entries["nearness"] < 0))
-        self._parts = [entries.take(order[: _MOST_ENTRIES // 2])]
+        places = self._latest()
+        if len(places) > _MOST_ENTRIES // 2:
+            self.thinned = True
+            host, peer, is_up, payload_bytes, nearness = (
+                self._column(name)[places]
+                for name in ("host", "peer", "is_up", "payload_bytes", "nearness")
+            )
+            line = pair_numbers(host, is_up.astype(np.int64))
+            worth = (-payload_bytes, -self._column("confidence")[places].astype(int))
+            in_path = _ranks(pair_numbers(line, peer), *worth)
+            in_line = _ranks(line, *worth, in_path)
+            places = places[np.lexsort((*worth, in_line, nearness < 0))[: _MOST_ENTRIES // 2]]
+        self._keep(places)
+
+    def _latest(self) -> NDArray[np.intp]:
+        """The places of each row's latest entries, in the order of their hosts."""
+        keys = 2 * self._column("row") + self._column("is_up")
+        latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
+        return latest[np.argsort(self._column("host")[latest], kind="stable")]
+
+    def _column(self, name: str) -> NDArray[Any]:
+        is_own = name in (ENTRY.names or ())
+        return np.concatenate(
+            [(part if is_own else part["estimate"])[name] for part in self._parts]
+        )
+
+    def _keep(self, places: NDArray[np.intp]) -> None:
+        """Part by part, since a copy of them all would double the memory."""
+        kept, start, targets = np.empty(len(places), ENTRY), 0, np.argsort(places)
+        places = places[targets]
+        for part in self._parts:
+            own = slice(*np.searchsorted(places, [start, start + len(part)]))
+            kept.put(targets[own], part.take(places[own] - start))
+            start += len(part)
+        self._parts = [kept]
 
 
 def _ranks(groups: NDArray[np.int64], *keys: NDArray[np.integer]) -> NDArray[np.int64]:

@@ -50,8 +50,19 @@ class Evidence:
 
 
 @dataclass(frozen=True)
+class Census:
+    """Of all the flows."""
+
+    flows: int
+    told: int  # with a capacity or a bound
+    tick_ns: float | None  # their clocks' median
+
+
+@dataclass(frozen=True)
 class Dossier:
-    flows: Table
+    flows: Table  # those that are shown, and the timed ones of the main pairs
+    listed: NDArray[np.intp]  # places in it, the largest first
+    census: Census
     hosts: Table  # of the main pairs
     host_pairs: int  # that carried data
     lines: list[Row]  # down and then up, for the hosts with most data
@@ -61,7 +72,9 @@ class Dossier:
     options: Options
 
 
-def worth_showing(payload_bytes: NDArray[np.int64], estimates: Estimates) -> NDArray[np.bool_]:
+def worth_showing(
+    payload_bytes: NDArray[np.int64], estimates: Estimates, largest_bytes: int = 0
+) -> NDArray[np.bool_]:
     """Not the chatter beside a transfer, unless it happens to give a good estimate."""
-    is_sizeable = payload_bytes >= _LEAST_SHARE * payload_bytes.max(initial=0)
+    is_sizeable = payload_bytes >= _LEAST_SHARE * payload_bytes.max(initial=largest_bytes)
     return is_sizeable | (estimates["confidence"] >= MEDIUM)

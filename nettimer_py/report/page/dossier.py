@@ -4,7 +4,9 @@ The first pass gives every flow its estimate. Only then are the main flows known
 gathers their evidence, and memory does not grow with the capture.
 """
 
+import contextlib
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,21 +15,23 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
-from nettimer_py.analysis.spool import gather
+from nettimer_py.analysis.spool import Spool
 from nettimer_py.analysis.views.access import LineSurvey
-from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates
-from nettimer_py.flows.lookup import host_numbers, pair_numbers
+from nettimer_py.analysis.views.host_pairs import main_pairs
+from nettimer_py.capture.packets import joined
+from nettimer_py.estimators.estimate import ESTIMATE, Estimates
 from nettimer_py.flows.samples import Rows
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.report.cells import Row
-from nettimer_py.report.page.contents import Dossier, Evidence, Table, worth_showing
+from nettimer_py.report.page.contents import Dossier, Evidence, Table
 from nettimer_py.report.page.provenance import describe_inputs, digesting, rereadable
-from nettimer_py.report.page.second_pass import Collector, look_closer
+from nettimer_py.report.page.second_pass import Collector, are_between, look_closer
+from nettimer_py.report.shortlist import Shortlist
 from nettimer_py.results.lines import line_rows
 
 MAIN_FLOWS = 6
-_MOST_HOSTS = 32
+_LISTED_FLOWS, _MOST_HOSTS = 40, 32
 
 
 def compile_dossier(
@@ -38,40 +42,50 @@ def compile_dossier(
 ) -> Dossier:
     with rereadable(given) as inputs:
         source = PacketSource(inputs, progress)
-        rows, flows, lines = _estimate(source, options)
-        worthy = worth_showing(rows["payload_bytes"], flows.estimates)
-        judged = np.flatnonzero(worthy & (flows.estimates["pairs"] >= LEAST_PAIRS))
-        places = judged[np.argsort(-rows["payload_bytes"][judged], kind="stable")[:main_flows]]
-        evidence = [Evidence(place) for place in places.tolist()]
+        with contextlib.closing(Spool()) as spool:
+            layout, lines = _estimate(source, options, spool)
+            shortlist = Shortlist(spool, layout)
+            main, listed = shortlist.main(main_flows), shortlist.listed(_LISTED_FLOWS)
+            pairs, host_pairs = main_pairs(spool, _MOST_HOSTS)
+            wanted = joined([pairs, main])
+            counted = sum(
+                page[0]["packets"][are_between(page[0], wanted)].sum() for page in spool.pages()
+            )
+            rows, estimates = shortlist.all_of(partial(_is_needed, wanted, listed))
+        flows = Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
+        main_places, places = (np.searchsorted(rows["row"], some["row"]) for some in (main, listed))
+        evidence = [Evidence(place) for place in main_places.tolist()]
         collectors = [
-            Collector(one, rows[one.place], flows.estimates[one.place], options) for one in evidence
+            Collector(one, rows[one.place], estimates[one.place], options) for one in evidence
         ]
-        pairs, host_pairs = _main_pairs(rows, flows.estimates)
         with digesting(inputs.files) as digests:  # only now is a core free
-            hosts = look_closer(source, options, rows, rows[[*pairs, *places]], collectors)
+            hosts = look_closer(source, options, wanted, counted, collectors)
             files = describe_inputs(inputs, source.tallies, digests)
-    return Dossier(flows, hosts, host_pairs, lines, evidence, files, given.selection, options)
+    return Dossier(
+        flows,
+        places,
+        shortlist.census,
+        hosts,
+        host_pairs,
+        lines,
+        evidence,
+        files,
+        given.selection,
+        options,
+    )
 
 
-def _estimate(source: PacketSource, options: Options) -> tuple[Rows, Table, list[Row]]:
+def _estimate(source: PacketSource, options: Options, spool: Spool) -> tuple[Layout, list[Row]]:
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
-    survey, layout = LineSurvey(pipeline, source.selection), Layout(source, pipeline, options)
-    rows, estimates = gather(
+    survey = LineSurvey(pipeline, source.selection)
+    spool.fill(
         survey.taking(rows, conclude(estimator, rows, found))
         for rows, found in pipeline.run(source)
     )
-    flows = Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
-    return rows, flows, line_rows(survey.lines(_MOST_HOSTS))
+    return Layout(source, pipeline, options), line_rows(survey.lines(_MOST_HOSTS))
 
 
-def _main_pairs(rows: Rows, estimates: Estimates) -> tuple[NDArray[np.intp], int]:
-    """A row of each pair of hosts that sent most, first of those that were timed; and how many
-    pairs carried data. A pair has one direction and one protocol."""
-    carrying = np.flatnonzero((rows["payload_bytes"] > 0) | (estimates["pairs"] > 0))
-    ends = (host_numbers(rows[f"{end}_high"], rows[f"{end}_low"]) for end in ("src", "dst"))
-    keys = pair_numbers(pair_numbers(*ends), rows["protocol"].astype(np.int64))[carrying]
-    _, example, pair = np.unique(keys, return_index=True, return_inverse=True)
-    is_timed = np.bincount(pair, estimates["pairs"][carrying]) >= LEAST_PAIRS
-    order = np.lexsort((-np.bincount(pair, rows["payload_bytes"][carrying]), ~is_timed))
-    return carrying[example[order[:_MOST_HOSTS]]], len(example)
+def _is_needed(wanted: Rows, listed: Rows, rows: Rows, estimates: Estimates) -> NDArray[np.bool_]:
+    is_timed = are_between(rows, wanted) & (estimates["pairs"] > 0)
+    return is_timed | np.isin(rows["row"], listed["row"])

@@ -10,14 +10,12 @@ from nettimer_py.estimators import nettimer
 from nettimer_py.options.brief import Brief
 from nettimer_py.report import causes, line_table
 from nettimer_py.report.cells import Row, rows_of
-from nettimer_py.report.flow_table import matter
 from nettimer_py.report.page import findings, line_plots, plots, repeating, templates
 from nettimer_py.report.page.contents import Dossier, Evidence
 from nettimer_py.report.page.names import Names
 from nettimer_py.results import claims, wording
 from nettimer_py.runtime.forking import side_by_side
 
-_LISTED_FLOWS = 40
 _SUPPORTING_PAIRS = 6
 _SUPPORTS = 0.03
 _FLAGS = {"capture": [], "sender's capture": ["--sender"], "receiver's capture": ["--receiver"]}
@@ -34,10 +32,6 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
         f.row[end] for f in found for end in ("src", "dst")
     ]:
         names.host(host)  # so that anonymous hosts are numbered in the order of reading
-    columns: dict[str, Any] = dossier.flows.result.columns
-    listed = np.flatnonzero(matter(columns))
-    listed = listed[np.argsort(-columns["payload_bytes"][listed], kind="stable")[:_LISTED_FLOWS]]
-    ticks_ns = dossier.flows.estimates["tick_ns"]
     drawn = [row for row in line if row["low_bps"] > 0]
     words = [word for file in dossier.files for word in (*_FLAGS[file.role], names.file(file))]
     jobs: list[Callable[[], Any]] = [
@@ -62,11 +56,11 @@ def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
         findings=found,
         more_pairs=more_pairs,
         exhibits=exhibits,
-        listed=rows_of(columns, listed),
-        flow_count=len(dossier.flows.result),
-        told_count=np.count_nonzero(~np.isnan(columns["low_bps"])),
+        listed=rows_of(dossier.flows.result.columns, dossier.listed),
+        flow_count=dossier.census.flows,
+        told_count=dossier.census.told,
         capture=dossier.flows.result.capture,
-        tick_ns=float(np.nanmedian(ticks_ns)) if np.isfinite(ticks_ns).any() else None,
+        tick_ns=dossier.census.tick_ns,
         command=repeating.command(words, brief, dossier.options, dossier.selection),
     )
 

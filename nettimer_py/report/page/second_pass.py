@@ -36,11 +36,11 @@ _BATCHES_AHEAD = 3
 
 
 def look_closer(
-    first: PacketSource, options: Options, rows: Rows, wanted: Rows, collectors: list["Collector"]
+    first: PacketSource, options: Options, wanted: Rows, counted: int, collectors: list["Collector"]
 ) -> Table:
     """Feed the collectors, and return the pooled estimates of the hosts of the wanted rows.
 
-    `rows` are all that the first source gave.
+    The first source's rows between those hosts have `counted` packets.
     """
     source, by_hosts = first.again(), replace(options, group_by="hosts", community_id=False)
     estimator = estimator_for(by_hosts)
@@ -49,7 +49,7 @@ def look_closer(
     pipeline.close()  # only its table and its vantage are used
     needs_all = any(collector.shares_its_link for collector in collectors)
     is_counted = not (needs_all or source.two_ended)  # a row leaves out the second capture's copies
-    expected = rows["packets"][_are_between(rows, wanted)].sum() if is_counted else math.inf
+    expected = counted if is_counted else math.inf
 
     def collect(outputs: Iterator[Blocks | Rows]) -> None:
         for batch in (output for output in outputs if isinstance(output, Blocks)):
@@ -61,8 +61,8 @@ def look_closer(
     def chosen() -> Iterator[Packets]:
         left = expected
         for packets in source:
-            is_wanted = _are_between(packets, wanted)
-            left -= np.count_nonzero(is_wanted)
+            is_wanted = are_between(packets, wanted)
+            left -= int(np.count_nonzero(is_wanted))
             is_wanted |= packets["marks"] & AFTER_BREAK != 0
             own = packets if is_wanted.all() else packets.compress(is_wanted)
             yield own
@@ -87,7 +87,7 @@ def look_closer(
     return Table(layout.result("flows", layout.flows(pooled, estimates)), estimates)
 
 
-def _are_between(records: Packets | Rows, rows: Rows) -> NDArray[np.bool_]:
+def are_between(records: Packets | Rows, rows: Rows) -> NDArray[np.bool_]:
     """Which go either way between the two hosts of any of these rows."""
     _between(records, rows, np.zeros(_CELLS, bool), chosen := np.empty(len(records), bool))
     return chosen
