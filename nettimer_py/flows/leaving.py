@@ -10,7 +10,7 @@ from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.flows.seats import Slots
 
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
-PART_ENTRIES = 1 << 14
+PART_ENTRIES = 1 << 13
 
 
 def least_needed(

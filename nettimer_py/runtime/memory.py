@@ -28,6 +28,11 @@ def claim_ahead(array: Any) -> None:
         threading.Thread(target=claim, name="nettimer-memory", daemon=True).start()
 
 
+def unused_zeros(size_bytes: int) -> mmap.mmap:
+    """They take memory only where they are written, which the heap's do not promise."""
+    return mmap.mmap(-1, size_bytes, access=mmap.ACCESS_COPY)
+
+
 def give_back_memory() -> None:
     """glibc keeps all that it ever needed at once, in each thread, unless it is asked."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):

@@ -42,7 +42,7 @@ class Leaving:
     """Some packets of a batch. They are copied only once their order is known."""
 
     part: _Part
-    places: NDArray[np.intp]
+    places: NDArray[np.int32]
     keys: Times  # of that order
     offset_ns: int
     departed_bytes: int  # of payload
@@ -100,7 +100,7 @@ class Waiting:
             known = part.packets, part.roles, part.flow
             count, departed = _choose(*known, until_ns, lead_ns, stays, keys)
             if count:
-                places = np.flatnonzero(~stays)
+                places = np.flatnonzero(~stays).astype(np.int32)
                 gone.append(Leaving(part, places, keys[:count] - shift_ns, offset_ns, departed))
                 self._parts[number] = replace(
                     part,
@@ -114,11 +114,7 @@ class Waiting:
 
 def in_order(gone: list[Leaving], most_packets: int) -> Iterator[Packets]:
     """By their keys, in one batch or more. They take their roles. `gone` is emptied on the way."""
-    order = np.argsort(
-        np.concatenate([np.empty(0, int), *(one.keys for one in gone)]), kind="stable"
-    )
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
+    ranks = _ranks(np.concatenate([np.empty(0, np.int64), *(one.keys for one in gone)]))
     parts = np.split(ranks, np.cumsum([len(one.keys) for one in gone]))
     left = [(gone.pop(0), own, own.min(), own.max()) for own in parts[:-1]]
     for start in range(0, max(len(ranks), 1), most_packets):
@@ -129,6 +125,12 @@ def in_order(gone: list[Leaving], most_packets: int) -> Iterator[Packets]:
                 _move(*known, one.places, own, start, one.offset_ns, out)
         left = [each for each in left if each[-1] >= start + len(out)]
         yield out
+
+
+def _ranks(keys: Times) -> NDArray[np.int32]:
+    ranks = np.empty(len(keys), np.int32)
+    ranks[np.argsort(keys, kind="stable")] = np.arange(len(keys), dtype=np.int32)
+    return ranks
 
 
 @kernel
@@ -171,8 +173,8 @@ def _move(
     packets: Packets,
     roles: NDArray[np.void],
     flow: NDArray[np.int32],
-    places: NDArray[np.intp],
-    ranks: NDArray[np.intp],
+    places: NDArray[np.int32],
+    ranks: NDArray[np.int32],
     first_rank: int,
     offset_ns: int,
     out: Packets,
