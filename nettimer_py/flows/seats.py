@@ -71,8 +71,10 @@ class Seats:
             return
         entries = self._entries[: self._counters["slots_touched"]]
         slots = np.flatnonzero(entries["in_use"] & (entries["seat"] != NOWHERE))
-        slots = slots[self._silent_ns(slots) > self._notes["patience_ns"][slots]]
-        slots = slots[np.argsort(entries["last_ns"][slots])[: self._seated() - MOST_SEATED // 2]]
+        is_due = self._silent_ns(slots) >= self._notes["patience_ns"][slots]
+        slots = slots[is_due | entries["replaced"][slots]]
+        order = np.argsort(entries["last_ns"][slots], kind="stable")
+        slots = slots[order[: self._seated() - MOST_SEATED // 2]]
         is_stored = all(map(self._park, _in_parts(np.sort(slots))))
         self._most = self._seated() + (MOST_SEATED // 2 if is_stored else self._seated())
 
@@ -82,7 +84,7 @@ class Seats:
             found = np.empty(2 * len(packets), np.int64)
             count = _find_parked(packets, index, self._entries, self._all_counters, found)
             slots = np.unique(found[:count])
-            self._notes["patience_ns"][slots] = _PATIENCE * self._silent_ns(slots)
+            self._notes["patience_ns"][slots] = _PATIENCE * (self._silent_ns(slots) + 1)
             for part in _in_parts(slots):
                 self._seat(part)
 

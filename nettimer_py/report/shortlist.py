@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.spool import Spool
+from nettimer_py.analysis.views.host_pairs import pair_keys
 from nettimer_py.capture.packets import joined
-from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates
+from nettimer_py.estimators.causes.rules import LINK
+from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_places
 from nettimer_py.flows.samples import ROW, Rows
 from nettimer_py.report.flow_table import largest_told_bytes, matter
-from nettimer_py.report.page.contents import Census, worth_showing
+from nettimer_py.report.page.contents import Census, achieved_bps, sureness, worth_showing
+from nettimer_py.report.page.second_pass import are_between
 from nettimer_py.results import wording
 
 Choice = Callable[[Rows, Estimates], NDArray[np.bool_]]
@@ -47,12 +50,19 @@ class Shortlist:
             lambda *page: matter(self._columns(*page), self._most_told_bytes), count
         )
 
-    def all_of(self, choose: Choice) -> tuple[Rows, Estimates]:
+    def needed(self, shown: Rows, hosts: Rows) -> tuple[Rows, Estimates]:
+        """The shown rows, and those that speak for the pairs of these hosts."""
         parts = []
         for rows, estimates in self._spool.pages():
-            is_chosen = choose(rows, estimates)
-            parts.append((rows.compress(is_chosen), estimates.compress(is_chosen)))
+            timed = np.flatnonzero(are_between(rows, hosts) & (estimates["pairs"] > 0))
+            is_needed = np.isin(rows["row"], shown["row"])
+            is_needed[timed[_speakers(rows.take(timed), estimates.take(timed))]] = True
+            parts.append((rows.compress(is_needed), estimates.compress(is_needed)))
         return joined([rows for rows, _ in parts]), joined([found for _, found in parts])
+
+    def packets_between(self, hosts: Rows) -> int:
+        pages = (rows for rows, _ in self._spool.pages())
+        return sum(int(rows["packets"][are_between(rows, hosts)].sum()) for rows in pages)
 
     def _largest(self, choose: Choice, count: int) -> Rows:
         largest = np.empty(0, ROW)
@@ -68,6 +78,14 @@ class Shortlist:
             "payload_bytes": rows["payload_bytes"],
             "flags": wording.name_flags(estimates["notes"]),
         }
+
+
+def _speakers(rows: Rows, estimates: Estimates) -> NDArray[np.intp]:
+    """Of each pair of hosts: the surest flow, the first of the fastest, and one that filled the
+    link. A finding rests on no other."""
+    fastest = -rows["row"], achieved_bps(estimates)
+    merits = sureness(estimates), fastest, (estimates["cause"] == LINK,)
+    return np.concatenate([best_places(pair_keys(rows), *merit) for merit in merits])
 
 
 def _median(counts: Counter[float]) -> float | None:

@@ -12,7 +12,7 @@ from support import behind_nat, limit_temporary_files, links, merged
 from nettimer_py.analysis import pending
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views import access, capacity
-from nettimer_py.capture.packets import FIN, UDP, joined
+from nettimer_py.capture.packets import FIN, SYN, UDP, joined
 from nettimer_py.errors import NettimerError
 from nettimer_py.flows import leaving, seats
 from nettimer_py.flows.samples import Blocks
@@ -152,20 +152,30 @@ def table_after(capture):
     return table
 
 
-def datagram(turn, flow):
-    return Packet(turn / 100, "10.0.0.1", 1 + flow, "10.0.0.2", 53, 100, UDP)
+def datagram(time_s, flow):
+    return Packet(time_s, "10.0.0.1", 1 + flow, "10.0.0.2", 53, 100, UDP)
 
 
-def test_flows_that_are_over_take_no_seats(save, cramp):
+@pytest.mark.parametrize("gap_s", [0.01, 0])
+def test_flows_that_are_over_take_no_seats(save, cramp, gap_s):
     cramp()
-    table = table_after(save([datagram(turn, turn // 3) for turn in range(3000)]))
+    table = table_after(save([datagram(turn * gap_s, turn // 3) for turn in range(3000)]))
     assert table._counters["slots_touched"] == 1000 and table._counters["seats_touched"] < 15
 
 
-def test_flows_that_take_turns_do_not_go_back_and_forth(save, cramp):
+@pytest.mark.parametrize("gap_s", [0.01, 0])
+def test_flows_that_take_turns_do_not_go_back_and_forth(save, cramp, gap_s):
     written = cramp()
-    table_after(save([datagram(turn, turn % 100) for turn in range(3000)]))
+    table_after(save([datagram(turn * gap_s, turn % 100) for turn in range(3000)]))
     assert 50 < written["entries"] <= 200
+
+
+def test_connections_whose_ports_were_taken_again_take_no_seats(save, cramp):
+    cramp()
+    syn = Packet(0, "10.0.0.1", 1, "10.0.0.2", 80, flags=SYN)
+    syns = [replace(syn, time_s=n / 100, sport=1 + n % 500, seq=10**5 * n) for n in range(1000)]
+    table = table_after(save(syns))
+    assert table._counters["slots_touched"] == 1000 and table._counters["seats_touched"] < 30
 
 
 def test_a_file_that_cannot_be_read_back_is_an_error_and_not_a_result():

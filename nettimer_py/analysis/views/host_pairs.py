@@ -40,10 +40,14 @@ def main_pairs(flows: Spool, most: int) -> tuple[Rows, int]:
     return rows, count
 
 
+def pair_keys(rows: Rows) -> NDArray[np.int64]:
+    ends = (host_numbers(rows[f"{end}_high"], rows[f"{end}_low"]) for end in ("src", "dst"))
+    return pair_numbers(pair_numbers(*ends), rows["protocol"].astype(np.int64))
+
+
 def _shares(rows: Rows, estimates: Estimates, flow_count: int) -> Shares:
     shares = np.empty(len(rows), _SHARE)
-    ends = (host_numbers(rows[f"{end}_high"], rows[f"{end}_low"]) for end in ("src", "dst"))
-    shares["key"] = pair_numbers(pair_numbers(*ends), rows["protocol"].astype(np.int64))
+    shares["key"] = pair_keys(rows)
     shares["row"], shares["pairs"] = (shares["key"] >> 24) % max(flow_count, 1), estimates["pairs"]
     for name in ("payload_bytes", "src_low", "dst_low"):
         shares[name] = rows[name]

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.estimators import nettimer
+from nettimer_py.estimators import nettimer, notes
 from nettimer_py.estimators.auto import explain
 from nettimer_py.estimators.estimate import MEDIUM, Estimates
 from nettimer_py.flows.samples import SAMPLE, Samples
@@ -60,7 +61,7 @@ class Census:
 
 @dataclass(frozen=True)
 class Dossier:
-    flows: Table  # those that are shown, and the timed ones of the main pairs
+    flows: Table  # those that are shown, and those that speak for the main pairs
     listed: NDArray[np.intp]  # places in it, the largest first
     census: Census
     hosts: Table  # of the main pairs
@@ -70,6 +71,18 @@ class Dossier:
     files: list[InputFile]
     selection: Selection
     options: Options
+
+
+def sureness(estimates: Estimates) -> tuple[NDArray[Any], ...]:
+    """To sort by, the last first. A policer that one flow shows holds for its pair of hosts,
+    though other flows hide it in the pool."""
+    return estimates["pairs"], estimates["confidence"], estimates["notes"] & notes.POLICED
+
+
+def achieved_bps(estimates: Estimates) -> NDArray[np.float64]:
+    """0 where nothing is told of the link."""
+    rates_bps = np.fmax(estimates["throughput_bps"], estimates["sustained_bps"])
+    return np.asarray(np.nan_to_num(rates_bps) * ~np.isnan(estimates["low_bps"]))
 
 
 def worth_showing(

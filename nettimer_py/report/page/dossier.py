@@ -6,10 +6,8 @@ gathers their evidence, and memory does not grow with the capture.
 
 import contextlib
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
@@ -19,14 +17,13 @@ from nettimer_py.analysis.spool import Spool
 from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.analysis.views.host_pairs import main_pairs
 from nettimer_py.capture.packets import joined
-from nettimer_py.estimators.estimate import ESTIMATE, Estimates
-from nettimer_py.flows.samples import Rows
+from nettimer_py.estimators.estimate import ESTIMATE
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.report.cells import Row
 from nettimer_py.report.page.contents import Dossier, Evidence, Table
 from nettimer_py.report.page.provenance import describe_inputs, digesting, rereadable
-from nettimer_py.report.page.second_pass import Collector, are_between, look_closer
+from nettimer_py.report.page.second_pass import Collector, look_closer
 from nettimer_py.report.shortlist import Shortlist
 from nettimer_py.results.lines import line_rows
 
@@ -48,10 +45,8 @@ def compile_dossier(
             main, listed = shortlist.main(main_flows), shortlist.listed(_LISTED_FLOWS)
             pairs, host_pairs = main_pairs(spool, _MOST_HOSTS)
             wanted = joined([pairs, main])
-            counted = sum(
-                page[0]["packets"][are_between(page[0], wanted)].sum() for page in spool.pages()
-            )
-            rows, estimates = shortlist.all_of(partial(_is_needed, wanted, listed))
+            counted = shortlist.packets_between(wanted)
+            rows, estimates = shortlist.needed(joined([main, listed]), wanted)
         flows = Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
         main_places, places = (np.searchsorted(rows["row"], some["row"]) for some in (main, listed))
         evidence = [Evidence(place) for place in main_places.tolist()]
@@ -84,8 +79,3 @@ def _estimate(source: PacketSource, options: Options, spool: Spool) -> tuple[Lay
         for rows, found in pipeline.run(source)
     )
     return Layout(source, pipeline, options), line_rows(survey.lines(_MOST_HOSTS))
-
-
-def _is_needed(wanted: Rows, listed: Rows, rows: Rows, estimates: Estimates) -> NDArray[np.bool_]:
-    is_timed = are_between(rows, wanted) & (estimates["pairs"] > 0)
-    return is_timed | np.isin(rows["row"], listed["row"])

@@ -11,7 +11,7 @@ from nettimer_py.estimators.auto import facts
 from nettimer_py.estimators.causes.rules import LINK
 from nettimer_py.estimators.estimate import Estimates
 from nettimer_py.report.cells import Row, rows_of
-from nettimer_py.report.page.contents import Dossier, Table, worth_showing
+from nettimer_py.report.page.contents import Dossier, Table, achieved_bps, sureness, worth_showing
 from nettimer_py.results.standards import standard_link
 from nettimer_py.results.wording import duration, percent, rate, size
 
@@ -55,10 +55,7 @@ def findings(dossier: Dossier) -> tuple[list[Finding], int]:
 
 
 def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, Estimates]:
-    """The pooled estimate, unless one flow alone is surer; and all that it was chosen from.
-
-    A policer that one flow shows holds for the pair, though other flows hide it in the pool.
-    """
+    """The pooled estimate, unless one flow alone is surer; and all that it was chosen from."""
     columns: dict[str, Any] = flows.result.columns
     own = np.ones(len(flows.result), bool)
     for name in ("src", "dst", "protocol"):
@@ -66,7 +63,7 @@ def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, Est
         own &= columns[name].codes == (texts.index(pair[name]) if pair[name] in texts else -1)
     places = np.flatnonzero(own & (flows.estimates["pairs"] > 0))
     judged = np.append(flows.estimates[places], pooled)
-    best = np.lexsort((judged["pairs"], judged["confidence"], judged["notes"] & notes.POLICED))[-1]
+    best = np.lexsort(sureness(judged))[-1]
     if best == len(places):
         return pair, pooled, judged
     return rows_of(columns, places[best : best + 1])[0], judged[best], judged
@@ -103,8 +100,7 @@ def _sentences(row: Row, estimate: np.void, judged: Estimates) -> list[str]:
 
 def _use_sentence(capacity_bps: float, judged: Estimates) -> str:
     """A low average does not show that the link had room: it may hold pauses."""
-    rates_bps = np.fmax(judged["throughput_bps"], judged["sustained_bps"])
-    rates_bps = np.nan_to_num(rates_bps) * ~np.isnan(judged["low_bps"])
+    rates_bps = achieved_bps(judged)
     if not (got := min(rates_bps.max(), capacity_bps)):
         return ""
     is_shared = judged["facts"][rates_bps.argmax()] & facts.SHARED
