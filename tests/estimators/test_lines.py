@@ -9,6 +9,7 @@ import pytest
 from support import SAMPLES, browsing, merged
 
 import nettimer_py as nt
+from nettimer_py.cli import main
 from nettimer_py.estimators.estimate import CONFIDENCES, MEDIUM, blank_estimates
 from nettimer_py.estimators.lines import agreement, ledger
 from nettimer_py.estimators.lines.rates import Rates
@@ -154,6 +155,17 @@ def test_a_tap_with_more_subscribers_than_it_can_hold_flows_for(save, monkeypatc
     assert set(rows["host"]) == set(hosts) and rows["flows"].sum() <= 600
     expected = [(1e7, 3e7)[hosts[host]] for host in rows["host"]]
     assert list(rows["capacity_bps"]) == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("command", ["access", "analyze", "report"])
+def test_whatever_counts_a_lines_flows_says_when_it_left_some_out(
+    monkeypatch, capsys, tmp_path, command
+):
+    words = [command, str(SAMPLES / "browsing.pcap")]
+    words += ["-o", str(tmp_path / "report.html")] if command == "report" else ["--format=table"]
+    assert main(words) == 0 and "most telling" not in capsys.readouterr().err
+    monkeypatch.setattr(ledger, "_MOST_ENTRIES", 16)
+    assert main(words) == 0 and "most telling" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

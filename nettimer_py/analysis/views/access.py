@@ -15,6 +15,11 @@ from nettimer_py.options.selection import Selection
 from nettimer_py.results.columns import Result
 from nettimer_py.results.lines import columns_of, line_columns, line_rows, with_verdicts
 
+_THINNED = (
+    "too many flows to hold: each line rests on, and counts, only its most telling ones; "
+    "where the hosts are as many, some are left out"
+)
+
 
 class LineSurvey:
     """Follows a pipeline. The hosts are those that the selection names, or else the near ones."""
@@ -40,9 +45,8 @@ class LineSurvey:
             wanted = is_within(entries["host_high"], entries["host_low"], self._named)
         return lines.find(ledger.by_line(entries, wanted, most_hosts), self._counts.of)
 
-    @property
-    def is_thinned(self) -> bool:
-        return self._ledger.thinned
+    def warnings(self) -> list[str]:
+        return [_THINNED] * self._ledger.thinned
 
 
 def access(source: PacketSource, options: Options, claim: Claim | None = None) -> Result:
@@ -56,9 +60,5 @@ def access(source: PacketSource, options: Options, claim: Claim | None = None) -
         line_columns(with_verdicts(line_rows(found), claim), claim) if claim else columns_of(found)
     )
     result = Layout(source, pipeline, options).result("lines", columns)
-    if survey.is_thinned:
-        result.capture["warnings"].append(
-            "too many flows to hold: each line rests on, and counts, only its most telling ones; "
-            "where the hosts are as many, some are left out"
-        )
+    result.capture["warnings"] += survey.warnings()
     return result

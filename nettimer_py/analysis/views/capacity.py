@@ -70,7 +70,12 @@ def flows(
         result = replace(result, more=lambda: starmap(layout.flows, islice(spool.pages(), 1, None)))
     else:
         result = layout.result("flows", layout.flows(*gather(finished)))
-    return replace(result, lines=columns_of(survey.lines(line_hosts))) if survey else result
+    if not survey:
+        return result
+    lines = survey.lines(line_hosts)
+    if (lines["peers"] > 1).any():  # no other is shown
+        result.capture["warnings"] += survey.warnings()
+    return replace(result, lines=columns_of(lines))
 
 
 def timeline(source: PacketSource, options: Options, step: int | None = None) -> Result:

@@ -40,7 +40,7 @@ def compile_dossier(
     with rereadable(given) as inputs:
         source = PacketSource(inputs, progress)
         with contextlib.closing(Spool()) as spool:
-            layout, lines = _estimate(source, options, spool)
+            layout, lines, warnings = _estimate(source, options, spool)
             shortlist = Shortlist(spool, layout)
             main, listed = shortlist.main(main_flows), shortlist.listed(_LISTED_FLOWS)
             pairs, host_pairs = main_pairs(spool, _MOST_HOSTS)
@@ -48,6 +48,7 @@ def compile_dossier(
             counted = shortlist.packets_between(wanted)
             rows, estimates = shortlist.needed(joined([main, listed]), wanted)
         flows = Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
+        flows.result.capture["warnings"] += warnings
         main_places, places = (np.searchsorted(rows["row"], some["row"]) for some in (main, listed))
         evidence = [Evidence(place) for place in main_places.tolist()]
         collectors = [
@@ -70,7 +71,10 @@ def compile_dossier(
     )
 
 
-def _estimate(source: PacketSource, options: Options, spool: Spool) -> tuple[Layout, list[Row]]:
+def _estimate(
+    source: PacketSource, options: Options, spool: Spool
+) -> tuple[Layout, list[Row], list[str]]:
+    """Fill the spool. Returns its layout, the lines, and the warnings on those."""
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     survey = LineSurvey(pipeline, source.selection)
@@ -78,4 +82,8 @@ def _estimate(source: PacketSource, options: Options, spool: Spool) -> tuple[Lay
         survey.taking(rows, conclude(estimator, rows, found))
         for rows, found in pipeline.run(source)
     )
-    return Layout(source, pipeline, options), line_rows(survey.lines(_MOST_HOSTS))
+    return (
+        Layout(source, pipeline, options),
+        line_rows(survey.lines(_MOST_HOSTS)),
+        survey.warnings(),
+    )
