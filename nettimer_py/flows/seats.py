@@ -80,7 +80,7 @@ class Seats:
 
     def fetch_for(self, packets: Packets, index: NDArray[np.uint32]) -> None:
         """Seat every entry that these packets belong to."""
-        if self._parked:
+        if self._parked or not self._seated():  # at the start, so that it is compiled by then
             found = np.empty(2 * len(packets), np.int64)
             count = _find_parked(packets, index, self._entries, self._all_counters, found)
             slots = np.unique(found[:count])
