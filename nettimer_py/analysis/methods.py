@@ -1,5 +1,8 @@
 """Which estimator the options ask for, and what holds for a row whatever the method."""
 
+from collections.abc import Iterable, Iterator
+from itertools import starmap
+
 import numpy as np
 
 from nettimer_py.estimators import capprobe, nettimer, notes, probes
@@ -35,6 +38,13 @@ def last_window(options: Options) -> Windows | None:
     """The stage that keeps each flow's last pairs, unless the method takes them all."""
     window = options.window or _WINDOWS.get(options.method)
     return Windows(window) if window else None
+
+
+def concluding(
+    estimator: Estimator, finished: Iterable[tuple[Rows, Estimates]]
+) -> Iterator[tuple[Rows, Estimates]]:
+    """`conclude` for each part. Unlike a loop, it holds none while the next is made."""
+    return starmap(lambda rows, found: (rows, conclude(estimator, rows, found)), finished)
 
 
 def conclude(estimator: Estimator, rows: Rows, found: Estimates) -> Estimates:

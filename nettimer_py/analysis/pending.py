@@ -5,9 +5,7 @@ import numpy as np
 from nettimer_py.analysis.bundles import Findings
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import Rows
-from nettimer_py.runtime.scratch import ScratchFile
-
-MOST_HELD_BYTES = 1 << 22
+from nettimer_py.runtime import scratch
 
 
 class Pending:
@@ -15,7 +13,7 @@ class Pending:
 
     def __init__(self, kind: np.dtype[np.void], spills: bool) -> None:
         self._held, self._held_bytes = [np.empty(0, kind)], 0
-        self._file, self._spills = ScratchFile(kind), spills
+        self._file, self._spills = scratch.ScratchFile(kind), spills
         self._rows = self._places = np.empty(0, np.int64)  # of those in the file, oldest first
 
     def close(self) -> None:
@@ -25,7 +23,7 @@ class Pending:
         self._held.append(found)
         self._held_bytes += found.nbytes
         # The more are in the file, the longer it takes to find room there.
-        if self._spills and self._held_bytes > max(MOST_HELD_BYTES, self._places.nbytes):
+        if self._spills and self._held_bytes > max(scratch.MOST_HELD_BYTES, self._places.nbytes):
             self._spill()
 
     def take(self, rows: Rows) -> Findings:

@@ -58,6 +58,7 @@ METHOD_CODES = {"capprobe": 1, "twins": 2}
 LEAST_MARGIN = 0.035
 # Fewer pairs than this cannot outvote one or two that were disturbed.
 LEAST_PAIRS = 6
+_COPIED_AT_ONCE = 1 << 14  # two hosts may have very many flows, which end together
 
 
 class Estimator(Protocol):
@@ -111,6 +112,9 @@ def best_of_each(estimates: Estimates, merit: NDArray[np.generic], rows: Rows) -
     """For each row, its estimate of greatest merit, the latest of equals; blank if it has none."""
     best = best_places(estimates["row"], merit)
     chosen = blank_estimates(len(rows))
-    chosen.put(np.searchsorted(rows["row"], estimates["row"][best]), estimates.take(best))
+    owners = np.searchsorted(rows["row"], estimates["row"][best])
+    for at in range(0, len(best), _COPIED_AT_ONCE):
+        part = slice(at, at + _COPIED_AT_ONCE)
+        chosen.put(owners[part], estimates.take(best[part]))
     chosen["row"] = rows["row"]
     return chosen

@@ -22,7 +22,8 @@ BLOCK_SAMPLES = 2048
 # Handed to an estimator together: up to 14 MB, since each batch costs milliseconds of Python.
 # Where there are cores to spare, smaller batches keep more of them busy.
 _SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
-_BLOCK_WEIGHT = 32  # in samples, for its candidates' evidence
+# What judging a block takes, in samples: for any block, and for the candidates of a longer one.
+_BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
 
 
 @kernel
@@ -107,7 +108,7 @@ def cut(
     sizes = np.where(piece == pieces[owner] - 1, take[owner] - offset, BLOCK_SAMPLES)
     sources = (firsts[chosen] + skip)[owner] + offset
     continues = sources + sizes < (firsts + counts)[chosen][owner]
-    ends = np.cumsum(sizes + _BLOCK_WEIGHT)
+    ends = np.cumsum(sizes + _BLOCK_WEIGHT + _CANDIDATES_WEIGHT * (sizes >= _FEW_SAMPLES))
     bounds = np.flatnonzero(np.diff(ends // _SAMPLES_AT_ONCE)) + 1
     for first, last in zip([0, *bounds], [*bounds, len(owner)], strict=True):
         blocks = templates.take(owner[first:last])

@@ -13,6 +13,8 @@ from nettimer_py.errors import NettimerError
 
 Places = NDArray[np.integer[Any]]
 
+MOST_HELD_BYTES = 1 << 22
+
 
 class ScratchFile:
     """Holds records of one type at numbered places. The file is made when it is first needed."""
@@ -62,3 +64,31 @@ class ScratchFile:
         for place, start, stop in zip(places[starts].tolist(), edges, edges[1:], strict=False):
             file.seek(place * size)
             yield data[start:stop]
+
+
+class Pile:
+    """Records in order, which are added and read in parts. With `spills`, all but the latest wait
+    in a file, if one can be written."""
+
+    def __init__(self, kind: np.dtype[Any], spills: bool) -> None:
+        self._file, self._spills = ScratchFile(kind), spills
+        self._most = max(MOST_HELD_BYTES // kind.itemsize, 1)
+        self._stored, self._held = 0, [np.empty(0, kind)]
+
+    def __len__(self) -> int:
+        return self._stored + sum(map(len, self._held))
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        """At least one part."""
+        for start in range(0, self._stored, self._most):
+            yield self._file.read(np.arange(start, min(start + self._most, self._stored)))
+        yield from self._held
+
+    def add(self, part: NDArray[Any]) -> None:
+        self._held.append(part)
+        if len(self) - self._stored > self._most:
+            while self._spills and len(self._held) > 1:
+                first = self._held[1]
+                self._spills = self._file.write(self._stored + np.arange(len(first)), first)
+                if self._spills:
+                    self._stored += len(self._held.pop(1))

@@ -9,17 +9,18 @@ import pandas as pd
 import pytest
 from support import behind_nat, limit_temporary_files, links, merged
 
-from nettimer_py.analysis import pending
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views import access, capacity
 from nettimer_py.capture.packets import FIN, SYN, UDP, joined
 from nettimer_py.errors import NettimerError
+from nettimer_py.estimators.lines import ledger
 from nettimer_py.flows import leaving, seats
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.report.frame import to_frame
+from nettimer_py.runtime import scratch
 from nettimer_py.runtime.scratch import ScratchFile
 from nettimer_py.simulator.capture import Packet, write_pcap
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -74,7 +75,8 @@ def cramp(monkeypatch):
         monkeypatch.setattr(seats, "MOST_SEATED", 4)
         monkeypatch.setattr(seats, "COPIED_AT_ONCE", 3)
         monkeypatch.setattr(leaving, "PART_ENTRIES", 5)
-        monkeypatch.setattr(pending, "MOST_HELD_BYTES", 500)
+        monkeypatch.setattr(scratch, "MOST_HELD_BYTES", 500)
+        monkeypatch.setattr("nettimer_py.estimators.estimate._COPIED_AT_ONCE", 3)
         monkeypatch.setattr("nettimer_py.flows.two_ends.merging._BATCH_PACKETS", 40)
         counts, write = Counter(), ScratchFile.write
 
@@ -143,6 +145,31 @@ def test_nothing_is_lost_where_files_cannot_be_written(captures, cramp, monkeypa
     cramped = frame(capacity.flows, captures["sender"], max_flows=25)
     pd.testing.assert_frame_equal(cramped, whole, check_exact=True)
     assert written["refused"]
+
+
+@pytest.mark.parametrize("room_bytes", [None, 3000, 10**9])
+def test_lines_are_the_same_when_their_flows_are_thinned(captures, cramp, monkeypatch, room_bytes):
+    monkeypatch.setattr(ledger, "_MOST_ENTRIES", 32)
+    monkeypatch.setattr(leaving, "PART_ENTRIES", 5)
+    whole = frame(access.access, captures["receiver"])
+    written = cramp()
+    limit_temporary_files(monkeypatch, room_bytes)
+    cramped = frame(access.access, captures["receiver"])
+    pd.testing.assert_frame_equal(cramped, whole, check_exact=True)
+    assert "most telling" in whole.attrs["capture"]["warnings"][-1]
+    assert bool(written["refused"]) == (room_bytes != 10**9)
+
+
+@pytest.mark.parametrize(("spills", "room_bytes"), [(True, 10**9), (True, 100), (False, 10**9)])
+def test_a_pile_keeps_its_order(monkeypatch, spills, room_bytes):
+    monkeypatch.setattr(scratch, "MOST_HELD_BYTES", 40)
+    limit_temporary_files(monkeypatch, room_bytes)
+    pile = scratch.Pile(np.dtype("i8"), spills)
+    assert [len(part) for part in pile] == [0]
+    for part in np.split(np.arange(100), [2, 2, 9, 10, 60, 98]):
+        pile.add(part)
+    assert len(pile) == 100 and np.concatenate(list(pile)).tolist() == list(range(100))
+    assert pile._stored == (0 if not spills else 10 if room_bytes == 100 else 98)
 
 
 def table_after(capture):

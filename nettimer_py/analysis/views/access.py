@@ -1,7 +1,10 @@
 """The view by line: each near host's own line, down and up, from all its flows."""
 
+from collections import deque
+from itertools import starmap
+
 from nettimer_py.analysis.layout import Layout
-from nettimer_py.analysis.methods import conclude, estimator_for, last_window
+from nettimer_py.analysis.methods import concluding, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.addresses import is_within
@@ -26,7 +29,7 @@ class LineSurvey:
 
     def __init__(self, pipeline: Pipeline, selection: Selection) -> None:
         self._named = selection.networks
-        self._ledger = ledger.Ledger(every_end=bool(self._named))
+        self._ledger = ledger.Ledger(every_end=bool(self._named), spills=pipeline.spills)
         pipeline.table.line_pairs = LinePairs(every_end=bool(self._named))
         self._counts = pipeline.table.line_pairs.counts
 
@@ -53,8 +56,7 @@ def access(source: PacketSource, options: Options, claim: Claim | None = None) -
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     survey = LineSurvey(pipeline, source.selection)
-    for rows, parts in pipeline.run(source):
-        survey.taking(rows, conclude(estimator, rows, parts))
+    deque(starmap(survey.taking, concluding(estimator, pipeline.run(source))), maxlen=0)
     found = survey.lines()
     columns = (
         line_columns(with_verdicts(line_rows(found), claim), claim) if claim else columns_of(found)

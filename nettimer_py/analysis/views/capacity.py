@@ -8,8 +8,8 @@ import numpy as np
 
 from nettimer_py.analysis.bundles import Findings
 from nettimer_py.analysis.layout import Layout
-from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
-from nettimer_py.analysis.pipeline import Finished, Pipeline
+from nettimer_py.analysis.methods import concluding, estimator_for, last_window, published_filter
+from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import Spool, gather
 from nettimer_py.analysis.views.access import LineSurvey
@@ -58,12 +58,9 @@ def flows(
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
     survey = LineSurvey(pipeline, source.selection) if line_hosts else None
-
-    def concluded(rows: Rows, found: Findings) -> Finished:
-        estimates = conclude(estimator, rows, found)
-        return survey.taking(rows, estimates) if survey else (rows, estimates)
-
-    finished = starmap(concluded, pipeline.run(source))
+    finished = concluding(estimator, pipeline.run(source))
+    if survey:
+        finished = starmap(survey.taking, finished)
     if spool:
         spool.fill(finished)
         result = layout.result("flows", layout.flows(*next(spool.pages())))

@@ -11,6 +11,7 @@ from nettimer_py.estimators.estimate import ESTIMATE, Estimates
 from nettimer_py.flows.describe import FARTHEST_NEAR
 from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import Rows
+from nettimer_py.runtime.scratch import Pile
 
 # One flow, as one of its two hosts sees it.
 ENTRY = np.dtype(
@@ -39,12 +40,12 @@ _MOST_ENTRIES = 1 << 17  # 33 MB
 
 class Ledger:
     """With `every_end`, it keeps far hosts' entries too. A later estimate of a row replaces the
-    earlier."""
+    earlier. With `spills`, most wait in a temporary file."""
 
-    def __init__(self, every_end: bool) -> None:
+    def __init__(self, every_end: bool, spills: bool) -> None:
         self.thinned = False
-        self._every_end = every_end
-        self._parts = [np.empty(0, ENTRY)]
+        self._every_end, self._spills = every_end, spills
+        self._pile = Pile(ENTRY, spills)
 
     def add(self, rows: Rows, estimates: Estimates) -> None:
         carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_BYTES
@@ -53,8 +54,8 @@ class Ledger:
         for start in range(0, len(places), _MOST_ENTRIES // 16):
             chosen = places[start : start + _MOST_ENTRIES // 16]
             for ends in (("dst", "src"), ("src", "dst")):
-                self._parts.append(self._entries(rows.take(chosen), estimates.take(chosen), *ends))
-            if sum(map(len, self._parts)) > _MOST_ENTRIES:
+                self._pile.add(self._entries(rows.take(chosen), estimates.take(chosen), *ends))
+            if len(self._pile) > _MOST_ENTRIES:
                 self._thin_out()
 
     def _entries(self, rows: Rows, estimates: Estimates, host: str, peer: str) -> Entries:
@@ -82,11 +83,10 @@ class Ledger:
 
     def entries(self) -> Entries:
         """In the order of their hosts."""
-        self._keep(self._latest())
-        return self._parts[0]
+        return self._keep(self._latest())
 
     def forget(self, before_ns: int) -> None:
-        self._parts = [part.compress(part["end_ns"] >= before_ns) for part in self._parts]
+        self._keep(np.flatnonzero(self._column("end_ns") >= before_ns))
 
     def _thin_out(self) -> None:
         """Every line keeps its most telling flow before any keeps a second; and within a line,
@@ -114,18 +114,20 @@ class Ledger:
     def _column(self, name: str) -> NDArray[Any]:
         is_own = name in (ENTRY.names or ())
         return np.concatenate(
-            [(part if is_own else part["estimate"])[name] for part in self._parts]
+            [(part if is_own else part["estimate"])[name].copy() for part in self._pile]
         )
 
-    def _keep(self, places: NDArray[np.intp]) -> None:
+    def _keep(self, places: NDArray[np.intp]) -> Entries:
         """Part by part, since a copy of them all would double the memory."""
         kept, start, targets = np.empty(len(places), ENTRY), 0, np.argsort(places)
         places = places[targets]
-        for part in self._parts:
+        for part in self._pile:
             own = slice(*np.searchsorted(places, [start, start + len(part)]))
             kept.put(targets[own], part.take(places[own] - start))
             start += len(part)
-        self._parts = [kept]
+        self._pile = Pile(ENTRY, self._spills)
+        self._pile.add(kept)
+        return kept
 
 
 def _ranks(groups: NDArray[np.int64], *keys: NDArray[np.integer]) -> NDArray[np.int64]:

@@ -6,11 +6,12 @@ gathers their evidence, and memory does not grow with the capture.
 
 import contextlib
 from collections.abc import Callable
+from itertools import starmap
 
 import numpy as np
 
 from nettimer_py.analysis.layout import Layout
-from nettimer_py.analysis.methods import conclude, estimator_for, last_window
+from nettimer_py.analysis.methods import concluding, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import Spool
@@ -78,10 +79,7 @@ def _estimate(
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
     survey = LineSurvey(pipeline, source.selection)
-    spool.fill(
-        survey.taking(rows, conclude(estimator, rows, found))
-        for rows, found in pipeline.run(source)
-    )
+    spool.fill(starmap(survey.taking, concluding(estimator, pipeline.run(source))))
     return (
         Layout(source, pipeline, options),
         line_rows(survey.lines(_MOST_HOSTS)),
