@@ -3,10 +3,12 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
+from nettimer_py.analysis import compiling
 from nettimer_py.runtime import cache
 from nettimer_py.runtime.kernels import kernel
 
@@ -19,10 +21,10 @@ print(is_smooth(np.zeros(3, PACKET), 0), is_smooth(np.zeros(3, PACKET), 1), "num
 as_root = pytest.mark.skipif(getattr(os, "geteuid", int)() != 0, reason="needs root, for chown")
 
 
-def compiles(folder):
+def compiles(folder, setup=""):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
     done = subprocess.run(
-        [sys.executable, "-c", RUN], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", setup + RUN], env=environment, capture_output=True, text=True
     )
     assert (done.returncode, done.stdout.split()[:2]) == (0, ["True", "False"]), done.stderr
     return done.stdout.split()[2] == "True"
@@ -59,7 +61,7 @@ def test_an_index_out_of_bounds_is_raised():
 @pytest.mark.subprocess
 def test_a_damaged_cache_is_mended(tmp_path):
     assert [compiles(tmp_path), compiles(tmp_path)] == [True, False]
-    (file,) = (path for path in tmp_path.rglob("*") if path.is_file())
+    (file,) = tmp_path.rglob("is_smooth*")
     whole = file.read_bytes()
     for damaged in (b"", whole[:-1], whole[:200] + bytes(100) + whole[300:]):
         file.write_bytes(damaged)
@@ -68,6 +70,34 @@ def test_a_damaged_cache_is_mended(tmp_path):
     file.unlink()
     file.mkdir()
     assert compiles(tmp_path)
+
+
+@pytest.mark.subprocess
+@pytest.mark.skipif(sys.platform == "win32", reason="needs locks")
+def test_processes_that_need_the_same_kernel_compile_it_once(tmp_path):
+    with ThreadPoolExecutor(3) as threads:
+        assert sorted(threads.map(compiles, [tmp_path] * 3)) == [False, False, True]
+
+
+@pytest.mark.subprocess
+@pytest.mark.skipif(sys.platform == "win32", reason="needs locks")
+def test_a_process_that_holds_a_kernel_for_good_only_delays_the_others(tmp_path):
+    import fcntl
+
+    (tmp_path / "nettimer").mkdir(0o700)
+    with open(tmp_path / "nettimer" / "locks", "wb") as locks:
+        fcntl.lockf(locks, fcntl.LOCK_EX)
+        assert compiles(
+            tmp_path, "from nettimer_py.runtime import cache; cache._LONGEST_WAIT_S = 1"
+        )
+
+
+@pytest.mark.subprocess
+@pytest.mark.parametrize("stage", compiling.STAGES)
+def test_the_first_runs_helpers_run_to_their_end(stage):
+    module = "nettimer_py.analysis.compiling_ahead"
+    done = subprocess.run([sys.executable, "-m", module, stage], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_no_code_is_kept_where_others_could_write(tmp_path):

@@ -18,13 +18,14 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 _PACKAGE = Path(__file__).parents[1]
 _COMPILER = str(_PACKAGE / "runtime" / "codegen" / "compiler.py")
 _IMPORT = re.compile(r"\nfrom nettimer_py\.([\w.]+) import (\([^)]*|.*)")
 _STALE_AFTER_S = 30 * 86400  # another installed version may still use a younger cache
 _DIGEST_BYTES = 32
+_LONGEST_WAIT_S = 60.0
 _listeners: list[Callable[[], None]] = []
 
 
@@ -66,8 +67,31 @@ class Place:
                 draft.write_bytes(self._digest(content) + content)
                 draft.replace(self._file)
 
+    @contextlib.contextmanager
+    def reserved(self) -> Iterator[None]:
+        """Wait for any process that is compiling this kernel, and have others wait meanwhile."""
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):
+                if self._file:
+                    locks = stack.enter_context(open(self._file.parents[1] / "locks", "ab"))
+                    _lock(locks, int(self.symbol[-7:], 16))
+            yield
+
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(self.symbol.encode() + content).digest()
+
+
+def _lock(file: BinaryIO, byte: int) -> None:
+    """Until the file is closed. The wait has a limit, since the holder may have been suspended."""
+    if sys.platform != "win32":
+        import fcntl
+
+        until_s = time.monotonic() + _LONGEST_WAIT_S
+        while time.monotonic() < until_s:
+            with contextlib.suppress(BlockingIOError, PermissionError):
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
+                return
+            time.sleep(0.02)
 
 
 @contextlib.contextmanager

@@ -60,10 +60,7 @@ class Kernel(Deferred):
             if kinds not in self._loaded:
                 variant = f"{linking.processor()}{[*map(_spelled, kinds)]}"
                 place = cache.Place(self._file, self._name, variant)
-                if (code := place.read()) is None:
-                    cache.tell_of_miss()
-                    code = compiler().machine_code(self.get(), arguments, place.symbol)
-                    place.write(code)
+                code = place.read() or self._compile(place, arguments)
                 types = [
                     ctypes.py_object if isinstance(kind, tuple) else as_ctypes_type(kind)
                     for kind in kinds
@@ -72,6 +69,14 @@ class Kernel(Deferred):
                 address = linking.link(code.body, place.symbol)
                 self._loaded[kinds] = call(address), struct.Struct(code.returns)
         return self._loaded[kinds]
+
+    def _compile(self, place: cache.Place, arguments: tuple[Any, ...]) -> cache.Code:
+        cache.tell_of_miss()
+        with place.reserved():
+            if (code := place.read()) is None:
+                code = compiler().machine_code(self.get(), arguments, place.symbol)
+                place.write(code)
+        return code
 
 
 @functools.cache

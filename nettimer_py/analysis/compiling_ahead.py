@@ -1,0 +1,43 @@
+"""A helper process of the first run: fill the cache with the kernels of one later stage."""
+
+import gc
+import sys
+from itertools import chain
+
+import numpy as np
+
+from nettimer_py.capture.packets import PACKET, UDP
+from nettimer_py.estimators.auto.buckets.replay import fit_buckets
+from nettimer_py.estimators.auto.method import Auto
+from nettimer_py.estimators.causes import spells
+from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, SAMPLE, Blocks
+from nettimer_py.flows.table import FlowTable
+
+_COUNT, _GAP_NS = 20, 1001
+
+
+def _table() -> None:
+    packets = np.zeros(_COUNT, PACKET)
+    packets["time_ns"] = packets["ip_id"] = _GAP_NS * np.arange(_COUNT)
+    packets[["protocol", "ip_bytes", "payload_bytes"]] = UDP, 1500, 1472
+    table = FlowTable(by_hosts=False, max_flows=2)
+    list(chain(table.add(packets), table.close()))
+    # The estimator takes longer, and comes to these last.
+    fit_buckets(_one_block(), np.arange(0))
+    spells.measure(_one_block())
+
+
+def _estimator() -> None:
+    Auto(whole_flows=True).judge(_one_block())
+
+
+def _one_block() -> Blocks:
+    blocks, samples = np.zeros(1, BLOCK), np.zeros(_COUNT, SAMPLE)
+    blocks["stop"], samples["time_ns"] = _COUNT, _GAP_NS * np.arange(_COUNT)
+    samples[["link_gap_ns", "ip_bytes", "segments", "flags"]] = _GAP_NS, 1500, 1, ADJACENT | PAIR
+    return Blocks(blocks, samples)
+
+
+if __name__ == "__main__":
+    gc.disable()  # it ends soon, and numba makes many objects
+    {"table": _table, "estimator": _estimator}[sys.argv[1]]()
