@@ -61,7 +61,7 @@ def test_an_index_out_of_bounds_is_raised():
 @pytest.mark.subprocess
 def test_a_damaged_cache_is_mended(tmp_path):
     assert [compiles(tmp_path), compiles(tmp_path)] == [True, False]
-    (file,) = tmp_path.rglob("is_smooth*")
+    (file,) = (path for path in tmp_path.rglob("*") if path.is_file() and path.name != "locks")
     whole = file.read_bytes()
     for damaged in (b"", whole[:-1], whole[:200] + bytes(100) + whole[300:]):
         file.write_bytes(damaged)

@@ -5,7 +5,7 @@ from dataclasses import astuple
 import numpy as np
 
 from nettimer_py.analysis.layout import Layout
-from nettimer_py.analysis.methods import conclude, estimator_for, last_window
+from nettimer_py.analysis.methods import concluding, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import gather
@@ -52,9 +52,7 @@ def link_load(source: PacketSource, options: Options) -> Result:
         return estimator.judge(batch)
 
     pipeline = Pipeline(options, judge, ESTIMATE, last_window(options))
-    rows, estimates = gather(
-        (rows, conclude(estimator, rows, found)) for rows, found in pipeline.run(source)
-    )
+    rows, estimates = gather(concluding(estimator, pipeline.run(source)))
     told = ~np.isnan(estimates["low_bps"])
     rows, estimates = rows[told], estimates[told]
     found = [astuple(_measure(*flow, keeper)) for flow in zip(rows, estimates, strict=True)]

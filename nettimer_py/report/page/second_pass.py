@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.analysis.layout import Layout
-from nettimer_py.analysis.methods import conclude, estimator_for, last_window, published_filter
+from nettimer_py.analysis.methods import concluding, estimator_for, last_window, published_filter
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import gather
@@ -71,10 +71,8 @@ def look_closer(
                 break
         collect(pipeline.table.finish())
 
-    pooled, estimates = gather(
-        (finished, conclude(estimator, finished, found))
-        for finished, found in pooling.run(ahead(chosen(), depth=_BATCHES_AHEAD))
-    )
+    finished = pooling.run(ahead(chosen(), depth=_BATCHES_AHEAD))
+    pooled, estimates = gather(concluding(estimator, finished))
     layout = Layout(source, pooling, by_hosts)
     for collector in collectors:
         points = np.concatenate(collector.points)
