@@ -12,6 +12,7 @@ from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.survey import Survey
 from nettimer_py.estimators.auto.verdicts import Verdicts
 from nettimer_py.estimators.estimate import LEAST_MARGIN, Estimates, median
+from nettimer_py.estimators.groups import Groups
 from nettimer_py.flows.samples import FROM_ACK, Blocks, Samples
 from nettimer_py.runtime.kernels import helper, kernel
 
@@ -128,24 +129,42 @@ def is_change(whole: Estimates, before: Estimates, after: Estimates) -> NDArray[
     return sure & ~bucket & _differ(ratio)
 
 
+def are_steps(parts: Estimates) -> NDArray[np.bool_]:
+    """Which parts are sure of another rate than their row's sure part before. A row without any
+    has at most one of `levels`."""
+    sure, is_step = _sure_places(parts), np.zeros(len(parts), bool)
+    is_step[sure[1:]] = _steps(parts, sure) & (np.diff(parts["row"][sure]) == 0)
+    return is_step
+
+
 def levels(parts: Estimates) -> list[NDArray[np.intp]]:
     """Runs of a flow's sure parts that agree, in order of time. More than one is a change."""
-    sure = np.flatnonzero((parts["chance"] >= FAIRLY_SURE) & ~np.isnan(parts["capacity_bps"]))
+    sure = _sure_places(parts)
     runs = _runs(parts, sure)
     if len(parts) > _BLIPS:
         runs = _runs(parts, np.concatenate([sure[:0], *(run for run in runs if len(run) > 1)]))
     return runs if np.max(parts["chance"][sure], initial=0) >= SURE else []
 
 
+def _sure_places(parts: Estimates) -> NDArray[np.intp]:
+    return np.flatnonzero((parts["chance"] >= FAIRLY_SURE) & ~np.isnan(parts["capacity_bps"]))
+
+
+def _steps(parts: Estimates, places: NDArray[np.intp]) -> NDArray[np.bool_]:
+    return np.greater(np.abs(np.diff(np.log(parts["capacity_bps"][places]))), np.log(DIFFERENT))
+
+
 def _runs(parts: Estimates, places: NDArray[np.intp]) -> list[NDArray[np.intp]]:
-    steps = np.abs(np.diff(np.log(parts["capacity_bps"][places]))) > np.log(DIFFERENT)
-    return np.split(places, np.flatnonzero(steps) + 1) if len(places) else []
+    return np.split(places, np.flatnonzero(_steps(parts, places)) + 1) if len(places) else []
 
 
-def sustained_bps(parts: Estimates) -> np.float32:
-    """Not the very fastest parts' rate. One may lie wholly within a large bucket's burst, and a few
-    in a long flow follow a stall of the capturing host, which then stamps what has waited."""
-    return np.sort(np.nan_to_num(parts["sustained_bps"]))[-2 - len(parts) // _STALLED :][0]
+def sustained_bps(parts: Estimates) -> NDArray[np.float32]:
+    """For each row, and not its very fastest parts' rate. One may lie wholly within a large
+    bucket's burst, and a few in a long flow follow a stall of the capturing host, which then stamps
+    what has waited."""
+    flows = Groups(parts["row"])
+    ranks = np.maximum(flows.sizes - 2 - flows.sizes // _STALLED, 0)
+    return flows.ranked(np.nan_to_num(parts["sustained_bps"]), ranks)
 
 
 def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp]) -> bool:
@@ -163,7 +182,8 @@ def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp])
     is_certain = min(slower["chance"].max(), faster["chance"].max()) >= SURE
     is_shown = (was_carried or is_certain) and not (was_reached or never_queued)
     meanwhile = parts[before[0] : before[-1] + 1] if rose else parts[after[0] :]
-    is_shown &= not (len(meanwhile) > 1 and sustained_bps(meanwhile) > DIFFERENT * min(rates_bps))
+    was_outrun = len(meanwhile) > 1 and sustained_bps(meanwhile)[0] > DIFFERENT * min(rates_bps)
+    is_shown &= not was_outrun
     is_shown &= not _is_a_fair_share(slower, min(rates_bps), max(rates_bps))
     return bool(is_shown and rates_bps[1] < _MOST_RISE * rates_bps[0])
 

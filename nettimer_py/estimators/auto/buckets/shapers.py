@@ -84,13 +84,24 @@ def is_a_bucket(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.in
     return bool(again.sum() >= 2 or ratio > _FAR_ABOVE or (is_early and ratio > _EARLY_RATIO))
 
 
+def may_have_large_bucket(estimates: Estimates, firsts: Estimates) -> NDArray[np.bool_]:
+    """By each flow's estimate and its first part."""
+    began_fast = _opening_bps(firsts) > _FAR_ABOVE * estimates["capacity_bps"]
+    return np.logical_or(began_fast, estimates["notes"] & notes.SHAPED)
+
+
+def _opening_bps(firsts: Estimates) -> NDArray[np.float64]:
+    spans_ns = np.maximum(firsts["end_ns"] - firsts["start_ns"], 1)
+    carried_bps = 8e9 * np.nan_to_num(firsts["carried_bytes"]) / spans_ns
+    return np.asarray(np.fmax(carried_bps, firsts["capacity_bps"]))
+
+
 def measure_large_bucket(estimate: np.void, parts: Estimates, is_known: bool) -> None:
     """A bucket may outlast a part. Its size is how far the parts together ran ahead of the rate."""
     rate = estimate["capacity_bps"] / 8e9
     carried = np.nancumsum(parts["carried_bytes"])
     ahead = carried - rate * (parts["end_ns"] - parts["start_ns"][0])
-    first_bps = 8e9 * carried[0] / max(parts["end_ns"][0] - parts["start_ns"][0], 1)
-    first_bps = np.fmax(first_bps, parts["capacity_bps"][0])
+    first_bps = _opening_bps(parts[:1])[0]
     is_known |= first_bps > _FAR_ABOVE * estimate["capacity_bps"] and ahead[0] > carried[0] / 2
     if is_known or (estimate["notes"] & notes.SHAPED and ahead[0] > carried[0] / _FAR_ABOVE):
         # Once the bucket is empty the lead stays level, and only errors of the rate add to it.
