@@ -44,7 +44,7 @@ class Seats:
         self._entries, self._all_counters, self._counters = entries, all_counters, all_counters[0]
         self._notes = np.zeros(len(entries), _NOTE)
         self._file = ScratchFile(_BOTH)
-        self._parked, self._most = 0, MOST_SEATED
+        self._most = MOST_SEATED
 
     def close(self) -> None:
         self._file.close()
@@ -80,9 +80,8 @@ class Seats:
 
     def fetch_for(self, packets: Packets, index: NDArray[np.uint32]) -> None:
         """Seat every entry that these packets belong to."""
-        if self._parked or not self._seated():  # at the start, so that it is compiled by then
-            found = np.empty(2 * len(packets), np.int64)
-            count = _find_parked(packets, index, self._entries, self._all_counters, found)
+        found = np.empty(2 * len(packets), np.int64)
+        if count := _find_parked(packets, index, self._entries, self._all_counters, found):
             slots = np.unique(found[:count])
             self._notes["patience_ns"][slots] = _PATIENCE * (self._silent_ns(slots) + 1)
             for part in _in_parts(slots):
@@ -105,7 +104,6 @@ class Seats:
         for part in _in_parts(slots[is_parked & self._notes["has_queues"][slots]]):
             flows = self._file.read(part).view(DIRECTION)
             flight.release(np.arange(len(flows)), flows, pool, self._all_counters, False)
-        self._parked -= int(np.count_nonzero(is_parked))
         self._notes["patience_ns"][slots] = 0
 
     def _release_seated(self, slots: Slots, pool: Store, keeps_newest: bool) -> None:
@@ -134,7 +132,6 @@ class Seats:
         self._notes["has_queues"][slots] = has_queue[::2] | has_queue[1::2]
         self._notes["packets"][slots] = flows["packets"][::2] + flows["packets"][1::2]
         self._vacate(slots)
-        self._parked += len(slots)
         return True
 
     def _vacate(self, slots: Slots) -> None:
@@ -151,7 +148,6 @@ class Seats:
         self._entries["seat"][slots] = seats
         self._counters["seats_free"] -= len(reused)
         self._counters["seats_touched"] += len(slots) - len(reused)
-        self._parked -= len(slots)
 
 
 def directions_of(slots: Slots) -> NDArray[np.int64]:

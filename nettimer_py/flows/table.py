@@ -76,7 +76,8 @@ class FlowTable:
         if not self._is_log_claimed and logged > _MANY_SAMPLES + _FEW_SAMPLES * slots:
             self._is_log_claimed = True
             claim_ahead(self._log)
-        self._seats.fetch_for(packets, self._index)
+        if not slots:  # so that it is compiled with the rest, before the stores have filled
+            self._seats.fetch_for(packets[:0], self._index)
         while len(packets):
             taken, reason = track.track(
                 packets,
@@ -96,6 +97,8 @@ class FlowTable:
             packets, self._sorted = packets[taken:], None
             if reason == track.TABLE_FULL:
                 yield from self._make_room()
+            elif reason == track.PARKED:
+                self._seats.fetch_for(packets, self._index)
             elif reason == track.FLOWS_END:
                 yield from self.finish()
             elif reason == track.LOG_FULL:

@@ -22,7 +22,7 @@ from nettimer_py.capture.packets import (
 from nettimer_py.flows.foresight import RING, hash_the_first, look_ahead
 from nettimer_py.flows.lookup import find, hash_of, open_entry, take_seat, take_slot
 from nettimer_py.flows.samples import SENT, Samples
-from nettimer_py.flows.state import NEVER, NOWHERE
+from nettimer_py.flows.state import NEVER, NONE, NOWHERE
 from nettimer_py.flows.timing import arrivals, feedback, flight, losses, ways
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
@@ -31,7 +31,7 @@ from nettimer_py.flows.timing.segments import learn_segment_size, unwrap
 from nettimer_py.runtime.kernels import inlined, kernel
 
 # Why `track` returned.
-DONE, TABLE_FULL, LOG_FULL, FLIGHTS_FULL, FLOWS_END = range(5)
+DONE, TABLE_FULL, LOG_FULL, FLIGHTS_FULL, FLOWS_END, PARKED = range(6)
 
 _MOST_UNANSWERED = 64  # packets remembered for a flow that has shown no ACK, and may never
 _AHEAD = 32
@@ -54,10 +54,9 @@ def track(
     owners: NDArray[np.uint32],
     all_counters: NDArray[np.void],
 ) -> tuple[int, int]:
-    """Take packets until a store has no room for the next; return how many, and which store.
+    """Take packets until the next needs room or a seat; return how many, and what it needs.
 
     `owners` repeats each sample's direction, so that later passes need not read the whole log.
-    No entry of these packets may be parked.
     """
     counters = all_counters[0]
     hash_the_first(packets, guesses, counters)
@@ -84,9 +83,11 @@ def track(
         # The direction of its connection, and of the row that shows it: by number, and by place.
         owner, own = _direction_of(packet, truth(False), hashed, *stores)
         entry, shown = entries[owner >> 1], own
-        if counters.by_hosts:
+        if counters.by_hosts and own != NONE:
             hashed = hash_of(packet, truth(True), counters)
             owner, shown = _direction_of(packet, truth(True), hashed, *stores)
+        if shown == NONE:
+            return taken, PARKED
 
         row, number = directions[shown], 2 * entry.serial + (own & 1)
         _count(row, packet)
@@ -130,8 +131,10 @@ def _direction_of(
     counters: Record,
 ) -> tuple[int, int]:
     """Of the packet's connection, or of its two hosts: its number, and its place in `directions`.
-    An entry is opened if need be."""
+    An entry is opened if need be. A parked one has the place NONE."""
     number, cell = find(packet, hosts, hashed, index, entries)
+    if number != NOWHERE and entries[number >> 1].seat == NOWHERE:
+        return number, NONE
     if number != NOWHERE and not hosts:
         entry = entries[number >> 1]
         own = 2 * signed(entry.seat) + (number & 1)
