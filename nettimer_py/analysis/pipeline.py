@@ -19,7 +19,9 @@ from nettimer_py.runtime.workers import WORKERS, Workers
 
 Finished = tuple[Rows, Findings]
 
-_MOST_QUEUED = 1 + 2 * WORKERS  # bundles of blocks, which are judged while the log refills
+# Bundles of blocks, which are judged while the log refills. With less than a whole log of them, the
+# table's thread judges some itself, and the workers run dry later.
+_MOST_QUEUED = 3 + 2 * WORKERS
 
 
 class Pipeline:

@@ -24,7 +24,8 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.runtime.threads import ahead
 
 BATCH_PACKETS = 32768
-_BATCHES_AHEAD = 3
+# One capture is read on while the table hands out its blocks. Two need the memory for their merge.
+_READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD = 8, 1, 3
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
 # Mostly the other way, and by more than requests and handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000
@@ -50,11 +51,7 @@ class PacketSource:
 
     def __iter__(self) -> Iterator[Packets]:
         """Merging has a thread of its own."""
-        return (
-            ahead(self._packets(), depth=_BATCHES_AHEAD)
-            if self._inputs.two_ended
-            else self._packets()
-        )
+        return ahead(self._packets(), depth=_MERGED_AHEAD) if self.two_ended else self._packets()
 
     def again(self) -> "PacketSource":
         """The same packets once more, after all were read."""
@@ -82,7 +79,8 @@ class PacketSource:
         if any(map(is_pipe, self._inputs.sides[side])):
             idle = PIPE_PATIENCE_S / 4, np.empty(0, PACKET)
             return self._in_order(ahead(batches, idle), order)
-        return ahead(self._in_order(batches, order), depth=_BATCHES_AHEAD // len(self._orders))
+        depth = _READ_AHEAD_OF_MERGE if self.two_ended else _READ_AHEAD
+        return ahead(self._in_order(batches, order), depth=depth)
 
     def _read(self, side: int) -> Generator[Packets, None, None]:
         return read_packets(
