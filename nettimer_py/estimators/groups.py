@@ -20,7 +20,7 @@ class Groups:
         self.sizes = self.stops - self.starts
         self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)  # of each key
 
-    def span(self, number: int) -> slice:
+    def span(self, number: int | np.intp) -> slice:
         return slice(self.starts[number], self.stops[number])
 
     def sum(self, values: Values) -> Values:

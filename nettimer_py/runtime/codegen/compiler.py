@@ -19,6 +19,9 @@ from nettimer_py.runtime.deferred import Deferred
 
 __all__ = ["dispatcher", "intrinsic", "lane_code", "machine_code"]
 
+# Passes for closures, `with` and expressions on whole arrays, which kernels do not have.
+_NEEDLESS = {"inline_closure_likes", "with_lifting", "nopython_rewrites"}
+
 
 class _Draft(JITCodeLibrary):
     """A function's LLVM code, as it was written. numba would optimise it and make machine code of
@@ -48,7 +51,10 @@ class _Draft(JITCodeLibrary):
 class _Drafting(Compiler):
     def define_pipelines(self) -> Any:
         self.state.library = _Draft(self.state.targetctx.codegen(), "draft")
-        return super().define_pipelines()
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [one for one in pipeline.passes if one[0].name() not in _NEEDLESS]
+        return pipelines
 
 
 _OPTIONS: dict[str, Any] = {
@@ -89,7 +95,7 @@ def machine_code(compiled: Any, arguments: tuple[Any, ...], symbol: str) -> Code
             value.linkage = "internal"
     machine = linking.target_machine()
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-    tuning.slp_vectorization = False
+    tuning.slp_vectorization = tuning.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     returned = overload.signature.return_type
