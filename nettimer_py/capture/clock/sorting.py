@@ -99,18 +99,27 @@ class TimeOrder:
         return forgotten
 
     def _merge(self, packets: Packets, times_ns: NDArray[np.int64]) -> None:
-        """Sort a batch in with those of the held packets that it overlaps."""
-        held, parts, earliest_ns = self._held, [packets], times_ns.min()
+        """Sort a batch where it lies, as few packets move; then in with those that it overlaps."""
+        order = np.argsort(times_ns, kind="stable")
+        if len(moved := np.flatnonzero(order != np.arange(len(order)))):
+            packets.put(moved, packets.take(order[moved]))
+        times_ns = times_ns[order]
+        early = np.searchsorted(times_ns, self._held[-1]["time_ns"][-1]) if self._held else 0
+        if early:
+            self._insert(packets[:early], times_ns[0])
+        if early < len(packets):
+            self._held.append(packets[early:])
+
+    def _insert(self, packets: Packets, earliest_ns: int) -> None:
+        held, parts = self._held, [packets]
         while held and held[-1]["time_ns"][-1] > earliest_ns:
             last = held.pop()
             clear = np.searchsorted(last["time_ns"], earliest_ns, "right")
             parts.append(last[clear:])
             if clear:
                 held.append(last[:clear])
-        if len(parts) > 1:
-            packets = joined(parts[::-1])
-            times_ns = packets["time_ns"]
-        order = np.argsort(times_ns, kind="stable")
+        packets = joined(parts[::-1])
+        order = np.argsort(packets["time_ns"], kind="stable")
         held.extend(packets.take(order[at : at + _PIECE]) for at in range(0, len(order), _PIECE))
 
 

@@ -24,7 +24,7 @@ BEFORE_ALL_NS = -(1 << 63)
 
 class Batch(NamedTuple):
     packets: Packets
-    in_order: bool  # known to be, within itself
+    in_order: bool  # known to be, within itself; otherwise they are a copy, which may be changed
     arrived_s: float
 
 
