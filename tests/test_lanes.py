@@ -5,7 +5,7 @@ import pytest
 
 from nettimer_py.estimators.auto.measuring.totals import quantile
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.lanes import LANES, fused, how_many, load, spread, store, where
+from nettimer_py.runtime.lanes import LANES, fused, load, spread, store, total, where
 
 
 @kernel
@@ -25,10 +25,10 @@ def choose(values, results):
 
 @kernel
 def count_below(values, limit):
-    count = 0
+    counts = spread(np.int32(0))
     for start in range(0, len(values), LANES):
-        count += how_many(load(values, start) < limit)
-    return count
+        counts += load(values, start) < limit
+    return total(counts)
 
 
 @kernel

@@ -3,7 +3,7 @@
 LLVM vectorises a long loop by itself, but leaves short ones, and every loop's remainder, to scalar
 code. A row takes `abs`, and `+`, `-`, `*` and `max` with a row or a float on the right. So do the
 four comparisons of order. Their results take `&`, choose in `where`, or are added to a row as 1 or
-0. Each lane is rounded as a scalar would be.
+0; which is all that a row of integers takes. Each lane is rounded as a scalar would be.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ load: Callable[[NDArray[Any], int], Lanes] = _compiled("load")
 # store(values, start, row) sets values[start:][:LANES], which must all exist.
 store: Callable[[NDArray[Any], int, Lanes], None] = _compiled("store")
 spread: Callable[[float], Lanes] = _compiled("spread")  # the same number in every lane
-how_many: Callable[[Lanes], int] = _compiled("how_many")  # lanes in which a comparison holds
+total: Callable[[Lanes], int] = _compiled("total")  # of a row of integers, in their own width
 least: Callable[[Lanes], float] = _compiled("least")  # NaN only if every lane is
 put: Callable[[Lanes, float, int], Lanes] = _compiled("put")  # the row, with the value in that lane
 # fused(row, factor, term) is row * factor + term, rounded only once where the processor can.

@@ -59,9 +59,10 @@ def load(typing_context: Any, values: Any, start: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, left = _place(context, builder, signature, args, 1)
         is_whole = builder.icmp_signed(">=", left, left.type(LANES))
-        bits = builder.sub(builder.shl(left.type(1), left), left.type(1))
-        bits = builder.trunc(builder.select(is_whole, left.type(-1), bits), ir.IntType(LANES))
-        exists = builder.bitcast(bits, context.get_value_type(_TRUTHS))
+        count = builder.select(is_whole, _WORD(LANES), builder.trunc(left, _WORD))
+        # Not from the bits of a number: without AVX-512, those are moved to their lanes one by one.
+        places = ir.Constant(ir.VectorType(_WORD, LANES), list(range(LANES)))
+        exists = builder.icmp_signed("<", places, broadcast(builder, count))
         blank = broadcast(builder, context.get_constant(values.dtype, float("nan")))
         name = f"llvm.masked.load.v{LANES}f{values.dtype.bitwidth}.p0"
         return _call(builder, name, blank.type, address, _WORD(1), exists, blank)
@@ -85,12 +86,12 @@ def spread(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
-def how_many(typing_context: Any, holds: Any) -> Any:
+def total(typing_context: Any, counts: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(args[0], ir.IntType(LANES))
-        return builder.ctpop(builder.zext(bits, cgutils.intp_t))
+        name = f"llvm.vector.reduce.add.v{LANES}i{counts.dtype.bitwidth}"
+        return builder.sext(_call(builder, name, args[0].type.element, args[0]), cgutils.intp_t)
 
-    return types.intp(_TRUTHS), emit
+    return types.intp(counts), emit
 
 
 @intrinsic
@@ -146,6 +147,8 @@ def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool
     @lower_builtin(operation, Row, types.Float)
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (row, other), (left, right) = signature.args, args
+        if other == _TRUTHS and isinstance(row.dtype, types.Integer):
+            return builder.sub(left, builder.sext(right, left.type))  # a truth has all bits set
         if other == _TRUTHS != row:
             one = broadcast(builder, context.get_constant(row.dtype, 1.0))
             return builder.select(right, builder.fadd(left, one), left)

@@ -12,7 +12,7 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
 from nettimer_py.runtime.kernels import helper, single
-from nettimer_py.runtime.lanes import LANES, Lanes, fused, how_many, load, spread, store, where
+from nettimer_py.runtime.lanes import LANES, Lanes, fused, load, spread, store, total, where
 
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
@@ -38,25 +38,27 @@ def _ratio(pace: float, other: float, half: float) -> float:
 @helper
 def _count_rings(values: NDArray[np.float32], pace: float, rings: NDArray[np.float32]) -> None:
     """How many values lie in each band of rate, slowest first. The middle one is 0.7% each way."""
-    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = 0  # named, to stay in registers
+    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = spread(np.int32(0))  # to stay in registers
     for start in range(0, len(values), LANES):
         slowness = load(values, start) * (1 / pace)
-        c0, c1 = c0 + how_many(slowness < 1 / 0.48), c1 + how_many(slowness < 1 / 0.76)
-        c2, c3 = c2 + how_many(slowness < 1 / 0.9), c3 + how_many(slowness < 1 / 0.97)
-        c4, c5 = c4 + how_many(slowness < 1 / 0.993), c5 + how_many(slowness < 1 / 1.007)
-        c6, c7 = c6 + how_many(slowness < 1 / 1.03), c7 + how_many(slowness < 1 / 1.1)
-        c8, c9 = c8 + how_many(slowness < 1 / 1.4), c9 + how_many(slowness < 1 / 3)
-    rings[0], rings[1], rings[2], rings[3] = len(values) - c0, c0 - c1, c1 - c2, c2 - c3
-    rings[4], rings[5], rings[6], rings[7] = c3 - c4, c4 - c5, c5 - c6, c6 - c7
-    rings[8], rings[9], rings[10] = c7 - c8, c8 - c9, c9
+        c0, c1 = c0 + (slowness < 1 / 0.48), c1 + (slowness < 1 / 0.76)
+        c2, c3 = c2 + (slowness < 1 / 0.9), c3 + (slowness < 1 / 0.97)
+        c4, c5 = c4 + (slowness < 1 / 0.993), c5 + (slowness < 1 / 1.007)
+        c6, c7 = c6 + (slowness < 1 / 1.03), c7 + (slowness < 1 / 1.1)
+        c8, c9 = c8 + (slowness < 1 / 1.4), c9 + (slowness < 1 / 3)
+    rings[0], rings[1], rings[2], rings[3] = len(values), total(c0), total(c1), total(c2)
+    rings[4], rings[5], rings[6], rings[7] = total(c3), total(c4), total(c5), total(c6)
+    rings[8], rings[9], rings[10] = total(c7), total(c8), total(c9)
+    for ring in range(records.RINGS - 1):
+        rings[ring] -= rings[ring + 1]
 
 
 @helper
 def _share_near(values: NDArray[np.float32], pace: float) -> float:
-    near = 0
+    near = spread(np.int32(0))
     for start in range(0, len(values), LANES):
-        near += how_many(abs(load(values, start) - pace) <= records.NEAR * pace)
-    return near / max(len(values), 1)
+        near += abs(load(values, start) - pace) <= records.NEAR * pace
+    return total(near) / max(len(values), 1)
 
 
 @helper

@@ -7,9 +7,7 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
 from nettimer_py.estimators.auto.measuring.totals import pace_between, quantile
-from nettimer_py.flows.samples import (
-    STAMP_TICK_NS,
-)
+from nettimer_py.flows.samples import STAMP_TICK_NS
 from nettimer_py.runtime.kernels import helper, single
 
 _SAME = 0.03  # two paces this close are one
@@ -28,6 +26,7 @@ def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> 
         sizes[number] = 0
     blur_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
     burst_end, shares = -1, series.crossing_share > 0
+    pairs = steady = spread = unchanged = unqueued = clocked = own = backlogged = as_sent = 0
     for place in range(len(points)):
         point = points[place]
         if point.run == 0:
@@ -35,23 +34,23 @@ def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> 
         if not point.pace >= 0:
             continue
         before = points[max(place - 1, 0)]
-        gap_ns, queued_ns = point.gap_ns, point.time_ns - point.sent_ns
-        spread = point.pace > _SPREAD * point.sent_pace + series.tick_ns / point.bytes
-        first_queued_ns = before.time_ns - before.sent_ns
-        for number, member in (
-            (records.PAIRS, True),
-            (records.STEADY, abs(point.pace - before.pace) < _SAME * point.pace),
-            (records.SPREAD, spread),
-            (records.UNCHANGED, abs(point.pace - point.sent_pace) < _SAME * point.pace),
-            (records.UNQUEUED, spread and first_queued_ns <= _UNQUEUED * gap_ns + blur_ns),
-            (records.CLOCKED, point.answer_ns + before.answer_ns < _AT_ONCE * gap_ns),
-            (records.OWN, shares and not point.crossing),
-            (records.BACKLOGGED, queued_ns > 2 * gap_ns + blur_ns),
-        ):
-            sets[number, sizes[number]] = point.pace
-            sizes[number] += member
-        sets[records.AS_SENT, sizes[records.AS_SENT]] = point.sent_pace
-        sizes[records.AS_SENT] += point.sent_pace >= 0
+        pace, gap_ns = point.pace, point.gap_ns
+        # It is written to every set, and stays in those that count it.
+        sets[records.PAIRS, pairs] = sets[records.STEADY, steady] = pace
+        sets[records.SPREAD, spread] = sets[records.UNCHANGED, unchanged] = pace
+        sets[records.UNQUEUED, unqueued] = sets[records.CLOCKED, clocked] = pace
+        sets[records.OWN, own] = sets[records.BACKLOGGED, backlogged] = pace
+        sets[records.AS_SENT, as_sent] = point.sent_pace
+        is_spread = pace > _SPREAD * point.sent_pace + series.tick_ns / point.bytes
+        pairs += 1
+        steady += abs(pace - before.pace) < _SAME * pace
+        spread += is_spread
+        unchanged += abs(pace - point.sent_pace) < _SAME * pace
+        unqueued += is_spread & (before.time_ns - before.sent_ns <= _UNQUEUED * gap_ns + blur_ns)
+        clocked += point.answer_ns + before.answer_ns < _AT_ONCE * gap_ns
+        own += shares & (not point.crossing)
+        backlogged += point.time_ns - point.sent_ns > 2 * gap_ns + blur_ns
+        as_sent += point.sent_pace >= 0
         if point.pace > _BURST_BREAK * before.pace:
             if burst_end >= 0:
                 sets[records.BURSTS, sizes[records.BURSTS]] = pace_between(
@@ -59,6 +58,10 @@ def sort_into_sets(points: Points, series: Record, sets: Sets, sizes: Sizes) -> 
                 )
                 sizes[records.BURSTS] += 1
             burst_end = place - 1
+    sizes[records.PAIRS], sizes[records.STEADY], sizes[records.SPREAD] = pairs, steady, spread
+    sizes[records.UNCHANGED], sizes[records.UNQUEUED], sizes[records.OWN] = unchanged, unqueued, own
+    sizes[records.CLOCKED], sizes[records.BACKLOGGED] = clocked, backlogged
+    sizes[records.AS_SENT] = as_sent
 
 
 @helper
