@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.packets import joined
 from nettimer_py.estimators.auto.measuring import (
     delays,
     evidence,
@@ -21,6 +22,10 @@ from nettimer_py.flows.samples import SENDER, Blocks, Samples
 from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.lanes import LANES
 
+_BLOCK_MODES = 2 * records.MOST_MODES
+# 5 MB. A short block has few candidates, so room for all that it might have would mostly be wasted.
+_MODES_AT_ONCE = 4096
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -32,19 +37,11 @@ class Survey:
 def survey(batch: Blocks) -> Survey:
     blocks = batch.blocks
     lengths = blocks["stop"] - blocks["start"]
-    room = int(np.sum((1 + blocks["either_side"])[lengths >= LEAST_PAIRS])) * records.MOST_MODES
+    room = min(_BLOCK_MODES * (1 + np.count_nonzero(lengths >= LEAST_PAIRS)), _MODES_AT_ONCE)
     longest = int(lengths.max(initial=0)) + 1
-    found, weighed = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
     summaries = np.zeros(2 * len(blocks), records.SERIES)
     sets = np.empty((records.SETS + records.SCRATCH_SETS, longest), np.float32)
-    table = weighed.view(np.float32).reshape(room, records.EVIDENCE.itemsize // 4)
-    count = _survey(
-        blocks,
-        batch.samples,
-        found,
-        weighed,
-        table,
-        summaries,
+    scratch = (
         np.empty(longest, records.POINT),
         np.empty((2, longest)),
         np.empty(records.MOST_STRETCHES + 1, records.EDGE),
@@ -56,15 +53,28 @@ def survey(batch: Blocks) -> Survey:
         np.empty(records.MOST_MODES, np.float64),
         np.empty(evidence.LANE_TOTALS * LANES, np.float32),
     )
+    founds, tables, done = list[NDArray[np.void]](), [], 0
+    while done < len(blocks) or not founds:
+        found, weighed = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
+        table = weighed.view(np.float32).reshape(room, records.EVIDENCE.itemsize // 4)
+        done, count = _survey(
+            blocks, done, batch.samples, found, weighed, table, summaries, *scratch
+        )
+        founds.append(found[:count])
+        tables.append(table[:count])
+    found, table = founds[0], tables[0]
+    if len(founds) > 1:
+        found, table = joined(founds), np.concatenate(tables)
     if not blocks["either_side"].any():
-        return Survey(found[:count], table[:count], summaries)
-    order = np.lexsort((found["pace"][:count], found["block"][:count]))
+        return Survey(found, table, summaries)
+    order = np.lexsort((found["pace"], found["block"]))
     return Survey(found.take(order), table.take(order, axis=0), summaries)
 
 
 @kernel
 def _survey(
     blocks: NDArray[np.void],
+    first: int,
     all_samples: Samples,
     found: NDArray[np.void],
     weighed: NDArray[np.void],
@@ -80,9 +90,13 @@ def _survey(
     left: NDArray[np.int32],
     paces: NDArray[np.float64],
     lanes: NDArray[np.float32],
-) -> int:
+) -> tuple[int, int]:
+    """From the `first` block on, while there is room. Returns where it stopped, and how many
+    candidates it found."""
     count = 0
-    for number in range(len(blocks)):
+    for number in range(first, len(blocks)):
+        if count + _BLOCK_MODES > len(found):
+            return number, count
         block = blocks[number]
         samples = all_samples[block.start : block.stop]
         for other_side in range(1 + block.either_side):
@@ -120,4 +134,4 @@ def _survey(
                 evidence.describe_total(summary, mode.pace, weighed[count])
                 evidence.describe_sending(summary, mode.pace, weighed[count])
                 count += 1
-    return count
+    return len(blocks), count
