@@ -21,7 +21,7 @@ def _table() -> None:
     packets["time_ns"] = packets["ip_id"] = _GAP_NS * np.arange(_COUNT)
     packets[["protocol", "ip_bytes", "payload_bytes"]] = UDP, 1500, 1472
     table = FlowTable(by_hosts=False, max_flows=2)
-    list(chain(table.add(packets), table.close()))
+    list(chain(table.add(packets), table.finish()))  # which also compiles what a long run needs
     # The estimator takes longer, and comes to these last.
     fit_buckets(_one_block(), np.arange(0))
     spells.measure(_one_block())
