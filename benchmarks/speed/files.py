@@ -78,7 +78,7 @@ def measure(command: list[str | Path], **environment: str) -> tuple[float, float
             stderr=subprocess.DEVNULL,
             check=True,
         )
-        return time.perf_counter() - began_s, int(peak.read()) / 1000
+        return time.perf_counter() - began_s, int(peak.read()) * 1024 / 1e6
 
 
 def compare(commands: dict[str, list[str | Path]], runs: int = RUNS) -> None:
