@@ -22,6 +22,7 @@ BLOCK_SAMPLES = 2048
 # Handed to an estimator together: up to 14 MB, since each batch costs milliseconds of Python.
 # Where there are cores to spare, smaller batches keep more of them busy.
 _SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
+_SAMPLES_BESIDE_MERGE = _SAMPLES_AT_ONCE * 2 // 5  # of two captures, which needs the memory
 # What judging a block takes, in samples: for any block, and for the candidates of a longer one.
 _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
 
@@ -109,7 +110,8 @@ def cut(
     sources = (firsts[chosen] + skip)[owner] + offset
     continues = sources + sizes < (firsts + counts)[chosen][owner]
     ends = np.cumsum(sizes + _BLOCK_WEIGHT + _CANDIDATES_WEIGHT * (sizes >= _FEW_SAMPLES))
-    bounds = np.flatnonzero(np.diff(ends // _SAMPLES_AT_ONCE)) + 1
+    at_once = _SAMPLES_BESIDE_MERGE if templates["two_ended"].any() else _SAMPLES_AT_ONCE
+    bounds = np.flatnonzero(np.diff(ends // at_once)) + 1
     for first, last in zip([0, *bounds], [*bounds, len(owner)], strict=True):
         blocks = templates.take(owner[first:last])
         blocks["continues"] = continues[first:last]

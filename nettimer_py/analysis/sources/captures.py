@@ -25,7 +25,7 @@ from nettimer_py.runtime.threads import ahead
 
 BATCH_PACKETS = 32768
 # One capture is read on while the table hands out its blocks. Two need the memory for their merge.
-_READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD = 8, 1, 3
+_READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD = 8, 1, 2
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
 # Mostly the other way, and by more than requests and handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000
@@ -86,7 +86,7 @@ class PacketSource:
         return read_packets(
             self._inputs.sides[side],
             self.tallies[side],
-            batch_packets=self._batch_packets,
+            batch_packets=-(-self._batch_packets // len(self._orders)),  # two share the memory
             progress=self._progress,
             display_filter=self._inputs.selection.display_filter,
         )

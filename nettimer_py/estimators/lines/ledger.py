@@ -1,5 +1,6 @@
 """Keep the flows that tell of each line, in bounded memory, and say which hosts are near."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,13 @@ class Ledger:
 
     def entries(self) -> Entries:
         """In the order of their hosts."""
-        return self._keep(self._latest())
+        entries = np.empty(len(places := self._latest()), ENTRY)
+        for numbers, part in self._parts_at(places):
+            entries.put(numbers, part)
+        if not self._spills:  # a live capture asks again, and need not pass over the same ones
+            self._pile = Pile(ENTRY, spills=False)
+            self._pile.add(entries)
+        return entries
 
     def forget(self, before_ns: int) -> None:
         self._keep(np.flatnonzero(self._column("end_ns") >= before_ns))
@@ -117,17 +124,20 @@ class Ledger:
             [(part if is_own else part["estimate"])[name].copy() for part in self._pile]
         )
 
-    def _keep(self, places: NDArray[np.intp]) -> Entries:
-        """Part by part, since a copy of them all would double the memory."""
-        kept, start, targets = np.empty(len(places), ENTRY), 0, np.argsort(places)
-        places = places[targets]
+    def _keep(self, places: NDArray[np.intp]) -> None:
+        kept = Pile(ENTRY, self._spills)
+        for _, part in self._parts_at(places):
+            kept.add(part)
+        self._pile = kept
+
+    def _parts_at(self, places: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Entries]]:
+        """A few at a time, in the pile's order, with their numbers among the places."""
+        start, numbers = 0, np.argsort(places)
+        places = places[numbers]
         for part in self._pile:
             own = slice(*np.searchsorted(places, [start, start + len(part)]))
-            kept.put(targets[own], part.take(places[own] - start))
+            yield numbers[own], part.take(places[own] - start)
             start += len(part)
-        self._pile = Pile(ENTRY, self._spills)
-        self._pile.add(kept)
-        return kept
 
 
 def _ranks(groups: NDArray[np.int64], *keys: NDArray[np.integer]) -> NDArray[np.int64]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.packets import joined
 from nettimer_py.flows.two_ends.matching import Hashes
 
 MOST_LINKS = 1 << 18
@@ -55,4 +54,8 @@ def _merged(earlier: _Sorted, later: _Sorted) -> _Sorted:
     order = order[np.append(np.diff(flows[order]) != 0, True)]
     if len(order) > MOST_LINKS:
         order = order[np.sort(np.argsort(turns[order], kind="stable")[-MOST_LINKS:])]
-    return _Sorted(flows[order], turns[order], joined([earlier.values, later.values]).take(order))
+    flows, turns, is_later = flows[order], turns[order], order >= len(earlier.flows)
+    # Joining the two first would hold the values three times over.
+    values = (earlier if len(earlier.flows) else later).values.take(order, mode="clip")
+    values.put(np.flatnonzero(is_later), later.values.take(order[is_later] - len(earlier.flows)))
+    return _Sorted(flows, turns, values)
