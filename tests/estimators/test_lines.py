@@ -168,6 +168,12 @@ def test_whatever_counts_a_lines_flows_says_when_it_left_some_out(
     assert main(words) == 0 and "most telling" in capsys.readouterr().err
 
 
+def test_a_plot_has_no_lines_to_warn_of(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(ledger, "_MOST_ENTRIES", 16)
+    assert main(["plot", str(SAMPLES / "browsing.pcap"), "-o", str(tmp_path / "plot.svg")]) == 0
+    assert "most telling" not in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("claimed", "verdicts"),
     [

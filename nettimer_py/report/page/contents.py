@@ -67,6 +67,7 @@ class Dossier:
     hosts: Table  # of the main pairs
     host_pairs: int  # that carried data
     lines: list[Row]  # down and then up, for the hosts with most data
+    line_warnings: list[str]
     evidence: list[Evidence]  # the largest flow first
     files: list[InputFile]
     selection: Selection

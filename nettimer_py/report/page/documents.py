@@ -32,6 +32,7 @@ def write_page(
         from nettimer_py.results.lines import line_columns, with_verdicts
 
         dossier = compile_dossier(inputs, options, progress=progress)
+        dossier.flows.result.capture["warnings"] += dossier.line_warnings
         line = with_verdicts(_in_question(dossier.lines), brief.claim)
         page = render_page(dossier, brief, line)
     with replacing(output) as draft:

@@ -49,7 +49,6 @@ def compile_dossier(
             counted = shortlist.packets_between(wanted)
             rows, estimates = shortlist.needed(joined([main, listed]), wanted)
         flows = Table(layout.result("flows", layout.flows(rows, estimates)), estimates)
-        flows.result.capture["warnings"] += warnings
         main_places, places = (np.searchsorted(rows["row"], some["row"]) for some in (main, listed))
         evidence = [Evidence(place) for place in main_places.tolist()]
         collectors = [
@@ -65,6 +64,7 @@ def compile_dossier(
         hosts,
         host_pairs,
         lines,
+        warnings,
         evidence,
         files,
         given.selection,
