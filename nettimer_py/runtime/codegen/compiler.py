@@ -95,7 +95,7 @@ def machine_code(compiled: Any, arguments: tuple[Any, ...], symbol: str) -> Code
             value.linkage = "internal"
     machine = linking.target_machine()
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-    tuning.slp_vectorization = tuning.loop_unrolling = False
+    tuning.slp_vectorization = False
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     returned = overload.signature.return_type
