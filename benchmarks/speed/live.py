@@ -120,7 +120,7 @@ def memory(capture: Path) -> None:
             time.sleep(30)
             status = Path(f"/proc/{process.pid}/status").read_text()
             resident_kb = int(re.findall(r"VmRSS:\s*(\d+)", status)[0])
-            print(f"{elapsed_s:4} s {resident_kb / 1000:6.0f} MB", flush=True)
+            print(f"{elapsed_s:4} s {resident_kb * 1024 / 1e6:6.0f} MB", flush=True)
         print(drops(process))
 
 
