@@ -38,4 +38,4 @@ def in_parts(entries: NDArray[np.void], slots: Slots) -> list[Slots]:
     _, first, pair, sizes = np.unique(keys, True, True, True)
     order, parts = np.argsort(first), np.empty_like(sizes)
     parts[order] = (np.cumsum(sizes[order]) - 1) // PART_ENTRIES
-    return [slots[parts[pair] == part] for part in np.unique(parts)]
+    return [slots[parts[pair] == part] for part in np.flatnonzero(np.bincount(parts))]

@@ -1,6 +1,6 @@
 """Find a packet's entry in the flow table, or make one.
 
-The index is open addressing over at least twice as many cells as slots, so a probe always ends.
+The index is open addressing over at least four times as many cells as slots, so a probe ends soon.
 Nothing is deleted from it: it is rebuilt when entries retire.
 """
 

@@ -48,7 +48,7 @@ class FlowTable:
         self.evicted = 0  # open flows that had to make room
         self.line_pairs: LinePairs | None = None  # set it to have the hosts' pairs counted
         self._peeked_ns = self._idle_ns = NEVER
-        self._index = np.full(1 << (2 * slots).bit_length(), NOWHERE, np.uint32)
+        self._index = np.full(1 << (4 * slots).bit_length(), NOWHERE, np.uint32)
         self._entries = np.zeros(slots, state.ENTRY)
         self._guesses = np.zeros(foresight.RING, foresight.GUESS)
         self._blank = state.blank_direction()

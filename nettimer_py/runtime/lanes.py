@@ -27,7 +27,7 @@ def _compiled(name: str) -> Any:
 load: Callable[[NDArray[Any], int], Lanes] = _compiled("load")
 # store(values, start, row) sets values[start:][:LANES], which must all exist.
 store: Callable[[NDArray[Any], int, Lanes], None] = _compiled("store")
-spread: Callable[[float], Lanes] = _compiled("spread")  # the same number in every lane
+spread: Callable[[Any], Lanes] = _compiled("spread")  # the same number in every lane
 total: Callable[[Lanes], int] = _compiled("total")  # of a row of integers, in their own width
 least: Callable[[Lanes], float] = _compiled("least")  # NaN only if every lane is
 put: Callable[[Lanes, float, int], Lanes] = _compiled("put")  # the row, with the value in that lane

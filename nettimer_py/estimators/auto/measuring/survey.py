@@ -37,7 +37,7 @@ class Survey:
 def survey(batch: Blocks) -> Survey:
     blocks = batch.blocks
     lengths = blocks["stop"] - blocks["start"]
-    room = min(_BLOCK_MODES * (1 + np.count_nonzero(lengths >= LEAST_PAIRS)), _MODES_AT_ONCE)
+    room = min(_BLOCK_MODES * (1 + int(np.sum(lengths >= LEAST_PAIRS))), _MODES_AT_ONCE)
     longest = int(lengths.max(initial=0)) + 1
     summaries = np.zeros(2 * len(blocks), records.SERIES)
     sets = np.empty((records.SETS + records.SCRATCH_SETS, longest), np.float32)
