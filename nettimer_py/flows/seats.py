@@ -78,6 +78,9 @@ class Seats:
         is_stored = all(map(self._park, _in_parts(np.sort(slots))))
         self._most = self._seated() + (MOST_SEATED // 2 if is_stored else self._seated())
 
+    def has_parked(self) -> bool:
+        return bool(self._counters["slots_touched"] - self._counters["slots_free"] > self._seated())
+
     def fetch_for(self, packets: Packets, index: NDArray[np.uint32]) -> None:
         """Seat every entry that these packets belong to."""
         found = np.empty(2 * len(packets), np.int64)

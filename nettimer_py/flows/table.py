@@ -76,8 +76,9 @@ class FlowTable:
         if not self._is_log_claimed and logged > _MANY_SAMPLES + _FEW_SAMPLES * slots:
             self._is_log_claimed = True
             claim_ahead(self._log)
-        if not slots:  # so that it is compiled with the rest, before the stores have filled
-            self._seats.fetch_for(packets[:0], self._index)
+        # At the start too, so that it is compiled with the rest, before the stores have filled.
+        if not slots or (self._counters["by_hosts"] and self._seats.has_parked()):
+            self._seats.fetch_for(packets, self._index)
         while len(packets):
             taken, reason = track.track(
                 packets,

@@ -57,6 +57,7 @@ def track(
     """Take packets until the next needs room or a seat; return how many, and what it needs.
 
     `owners` repeats each sample's direction, so that later passes need not read the whole log.
+    No pair of hosts of these packets may be parked: that would show only after a slot was taken.
     """
     counters = all_counters[0]
     hash_the_first(packets, guesses, counters)
@@ -82,12 +83,12 @@ def track(
         hashed = guesses[taken & (RING - 1)].hash
         # The direction of its connection, and of the row that shows it: by number, and by place.
         owner, own = _direction_of(packet, truth(False), hashed, *stores)
+        if own == NONE:
+            return taken, PARKED
         entry, shown = entries[owner >> 1], own
-        if counters.by_hosts and own != NONE:
+        if counters.by_hosts:
             hashed = hash_of(packet, truth(True), counters)
             owner, shown = _direction_of(packet, truth(True), hashed, *stores)
-        if shown == NONE:
-            return taken, PARKED
 
         row, number = directions[shown], 2 * entry.serial + (own & 1)
         _count(row, packet)

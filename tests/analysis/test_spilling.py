@@ -117,6 +117,18 @@ def test_every_view_is_the_same(captures, cramp, view, ends, options):
     assert len(whole) > 1 and written["entries"] > 20 and written["findings"] > 5
 
 
+def test_a_new_connection_of_parked_hosts_fills_the_table_at_the_same_packet(captures, cramp):
+    def evictions(max_flows):
+        table = FlowTable(by_hosts=True, max_flows=max_flows)
+        return [
+            (bool(list(table.add(packets))), table.evicted)
+            for packets in PacketSource(captures["receiver"], batch_packets=1)
+        ]
+
+    whole, written = [*map(evictions, (12, 20, 30))], cramp()
+    assert [*map(evictions, (12, 20, 30))] == whole and written["entries"] > 20
+
+
 @pytest.mark.parametrize("ends", ["sender", "both"])
 @pytest.mark.parametrize("flight_packets", [40, 150, 10_000])
 def test_the_table_gives_the_same_when_its_other_stores_fill(captures, cramp, ends, flight_packets):
