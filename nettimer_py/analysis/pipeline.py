@@ -38,11 +38,12 @@ class Pipeline:
         windows: Windows | None = None,
         may_wait: bool = False,
         spills: bool = True,
+        most_queued: int = _MOST_QUEUED,
     ) -> None:
         by_hosts = options.group_by == "hosts"
         self.table = FlowTable(by_hosts=by_hosts, max_flows=options.max_flows, spills=spills)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
-        self._windows, self._may_wait = windows, may_wait
+        self._windows, self._may_wait, self._most_queued = windows, may_wait, most_queued
         self.spills = spills
         self.fed = 0  # bundles of blocks so far
         self._found = Pending(findings, spills)
@@ -78,7 +79,7 @@ class Pipeline:
         if not self._running or bundle is not self._running[-1]:
             self._running.append(bundle)
             self.fed += 1
-            self._wait(_MOST_QUEUED)
+            self._wait(self._most_queued)
 
     def bundler(self, judge: Judge) -> Bundler:
         """For any work on this pipeline's threads."""

@@ -24,8 +24,9 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.runtime.threads import ahead
 
 BATCH_PACKETS = 32768
-# One capture is read on while the table hands out its blocks. Two need the memory for their merge.
-_READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD = 8, 1, 2
+# A capture is read on while the table hands out its blocks. A merge needs the memory, and so does
+# a second pass.
+_READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD, _READ_AHEAD_AGAIN = 8, 1, 2, 2
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
 # Mostly the other way, and by more than requests and handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000
@@ -48,6 +49,7 @@ class PacketSource:
         ]
         self.selection, self._sieve = inputs.selection, Sieve(inputs.selection)
         self._warnings: list[str] = []
+        self._read_ahead = _READ_AHEAD_OF_MERGE if self.two_ended else _READ_AHEAD
 
     def __iter__(self) -> Iterator[Packets]:
         """Merging has a thread of its own."""
@@ -58,8 +60,11 @@ class PacketSource:
         tally = self.tallies[0]
         was_mended = tally.mistimed or tally.disputed or not self._orders[0].clock.was_smooth
         if was_mended or self._inputs.two_ended:
-            return PacketSource(self._inputs, self._progress)
-        return _Sound(self._inputs, self._progress, tally.used)
+            source = PacketSource(self._inputs, self._progress)
+        else:
+            source = _Sound(self._inputs, self._progress, tally.used)
+        source._read_ahead = min(self._read_ahead, _READ_AHEAD_AGAIN)
+        return source
 
     def _packets(self) -> Iterator[Packets]:
         with contextlib.ExitStack() as stack:
@@ -79,8 +84,7 @@ class PacketSource:
         if any(map(is_pipe, self._inputs.sides[side])):
             idle = PIPE_PATIENCE_S / 4, np.empty(0, PACKET)
             return self._in_order(ahead(batches, idle), order)
-        depth = _READ_AHEAD_OF_MERGE if self.two_ended else _READ_AHEAD
-        return ahead(self._in_order(batches, order), depth=depth)
+        return ahead(self._in_order(batches, order), depth=self._read_ahead)
 
     def _read(self, side: int) -> Generator[Packets, None, None]:
         return read_packets(

@@ -28,11 +28,13 @@ from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.report.page.contents import Evidence, Table
 from nettimer_py.runtime.kernels import inlined, kernel
 from nettimer_py.runtime.threads import ahead
+from nettimer_py.runtime.workers import WORKERS
 
 _TIMELINE_POINTS = 80
 _LEAST_WINDOW = 20
 _CELLS = 1 << 12
 _BATCHES_AHEAD = 3
+_MOST_QUEUED = 1 + WORKERS  # bundles: two tables keep the cores busy, and need the memory
 
 
 def look_closer(
@@ -44,7 +46,8 @@ def look_closer(
     """
     source, by_hosts = first.again(), replace(options, group_by="hosts", community_id=False)
     estimator = estimator_for(by_hosts)
-    pooling = Pipeline(by_hosts, estimator.judge, ESTIMATE, last_window(by_hosts))
+    windows = last_window(by_hosts)
+    pooling = Pipeline(by_hosts, estimator.judge, ESTIMATE, windows, most_queued=_MOST_QUEUED)
     pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
     needs_all = any(collector.shares_its_link for collector in collectors)
