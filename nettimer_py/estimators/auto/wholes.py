@@ -20,12 +20,12 @@ def join(parts: Estimates) -> Estimates:
     """
     flows = Groups(parts["row"])
     is_voter, levels = np.ones(len(parts), bool), {}
-    is_bucket, has_changed = np.zeros((2, len(flows.sizes)), bool)
+    is_bucket = np.zeros(len(flows.sizes), bool)
     for number in np.flatnonzero(flows.max(changes.are_steps(parts))):
         runs = changes.levels(own := parts[flows.span(number)])
         is_bucket[number] = len(runs) == 2 and shapers.is_a_bucket(own, *runs)
         if len(runs) > 1 and (is_bucket[number] or changes.is_real(own, *runs[-2:])):
-            has_changed[number], levels[number] = True, runs
+            levels[number] = runs
             is_voter[flows.span(number)] = False
             is_voter[flows.starts[number] + runs[-1]] = True
     voters, firsts = parts.compress(is_voter) if levels else parts, parts.take(flows.starts)
@@ -33,6 +33,7 @@ def join(parts: Estimates) -> Estimates:
     estimates = vote(voters, sustained_bps, firsts["start_ns"])
     estimates["pairs"], estimates["sustained_bps"] = flows.sum(parts["pairs"]), sustained_bps
 
+    has_changed = np.isin(np.arange(len(estimates)), list(levels))
     has_one_rate = (is_bucket | ~has_changed) & (estimates["chance"] >= MEDIUM_CHANCE)
     may_be_bucket = is_bucket | shapers.may_have_large_bucket(estimates, firsts)
     for number in np.flatnonzero(has_one_rate & may_be_bucket):

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.estimators import notes
 from nettimer_py.estimators.causes import spells
 from nettimer_py.estimators.estimate import HIGH, MEDIUM, Estimates, first_that_holds
+from nettimer_py.estimators.groups import Groups
 from nettimer_py.flows.samples import Blocks, Rows
 
 Holds = NDArray[np.bool_]
@@ -163,8 +164,10 @@ def conclude(chosen: Estimates, parts: Estimates, rows: Rows) -> None:
     ends = rows["end_ns"][judged], rows["stalled_ns"][judged], unanswered_ns[judged]
     chosen["cause"][judged] = cause = _longest_causes(parts, owner, *ends)
     parts["window_bytes"][cause[owner] != RECEIVER] = np.nan
+    flows = Groups(owner)
     for name in ("queue_ns", "window_bytes", "total_bps"):
-        chosen[name][judged] = _medians(parts[name], owner)
+        known = flows.sum(~np.isnan(parts[name]))  # NaN sorts last
+        chosen[name][judged] = flows.ranked(parts[name], known // 2)
 
 
 def _copy_of(estimates: Estimates, names: list[str]) -> Estimates:
@@ -185,10 +188,3 @@ def _longest_causes(
     lasted_ns[:, UNKNOWN] += unanswered_ns
     lasted_ns[:, UNKNOWN] /= 2  # what was seen for a third of the time speaks for the rest
     return lasted_ns.argmax(axis=1)
-
-
-def _medians(values: NDArray[np.float32], owner: NDArray[np.intp]) -> NDArray[np.float32]:
-    """Of each owner's values that are known. Owners count up from 0, in order."""
-    known = np.bincount(owner, ~np.isnan(values)).astype(np.intp)
-    starts = np.searchsorted(owner, np.arange(len(known)))
-    return values[np.lexsort((values, owner))][starts + known // 2]
