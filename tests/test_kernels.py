@@ -116,3 +116,34 @@ def test_root_leaves_nothing_in_a_users_home(tmp_path):
     os.chown(home, 1234, 1234)
     assert cache._root(0, (home / ".cache" / "nettimer", tmp_path / "own")) == tmp_path / "own"
     assert list(home.iterdir()) == []
+
+
+@kernel
+def extremes(one, other, third):
+    return min(one, other), max(one, other), min(one, other, third), max((one, other, third))
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        (3, -2, 7),
+        (1.5, np.nan, 2.5),
+        (np.nan, 1.5, 2.5),
+        (np.uint32(4_000_000_000), -1, np.uint8(200)),
+        (np.float32(0.5), 2, -np.inf),
+    ],
+)
+def test_min_and_max_are_pythons(numbers):
+    plain = [np.asarray(number).item() for number in numbers]
+    expected = min(plain[:2]), max(plain[:2]), min(plain), max(plain)
+    np.testing.assert_equal(extremes(*numbers), expected)
+
+
+def test_compiling_leaves_numba_as_it_was():
+    from numba.core.types.functions import BaseFunction
+
+    from nettimer_py.runtime.codegen import drafting
+
+    with pytest.raises(KeyError), drafting.remembering_operators():
+        raise KeyError
+    assert BaseFunction.get_call_type.__module__ == BaseFunction.__module__

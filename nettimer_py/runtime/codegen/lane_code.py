@@ -7,7 +7,14 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
 
 from nettimer_py.runtime.linking import SIMD_LANES as LANES
 
@@ -18,6 +25,9 @@ class Row(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
+
+    def unify(self, typing_context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Float) else None
 
 
 _TRUTHS = Row(types.boolean)
@@ -35,6 +45,11 @@ def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
     blank = ir.Constant(ir.VectorType(value.type, lanes), None)
     first = builder.insert_element(blank, value, _WORD(0))
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_WORD, lanes), None))
+
+
+@lower_cast(types.Float, Row)
+def _as_row(context: Any, builder: Any, kind: Any, row: Row, value: Any) -> Any:
+    return broadcast(builder, context.cast(builder, value, kind, row.dtype))
 
 
 def _call(builder: Any, name: str, returns: Any, *values: Any, **options: Any) -> Any:
@@ -152,16 +167,13 @@ def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool
         if other == _TRUTHS != row:
             one = broadcast(builder, context.get_constant(row.dtype, 1.0))
             return builder.select(right, builder.fadd(left, one), left)
-        if other != row:
-            right = broadcast(builder, context.cast(builder, right, other, row.dtype))
-        return emit(builder, left, right)
+        return emit(builder, left, context.cast(builder, right, other, row))
 
 
 _define(operator.add, ir.IRBuilder.fadd)
 _define(operator.iadd, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)
 _define(operator.mul, ir.IRBuilder.fmul)
-_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
 _define(operator.and_, ir.IRBuilder.and_)
 _define(operator.le, lambda builder, a, b: builder.fcmp_ordered("<=", a, b), compares=True)
 _define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
