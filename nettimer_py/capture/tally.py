@@ -20,6 +20,7 @@ class Tally:
     reordered: int = 0  # used packets that were sorted back into time order
     too_late: int = 0  # those that could not be, and are not timed
     clock_steps: int = 0
+    has_breaks: bool = False  # set before any packet marked AFTER_BREAK is handed on
     rewinds: int = 0  # the steps at which the traffic went back too
     first_step: tuple[int, int] | None = None  # its frame, and its size in nanoseconds
     mistimed: Counter[str] = field(default_factory=Counter)  # packets, by their clock's fault

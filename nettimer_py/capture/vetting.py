@@ -34,7 +34,7 @@ class Vetting:
         return self._release(math.inf)
 
     def _judge(self, packets: Packets, is_last: bool = False) -> None:
-        ended = self._honesty.add(packets, is_last)
+        ended = self._honesty.add(packets, is_last, self._tally.has_breaks)
         self._windows += ended
         self._judged += sum(size for size, _ in ended)
 

@@ -25,6 +25,7 @@ _SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
 _SAMPLES_BESIDE_MERGE = _SAMPLES_AT_ONCE * 2 // 5  # of two captures, which needs the memory
 # What judging a block takes, in samples: for any block, and for the candidates of a longer one.
 _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
+_GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the log
 
 
 @kernel
@@ -48,18 +49,25 @@ def _gather(
     order: NDArray[np.int32],
     firsts: NDArray[np.int64],
     blocks: NDArray[np.void],
+    places: NDArray[np.uint32],
     samples: Samples,
 ) -> None:
+    """`places` gets each sample's place in the log first, so that fetches run on across blocks."""
+    for number in range(len(blocks)):
+        own, listed = places[blocks[number].start : blocks[number].stop], order[firsts[number] :]
+        for step in range(len(own)):
+            own[step] = listed[step]
     for number in range(len(blocks)):
         block, others_bytes = blocks[number], np.uint32(0)
-        for step in range(block.stop - block.start):
-            prefetch(log, order[min(firsts[number] + step + SAMPLES_AHEAD, len(order) - 1)])
-            prefetch(samples, block.start + step + SAMPLES_AHEAD)
-            samples[block.start + step] = log[order[firsts[number] + step]]
-            others_bytes |= log[order[firsts[number] + step]].others_bytes
+        own, coming = samples[block.start : block.stop], places[block.start :]
+        for step in range(len(own)):
+            prefetch(log, coming[step + _GATHERED_AHEAD])
+            prefetch(own, step + _GATHERED_AHEAD)
+            others_bytes |= log[coming[step]].others_bytes
+            own[step] = log[coming[step]]
         if others_bytes:
-            part_from_strangers(samples[block.start : block.stop])
-        locate(block, samples[block.start : block.stop])  # while they are in the cache
+            part_from_strangers(own)
+        locate(block, own)  # while they are in the cache
 
 
 @kernel
@@ -118,5 +126,6 @@ def cut(
         blocks["stop"] = np.cumsum(sizes[first:last])
         blocks["start"] = blocks["stop"] - sizes[first:last]
         samples = np.empty(blocks["stop"][-1], log.dtype)
-        _gather(log, order, sources[first:last], blocks, samples)
+        places = np.zeros(len(samples) + _GATHERED_AHEAD, np.uint32)
+        _gather(log, order, sources[first:last], blocks, places, samples)
         yield Blocks(blocks, samples)

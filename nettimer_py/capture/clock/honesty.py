@@ -97,10 +97,12 @@ class Honesty:
         self._directions, self._window = np.zeros(_SLOTS, _DIRECTION), np.zeros(1, _WINDOW)
         self._past = np.zeros(1, _PAST)
 
-    def add(self, packets: Packets, is_last: bool = False) -> list[tuple[int, int]]:
-        """The size and the verdict of each window that ends here."""
+    def add(self, packets: Packets, is_last: bool, may_break: bool) -> list[tuple[int, int]]:
+        """The size and the verdict of each window that ends here. Unless a packet may be marked
+        AFTER_BREAK, most need not even be fetched."""
         ended = np.empty((len(packets) // WINDOW_PACKETS + 2, 2), np.int64)
-        count = _judge(packets, is_last, self._directions, self._window, self._past, ended)
+        stores = self._directions, self._window, self._past
+        count = _judge(packets, is_last, may_break, *stores, ended)
         return [(size, verdict) for size, verdict in ended[:count].tolist()]
 
 
@@ -108,6 +110,7 @@ class Honesty:
 def _judge(
     packets: Packets,
     is_last: bool,
+    may_break: bool,
     directions: NDArray[np.void],
     windows: NDArray[np.void],
     pasts: NDArray[np.void],
@@ -117,15 +120,17 @@ def _judge(
     for place in range(len(packets) + is_last):
         if place < len(packets):
             packet = packets[place]
-            prefetch(packets, place + _AHEAD)
             window.packets += 1
-            if packet.marks & AFTER_BREAK:
+            if may_break and packet.marks & AFTER_BREAK:
                 for slot in range(len(directions)):
                     directions[slot].key = 0
             # Once timestamps have borne the clock out, most windows are only sampled.
             is_borne_out = past.clean >= _SAMPLED and past.clean % _SAMPLED != 0
             is_borne_out &= window.checks >= 8 * _LEAST_CHECKS and not window.slow + window.fast
-            if not packet.marks & UNTIMED and (not is_borne_out or 2 * window.exact > window.gaps):
+            is_checked = not is_borne_out or 2 * window.exact > window.gaps
+            if is_checked or may_break or window.packets > WINDOW_PACKETS - _AHEAD:
+                prefetch(packets, place + _AHEAD)
+            if is_checked and not packet.marks & UNTIMED:
                 if not past.fills_seconds:
                     past.fills_seconds = packet.time_ns % 10**9 >= _FIRST_MILLISECOND_NS[1]
                 if packet.tsval and packet.tsecr and not packet.tcp_flags & SYN:

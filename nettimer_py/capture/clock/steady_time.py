@@ -110,6 +110,7 @@ class SteadyClock:
         self._shifts_ns.append(steady_ns - own_ns)  # first, as another thread may be asking
         self._from_ns.append(self._highest_ns + 1)
         around["marks"][place] |= AFTER_BREAK | (REWOUND if jump is Jump.REWIND else 0)
+        self._tally.has_breaks = True
         self._tally.clock_steps += 1
         self._tally.rewinds += jump is Jump.REWIND
         if self._tally.first_step is None:

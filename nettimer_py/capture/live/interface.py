@@ -90,6 +90,7 @@ class Interface:
                 tally.skip("shed", decoded - len(packets))
                 if suspect:
                     packets["marks"] |= AFTER_BREAK
+                    tally.has_breaks = True
                 if len(packets):
                     yield packets
         finally:

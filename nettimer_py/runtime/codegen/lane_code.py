@@ -17,13 +17,17 @@ from numba.extending import (
 )
 
 from nettimer_py.runtime.linking import SIMD_LANES as LANES
+from nettimer_py.runtime.linking import processor
 
 _WORD = ir.IntType(32)
+# A row of integers only counts, so it is folded to fit fewer registers where they are narrow.
+_COUNTING_LANES = LANES if "+avx512f" in processor() else LANES // 2
 
 
 class Row(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
+        self.lanes = _COUNTING_LANES if isinstance(dtype, types.Integer) else LANES
         super().__init__(f"Lanes({dtype})")
 
     def unify(self, typing_context: Any, other: Any) -> Any:
@@ -37,7 +41,7 @@ _TRUTHS = Row(types.boolean)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, row: Row) -> None:
         element = manager.lookup(row.dtype).get_value_type()
-        super().__init__(manager, row, ir.VectorType(element, LANES))
+        super().__init__(manager, row, ir.VectorType(element, row.lanes))
 
 
 def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
@@ -97,13 +101,14 @@ def store(typing_context: Any, values: Any, start: Any, row: Any) -> Any:
 
 @intrinsic
 def spread(typing_context: Any, value: Any) -> Any:
-    return Row(value)(value), lambda context, builder, signature, args: broadcast(builder, args[0])
+    row = Row(value)
+    return row(value), lambda context, builder, _, args: broadcast(builder, args[0], row.lanes)
 
 
 @intrinsic
 def total(typing_context: Any, counts: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name = f"llvm.vector.reduce.add.v{LANES}i{counts.dtype.bitwidth}"
+        name = f"llvm.vector.reduce.add.v{counts.lanes}i{counts.dtype.bitwidth}"
         return builder.sext(_call(builder, name, args[0].type.element, args[0]), cgutils.intp_t)
 
     return types.intp(counts), emit
@@ -150,6 +155,20 @@ def _abs(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return _call(builder, name, args[0].type, args[0])
 
 
+def _counted(builder: Any, counts: Any, truths: Any) -> Any:
+    """A truth has all bits set. They are split as pairs of lanes, or LLVM would pack them first."""
+    element, size = counts.type.element, counts.type.count // 2
+    pairs = builder.bitcast(
+        builder.sext(truths, ir.VectorType(element, LANES)),
+        ir.VectorType(ir.IntType(2 * element.width), LANES // 2),
+    )
+    for first in range(0, LANES // 2, size):
+        places = ir.Constant(ir.VectorType(_WORD, size), list(range(first, first + size)))
+        part = builder.shuffle_vector(pairs, pairs, places)
+        counts = builder.sub(counts, builder.bitcast(part, counts.type))
+    return counts
+
+
 def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool = False) -> None:
     def returned(left: Any, right: Any) -> Any:
         if isinstance(left, Row) and (right == left or isinstance(right, types.Float)):
@@ -163,7 +182,7 @@ def _define(operation: Any, emit: Callable[[Any, Any, Any], Any], compares: bool
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (row, other), (left, right) = signature.args, args
         if other == _TRUTHS and isinstance(row.dtype, types.Integer):
-            return builder.sub(left, builder.sext(right, left.type))  # a truth has all bits set
+            return _counted(builder, left, right)
         if other == _TRUTHS != row:
             one = broadcast(builder, context.get_constant(row.dtype, 1.0))
             return builder.select(right, builder.fadd(left, one), left)
