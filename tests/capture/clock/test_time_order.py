@@ -125,6 +125,16 @@ def test_a_forward_step_that_cannot_be_seen_is_a_pause(save, taps, step_s, tap):
     assert row["capacity_bps"] == RATE or row["confidence"] in ("low", "none")
 
 
+def test_timestamps_from_before_a_step_do_not_accuse_the_clock_after_it(save):
+    """Forty flows are silent for a second, which the step hides."""
+    plans = [Transfer(segments=200, sport=2000 + n, start_s=n / 997) for n in range(40)]
+    packets = merged(*(tcp_transfer(links(), plan)[-1] for plan in plans))
+    half = len(packets) // 2
+    later = [replace(p, tsval=p.tsval + 1000, tsecr=p.tsecr + 1000) for p in packets[half:]]
+    found, account = read(save(stepped(packets[:half] + later, -3600)))
+    assert account["clock_steps"] == 1 and not (found["marks"] & UNTIMED).any()
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_files_joined_in_the_wrong_order_give_a_row_for_each(save, method):
     packets = tcp_transfer(links(), Transfer(segments=4000))[-1]
