@@ -9,8 +9,12 @@ from nettimer_py.flows import describe
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.flows.seats import Slots
 
+Numbers = NDArray[np.int64]
+
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
 PART_ENTRIES = 1 << 13
+MOST_TOGETHER = 1 << 15  # entries of the same two hosts
+_BLOCKS_AN_ENTRY = 4  # a longer flow counts as so many more entries
 
 
 def least_needed(
@@ -29,13 +33,32 @@ def least_needed(
     return others[np.argsort(~small, kind="stable")[:short]]
 
 
-def in_parts(entries: NDArray[np.void], slots: Slots) -> list[Slots]:
-    """At least one. Two hosts' flows stay together, since their rows are concluded together."""
-    if len(slots) <= PART_ENTRIES:
+def in_parts(entries: NDArray[np.void], slots: Slots, blocks: NDArray[np.integer]) -> list[Slots]:
+    """At least one. `blocks` is how many each has had, whose findings will be read back together.
+
+    Two hosts' flows stay together, since their rows are concluded together. Where they are too many
+    for that, those that began at about the same time do.
+    """
+    weights = np.maximum(blocks, _BLOCKS_AN_ENTRY).astype(np.int64)
+    if weights.sum() <= PART_ENTRIES * _BLOCKS_AN_ENTRY:
         return [slots]
     one, other = describe.hosts(entries, 2 * slots)
     keys = pair_numbers(np.minimum(one, other), np.maximum(one, other))
-    _, first, pair, sizes = np.unique(keys, True, True, True)
-    order, parts = np.argsort(first), np.empty_like(sizes)
-    parts[order] = (np.cumsum(sizes[order]) - 1) // PART_ENTRIES
-    return [slots[parts[pair] == part] for part in np.flatnonzero(np.bincount(parts))]
+    keys = pair_numbers(keys, _periods(keys, entries["serial"][slots], weights))
+    _, first, group = np.unique(keys, True, True)
+    order, parts = np.argsort(first), np.empty_like(first)
+    ends = np.cumsum(np.bincount(group, weights)[order])
+    parts[order] = (ends - 1) // (PART_ENTRIES * _BLOCKS_AN_ENTRY)
+    return [slots[parts[group] == part] for part in np.flatnonzero(np.bincount(parts))]
+
+
+def _periods(keys: Numbers, serials: Numbers, weights: Numbers) -> Numbers:
+    """Each key's flows are cut, in the order in which they began, into the fewest equal shares."""
+    order = np.lexsort((serials, keys))
+    _, starts, sizes = np.unique(keys[order], return_index=True, return_counts=True)
+    before = np.cumsum(weights[order]) - weights[order]
+    totals = np.repeat(np.add.reduceat(weights[order], starts), sizes)
+    shares = -(-totals // (MOST_TOGETHER * _BLOCKS_AN_ENTRY))
+    periods = np.empty_like(weights)
+    periods[order] = (before - np.repeat(before[starts], sizes)) * shares // totals
+    return periods

@@ -54,9 +54,9 @@ def _gather(
 ) -> None:
     """`places` gets each sample's place in the log first, so that fetches run on across blocks."""
     for number in range(len(blocks)):
-        own, listed = places[blocks[number].start : blocks[number].stop], order[firsts[number] :]
-        for step in range(len(own)):
-            own[step] = listed[step]
+        noted, listed = places[blocks[number].start : blocks[number].stop], order[firsts[number] :]
+        for step in range(len(noted)):
+            noted[step] = listed[step]
     for number in range(len(blocks)):
         block, others_bytes = blocks[number], np.uint32(0)
         own, coming = samples[block.start : block.stop], places[block.start :]
@@ -90,6 +90,11 @@ def whole_blocks(counts: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.maximum(counts - BLOCK_SAMPLES // 2, 0) // BLOCK_SAMPLES * BLOCK_SAMPLES
 
 
+def block_counts(take: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Into how many blocks so many samples, at least one, are cut."""
+    return whole_blocks(take) // BLOCK_SAMPLES + 1
+
+
 def by_direction(owners: NDArray[np.uint32], counts: NDArray[np.int64]) -> NDArray[np.int32]:
     """The log's places, direction by direction."""
     order = np.empty(len(owners), np.int32)
@@ -110,7 +115,7 @@ def cut(
     if not len(chosen):
         return
     firsts = np.cumsum(counts) - counts
-    pieces = whole_blocks(take) // BLOCK_SAMPLES + 1
+    pieces = block_counts(take)
     owner = np.repeat(np.arange(len(chosen)), pieces)
     piece = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]
     offset = piece * BLOCK_SAMPLES

@@ -21,6 +21,7 @@ Slots = NDArray[np.int64]
 Store = NDArray[np.void]
 
 MOST_SEATED = 1 << 14  # 16 MB; beyond that, only those that are still in use
+MOST_SEATS = 1 << 16  # 64 MB; an entry on a further seat has it only for one batch of packets
 COPIED_AT_ONCE = 1 << 12
 # One that had to be fetched back stays until it is silent for so many times as long. So many
 # flows that take turns do not go back and forth.
@@ -66,9 +67,16 @@ class Seats:
         return counts
 
     def park_idle(self) -> None:
-        """When too many are seated, the longest silent make room."""
-        if self._seated() <= self._most:
-            return
+        """When too many are seated, the longest silent make room. If that is not enough, the same
+        ones always stay, since flows that take turns would otherwise all go back and forth."""
+        if self._seated() > self._most:
+            self._park_silent()
+        if self._seated() > MOST_SEATS:
+            seats = self._entries["seat"][: self._counters["slots_touched"]]
+            slots = np.flatnonzero((seats >= MOST_SEATS) & (seats != NOWHERE))
+            all(map(self._park, _in_parts(slots)))
+
+    def _park_silent(self) -> None:
         entries = self._entries[: self._counters["slots_touched"]]
         slots = np.flatnonzero(entries["in_use"] & (entries["seat"] != NOWHERE))
         is_due = self._silent_ns(slots) >= self._notes["patience_ns"][slots]

@@ -53,6 +53,7 @@ class FlowTable:
         self._guesses = np.zeros(foresight.RING, foresight.GUESS)
         self._blank = state.blank_direction()
         self._free = np.zeros(slots, np.uint32)
+        self._blocks = np.zeros((slots, 2), np.uint32)  # how many each direction has had
         self._recent = np.zeros(RECENT_PACKETS, state.RECENT)
         self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
@@ -186,7 +187,7 @@ class FlowTable:
         slots = np.flatnonzero(leaving)
         yield from map(self._rows, self._parts(slots))
         self._seats.forget(slots, self._pool)
-        self._entries["in_use"][slots] = False
+        self._entries["in_use"][slots], self._blocks[slots] = False, 0
         free = int(self._counters["slots_free"])
         self._free[free : free + len(slots)] = slots
         self._counters["slots_free"] += len(slots)
@@ -194,7 +195,9 @@ class FlowTable:
         rebuild_index(self._index, self._touched())
 
     def _parts(self, slots: Slots) -> list[Slots]:
-        return in_parts(self._entries, slots) if self._spills else [slots]
+        if not self._spills:
+            return [slots]
+        return in_parts(self._entries, slots, self._blocks[slots].sum(axis=1))
 
     def _release_idle(self) -> None:
         """After a long silence nothing is in flight, and only the last ACK still counts."""
@@ -257,6 +260,7 @@ class FlowTable:
         samples, order, counts = self._logged()
         chosen = np.flatnonzero(take)
         self._unpair_gappy_datagrams(samples, chosen)
+        self._blocks.ravel()[chosen] += log.block_counts(take[chosen]).astype(np.uint32)
         skip = np.zeros_like(chosen)
         templates = self._told(describe.blocks, chosen)
         return log.cut(samples, order, counts, chosen, skip, take[chosen], templates)

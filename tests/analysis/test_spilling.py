@@ -1,6 +1,7 @@
 """What waits in a temporary file changes no result, and takes no memory."""
 
 import random
+import tracemalloc
 from collections import Counter
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 from support import behind_nat, limit_temporary_files, links, merged
 
+from nettimer_py.analysis import shelf
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views import access, capacity
 from nettimer_py.capture.packets import FIN, SYN, UDP, joined
@@ -71,9 +73,11 @@ def captures(request, tmp_path_factory):
 def cramp(monkeypatch):
     """Call it to leave room for hardly anything. It gives the counts of what files then did."""
 
-    def cramp():
+    def cramp(most_seats=6):
         monkeypatch.setattr(seats, "MOST_SEATED", 4)
+        monkeypatch.setattr(seats, "MOST_SEATS", most_seats)
         monkeypatch.setattr(seats, "COPIED_AT_ONCE", 3)
+        monkeypatch.setattr(shelf, "NEAR_RUNS", 3)
         monkeypatch.setattr(leaving, "PART_ENTRIES", 5)
         monkeypatch.setattr(scratch, "MOST_HELD_BYTES", 500)
         monkeypatch.setattr("nettimer_py.estimators.estimate._COPIED_AT_ONCE", 3)
@@ -184,6 +188,63 @@ def test_a_pile_keeps_its_order(monkeypatch, spills, room_bytes):
     assert pile._stored == (0 if not spills else 10 if room_bytes == 100 else 98)
 
 
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("room_bytes", [10**9, 2000])
+def test_a_shelf_gives_back_each_finding_once_and_in_order(monkeypatch, seed, room_bytes):
+    monkeypatch.setattr(shelf, "NEAR_RUNS", 1 + 3 * seed)
+    limit_temporary_files(monkeypatch, room_bytes)
+    rng, kind = np.random.default_rng(seed), np.dtype([("row", "i8"), ("turn", "i8")])
+    tested, kept, refusals = shelf.Shelf(kind), [], 0
+    for turn in range(60):
+        found = [(row, turn) for row in sorted(rng.integers(0, 20, rng.integers(1, 9)).tolist())]
+        is_stored = tested.put(np.array(found, kind))
+        kept, refusals = kept + found * is_stored, refusals + (not is_stored)
+        rows = rng.permutation(25)[: 25 if turn == 59 else rng.integers(3)]
+        assert tested.take(rows).tolist() == [one for one in kept if one[0] in rows]
+        kept = [one for one in kept if one[0] not in rows]
+    assert bool(refusals) == (room_bytes == 2000)
+
+
+def test_a_shelf_takes_no_more_memory_as_its_flows_go_on():
+    found = np.arange(1000).view([("row", "i8")])
+    tested, held = shelf.Shelf(found.dtype), []
+    tracemalloc.start()
+    try:
+        for _ in range(200):
+            assert tested.put(found)
+            held.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    assert held[-1] - held[5] < 200 * len(found)  # less than a byte for each
+
+
+def parts_of(capture):
+    """Each part's flows, by their numbers for `datagram`."""
+    parts = [out for out in table_after(capture).close() if not isinstance(out, Blocks)]
+    return [sorted((part["sport"] - 1).tolist()) for part in parts]
+
+
+def test_long_flows_leave_in_smaller_parts_than_short_ones(save, monkeypatch):
+    monkeypatch.setattr(leaving, "PART_ENTRIES", 6)
+    monkeypatch.setattr("nettimer_py.flows.log.BLOCK_SAMPLES", 10)
+
+    def flows(turns):
+        sent = [datagram(n / 1000, n % 6) for n in range(6 * turns)]
+        return save([replace(packet, src=f"10.0.1.{packet.sport}") for packet in sent])
+
+    assert parts_of(flows(20)) == [[0, 1, 2, 3, 4, 5]]
+    assert parts_of(flows(121)) == [[0, 1], [2, 3], [4, 5]]
+
+
+@pytest.mark.parametrize(("most", "sizes"), [(30, [30]), (29, [15, 15]), (10, [10, 10, 10])])
+def test_too_many_flows_of_two_hosts_leave_by_when_they_began(save, monkeypatch, most, sizes):
+    monkeypatch.setattr(leaving, "PART_ENTRIES", 5)
+    monkeypatch.setattr(leaving, "MOST_TOGETHER", most)
+    flows = random.Random(0).sample(range(30), 30)
+    parts = parts_of(save([datagram(turn / 100, flow) for turn, flow in enumerate(flows)]))
+    assert parts == [sorted(part) for part in np.split(flows, np.cumsum(sizes)[:-1])]
+
+
 def table_after(capture):
     table = FlowTable(by_hosts=False, max_flows=10_000)
     for packets in PacketSource(Inputs.of(capture, None, None), batch_packets=10):
@@ -204,9 +265,17 @@ def test_flows_that_are_over_take_no_seats(save, cramp, gap_s):
 
 @pytest.mark.parametrize("gap_s", [0.01, 0])
 def test_flows_that_take_turns_do_not_go_back_and_forth(save, cramp, gap_s):
-    written = cramp()
+    written = cramp(most_seats=100)
     table_after(save([datagram(turn * gap_s, turn % 100) for turn in range(3000)]))
     assert 50 < written["entries"] <= 200
+
+
+@pytest.mark.parametrize("gap_s", [0.01, 0])
+def test_more_flows_than_seats_take_turns_on_a_few_further_ones(save, cramp, gap_s):
+    written = cramp(most_seats=60)
+    table = table_after(save([datagram(turn * gap_s, turn % 100) for turn in range(3000)]))
+    assert table._counters["seats_touched"] <= 60 + 10  # a batch
+    assert written["entries"] <= 200 + 3000 * 40 / 100  # the other sixty stay
 
 
 def test_connections_whose_ports_were_taken_again_take_no_seats(save, cramp):
