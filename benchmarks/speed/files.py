@@ -14,39 +14,14 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
-
+from benchmarks.speed.plain import write_plain
 from nettimer_py.analysis.warm_up import warm_up
-from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, file_header
 
 SAMPLE = Path(__file__).resolve().parents[2] / "sample_captures" / "several_flows.pcap"
 NETTIMER = [sys.executable, "-m", "nettimer_py"]
 CSV = [*NETTIMER, "analyze", "--format", "csv"]
 RUNS = 9
 SIZES = {"1M": 10**6, "10M": 10**7}
-RECORD = np.dtype(
-    [("clock", "<u4", 2), ("sizes", "<u4", 2), ("ip", ">u4", 5), ("tcp", ">u4", 5)],
-)
-
-
-def write_plain(path: Path, packets: int, flows: int, spacing_ns: int, delay_ns: int = 0) -> None:
-    """Full-sized packets at a steady spacing, dealt out in turn to so many flows."""
-    with open(path, "wb") as file:
-        file.write(file_header(LINK_RAW_IP, 40))
-        for start in range(0, packets, 10**6):
-            number = np.arange(start, min(start + 10**6, packets))
-            records = np.zeros(len(number), RECORD)
-            times_ns = 1_750_000_000 * 10**9 + number // 8 * 96_000 + number % 8 * spacing_ns
-            records["clock"] = np.transpose(np.divmod(times_ns + delay_ns, 10**9))
-            records["sizes"] = 40, 1500
-            records["ip"] = 0x450005DC, 0, (60 if delay_ns else 64) << 24 | 6 << 16, 0, 0xC0000201
-            records["ip"][:, 1], records["ip"][:, 3] = (
-                number % 65536 << 16,
-                10 << 24 | number % flows,
-            )
-            records["tcp"] = 40000 << 16 | 443, 0, 1, 0x5010FFFF, 0
-            records["tcp"][:, 1] = number // flows * 1460 % 2**32
-            file.write(records.tobytes())
 
 
 def make_captures(corpus: str, scratch: Path) -> None:
@@ -55,14 +30,12 @@ def make_captures(corpus: str, scratch: Path) -> None:
             if not (path := scratch / f"{name}-{size}.pcap").exists():
                 words = ["-m", "benchmarks.speed.make_big", corpus, path, str(packets), *flags]
                 subprocess.run([sys.executable, *words], check=True)
-        for name, shape in {
-            "one": (packets, 1, 12_000, 5_000_000),
-            "singles": (packets // 10, packets // 10, 12_000),
-        }.items():
-            if not (path := scratch / f"{name}-{size}.pcap").exists():
-                write_plain(path, *shape)
+        if not (path := scratch / f"one-{size}.pcap").exists():
+            write_plain(path, packets, 1, delay_ns=5_000_000)
+        if not (path := scratch / f"singles-{size}.pcap").exists():
+            write_plain(path, packets // 10, packets // 10)
     if not (path := scratch / "flood.pcap").exists():
-        write_plain(path, SIZES["10M"], SIZES["10M"], 12_000)
+        write_plain(path, SIZES["10M"], SIZES["10M"])
     if not (path := scratch / "bulk-10M.pcapng").exists():
         subprocess.run(["editcap", "-F", "pcapng", scratch / "bulk-10M.pcap", path], check=True)
 

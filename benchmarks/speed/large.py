@@ -1,6 +1,7 @@
-"""Peak memory of each way in, at one size and at ten times that: large.py CORPUS SCRATCH.
+"""Peak memory of each way in, at one size and at ten times that, and on crowds of
+flows: large.py CORPUS SCRATCH.
 
-SCRATCH gets about 31 GB of captures, which are kept for the next run. Each figure is of one run.
+SCRATCH gets about 37 GB of captures, which are kept for the next run. Each figure is of one run.
 """
 
 import subprocess
@@ -8,8 +9,15 @@ import sys
 from pathlib import Path
 
 from benchmarks.speed.files import CSV, NETTIMER, measure
+from benchmarks.speed.plain import write_plain
 
+ENDS = "sender", "receiver"
 SIZES = {"bulk": (10, 100), "mice": (4, 40)}  # millions of packets
+CROWDS = {  # millions of packets; flows; whether they follow one another between the same hosts
+    "long": (40, 20_000, False),
+    "many": (6, 200_000, False),
+    "pair": (6, 600_000, True),
+}
 
 
 def capture(corpus: str, scratch: Path, kind: str, millions: int, end: str) -> Path:
@@ -17,6 +25,15 @@ def capture(corpus: str, scratch: Path, kind: str, millions: int, end: str) -> P
     if not (path := scratch / f"{name}-{millions}M.pcap").exists():
         words = ["-m", "benchmarks.speed.make_big", corpus, path, f"{millions}e6", f"--end={end}"]
         subprocess.run([sys.executable, *words, *["--mice"] * (kind == "mice")], check=True)
+    return path
+
+
+def crowd(scratch: Path, kind: str, end: str) -> Path:
+    millions, flows, is_pair = CROWDS[kind]
+    if not (path := scratch / f"{kind}-{end}.pcap").exists():
+        packets, delay_ns = millions * 10**6, 5_000_000 * (end == "receiver")
+        in_a_row = packets // flows if is_pair else 1
+        write_plain(path, packets, flows, in_a_row=in_a_row, same_hosts=is_pair, delay_ns=delay_ns)
     return path
 
 
@@ -34,17 +51,24 @@ def ways_in(scratch: Path, departed: Path, arrived: Path) -> dict[str, list[str 
     }
 
 
+def show(label: str, commands: dict[str, list[str | Path]]) -> None:
+    for name, command in commands.items():
+        seconds, megabytes = measure(command)
+        print(f"{f'{label}: {name}':40}{seconds:6.1f} s {megabytes:6.0f} MB", flush=True)
+
+
 def main(corpus: str, scratch: Path) -> None:
     scratch.mkdir(exist_ok=True)
     for kind, sizes in SIZES.items():
         for millions in sizes:
-            ends = [capture(corpus, scratch, kind, millions, end) for end in ("sender", "receiver")]
-            for name, command in ways_in(scratch, *ends).items():
-                if millions == sizes[0]:
+            ends = [capture(corpus, scratch, kind, millions, end) for end in ENDS]
+            commands = ways_in(scratch, *ends)
+            if millions == sizes[0]:
+                for command in commands.values():
                     measure(command)  # it may have kernels of its own to compile
-                seconds, megabytes = measure(command)
-                label = f"{kind}, {millions}M: {name}"
-                print(f"{label:40}{seconds:6.1f} s {megabytes:6.0f} MB", flush=True)
+            show(f"{kind}, {millions}M", commands)
+    for kind in CROWDS:
+        show(kind, ways_in(scratch, *(crowd(scratch, kind, end) for end in ENDS)))
 
 
 if __name__ == "__main__":
