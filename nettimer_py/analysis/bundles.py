@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import joined
+from nettimer_py.flows.log import weights
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.runtime.workers import Workers
 
 Findings = NDArray[np.void]  # any records with a `row` field
 Judge = Callable[[Blocks], Findings]
 
-FULL_SAMPLES = 1 << 17  # copying more would take longer than a round
+FULL_WEIGHT = 1 << 17  # copying more samples would take longer than a round
 
 
 @dataclass
@@ -24,17 +25,17 @@ class Bundle:
 
     judge: Judge
     workers: Workers[Findings]
-    samples: int = 0
+    weight: int = 0
     blocks: int = 0
     _batches: list[Blocks] = field(default_factory=list)
     _begun: "Future[Findings] | None" = None
 
-    def has_room_for(self, batch: Blocks) -> bool:
-        return not self._begun and self.samples + len(batch.samples) <= FULL_SAMPLES
+    def has_room_for(self, weight: int) -> bool:
+        return not self._begun and self.weight + weight <= FULL_WEIGHT
 
-    def add(self, batch: Blocks) -> None:
+    def add(self, batch: Blocks, weight: int) -> None:
         self._batches.append(batch)
-        self.samples += len(batch.samples)
+        self.weight += weight
         self.blocks += len(batch.blocks)
 
     def begin(self) -> "Future[Findings]":
@@ -59,14 +60,21 @@ class Bundler:
 
     def add(self, batch: Blocks) -> Bundle:
         """The bundle that it is now the last of."""
-        if not (self._open and self._open.has_room_for(batch)):
+        weight = weight_of(batch)
+        if not (self._open and self._open.has_room_for(weight)):
             if self._open:
                 self._open.begin()
             self._open = Bundle(self._judge, self._workers)
-        self._open.add(batch)
-        if not self._may_wait or self._open.samples >= FULL_SAMPLES:
+        self._open.add(batch, weight)
+        if not self._may_wait or self._open.weight >= FULL_WEIGHT:
             self._open.begin()
         return self._open
+
+
+def weight_of(batch: Blocks) -> int:
+    """Its samples, which blocks may share or leave out, and what its blocks take beside them."""
+    sizes = batch.blocks["stop"] - batch.blocks["start"]
+    return len(batch.samples) + int((weights(sizes) - sizes).sum())
 
 
 def _judge_as_one(judge: Judge, batches: list[Blocks]) -> Findings:

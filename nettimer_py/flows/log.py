@@ -23,7 +23,7 @@ BLOCK_SAMPLES = 2048
 # Where there are cores to spare, smaller batches keep more of them busy.
 _SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
 _SAMPLES_BESIDE_MERGE = _SAMPLES_AT_ONCE * 2 // 5  # of two captures, which needs the memory
-# What judging a block takes, in samples: for any block, and for the candidates of a longer one.
+# For any block, and for the candidates of a longer one.
 _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
 _GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the log
 
@@ -102,6 +102,11 @@ def by_direction(owners: NDArray[np.uint32], counts: NDArray[np.int64]) -> NDArr
     return order
 
 
+def weights(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The memory that judging blocks of these sizes takes, counted in samples."""
+    return sizes + _BLOCK_WEIGHT + _CANDIDATES_WEIGHT * (sizes >= _FEW_SAMPLES)
+
+
 def cut(
     log: Samples,
     order: NDArray[np.int32],
@@ -122,7 +127,7 @@ def cut(
     sizes = np.where(piece == pieces[owner] - 1, take[owner] - offset, BLOCK_SAMPLES)
     sources = (firsts[chosen] + skip)[owner] + offset
     continues = sources + sizes < (firsts + counts)[chosen][owner]
-    ends = np.cumsum(sizes + _BLOCK_WEIGHT + _CANDIDATES_WEIGHT * (sizes >= _FEW_SAMPLES))
+    ends = np.cumsum(weights(sizes))
     at_once = _SAMPLES_BESIDE_MERGE if templates["two_ended"].any() else _SAMPLES_AT_ONCE
     bounds = np.flatnonzero(np.diff(ends // at_once)) + 1
     for first, last in zip([0, *bounds], [*bounds, len(owner)], strict=True):

@@ -241,7 +241,7 @@ def test_intervals_taken_together_print_as_they_do_one_by_one(save, monkeypatch,
     words = ["live", "-r", str(capture), "--interval=0.2", "--idle=0.5", f"--method={method}"]
     printed = []
     for samples, rows in ((0, 0), (1500, 9), (10**6, 10**6)):
-        monkeypatch.setattr(bundles, "FULL_SAMPLES", samples)
+        monkeypatch.setattr(bundles, "FULL_WEIGHT", samples)
         monkeypatch.setattr(watch, "_ROWS_TOGETHER", rows)
         assert main(words) == 0
         printed.append(capsys.readouterr().out)
