@@ -47,6 +47,7 @@ class FlowTable:
         slots = max_flows + 2  # `track` wants room for a connection and its pair of hosts
         self.evicted = 0  # open flows that had to make room
         self.line_pairs: LinePairs | None = None  # set it to have the hosts' pairs counted
+        self.watched: Rows | None = None  # set it where only these flows' blocks are needed
         self._peeked_ns = self._idle_ns = NEVER
         self._index = np.full(1 << (4 * slots).bit_length(), NOWHERE, np.uint32)
         self._entries = np.zeros(slots, state.ENTRY)
@@ -154,10 +155,7 @@ class FlowTable:
 
     def number_of(self, row: np.void) -> int:
         """The number here of an open flow that another table gave as this row; or NONE."""
-        entries = self._touched()
-        is_near = (entries["src_low"] == row["src_low"]) | (entries["src_low"] == row["dst_low"])
-        is_near &= (entries["sport"] == row["sport"]) | (entries["sport"] == row["dport"])
-        rows = self._rows(np.flatnonzero(is_near & entries["in_use"]))
+        rows = self._rows(np.flatnonzero(self._may_be(row)))
         return int(next(iter(rows["row"][rows[_IDENTITY] == row[_IDENTITY]]), NONE))
 
     def claim_memory(self) -> None:
@@ -168,6 +166,14 @@ class FlowTable:
 
     def _touched(self) -> NDArray[np.void]:
         return self._entries[: self._counters["slots_touched"]]
+
+    def _may_be(self, row: np.void) -> NDArray[np.bool_]:
+        """Of each entry: whether it is in use, and has this row's ports and one of its hosts."""
+        entries = self._touched()
+        is_near = (entries["src_low"] == row["src_low"]) | (entries["src_low"] == row["dst_low"])
+        is_near &= (entries["sport"] == row["sport"]) | (entries["sport"] == row["dport"])
+        is_near &= entries["sport"] ^ entries["dport"] == row["sport"] ^ row["dport"]
+        return is_near & entries["in_use"]
 
     def _ended(self, silent_ns: int = 0) -> NDArray[np.bool_]:
         entries = self._touched()
@@ -261,6 +267,11 @@ class FlowTable:
         chosen = np.flatnonzero(take)
         self._unpair_gappy_datagrams(samples, chosen)
         self._blocks.ravel()[chosen] += log.block_counts(take[chosen]).astype(np.uint32)
+        if self.watched is not None:
+            is_watched = np.zeros(len(self._touched()), bool)
+            for row in self.watched:
+                is_watched |= self._may_be(row)
+            chosen = chosen[is_watched[chosen >> 1]]
         skip = np.zeros_like(chosen)
         templates = self._told(describe.blocks, chosen)
         return log.cut(samples, order, counts, chosen, skip, take[chosen], templates)

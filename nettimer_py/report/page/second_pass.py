@@ -50,6 +50,7 @@ def look_closer(
     pooling = Pipeline(by_hosts, estimator.judge, ESTIMATE, windows, most_queued=_MOST_QUEUED)
     pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
+    pipeline.table.watched = np.array([collector.row for collector in collectors], wanted.dtype)
     needs_all = any(collector.shares_its_link for collector in collectors)
     is_counted = not (needs_all or source.two_ended)  # a row leaves out the second capture's copies
     expected = counted if is_counted else math.inf
