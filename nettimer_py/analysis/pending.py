@@ -1,6 +1,7 @@
 """What was found for the blocks of rows that are still open."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nettimer_py.analysis.bundles import Findings
 from nettimer_py.analysis.shelf import Shelf
@@ -33,9 +34,16 @@ class Pending:
         self._hold(held.compress(~is_held))
         return by_row(found)
 
-    def thin_out(self, most: int) -> None:
-        """Of what is in memory, keep only each row's latest."""
-        if sum(map(len, self._held)) > most:
+    def thin_out(self, most: int, most_in_all: int) -> None:
+        """Of what is in memory, keep only each row's latest.
+
+        `most_in_all` leaves out one for each row, so that short flows cost a long one nothing.
+        """
+        rows = np.concatenate([found["row"] for found in self._held])
+        counts = np.unique(rows, return_counts=True)[1]
+        if len(rows) - len(counts) > most_in_all:
+            most = min(most, _fair_share(counts, most_in_all // 2))
+        if counts.max(initial=0) > most:
             found = by_row(joined(self._held))
             from_last = np.searchsorted(found["row"], found["row"], "right") - np.arange(len(found))
             self._hold(found[from_last <= most])
@@ -48,6 +56,12 @@ class Pending:
         self._spills = self._shelf.put(found)
         if self._spills:
             self._hold(np.empty(0, found.dtype))
+
+
+def _fair_share(counts: NDArray[np.intp], room: int) -> int:
+    """The highest limit on each count at which all, but for their first, fit the room."""
+    longer = len(counts) - np.cumsum(np.bincount(counts))[1:]  # than 1, than 2, and so on
+    return 1 + int(np.searchsorted(np.cumsum(longer), room, "right"))
 
 
 def by_row(records: Findings) -> Findings:

@@ -97,9 +97,9 @@ class Pipeline:
         windows = windows or self._windows
         return windows.cut(batch) if windows else batch
 
-    def thin_out(self, most: int) -> None:
+    def thin_out(self, most: int, most_in_all: int) -> None:
         """Keep only each open row's latest findings, so that a flow may last for weeks."""
-        self._found.thin_out(most)
+        self._found.thin_out(most, most_in_all)
 
     def _wait(self, most_running: int) -> None:
         while len(self._running) > most_running:

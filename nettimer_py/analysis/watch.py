@@ -39,6 +39,7 @@ from nettimer_py.runtime.memory import give_back_memory
 _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
+_BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are concluded
 _MOST_INTERVALS = 4  # that are judged while later packets are taken
 _MOST_INTERVALS_OF_A_FILE = 8  # whose small batches wait for each other
 _ROWS_TOGETHER = 4096
@@ -136,7 +137,7 @@ class Watch:
             yield from self._follow(batches)
             yield from self._hand_out_all()
             if source.failure is None or source.tallies[0].packets:
-                yield from self._last_rows(self._pipeline.take(self._pipeline.table.finish()))
+                yield from self._last_rows(self._pipeline.take(self._pipeline.table.close()))
         self._failure = source.failure
 
     def _open(self, stack: contextlib.ExitStack) -> LiveSource:
@@ -219,7 +220,7 @@ class Watch:
         )
         for rows in interval.ended:
             yield self._last_update(pipeline.finish(rows, interval.fed), interval.now_ns)
-        pipeline.thin_out(_BLOCKS_KEPT)
+        pipeline.thin_out(_BLOCKS_KEPT, _BLOCKS_KEPT_IN_ALL)
         if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
             if self._forgot_ns:
                 self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
