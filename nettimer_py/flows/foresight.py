@@ -4,6 +4,9 @@ Each fetch gives the address of the next: an index cell, an entry, the ends of i
 packet passes through stages as it comes nearer. Its hash is kept for the look-up. All else is a
 guess, and a wrong one costs only time. What is merely written must be fetched too: stores finish in
 order, so one that waits holds up the rest.
+
+The stages cost a tenth of a packet's time. They pay only while packets keep coming from flows that
+the batch has not yet brought into the cache.
 """
 
 import numpy as np
@@ -12,13 +15,13 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import prefetch, signed, truth
 from nettimer_py.capture.packets import Packets, Record
 from nettimer_py.flows.lookup import first_cell, hash_of
-from nettimer_py.flows.timing.duplicates import RECENT_PACKETS, fingerprint_of
 from nettimer_py.runtime.kernels import inlined
 
 # What is known of a coming packet, kept at its place modulo RING.
 GUESS = np.dtype([("hash", "i8"), ("slot", "u4"), ("seat", "u4"), ("link", "u4")], align=True)
 RING = 16
 _PACKET, _CELL, _ENTRY, _SEAT, _QUEUES, _SECOND, _THIRD = 48, 15, 12, 9, 6, 4, 2  # places ahead
+_FEW_STRANGERS = 16  # one packet in so many
 
 
 @inlined
@@ -31,20 +34,23 @@ def hash_the_first(packets: Packets, guesses: NDArray[np.void], counters: Record
 def look_ahead(
     packets: Packets,
     now: int,
+    strangers: int,
     guesses: NDArray[np.void],
     index: NDArray[np.uint32],
     entries: NDArray[np.void],
     directions: NDArray[np.void],
-    recent: NDArray[np.void],
     pool: NDArray[np.void],
     counters: Record,
 ) -> None:
+    """`strangers` is how many of the packets so far were the first of their connection."""
     if now + _CELL >= len(packets):
         return
     prefetch(packets, now + _PACKET)
 
     guess = guesses[(now + _CELL) & (RING - 1)]
     guess.hash = hash_of(packets[now + _CELL], truth(False), counters)
+    if _FEW_STRANGERS * strangers < now:
+        return
     prefetch(index, first_cell(guess.hash, index))
 
     guess = guesses[(now + _ENTRY) & (RING - 1)]
@@ -60,7 +66,6 @@ def look_ahead(
     entry = entries[guess.slot]
     side = signed((entry.src_low != packet.src_low) | (entry.sport != packet.sport))
     flow, back = directions[2 * guess.seat + side], directions[2 * guess.seat + 1 - side]
-    prefetch(recent, fingerprint_of(packet, flow, 2 * entry.serial + side) & (RECENT_PACKETS - 1))
     prefetch(pool, flow.newest)
     prefetch(pool, back.newest_unheard)
     unheard, oldest = flow.oldest_unheard, back.oldest

@@ -20,7 +20,7 @@ from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samples
 from nettimer_py.flows.seats import Seats, Slots, directions_of
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE
-from nettimer_py.flows.timing.duplicates import RECENT_PACKETS
+from nettimer_py.flows.timing.duplicates import RECENT_PLACES
 from nettimer_py.runtime.memory import claim_ahead, give_back_memory
 
 LOG_SAMPLES = 576 * 1024  # 47 MB
@@ -55,7 +55,7 @@ class FlowTable:
         self._blank = state.blank_direction()
         self._free = np.zeros(slots, np.uint32)
         self._blocks = np.zeros((slots, 2), np.uint32)  # how many each direction has had
-        self._recent = np.zeros(RECENT_PACKETS, state.RECENT)
+        self._recent = np.zeros(RECENT_PLACES, state.RECENT)
         self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
         self._is_log_claimed = False

@@ -61,6 +61,7 @@ def track(
     """
     counters = all_counters[0]
     hash_the_first(packets, guesses, counters)
+    began_ns, strangers = counters.now_ns, 0
     for taken in range(len(packets)):
         if counters.logged + 2 > len(log):
             return taken, LOG_FULL
@@ -69,7 +70,7 @@ def track(
         if not flight.has_room(pool, counters):
             return taken, FLIGHTS_FULL
         packet = packets[taken]
-        look_ahead(packets, taken, guesses, index, entries, directions, recent, pool, counters)
+        look_ahead(packets, taken, strangers, guesses, index, entries, directions, pool, counters)
         prefetch(log, counters.logged + _AHEAD)
         if packet.marks & AFTER_BREAK:
             if packet.marks & REWOUND and counters.rewound_ns != packet.time_ns:
@@ -86,9 +87,12 @@ def track(
         if own == NONE:
             return taken, PARKED
         entry, shown = entries[owner >> 1], own
+        strangers += entry.last_ns <= began_ns
+        entry.last_ns = counters.now_ns
         if counters.by_hosts:
             hashed = hash_of(packet, truth(True), counters)
             owner, shown = _direction_of(packet, truth(True), hashed, *stores)
+            entries[owner >> 1].last_ns = counters.now_ns
 
         row, number = directions[shown], 2 * entry.serial + (own & 1)
         _count(row, packet)
@@ -149,9 +153,7 @@ def _direction_of(
         directions[2 * seat] = directions[2 * seat + 1] = blank[0]
         number = 2 * slot
     number = signed(np.uint32(number))
-    entry = entries[number >> 1]
-    entry.last_ns = counters.now_ns
-    return number, signed(np.uint32(2 * entry.seat + (number & 1)))
+    return number, signed(np.uint32(2 * entries[number >> 1].seat + (number & 1)))
 
 
 @inlined

@@ -35,6 +35,9 @@ def ack_sample(
     if not flow.has_acks or abs(ack - flow.acked) > _LARGEST_ADVANCE:
         flow.has_acks, flow.acked, flow.reported = True, ack, ack
         return False
+    if packet.payload_bytes and ack == flow.acked == flow.reported:
+        if packet.sack_right == packet.sack_left:  # as most data: it reports nothing new
+            return False
     if not flow.has_data:
         flow.anchor = ack
         flow.header_bytes = packet.ip_bytes - packet.payload_bytes

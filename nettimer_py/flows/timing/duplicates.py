@@ -7,13 +7,15 @@ two copies would read as a very fast link.
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import signed
+from nettimer_py.capture.fields import copy_record, prefetch, signed
 from nettimer_py.capture.packets import ACK, ARRIVAL, DEPARTURE, RST, SYN, TCP, Record
 from nettimer_py.flows.lookup import mix
 from nettimer_py.flows.samples import STAMP_TICK_NS
 from nettimer_py.runtime.kernels import inlined
 
 RECENT_PACKETS = 1 << 14  # a copy that comes later than this many packets looks like a resend
+# One more place holds the newest TCP packet until the next comes. Its own is fetched meanwhile.
+RECENT_PLACES = RECENT_PACKETS + 1
 # A sender gives each packet a new IP ID or TCP timestamp. Where it has either, a packet that is
 # the same in all is a copy, even after a long wait in the queue of the capturing router.
 _TOLD_APART_NS = 1_000_000_000
@@ -70,7 +72,9 @@ def is_duplicate(
         return True
     flow.ip_id_varies |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
     flow.ip_id = packet.ip_id
-    fingerprint = fingerprint_of(packet, flow, row)
+    fingerprint, newest = _fingerprint_of(packet, flow, row), recent[RECENT_PACKETS]
+    copy_record(recent[newest.fingerprint & (RECENT_PACKETS - 1)], newest)
+    prefetch(recent, fingerprint & (RECENT_PACKETS - 1))
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
     is_news = _is_news(packet, flow, back)
     repeated = not is_news and last.fingerprint == fingerprint
@@ -78,8 +82,8 @@ def is_duplicate(
         apart_ns = abs(packet.time_ns - last.time_ns)
         repeated = apart_ns <= (_TOLD_APART_NS if _is_told_apart(packet) else _ALIKE_NS)
         repeated &= not _is_named_by_id(packet, flow) or _is_same_segment(packet, last, apart_ns)
-    last.fingerprint, last.time_ns = fingerprint, packet.time_ns
-    last.seq, last.ack = packet.seq, packet.ack
+    newest.fingerprint, newest.time_ns = fingerprint, packet.time_ns
+    newest.seq, newest.ack = packet.seq, packet.ack
     return repeated or (not is_news and _is_recut(packet, flow, shown))
 
 
@@ -92,7 +96,7 @@ def _is_spare_datagram(packet: Record, flow: Record, row: int, recent: NDArray[n
         if packet.time_ns - flow.high_ns <= _TOLD_APART_NS:
             return True
         flow.onward_ttl = 0
-    fingerprint = fingerprint_of(packet, flow, row)
+    fingerprint = _fingerprint_of(packet, flow, row)
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
     apart_ns = abs(packet.time_ns - last.time_ns)
     is_alike = last.fingerprint == fingerprint and apart_ns <= _TOLD_APART_NS
@@ -124,7 +128,7 @@ def _is_told_apart(packet: Record) -> bool:
 
 
 @inlined
-def fingerprint_of(packet: Record, flow: Record, row: int) -> int:
+def _fingerprint_of(packet: Record, flow: Record, row: int) -> int:
     fingerprint = mix(row, signed(0))
     details = signed(packet.ip_id) << 16 | signed(packet.marks & ARRIVAL)
     if packet.protocol != TCP:

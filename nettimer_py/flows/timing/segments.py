@@ -62,4 +62,4 @@ def usual_mss(flow: Record, back: Record, packet: Record) -> int:
 def segment_count(flow: Record, payload: int) -> int:
     if payload <= flow.mss:
         return 1
-    return (payload + flow.mss - 1) // flow.mss
+    return signed(np.uint32(payload - 1) // np.uint32(flow.mss)) + 1
