@@ -5,7 +5,7 @@ import pytest
 
 from nettimer_py.estimators.auto.measuring.totals import quantile
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.lanes import LANES, fused, load, spread, store, total, where
+from nettimer_py.runtime.lanes import LANES, fused, load, load_whole, spread, store, total, where
 
 
 @kernel
@@ -18,7 +18,7 @@ def work_out(values, results):
 
 @kernel
 def choose(values, results):
-    one, other = load(values, 0), load(values, LANES)
+    one, other = load(values, 0), load_whole(values, LANES)
     is_near = (abs(one - other) <= 0.25) & (one < 0.75)
     store(results, 0, where(is_near, fused(one, 4.0, -1.0), other))
 

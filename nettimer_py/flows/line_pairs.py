@@ -19,6 +19,7 @@ from nettimer_py.flows.samples import (
     PAIR,
     SACKED,
     SAMPLES_AHEAD,
+    Owners,
     Samples,
 )
 from nettimer_py.flows.state import NONE
@@ -48,7 +49,12 @@ class LinePairs:
         self.every_end, self.counts = every_end, LineCounts()
 
     def add(
-        self, samples: Samples, active: Numbers, ends: Numbers, near: NDArray[np.bool_]
+        self,
+        samples: Samples,
+        owners: Owners,
+        active: Numbers,
+        ends: Numbers,
+        near: NDArray[np.bool_],
     ) -> None:
         """`ends` and `near` have a row for each `active` direction: its target, then its source."""
         hosts, places = np.unique(ends, return_inverse=True)
@@ -60,7 +66,8 @@ class LinePairs:
         while len(samples):
             table = np.zeros(min(4 << (len(samples) + _CHUNK).bit_length(), _MOST_CELLS), COUNT)
             table["line"] = NONE
-            samples = samples[_count_pairs(samples, lines, peers, latest, pairs, table) :]
+            taken = _count_pairs(samples, owners, lines, peers, latest, pairs, table)
+            samples, owners = samples[taken:], owners[taken:]
             part = table.compress(table["line"] != NONE)
             part["line"] = pair_numbers(hosts[part["line"] >> 2], part["line"] & 3)
             self.counts.add(part)
@@ -69,6 +76,7 @@ class LinePairs:
 @kernel
 def _count_pairs(
     samples: Samples,
+    owners: Owners,
     lines: Numbers,
     peers: Numbers,
     latest: NDArray[np.void],
@@ -80,7 +88,8 @@ def _count_pairs(
     for start in range(0, len(samples), _CHUNK):
         if 2 * (used + len(pairs)) > len(table):
             return start
-        found = _list_pairs(samples[start : start + _CHUNK], lines, peers, latest, pairs, table)
+        chunk = samples[start : start + _CHUNK]
+        found = _list_pairs(chunk, owners[start:], lines, peers, latest, pairs, table)
         for place in range(found):
             pair = pairs[place]
             cell = _first_cell(pair, table)
@@ -98,6 +107,7 @@ def _count_pairs(
 @inlined
 def _list_pairs(
     samples: Samples,
+    owners: Owners,
     lines: Numbers,
     peers: Numbers,
     latest: NDArray[np.void],
@@ -109,7 +119,7 @@ def _list_pairs(
     for place in range(len(samples)):
         sample = samples[place]
         prefetch(samples, place + SAMPLES_AHEAD)
-        from_ack, direction = sample.flags & FROM_ACK, np.uint32(sample.direction)
+        from_ack, direction = sample.flags & FROM_ACK, owners[place]
         own_bin = (
             _bin(sample, float(sample.gap_ns)) if sample.flags & (PAIR | SACKED) == PAIR else NONE
         )

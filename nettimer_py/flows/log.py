@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import prefetch
-from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Samples
+from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Owners, Samples
 from nettimer_py.flows.sharing import part_from_strangers
 from nettimer_py.flows.vantage import locate
 from nettimer_py.runtime.kernels import kernel
@@ -19,7 +19,7 @@ from nettimer_py.runtime.workers import WORKERS
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-# Handed to an estimator together: up to 14 MB, since each batch costs milliseconds of Python.
+# Handed to an estimator together: up to 12 MB, since each batch costs milliseconds of Python.
 # Where there are cores to spare, smaller batches keep more of them busy.
 _SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
 _SAMPLES_BESIDE_MERGE = _SAMPLES_AT_ONCE * 2 // 5  # of two captures, which needs the memory
@@ -29,13 +29,13 @@ _GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the log
 
 
 @kernel
-def count_samples(owners: NDArray[np.uint32], counts: NDArray[np.int64]) -> None:
+def count_samples(owners: Owners, counts: NDArray[np.int64]) -> None:
     for place in range(len(owners)):
         counts[owners[place]] += 1
 
 
 @kernel
-def _sort(owners: NDArray[np.uint32], cursor: NDArray[np.int64], order: NDArray[np.int32]) -> None:
+def _sort(owners: Owners, cursor: NDArray[np.int64], order: NDArray[np.int32]) -> None:
     """A counting sort: `cursor` starts at each direction's first place in `order`."""
     for place in range(len(owners)):
         direction = owners[place]
@@ -71,7 +71,7 @@ def _gather(
 
 
 @kernel
-def drop_oldest(log: Samples, owners: NDArray[np.uint32], dropping: NDArray[np.int64]) -> int:
+def drop_oldest(log: Samples, owners: Owners, dropping: NDArray[np.int64]) -> int:
     """Remove so many of each direction's samples, counting `dropping` down; return the rest."""
     kept = 0
     for place in range(len(log)):
@@ -95,7 +95,7 @@ def block_counts(take: NDArray[np.int64]) -> NDArray[np.int64]:
     return whole_blocks(take) // BLOCK_SAMPLES + 1
 
 
-def by_direction(owners: NDArray[np.uint32], counts: NDArray[np.int64]) -> NDArray[np.int32]:
+def by_direction(owners: Owners, counts: NDArray[np.int64]) -> NDArray[np.int32]:
     """The log's places, direction by direction."""
     order = np.empty(len(owners), np.int32)
     _sort(owners, np.cumsum(counts) - counts, order)

@@ -30,13 +30,13 @@ SAMPLE = np.dtype(
         ("flight_bytes", "i4"),  # sent and not yet acknowledged, with this packet
         ("window_bytes", "i4"),  # the most that the receiver allowed
         ("waited_ns", "f4"),  # in queues on the sender's side of the tap, at the least
-        ("direction", "i4"),  # its place in the flow table; of no use once it has left there
         ("segments", "u2"),  # packets on the wire: several under TSO, GRO or delayed ACKs
         ("flags", "u2"),
     ],
     align=True,
 )
 Samples: TypeAlias = NDArray[np.void]
+Owners: TypeAlias = NDArray[np.uint32]  # of the log's samples: each one's direction in the table
 SAMPLES_AHEAD = 96  # a first pass over samples fetches so far ahead
 
 # Bits of `flags`.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.flows.lookup import pair_numbers
-from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Samples
+from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Owners, Samples
 from nettimer_py.flows.state import NEVER, NONE
 from nettimer_py.runtime.kernels import helper, kernel
 
@@ -36,25 +36,30 @@ _LATEST = np.dtype(
 )
 
 
-def time_across_flows(log: Samples, first_new: int, links: Numbers) -> None:
+def time_across_flows(log: Samples, owners: Owners, first_new: int, links: Numbers) -> None:
     """Fill in the link's pair of each sample from `first_new` on. `links` has a number for each
     direction that shares its link, and NONE for the others."""
     count = links.max(initial=NONE) + 1
     latest, passed = np.zeros(2 * count, _LATEST), np.full(2 * len(links) * bool(count), NONE)
-    _time_across_flows(log if count else log[:0], first_new, links, latest, passed)
+    _time_across_flows(log if count else log[:0], owners, first_new, links, latest, passed)
 
 
 @kernel
 def _time_across_flows(
-    log: Samples, first_new: int, links: Numbers, latest: NDArray[np.void], passed: Numbers
+    log: Samples,
+    owners: Owners,
+    first_new: int,
+    links: Numbers,
+    latest: NDArray[np.void],
+    passed: Numbers,
 ) -> None:
     """`passed` holds the link's total at each direction's latest sample of each kind."""
     for place in range(len(log)):
-        sample = log[place]
-        if links[sample.direction] == NONE:
+        sample, direction = log[place], owners[place]
+        if links[direction] == NONE:
             continue
         kind = sample.flags & FROM_ACK
-        before, own = latest[2 * links[sample.direction] + kind], 2 * sample.direction + kind
+        before, own = latest[2 * links[direction] + kind], 2 * direction + kind
         sent_ns = sample.sent_ns if sample.flags & SENT else NEVER
         if place >= first_new and passed[own] != NONE:
             sample.others_bytes = min(before.total_bytes - passed[own], _MOST_BYTES)

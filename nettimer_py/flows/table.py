@@ -17,13 +17,13 @@ from nettimer_py.flows import describe, foresight, log, sharing, state, track
 from nettimer_py.flows.leaving import in_parts, least_needed
 from nettimer_py.flows.line_pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
-from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows, Samples
+from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Owners, Rows, Samples
 from nettimer_py.flows.seats import Seats, Slots, directions_of
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE
 from nettimer_py.flows.timing.duplicates import RECENT_PLACES
 from nettimer_py.runtime.memory import claim_ahead, give_back_memory
 
-LOG_SAMPLES = 576 * 1024  # 47 MB
+LOG_SAMPLES = 576 * 1024  # 42 MB
 FLIGHT_PACKETS = 1 << 20  # over a second of full-sized packets at 10 Gb/s
 # So many samples, beyond a few for each flow, show a capture that will likely fill the log.
 _MANY_SAMPLES, _FEW_SAMPLES = 20_000, 2
@@ -224,15 +224,15 @@ class FlowTable:
                 active = np.flatnonzero(self._count(owners[first_new:]))
                 ends = np.stack(describe.hosts(self._entries, active)[::-1], axis=1)
                 near = self._told(describe.near_ends, active)
-                self.line_pairs.add(samples[first_new:], active, ends, near)
+                self.line_pairs.add(samples[first_new:], owners[first_new:], active, ends, near)
             sources, targets = describe.hosts(self._entries, np.flatnonzero(counts))
             links = sharing.links_of(samples, order, counts, sources, targets)
-            sharing.time_across_flows(samples, first_new, links)
+            sharing.time_across_flows(samples, owners, first_new, links)
             self._counters["pooled"] = len(samples)
         self._sorted = order, counts
         return samples, order, counts
 
-    def _count(self, owners: NDArray[np.uint32]) -> NDArray[np.int64]:
+    def _count(self, owners: Owners) -> NDArray[np.int64]:
         """Of each direction."""
         log.count_samples(owners, counts := np.zeros(2 * len(self._touched()), np.int64))
         return counts
@@ -279,7 +279,7 @@ class FlowTable:
     def _unpair_gappy_datagrams(self, samples: NDArray[np.void], chosen: NDArray[np.int64]) -> None:
         chosen = chosen[self._entries["protocol"][chosen >> 1] != TCP]
         if (gappy := self._told(describe.are_gappy, chosen)).any():
-            own = np.isin(samples["direction"], chosen[gappy])
+            own = np.isin(self._owners[: len(samples)], chosen[gappy])
             samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
             samples["link_gap_ns"][own] = -1
 

@@ -21,7 +21,7 @@ from nettimer_py.capture.packets import (
 )
 from nettimer_py.flows.foresight import RING, hash_the_first, look_ahead
 from nettimer_py.flows.lookup import find, hash_of, open_entry, take_seat, take_slot
-from nettimer_py.flows.samples import SENT, Samples
+from nettimer_py.flows.samples import SENT, Owners, Samples
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE
 from nettimer_py.flows.timing import arrivals, feedback, flight, losses, ways
 from nettimer_py.flows.timing.acks import ack_sample
@@ -51,12 +51,12 @@ def track(
     recent: NDArray[np.void],
     pool: NDArray[np.void],
     log: Samples,
-    owners: NDArray[np.uint32],
+    owners: Owners,
     all_counters: NDArray[np.void],
 ) -> tuple[int, int]:
     """Take packets until the next needs room or a seat; return how many, and what it needs.
 
-    `owners` repeats each sample's direction, so that later passes need not read the whole log.
+    `owners` holds each sample's direction, so that later passes need not read the whole log.
     No pair of hosts of these packets may be parked: that would show only after a slot was taken.
     """
     counters = all_counters[0]
@@ -197,9 +197,9 @@ def _pass_untimed(flow: Record, packet: Record) -> None:
 
 
 @inlined
-def _log(log: Samples, owners: NDArray[np.uint32], direction: int, counters: Record) -> Record:
+def _log(log: Samples, owners: Owners, direction: int, counters: Record) -> Record:
     sample = log[counters.logged]
-    sample.direction = owners[counters.logged] = direction
+    owners[counters.logged] = direction
     counters.logged += 1
     return sample
 
@@ -213,7 +213,7 @@ def _follow_tcp(
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     log: Samples,
-    owners: NDArray[np.uint32],
+    owners: Owners,
     counters: Record,
 ) -> None:
     if packet.tcp_flags & RST:

@@ -25,6 +25,7 @@ def _compiled(name: str) -> Any:
 
 # load(values, start) is values[start:][:LANES], with NaN for those that lie beyond the end.
 load: Callable[[NDArray[Any], int], Lanes] = _compiled("load")
+load_whole: Callable[[NDArray[Any], int], Lanes] = _compiled("load_whole")  # where they all exist
 # store(values, start, row) sets values[start:][:LANES], which must all exist.
 store: Callable[[NDArray[Any], int, Lanes], None] = _compiled("store")
 spread: Callable[[Any], Lanes] = _compiled("spread")  # the same number in every lane

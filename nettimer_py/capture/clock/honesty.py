@@ -116,8 +116,8 @@ def _judge(
     pasts: NDArray[np.void],
     ended: NDArray[np.int64],
 ) -> int:
-    window, past, count = windows[0], pasts[0], 0
-    for place in range(len(packets) + is_last):
+    window, past, count, place = windows[0], pasts[0], 0, 0
+    while place < len(packets) + is_last:
         if place < len(packets):
             packet = packets[place]
             window.packets += 1
@@ -130,6 +130,9 @@ def _judge(
             is_checked = not is_borne_out or 2 * window.exact > window.gaps
             if is_checked or may_break or window.packets > WINDOW_PACKETS - _AHEAD:
                 prefetch(packets, place + _AHEAD)
+            else:
+                passed = min(WINDOW_PACKETS - _AHEAD - window.packets, len(packets) - 1 - place)
+                window.packets, place = window.packets + passed, place + passed
             if is_checked and not packet.marks & UNTIMED:
                 if not past.fills_seconds:
                     past.fills_seconds = packet.time_ns % 10**9 >= _FIRST_MILLISECOND_NS[1]
@@ -140,6 +143,7 @@ def _judge(
             ended[count, 0], ended[count, 1] = window.packets, _verdict(window, past)
             count += 1
             _clear(window)
+        place += 1
     return count
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import signed
+from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import TCP, UNTIMED, Packets, Record
 from nettimer_py.runtime.kernels import inlined, kernel
 
@@ -29,6 +29,7 @@ _STRAY_PACKETS = 8  # up to this many packets behind their time are strays, not 
 # A longer jump back just after a pause is a step; unless only one gap in so many is such a pause,
 # as a step would then follow one by chance under 2 times in 100.
 _MOST_HELD_UP_NS, _RARE_PAUSES = 1_000_000, 500
+_AHEAD = 64  # packets, that are fetched while one is checked
 _GAPS_AROUND = 64  # enough to hold the pause between two of TCP's windows
 _PAUSE_RANGE_NS = (1000, 1_000_000_000)
 _FLOW_CELLS = 1 << 16  # two flows that share one only lose some witnesses
@@ -113,6 +114,7 @@ def is_smooth(packets: Packets, previous_ns: int) -> bool:
     """Whether these packets' times hold no jump."""
     for place in range(len(packets)):
         time_ns = packets[place].time_ns
+        prefetch(packets, place + _AHEAD)
         if _is_jump(previous_ns, time_ns):
             return False
         previous_ns = time_ns

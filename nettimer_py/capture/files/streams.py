@@ -36,6 +36,7 @@ class Stream:
         self._progress = progress
         self._read = _reader_of(file)
         self._consumed_bytes = 0
+        self._is_regular = False  # known to be
         head = head or self._read_head()
         self.codec = compression.find_codec(head)
         self._pieces = self._expand(self.codec, head) if self.codec else None
@@ -63,9 +64,12 @@ class Stream:
 
     def may_wait(self) -> bool:
         """Whether the next read might have to wait for a writer. In doubt, True."""
+        if self._is_regular:
+            return False
         try:
             descriptor = self._file.fileno()
             if stat.S_ISREG(os.fstat(descriptor).st_mode):
+                self._is_regular = True
                 return False
             # Compressed bytes that are ready may still be too few to expand to anything.
             return self.codec is not None or not is_readable(descriptor, 0)

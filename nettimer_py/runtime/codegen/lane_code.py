@@ -90,6 +90,14 @@ def load(typing_context: Any, values: Any, start: Any) -> Any:
 
 
 @intrinsic
+def load_whole(typing_context: Any, values: Any, start: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_place(context, builder, signature, args, LANES)[0], align=1)
+
+    return (Row(values.dtype)(values, types.intp), emit) if values.layout == "C" else None
+
+
+@intrinsic
 def store(typing_context: Any, values: Any, start: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _place(context, builder, signature, args, LANES)[0], align=1)
@@ -156,8 +164,13 @@ def _abs(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def _counted(builder: Any, counts: Any, truths: Any) -> Any:
-    """A truth has all bits set. They are split as pairs of lanes, or LLVM would pack them first."""
     element, size = counts.type.element, counts.type.count // 2
+    if counts.type.count == LANES:  # one masked addition; if LLVM knew the 1, it would take two
+        one = builder.asm(ir.FunctionType(element, [element]), "", "=r,0", [element(1)], False)
+        one.attributes.add("readnone")
+        one.attributes.add("nounwind")
+        return builder.select(truths, builder.add(counts, broadcast(builder, one)), counts)
+    # A truth has all bits set. They are split as pairs of lanes, or LLVM would pack them first.
     pairs = builder.bitcast(
         builder.sext(truths, ir.VectorType(element, LANES)),
         ir.VectorType(ir.IntType(2 * element.width), LANES // 2),

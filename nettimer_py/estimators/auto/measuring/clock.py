@@ -1,8 +1,7 @@
 """Find the tick of the capturing clock, which may be far coarser than its digits."""
 
-import numpy as np
-
 from nettimer_py.flows.samples import FROM_ACK, Samples
+from nettimer_py.flows.state import UNMEASURED
 from nettimer_py.runtime.kernels import helper
 
 _MICROSECOND_NS = 1000  # some kernels also add one, to keep the stamps within a tick apart
@@ -17,13 +16,15 @@ _LEAST_STEPS = 4
 @helper
 def tick_ns(samples: Samples) -> float:
     """The step that all times lie on: a coarse tick, a microsecond, or a nanosecond."""
-    digits_ns, smallest_ns = float(_MICROSECOND_NS), np.inf
+    digits_ns, smallest_ns = float(_MICROSECOND_NS), UNMEASURED
     for place in range(1, len(samples)):
         gap_ns = abs(samples[place].time_ns - samples[place - 1].time_ns)
-        if gap_ns % _MICROSECOND_NS:
+        if digits_ns > 1 and gap_ns % _MICROSECOND_NS:
             digits_ns = 1.0
         if gap_ns and gap_ns != _MICROSECOND_NS:
             smallest_ns = min(smallest_ns, gap_ns)
+            if digits_ns == 1 and smallest_ns < _TICK_RANGE_NS[0]:
+                return digits_ns
     for ticks in range(1, 4):  # the smallest gap need not be a single tick
         step_ns = smallest_ns / ticks
         if _TICK_RANGE_NS[0] <= step_ns <= _TICK_RANGE_NS[1]:

@@ -8,11 +8,22 @@ with a host's jitter and with the slowest links.
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.estimators.auto.measuring import records
 from nettimer_py.estimators.auto.measuring.series import Points, Sets, Sizes
 from nettimer_py.runtime.kernels import helper, single
-from nettimer_py.runtime.lanes import LANES, Lanes, fused, load, spread, store, total, where
+from nettimer_py.runtime.lanes import (
+    LANES,
+    Lanes,
+    fused,
+    load,
+    load_whole,
+    spread,
+    store,
+    total,
+    where,
+)
 
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
@@ -36,17 +47,19 @@ def _ratio(pace: float, other: float, half: float) -> float:
 
 
 @helper
-def _count_rings(values: NDArray[np.float32], pace: float, rings: NDArray[np.float32]) -> None:
+def _count_rings(
+    values: NDArray[np.float32], size: int, pace: float, rings: NDArray[np.float32]
+) -> None:
     """How many values lie in each band of rate, slowest first. The middle one is 0.7% each way."""
     c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = spread(np.int32(0))  # to stay in registers
-    for start in range(0, len(values), LANES):
-        slowness = load(values, start) * (1 / pace)
+    for start in range(0, size, LANES):
+        slowness = load_whole(values, start) * (1 / pace)
         c0, c1 = c0 + (slowness < 1 / 0.48), c1 + (slowness < 1 / 0.76)
         c2, c3 = c2 + (slowness < 1 / 0.9), c3 + (slowness < 1 / 0.97)
         c4, c5 = c4 + (slowness < 1 / 0.993), c5 + (slowness < 1 / 1.007)
         c6, c7 = c6 + (slowness < 1 / 1.03), c7 + (slowness < 1 / 1.1)
         c8, c9 = c8 + (slowness < 1 / 1.4), c9 + (slowness < 1 / 3)
-    rings[0], rings[1], rings[2], rings[3] = len(values), total(c0), total(c1), total(c2)
+    rings[0], rings[1], rings[2], rings[3] = size, total(c0), total(c1), total(c2)
     rings[4], rings[5], rings[6], rings[7] = total(c3), total(c4), total(c5), total(c6)
     rings[8], rings[9], rings[10] = total(c7), total(c8), total(c9)
     for ring in range(records.RINGS - 1):
@@ -62,9 +75,10 @@ def _share_near(values: NDArray[np.float32], pace: float) -> float:
 
 
 @helper
-def describe_sets(sizes: Sizes, weighed: NDArray[np.void]) -> None:
-    """The same for all of a series' candidates."""
+def describe_sets(sets: Sets, sizes: Sizes, weighed: NDArray[np.void]) -> None:
+    """The same for all of a series' candidates. Each set is padded with NaN, for `_count_rings`."""
     for number in range(records.SETS):
+        store(sets[number], sizes[number], spread(single(np.nan)))
         size = _squash(np.sqrt(sizes[number]), 8.0)
         for place in range(len(weighed)):
             weighed[place].set_sizes[number] = size
@@ -78,7 +92,7 @@ def count_support(
     as a row of numbers."""
     for number in range(records.SETS):
         rings, size = evidence.rings[number], sizes[number]
-        _count_rings(sets[number, :size], mode.pace, rings)
+        _count_rings(sets[number], signed(size), mode.pace, rings)
         mode.near[number] = rings[4] + rings[5] + rings[6]
         if number == records.PAIRS:
             mode.faster = rings[8] + rings[9] + rings[10]

@@ -40,7 +40,7 @@ def survey(batch: Blocks) -> Survey:
     room = min(_BLOCK_MODES * (1 + int(np.sum(lengths >= LEAST_PAIRS))), _MODES_AT_ONCE)
     longest = int(lengths.max(initial=0)) + 1
     summaries = np.zeros(2 * len(blocks), records.SERIES)
-    sets = np.empty((records.SETS + records.SCRATCH_SETS, longest), np.float32)
+    sets = np.empty((records.SETS + records.SCRATCH_SETS, longest + LANES), np.float32)
     scratch = (
         np.empty(longest, records.POINT),
         np.empty((2, longest)),
@@ -105,7 +105,7 @@ def _survey(
             if summary.pairs < LEAST_PAIRS:
                 continue
             points = all_points[: summary.points]
-            summary.tick_ns = tick_ns(samples)
+            summary.tick_ns = summaries[2 * number].tick_ns or tick_ns(samples)
             earlier = all_samples[block.start - block.earlier : block.start]
             sending.measure(samples, block, summary)
             least_ns = delays.least_delay_ns(earlier, summary)
@@ -123,7 +123,7 @@ def _survey(
             listed = modes.find(sets, bits, sizes, summary, histograms, left, paces)
             if listed:
                 evidence.replay(points, summary, paces[:listed], lanes)
-            evidence.describe_sets(sizes, weighed[count : count + listed])
+            evidence.describe_sets(sets, sizes, weighed[count : count + listed])
             for lane in range(listed):
                 mode = found[count]
                 mode.block, mode.series = number, 2 * number + other_side
