@@ -26,9 +26,9 @@ LONG_PAUSE_NS = 10_000_000_000
 _SLOWEST_STAMP_TICK_NS = 1_000_000_000  # of the TCP timestamp option
 _MOST_COUNTED = 1024  # IP IDs or datagram heads further apart are taken to be random
 _STRAY_PACKETS = 8  # up to this many packets behind their time are strays, not a new clock
-# A longer jump back just after a pause is a step; unless only one gap in so many is such a pause,
-# as a step would then follow one by chance under 2 times in 100.
-_MOST_HELD_UP_NS, _RARE_PAUSES = 1_000_000, 500
+# A longer jump back just after a pause is a step; unless a step would follow such a pause so
+# closely only by this chance.
+_MOST_HELD_UP_NS, _LEAST_CHANCE = 1_000_000, 0.016
 _AHEAD = 64  # packets, that are fetched while one is checked
 _GAPS_AROUND = 64  # enough to hold the pause between two of TCP's windows
 _PAUSE_RANGE_NS = (1000, 1_000_000_000)
@@ -105,8 +105,9 @@ def _are_strays(times_ns: Numbers, place: int, behind: int) -> bool:
     if not 0 < drop_ns <= gaps_ns.max(initial=0):
         return False
     around_ns = np.diff(times_ns[max(place - CONTEXT_PACKETS, 0) : place + CONTEXT_PACKETS])
-    is_rare = _RARE_PAUSES * np.count_nonzero(around_ns >= drop_ns) < len(around_ns)
-    return bool(is_rare or drop_ns <= _MOST_HELD_UP_NS)
+    since_pause = 1 + np.argmax(gaps_ns[::-1] >= drop_ns)  # packets
+    chance = since_pause * np.mean(around_ns >= drop_ns)
+    return bool(chance < _LEAST_CHANCE or drop_ns <= _MOST_HELD_UP_NS)
 
 
 @kernel

@@ -262,6 +262,19 @@ def test_one_stamp_that_is_milliseconds_late_in_steady_traffic_is_no_step(save, 
     assert flows["capacity_bps"].max() == pytest.approx(1e9, rel=0.02)
 
 
+@pytest.fixture(scope="module")
+def with_pauses():
+    """As on a busy host: every 150th gap is 3 ms longer."""
+    packets = tcp_transfer([Link(1e9, delay_s=5e-5)], Transfer(segments=4000))[-1]
+    return [replace(p, time_s=p.time_s + place // 150 * 0.003) for place, p in enumerate(packets)]
+
+
+@pytest.mark.parametrize("place", [2420, 2573, 3101, 3340])
+def test_a_late_stamp_is_told_from_a_step_among_pauses_as_long(save, with_pauses, place):
+    assert read(save(held_up(with_pauses, place, 0.002)))[1]["clock_steps"] == 0
+    assert read(save(stepped(with_pauses, -0.002, place)))[1]["clock_steps"] == 1
+
+
 @pytest.mark.parametrize("late_s", [5e-5, 2e-4, 9e-4])
 @pytest.mark.parametrize("loss", [0, 0.03])
 def test_a_packet_that_is_stamped_late_is_no_step_and_leaves_nothing_unseen(save, late_s, loss):
