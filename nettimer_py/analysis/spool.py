@@ -11,7 +11,7 @@ from nettimer_py.runtime.scratch import ScratchFile
 
 Records = tuple[Findings, ...]  # such as rows and their findings, each in the order of its `row`
 
-MOST_HELD_ROWS = 1 << 15  # 10 MB. A page has the rows of as many numbers.
+MOST_HELD_ROWS = 1 << 14  # 5 MB. A page has the rows of as many numbers.
 
 
 def gather(finished: Iterable[Records]) -> Records:

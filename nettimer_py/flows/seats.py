@@ -22,7 +22,7 @@ Store = NDArray[np.void]
 
 MOST_SEATED = 1 << 14  # 16 MB; beyond that, only those that are still in use
 MOST_SEATS = 1 << 16  # 64 MB; an entry on a further seat has it only for one batch of packets
-COPIED_AT_ONCE = 1 << 12
+COPIED_AT_ONCE = 1 << 10
 # One that had to be fetched back stays until it is silent for so many times as long. So many
 # flows that take turns do not go back and forth.
 _PATIENCE = 4

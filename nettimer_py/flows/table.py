@@ -119,9 +119,9 @@ class FlowTable:
         """Finish for good. The stores are let go as early as can be, to make room for results."""
         leaving = self._touched()["in_use"].copy()
         del self._pool
+        give_back_memory()
         batches = self._cut(self._leaving_samples(leaving))
         del self._log
-        give_back_memory()
         yield from batches
         del batches
         *parts, last = self._parts(np.flatnonzero(leaving))
