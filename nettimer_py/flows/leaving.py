@@ -18,7 +18,9 @@ _BLOCKS_AN_ENTRY = 4  # a longer flow counts as so many more entries
 
 
 def least_needed(
-    entries: NDArray[np.void], ended: NDArray[np.bool_], packets_of: Callable[[Slots], Slots]
+    entries: NDArray[np.void],
+    ended: NDArray[np.bool_],
+    packets_of: Callable[[Slots], NDArray[np.uint8]],
 ) -> Slots:
     """Those that must go with what has ended, to make a sixth: the smallest and longest idle.
 

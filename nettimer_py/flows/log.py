@@ -6,6 +6,7 @@ room for it.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,19 +29,46 @@ _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
 _GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the log
 
 
+class Sorted(NamedTuple):
+    """The log by direction. Only the directions that have samples in it count, so that nothing here
+    grows with the idle ones. Each is known by its rank among them."""
+
+    samples: Samples
+    ranks: Owners  # of each sample's direction
+    order: NDArray[np.int32]  # the log's places, rank by rank
+    directions: NDArray[np.int64]  # of each rank, rising
+    counts: NDArray[np.int64]  # of each rank's samples
+
+
+def sort(samples: Samples, owners: Owners, all_directions: int) -> Sorted:
+    _count(owners, of_all := np.zeros(all_directions, np.uint32))
+    directions = np.flatnonzero(of_all != 0)
+    counts = of_all[directions].astype(np.int64)
+    of_all[directions] = np.arange(len(directions))
+    ranks, order = np.empty_like(owners), np.empty(len(owners), np.int32)
+    _sort(owners, of_all, np.cumsum(counts) - counts, ranks, order)
+    return Sorted(samples, ranks, order, directions, counts)
+
+
 @kernel
-def count_samples(owners: Owners, counts: NDArray[np.int64]) -> None:
+def _count(owners: Owners, counts: NDArray[np.uint32]) -> None:
     for place in range(len(owners)):
         counts[owners[place]] += 1
 
 
 @kernel
-def _sort(owners: Owners, cursor: NDArray[np.int64], order: NDArray[np.int32]) -> None:
-    """A counting sort: `cursor` starts at each direction's first place in `order`."""
+def _sort(
+    owners: Owners,
+    rank_of: NDArray[np.uint32],
+    cursor: NDArray[np.int64],
+    ranks: Owners,
+    order: NDArray[np.int32],
+) -> None:
+    """A counting sort: `cursor` starts at each rank's first place in `order`."""
     for place in range(len(owners)):
-        direction = owners[place]
-        order[cursor[direction]] = place
-        cursor[direction] += 1
+        ranks[place] = rank = rank_of[owners[place]]
+        order[cursor[rank]] = place
+        cursor[rank] += 1
 
 
 @kernel
@@ -71,16 +99,16 @@ def _gather(
 
 
 @kernel
-def drop_oldest(log: Samples, owners: Owners, dropping: NDArray[np.int64]) -> int:
-    """Remove so many of each direction's samples, counting `dropping` down; return the rest."""
+def drop_oldest(log: Samples, owners: Owners, ranks: Owners, dropping: NDArray[np.int64]) -> int:
+    """Remove so many of each rank's samples, counting `dropping` down; return the rest."""
     kept = 0
     for place in range(len(log)):
         prefetch(log, place + SAMPLES_AHEAD)
-        direction = owners[place]
-        if dropping[direction]:
-            dropping[direction] -= 1
+        rank = ranks[place]
+        if dropping[rank]:
+            dropping[rank] -= 1
         else:
-            log[kept], owners[kept] = log[place], direction
+            log[kept], owners[kept] = log[place], owners[place]
             kept += 1
     return kept
 
@@ -95,30 +123,22 @@ def block_counts(take: NDArray[np.int64]) -> NDArray[np.int64]:
     return whole_blocks(take) // BLOCK_SAMPLES + 1
 
 
-def by_direction(owners: Owners, counts: NDArray[np.int64]) -> NDArray[np.int32]:
-    """The log's places, direction by direction."""
-    order = np.empty(len(owners), np.int32)
-    _sort(owners, np.cumsum(counts) - counts, order)
-    return order
-
-
 def weights(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
     """The memory that judging blocks of these sizes takes, counted in samples."""
     return sizes + _BLOCK_WEIGHT + _CANDIDATES_WEIGHT * (sizes >= _FEW_SAMPLES)
 
 
 def cut(
-    log: Samples,
-    order: NDArray[np.int32],
-    counts: NDArray[np.int64],
+    logged: Sorted,
     chosen: NDArray[np.int64],
     skip: NDArray[np.int64],
     take: NDArray[np.int64],
     templates: NDArray[np.void],
 ) -> Iterator[Blocks]:
-    """Blocks of the chosen directions: `take` samples of each, after its first `skip`."""
+    """Blocks of the chosen ranks: `take` samples of each, after its first `skip`."""
     if not len(chosen):
         return
+    log, order, counts = logged.samples, logged.order, logged.counts
     firsts = np.cumsum(counts) - counts
     pieces = block_counts(take)
     owner = np.repeat(np.arange(len(chosen)), pieces)

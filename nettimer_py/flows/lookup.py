@@ -33,7 +33,7 @@ def pair_numbers(first: NDArray[np.int64], second: NDArray[np.int64]) -> NDArray
 
 @inlined
 def hash_of(packet: Record, hosts: bool, counters: Record) -> int:
-    """The same for both directions."""
+    """The same for both directions, and for their entry."""
     source = counters.seed + (0 if hosts else signed(packet.sport))
     target = counters.seed + (0 if hosts else signed(packet.dport))
     source = mix(mix(source, signed(packet.src_high)), signed(packet.src_low))
@@ -61,7 +61,7 @@ def find(
     while index[cell] != NOWHERE:
         slot = signed(index[cell])
         entry = entries[slot]
-        if entry.hash == hashed and entry.protocol == packet.protocol and entry.is_hosts == hosts:
+        if entry.protocol == packet.protocol and entry.is_hosts == hosts:
             if (
                 (entry.src_low == packet.src_low)
                 & (entry.dst_low == packet.dst_low)
@@ -104,23 +104,26 @@ def take_seat(free: NDArray[np.uint32], counters: Record) -> int:
 
 
 @inlined
-def open_entry(entry: Record, packet: Record, hosts: bool, hashed: int, counters: Record) -> None:
+def open_entry(entry: Record, packet: Record, hosts: bool, counters: Record) -> None:
     entry.src_high, entry.src_low = packet.src_high, packet.src_low
     entry.dst_high, entry.dst_low = packet.dst_high, packet.dst_low
     entry.sport = 0 if hosts else packet.sport
     entry.dport = 0 if hosts else packet.dport
-    entry.protocol, entry.is_hosts, entry.hash = packet.protocol, hosts, hashed
+    entry.protocol, entry.is_hosts = packet.protocol, hosts
     entry.in_use, entry.replaced, entry.closed = True, False, False
     entry.serial = counters.serial
     counters.serial += 1
 
 
 @kernel
-def rebuild_index(index: NDArray[np.uint32], entries: NDArray[np.void]) -> None:
+def rebuild_index(
+    index: NDArray[np.uint32], entries: NDArray[np.void], all_counters: NDArray[np.void]
+) -> None:
     """Enter every current entry into an empty index."""
     for slot in range(len(entries)):
-        if entries[slot].in_use and not entries[slot].replaced:
-            cell = first_cell(entries[slot].hash, index)
+        entry = entries[slot]
+        if entry.in_use and not entry.replaced:
+            cell = first_cell(hash_of(entry, entry.is_hosts, all_counters[0]), index)
             while index[cell] != NOWHERE:
                 cell = first_cell(cell + 1, index)
             index[cell] = slot

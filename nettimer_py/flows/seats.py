@@ -27,7 +27,7 @@ COPIED_AT_ONCE = 1 << 10
 # flows that take turns do not go back and forth.
 _PATIENCE = 4
 _BOTH = np.dtype((np.void, 2 * DIRECTION.itemsize))
-_NOTE = np.dtype([("packets", "i8"), ("patience_ns", "f4"), ("has_queues", "?")], align=True)
+_NOTE = np.dtype([("patience_ns", "f4"), ("packets", "u1"), ("has_queues", "?")])
 
 
 class Copy(NamedTuple):
@@ -59,11 +59,11 @@ class Seats:
             chosen = 2 * (np.cumsum(is_first) - 1) + (part & 1)
             yield Copy(self._entries.take(slots), self._read(slots).view(DIRECTION), chosen)
 
-    def packets(self, slots: Slots) -> NDArray[np.int64]:
-        """Of both directions together."""
+    def packets(self, slots: Slots) -> NDArray[np.uint8]:
+        """Of both directions together, up to 255."""
         counts, seats = self._notes["packets"][slots], self._entries["seat"][slots]
         both = self.directions["packets"].reshape(-1, 2)
-        counts[seats != NOWHERE] = both[seats[seats != NOWHERE]].sum(axis=1)
+        counts[seats != NOWHERE] = _few(both[seats[seats != NOWHERE]])
         return counts
 
     def park_idle(self) -> None:
@@ -98,13 +98,13 @@ class Seats:
             for part in _in_parts(slots):
                 self._seat(part)
 
-    def release(self, slots: Slots, pool: Store, keeps_newest: bool = False) -> None:
+    def release(self, slots: Slots, pool: Store, hears_newest: bool = False) -> None:
         """Give the entries' queues back to the pool, as `flight.release` does."""
         is_parked = self._entries["seat"][slots] == NOWHERE
-        self._release_seated(slots[~is_parked], pool, keeps_newest)
+        self._release_seated(slots[~is_parked], pool, hears_newest)
         for part in _in_parts(slots[is_parked & self._notes["has_queues"][slots]]):
             self._seat(part)
-            self._release_seated(part, pool, keeps_newest)
+            self._release_seated(part, pool, hears_newest)
             self._park(part)
 
     def forget(self, slots: Slots, pool: Store) -> None:
@@ -117,9 +117,9 @@ class Seats:
             flight.release(np.arange(len(flows)), flows, pool, self._all_counters, False)
         self._notes["patience_ns"][slots] = 0
 
-    def _release_seated(self, slots: Slots, pool: Store, keeps_newest: bool) -> None:
+    def _release_seated(self, slots: Slots, pool: Store, hears_newest: bool) -> None:
         places = directions_of(self._entries["seat"][slots].astype(np.int64))
-        flight.release(places, self.directions, pool, self._all_counters, keeps_newest)
+        flight.release(places, self.directions, pool, self._all_counters, hears_newest)
 
     def _seated(self) -> int:
         return int(self._counters["seats_touched"] - self._counters["seats_free"])
@@ -141,7 +141,7 @@ class Seats:
         flows = both.view(DIRECTION)
         has_queue = (flows["oldest"] != NOWHERE) | (flows["unheard"] > 0)
         self._notes["has_queues"][slots] = has_queue[::2] | has_queue[1::2]
-        self._notes["packets"][slots] = flows["packets"][::2] + flows["packets"][1::2]
+        self._notes["packets"][slots] = _few(flows["packets"].reshape(-1, 2))
         self._vacate(slots)
         return True
 
@@ -163,6 +163,10 @@ class Seats:
 
 def directions_of(slots: Slots) -> NDArray[np.int64]:
     return (2 * slots[:, None] + np.arange(2)).ravel()
+
+
+def _few(packets: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.minimum(packets[:, 0] + packets[:, 1], 255)
 
 
 def _in_parts(slots: Slots) -> Iterator[Slots]:

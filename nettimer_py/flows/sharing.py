@@ -112,10 +112,9 @@ def links_of(
 ) -> Numbers:
     """For each direction, the number of the link that it shares, or NONE.
 
-    `order` lists the log's places direction by direction. `sources` and `targets` tell the hosts
-    of those directions that have samples apart.
+    `order` lists the log's places direction by direction, and each has some. `sources` and
+    `targets` tell their hosts apart.
     """
-    active = np.flatnonzero(counts)
     keys = pair_numbers(sources, targets)
     _, example, path = np.unique(keys, return_index=True, return_inverse=True)
     paths = _Paths(log, order, counts, path)
@@ -130,9 +129,7 @@ def links_of(
                     tests += 1
                     joined = link[paths.sharing(together)]
                     link[np.isin(link, joined)] = joined[0] if len(joined) else NONE
-    links = np.full(len(counts), NONE)
-    links[active] = np.where(np.bincount(link[path])[link[path]] > 1, link[path], NONE)
-    return links
+    return np.where(np.bincount(link[path])[link[path]] > 1, link[path], NONE)
 
 
 def _alike(paths: Numbers, hosts: Numbers) -> Iterator[Numbers]:
@@ -147,9 +144,9 @@ class _Paths:
 
     def __init__(self, log: Samples, order: NDArray[np.int32], counts: Numbers, path: Numbers):
         self._log, self._order, self._path = log, order, path
-        self._stops = np.cumsum(counts)[counts > 0]
-        self._starts = self._stops - counts[counts > 0]
-        self.samples = np.bincount(path, self._stops - self._starts)
+        self._stops = np.cumsum(counts)
+        self._starts = self._stops - counts
+        self.samples = np.bincount(path, counts)
         self._first = np.full(len(self.samples), len(log))
         self._last = np.zeros(len(self.samples), np.int64)
         np.minimum.at(self._first, path, order[self._starts].astype(np.int64))

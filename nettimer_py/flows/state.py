@@ -16,7 +16,6 @@ ENTRY = np.dtype(
         ("src_low", "u8"),
         ("dst_high", "u8"),
         ("dst_low", "u8"),
-        ("hash", "i8"),
         ("serial", "i8"),
         ("last_ns", "i8"),
         ("seat", "u4"),  # NOWHERE while it is parked

@@ -17,7 +17,7 @@ from nettimer_py.flows import describe, foresight, log, sharing, state, track
 from nettimer_py.flows.leaving import in_parts, least_needed
 from nettimer_py.flows.line_pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
-from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Owners, Rows, Samples
+from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows
 from nettimer_py.flows.seats import Seats, Slots, directions_of
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE
 from nettimer_py.flows.timing.duplicates import RECENT_PLACES
@@ -54,13 +54,13 @@ class FlowTable:
         self._guesses = np.zeros(foresight.RING, foresight.GUESS)
         self._blank = state.blank_direction()
         self._free = np.zeros(slots, np.uint32)
-        self._blocks = np.zeros((slots, 2), np.uint32)  # how many each direction has had
+        self._blocks = np.zeros(slots, np.uint32)  # how many each entry has had
         self._recent = np.zeros(RECENT_PLACES, state.RECENT)
         self._pool = np.zeros(flight_packets, state.FLIGHT)
         self._log = np.zeros(log_samples, SAMPLE)
         self._is_log_claimed = False
         self._owners = np.zeros(log_samples, np.uint32)
-        self._sorted: tuple[NDArray[np.int32], NDArray[np.int64]] | None = None  # while it holds
+        self._sorted: log.Sorted | None = None  # while it holds
         self._all_counters = np.zeros(1, state.COUNTERS)
         self._counters = self._all_counters[0]
         self._counters["seed"] = secrets.randbits(62)
@@ -121,7 +121,7 @@ class FlowTable:
         del self._pool
         give_back_memory()
         batches = self._cut(self._leaving_samples(leaving))
-        del self._log
+        del self._log, self._owners, self._sorted
         yield from batches
         del batches
         *parts, last = self._parts(np.flatnonzero(leaving))
@@ -142,16 +142,17 @@ class FlowTable:
 
     def peek(self, most_samples: int, least_samples: int) -> tuple[Rows, list[Blocks]]:
         """The rows that have new samples since the last look, and their latest samples."""
-        samples, order, counts = self._logged()
+        logged = self._logged()
+        directions, counts = logged.directions, logged.counts
         chosen = np.flatnonzero(counts >= least_samples)
-        chosen = chosen[self._entries["last_ns"][chosen >> 1] > self._peeked_ns]
-        chosen = chosen[self._told(describe.progress_ns, chosen) > self._peeked_ns]
+        chosen = chosen[self._entries["last_ns"][directions[chosen] >> 1] > self._peeked_ns]
+        chosen = chosen[self._told(describe.progress_ns, directions[chosen]) > self._peeked_ns]
         self._peeked_ns = int(self._counters["now_ns"])
-        chosen = chosen[np.argsort(describe.row_numbers(self._entries, chosen))]
+        chosen = chosen[np.argsort(describe.row_numbers(self._entries, directions[chosen]))]
         take = np.minimum(counts[chosen], most_samples)
-        templates = self._told(describe.blocks, chosen)
-        blocks = log.cut(samples, order, counts, chosen, counts[chosen] - take, take, templates)
-        return self._told(describe.rows, chosen), list(blocks)
+        templates = self._told(describe.blocks, directions[chosen])
+        blocks = log.cut(logged, chosen, counts[chosen] - take, take, templates)
+        return self._told(describe.rows, directions[chosen]), list(blocks)
 
     def number_of(self, row: np.void) -> int:
         """The number here of an open flow that another table gave as this row; or NONE."""
@@ -198,64 +199,59 @@ class FlowTable:
         self._free[free : free + len(slots)] = slots
         self._counters["slots_free"] += len(slots)
         self._index.fill(NOWHERE)
-        rebuild_index(self._index, self._touched())
+        rebuild_index(self._index, self._touched(), self._all_counters)
 
     def _parts(self, slots: Slots) -> list[Slots]:
         if not self._spills:
             return [slots]
-        return in_parts(self._entries, slots, self._blocks[slots].sum(axis=1))
+        return in_parts(self._entries, slots, self._blocks[slots])
 
     def _release_idle(self) -> None:
-        """After a long silence nothing is in flight, and only the last ACK still counts."""
+        """After a long silence nothing is in flight, and the sender has heard the last ACK."""
         since_ns, self._idle_ns = self._idle_ns, int(self._counters["now_ns"]) - _LANDED_NS
         last_ns = self._touched()["last_ns"]
         fell_idle = self._touched()["in_use"] & (last_ns >= since_ns) & (last_ns < self._idle_ns)
-        self._seats.release(np.flatnonzero(fell_idle), self._pool, keeps_newest=True)
+        self._seats.release(np.flatnonzero(fell_idle), self._pool, hears_newest=True)
 
-    def _logged(self) -> tuple[Samples, NDArray[np.int32], NDArray[np.int64]]:
-        """The log, with the new samples timed across flows; its order and counts by direction."""
-        samples = self._log[: self._counters["logged"]]
+    def _logged(self) -> log.Sorted:
+        """With the new samples timed across flows."""
         if self._sorted:
-            return samples, *self._sorted
-        counts = self._count(owners := self._owners[: len(samples)])
-        order, first_new = log.by_direction(owners, counts), int(self._counters["pooled"])
-        if first_new < len(samples):
+            return self._sorted
+        count, first_new = int(self._counters["logged"]), int(self._counters["pooled"])
+        self._sorted = log.sort(self._log[:count], self._owners[:count], 2 * len(self._touched()))
+        samples, ranks, order, directions, counts = self._sorted
+        if first_new < count:
+            sources, targets = describe.hosts(self._entries, directions)
             if self.line_pairs:
-                active = np.flatnonzero(self._count(owners[first_new:]))
-                ends = np.stack(describe.hosts(self._entries, active)[::-1], axis=1)
-                near = self._told(describe.near_ends, active)
-                self.line_pairs.add(samples[first_new:], owners[first_new:], active, ends, near)
-            sources, targets = describe.hosts(self._entries, np.flatnonzero(counts))
+                active = np.flatnonzero(order[np.cumsum(counts) - 1] >= first_new)
+                ends = np.stack([targets[active], sources[active]], axis=1)
+                near = self._told(describe.near_ends, directions[active])
+                self.line_pairs.add(samples[first_new:], ranks[first_new:], active, ends, near)
             links = sharing.links_of(samples, order, counts, sources, targets)
-            sharing.time_across_flows(samples, owners, first_new, links)
-            self._counters["pooled"] = len(samples)
-        self._sorted = order, counts
-        return samples, order, counts
-
-    def _count(self, owners: Owners) -> NDArray[np.int64]:
-        """Of each direction."""
-        log.count_samples(owners, counts := np.zeros(2 * len(self._touched()), np.int64))
-        return counts
+            sharing.time_across_flows(samples, ranks, first_new, links)
+            self._counters["pooled"] = count
+        return self._sorted
 
     def _drain(self, leaving: NDArray[np.bool_], make_room: bool = False) -> Iterator[Blocks]:
         """Hand on every whole block, and all samples of the entries that are leaving."""
-        take = self._leaving_samples(leaving, make_room)
+        take, logged = self._leaving_samples(leaving, make_room), self._logged()
         yield from self._cut(take)
         self._counters["logged"] = self._counters["pooled"] = log.drop_oldest(
-            self._logged()[0], self._owners, take
+            logged.samples, self._owners, logged.ranks, take
         )
         self._sorted = None
 
     def _leaving_samples(
         self, leaving: NDArray[np.bool_], make_room: bool = False
     ) -> NDArray[np.int64]:
-        """How many of each direction's."""
-        samples, _, counts = self._logged()
-        take = np.where(np.repeat(leaving | self._ended(), 2), counts, log.whole_blocks(counts))
-        excess = len(samples) - take.sum() - len(self._log) // 2
+        """How many of each rank's."""
+        logged = self._logged()
+        slots, counts = logged.directions >> 1, logged.counts
+        take = np.where((leaving | self._ended())[slots], counts, log.whole_blocks(counts))
+        excess = len(logged.samples) - take.sum() - len(self._log) // 2
         if make_room and excess > 0:  # the flows idle longest have most likely ended
             waiting = np.flatnonzero(counts > take)
-            waiting = waiting[np.argsort(self._entries["last_ns"][waiting >> 1], kind="stable")]
+            waiting = waiting[np.argsort(self._entries["last_ns"][slots[waiting]], kind="stable")]
             freed = np.cumsum((counts - take)[waiting])
             flushed = waiting[: np.searchsorted(freed, excess) + 1]
             take[flushed] = counts[flushed]
@@ -263,25 +259,23 @@ class FlowTable:
 
     def _cut(self, take: NDArray[np.int64]) -> Iterator[Blocks]:
         """Of the table, the blocks then need only the log."""
-        samples, order, counts = self._logged()
-        chosen = np.flatnonzero(take)
-        self._unpair_gappy_datagrams(samples, chosen)
-        self._blocks.ravel()[chosen] += log.block_counts(take[chosen]).astype(np.uint32)
+        logged, chosen = self._logged(), np.flatnonzero(take)
+        slots = logged.directions[chosen] >> 1
+        self._unpair_gappy_datagrams(logged, chosen[self._entries["protocol"][slots] != TCP])
+        np.add.at(self._blocks, slots, log.block_counts(take[chosen]).astype(np.uint32))
         if self.watched is not None:
             is_watched = np.zeros(len(self._touched()), bool)
             for row in self.watched:
                 is_watched |= self._may_be(row)
-            chosen = chosen[is_watched[chosen >> 1]]
-        skip = np.zeros_like(chosen)
-        templates = self._told(describe.blocks, chosen)
-        return log.cut(samples, order, counts, chosen, skip, take[chosen], templates)
+            chosen = chosen[is_watched[slots]]
+        templates = self._told(describe.blocks, logged.directions[chosen])
+        return log.cut(logged, chosen, np.zeros_like(chosen), take[chosen], templates)
 
-    def _unpair_gappy_datagrams(self, samples: NDArray[np.void], chosen: NDArray[np.int64]) -> None:
-        chosen = chosen[self._entries["protocol"][chosen >> 1] != TCP]
-        if (gappy := self._told(describe.are_gappy, chosen)).any():
-            own = np.isin(self._owners[: len(samples)], chosen[gappy])
-            samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
-            samples["link_gap_ns"][own] = -1
+    def _unpair_gappy_datagrams(self, logged: log.Sorted, chosen: NDArray[np.int64]) -> None:
+        if (gappy := self._told(describe.are_gappy, logged.directions[chosen])).any():
+            own = np.isin(logged.ranks, chosen[gappy])
+            logged.samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
+            logged.samples["link_gap_ns"][own] = -1
 
     def _rows(self, slots: Slots) -> Rows:
         shown = slots[self._entries["is_hosts"][slots] == self._counters["by_hosts"]]

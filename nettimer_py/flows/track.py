@@ -148,7 +148,7 @@ def _direction_of(
                 entry.replaced, number = True, NOWHERE
     if number == NOWHERE:
         index[cell] = slot = take_slot(free, counters)
-        open_entry(entries[slot], packet, hosts, hashed, counters)
+        open_entry(entries[slot], packet, hosts, counters)
         entries[slot].seat = seat = take_seat(free_seats, counters)
         directions[2 * seat] = directions[2 * seat + 1] = blank[0]
         number = 2 * slot

@@ -104,12 +104,7 @@ def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Re
         # The echo does not say which of the ACKs with its stamp were heard, beyond the first.
         if ack.sent_ns > (packet.time_ns if packet.tsecr and is_first else latest_ns):
             break
-        if is_first:
-            flow.heard_stamp, flow.heard_first_ns = ack.tsval, ack.sent_ns
-            flow.heard_first_ack = ack.start
-        flow.heard_ack, flow.heard_window = ack.start, ack.end
-        flow.oldest_unheard = flight.give_back(flow.oldest_unheard, pool, counters)
-        flow.unheard -= 1
+        flight.hear(flow, is_first, pool, counters)
         was_shut |= flow.heard_window == 0
     return was_shut
 

@@ -115,15 +115,28 @@ def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters
     return NOWHERE
 
 
+@inlined
+def hear(flow: Record, is_first: bool, pool: NDArray[np.void], counters: Record) -> None:
+    """The oldest unheard ACK has reached the sender; `is_first` of those with its timestamp."""
+    ack = pool[flow.oldest_unheard]
+    if is_first:
+        flow.heard_stamp, flow.heard_first_ns = ack.tsval, ack.sent_ns
+        flow.heard_first_ack = ack.start
+    flow.heard_ack, flow.heard_window = ack.start, ack.end
+    flow.oldest_unheard = give_back(flow.oldest_unheard, pool, counters)
+    flow.unheard -= 1
+
+
 @kernel
 def release(
     chosen: NDArray[np.int64],
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     all_counters: NDArray[np.void],
-    keeps_newest: bool,
+    hears_newest: bool,
 ) -> None:
-    """Empty the queues of the chosen directions; but for the newest ACK, if that is kept."""
+    """Empty the queues of the chosen directions. With `hears_newest`, the newest ACK counts as
+    heard; or it stays if it shut the window, which the next data packet is to be marked with."""
     counters = all_counters[0]
     for number in chosen:
         flow = directions[number]
@@ -131,14 +144,17 @@ def release(
             _give_back_all(flow.oldest, flow.newest, pool, counters)
             flow.oldest, flow.in_flight = NOWHERE, 0
         first, last = flow.oldest_unheard, flow.newest_unheard
-        if keeps_newest and flow.unheard > 1:
+        if hears_newest and flow.unheard > 1:
             second = pool[first].next
             copy_record(pool[first], pool[last])
             _give_back_all(second, last, pool, counters)
             flow.newest_unheard, flow.unheard = first, 1
-        elif flow.unheard and not keeps_newest:
+        elif flow.unheard and not hears_newest:
             _give_back_all(first, last, pool, counters)
             flow.oldest_unheard, flow.unheard = NOWHERE, 0
+        if flow.unheard and pool[first].end:
+            stamp = pool[first].tsval
+            hear(flow, stamp != flow.heard_stamp or not stamp, pool, counters)
 
 
 @inlined
