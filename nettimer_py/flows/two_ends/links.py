@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.flows.two_ends.matching import Hashes
+from nettimer_py.flows.two_ends.waiting import ROLE
 
 MOST_LINKS = 1 << 18
 _RECENT_SHARE = 32  # one in so many is kept apart, where adding to them is quick
+_MARK = np.dtype([("mark", ROLE["mark"]), ("has_ends", ROLE["has_ends"])])
 
 
 class _Sorted(NamedTuple):
@@ -38,6 +40,24 @@ class Links:
         self._recent = _merged(self._recent, _Sorted(flows, turns, values))
         if len(self._recent.flows) > MOST_LINKS // _RECENT_SHARE:
             self._older, self._recent = _merged(self._older, self._recent), self._none
+
+
+class Roles:
+    """Links to each flow's ROLE. Its ends are nearly all of that, and most flows have none."""
+
+    def __init__(self) -> None:
+        self._marks, self._with_ends = Links(_MARK), Links(ROLE)
+
+    def get(self, flows: Hashes) -> NDArray[np.void]:
+        marks, roles = self._marks.get(flows), np.zeros(len(flows), ROLE)
+        roles["mark"], places = marks["mark"], np.flatnonzero(marks["has_ends"])
+        roles.put(places, self._with_ends.get(flows[places]))
+        return roles
+
+    def put(self, flows: Hashes, roles: NDArray[np.void]) -> None:
+        self._marks.put(flows, roles[["mark", "has_ends"]].astype(_MARK))
+        if (has_ends := roles["has_ends"]).any():
+            self._with_ends.put(flows[has_ends], roles.compress(has_ends))
 
 
 def places_in(ordered: Hashes, flows: Hashes) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import ARRIVAL, DEPARTURE, PACKET, Packets, joined
-from nettimer_py.flows.two_ends.links import Links, places_in
+from nettimer_py.flows.two_ends.links import Links, Roles, places_in
 from nettimer_py.flows.two_ends.matching import (
     LOTS,
     SOURCE_FIELDS,
@@ -50,7 +50,7 @@ class TwoEnds:
         self._ended = [False, False]
         self._fresh = 0
         # Of the directions that both captures hold. In the first, the addresses stay as they are.
-        self._marks_in_first, self._roles_in_second = Links(ROLE["mark"]), Links(ROLE)
+        self._marks_in_first, self._roles_in_second = Links(ROLE["mark"]), Roles()
         self._offset_ns: int | None = None  # of the receiver's clock, when first measured
         self._drift_ns = 0  # of that offset since
         self._lead_ns = _LEAD_NS[0]
@@ -106,7 +106,8 @@ class TwoEnds:
         if fewest >= _LEAST_SAMPLED:
             self._link(self._drawn(0, _LINKING_LOTS))
             linked_lots = -(-LOTS * _FOR_THE_CLOCK // fewest)
-        self._learn(self._drawn(linked_lots, LOTS))
+        if fewest:
+            self._learn(self._drawn(linked_lots, LOTS))
         if self._offset_ns is None and any(map(len, self._gone)):
             sides = zip(self._gone, self._drawn(LOTS, LOTS), strict=True)
             self._learn([joined(both) for both in sides])
@@ -178,7 +179,8 @@ class TwoEnds:
         typical_ns = np.bincount(flow, later_ns) / np.bincount(flow)
         departs = self._depart_in_first(hashes, examples, hops[example], typical_ns)
         roles = np.zeros(len(hashes), ROLE)
-        roles[_ENDS], roles["has_ends"] = examples[_ENDS], True
+        differs = examples[_ENDS] != second.take(shared.in_second[example])[_ENDS]
+        roles[_ENDS][differs], roles["has_ends"] = examples[_ENDS][differs], differs
         roles["mark"] = np.where(departs, ARRIVAL, DEPARTURE)
         others = flows[SECOND][shared.in_second[example]]
         before = self._roles_in_second.get(others)
