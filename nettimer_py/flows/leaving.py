@@ -12,7 +12,7 @@ from nettimer_py.flows.seats import Slots
 Numbers = NDArray[np.int64]
 
 _TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
-PART_ENTRIES = 1 << 13
+PART_ENTRIES = 1 << 12
 MOST_TOGETHER = 1 << 15  # entries of the same two hosts
 _BLOCKS_AN_ENTRY = 4  # a longer flow counts as so many more entries
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.scratch import Pile
 
 Counts = NDArray[np.void]
 
@@ -25,18 +26,21 @@ COUNT = np.dtype(
 )
 # The lines are dealt out to shelves, each so small that it is sorted within the processor's cache.
 _SHELVES, _MOST_COUNTS = 16, 1 << 16  # on each: 24 MB in all
-_MOST_WAITING = 16  # parts
+_MOST_WAITING = 4  # parts
 
 
 class LineCounts:
-    def __init__(self) -> None:
+    """With `spills`, most of the counts wait in temporary files."""
+
+    def __init__(self, spills: bool = False) -> None:
+        self._spills = spills
         self._keeper = ThreadPoolExecutor(1, "nettimer-lines")  # so as not to hold up the table
         self._waiting: deque[Future[None]] = deque()
         self.clear()
 
     def clear(self) -> None:
         self._wait(0)
-        self._shelves = [[np.empty(0, COUNT)] for _ in range(_SHELVES)]
+        self._shelves = [self._new_shelf() for _ in range(_SHELVES)]
 
     def add(self, part: Counts) -> None:
         self._waiting.append(self._keeper.submit(self._keep, part))
@@ -46,29 +50,32 @@ class LineCounts:
         """In the order of their lines and bins."""
         self._wait(0)
         found = [np.empty(0, COUNT)]
-        for shelf, wanted in self._dealt(lines, lines):
-            counts = joined(shelf)
+        for number, wanted in _dealt(lines, lines):
+            counts = joined(list(self._shelves[number]))
             found.append(_merged(counts.compress(np.isin(counts["line"], wanted))))
         counts = joined(found)
         return counts.take(np.argsort(counts["line"], kind="stable"))
 
     def _keep(self, part: Counts) -> None:
-        for shelf, counts in self._dealt(part, part["line"]):
-            shelf.append(counts)
-            if sum(map(len, shelf)) > _MOST_COUNTS:
-                shelf[:] = [_busiest(_merged(joined(shelf)))]
+        for number, counts in _dealt(part, part["line"]):
+            (shelf := self._shelves[number]).add(counts)
+            if len(shelf) > _MOST_COUNTS:
+                self._shelves[number] = self._new_shelf()
+                self._shelves[number].add(_busiest(_merged(joined(list(shelf)))))
 
-    def _dealt(
-        self, values: NDArray[Any], lines: NDArray[np.int64]
-    ) -> Iterator[tuple[list[Counts], NDArray[Any]]]:
-        """Each shelf that any of these lines belongs on, with a copy of their values."""
-        numbers = (lines >> 56).astype(np.uint8) % _SHELVES
-        for number in np.flatnonzero(np.bincount(numbers)):
-            yield self._shelves[number], values.compress(numbers == number)
+    def _new_shelf(self) -> Pile:
+        return Pile(COUNT, self._spills, piles=_SHELVES)
 
     def _wait(self, most_waiting: int) -> None:
         while len(self._waiting) > most_waiting:
             self._waiting.popleft().result()
+
+
+def _dealt(values: NDArray[Any], lines: NDArray[np.int64]) -> Iterator[tuple[int, NDArray[Any]]]:
+    """The number of each shelf that any of these lines belongs on, with a copy of their values."""
+    numbers = (lines >> 56).astype(np.uint8) % _SHELVES
+    for number in np.flatnonzero(np.bincount(numbers)).tolist():
+        yield number, values.compress(numbers == number)
 
 
 def _merged(counts: Counts) -> Counts:

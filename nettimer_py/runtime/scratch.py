@@ -13,7 +13,7 @@ from nettimer_py.errors import NettimerError
 
 Places = NDArray[np.integer[Any]]
 
-MOST_HELD_BYTES = 1 << 22
+MOST_HELD_BYTES = 1 << 21
 
 
 class ScratchFile:
@@ -68,11 +68,11 @@ class ScratchFile:
 
 class Pile:
     """Records in order, which are added and read in parts. With `spills`, all but the latest wait
-    in a file, if one can be written."""
+    in a file, if one can be written. `piles` is how many share the memory of one."""
 
-    def __init__(self, kind: np.dtype[Any], spills: bool) -> None:
+    def __init__(self, kind: np.dtype[Any], spills: bool, piles: int = 1) -> None:
         self._file, self._spills = ScratchFile(kind), spills
-        self._most = max(MOST_HELD_BYTES // kind.itemsize, 1)
+        self._most = max(MOST_HELD_BYTES // piles // kind.itemsize, 1)
         self._stored, self._held = 0, [np.empty(0, kind)]
 
     def __len__(self) -> int:
