@@ -16,14 +16,9 @@ from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Owners, Samples
 from nettimer_py.flows.sharing import part_from_strangers
 from nettimer_py.flows.vantage import locate
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.workers import WORKERS
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-# Handed to an estimator together: up to 12 MB, since each batch costs milliseconds of Python.
-# Where there are cores to spare, smaller batches keep more of them busy.
-_SAMPLES_AT_ONCE = 160 * 1024 // min(WORKERS, 2)
-_SAMPLES_BESIDE_MERGE = _SAMPLES_AT_ONCE * 2 // 5  # of two captures, which needs the memory
 # For any block, and for the candidates of a longer one.
 _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
 _GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the log
@@ -134,8 +129,10 @@ def cut(
     skip: NDArray[np.int64],
     take: NDArray[np.int64],
     templates: NDArray[np.void],
+    at_once: int,
 ) -> Iterator[Blocks]:
-    """Blocks of the chosen ranks: `take` samples of each, after its first `skip`."""
+    """Blocks of the chosen ranks: `take` samples of each, after its first `skip`. A batch weighs
+    about `at_once`."""
     if not len(chosen):
         return
     log, order, counts = logged.samples, logged.order, logged.counts
@@ -148,7 +145,6 @@ def cut(
     sources = (firsts[chosen] + skip)[owner] + offset
     continues = sources + sizes < (firsts + counts)[chosen][owner]
     ends = np.cumsum(weights(sizes))
-    at_once = _SAMPLES_BESIDE_MERGE if templates["two_ended"].any() else _SAMPLES_AT_ONCE
     bounds = np.flatnonzero(np.diff(ends // at_once)) + 1
     for first, last in zip([0, *bounds], [*bounds, len(owner)], strict=True):
         blocks = templates.take(owner[first:last])

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP, Packets, joined
 from nettimer_py.flows import describe, foresight, log, sharing, state, track
+from nettimer_py.flows.budget import Budget
 from nettimer_py.flows.leaving import in_parts, least_needed
 from nettimer_py.flows.line_pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
@@ -67,6 +68,7 @@ class FlowTable:
         self._counters["flight_free"] = NOWHERE
         self._counters["break_ns"] = self._counters["now_ns"] = NEVER + 1
         self._counters["by_hosts"] = by_hosts
+        self._budget = Budget(self._counters)
         self._seats, self._spills = Seats(self._entries, self._all_counters), spills
 
     @property
@@ -150,8 +152,7 @@ class FlowTable:
         self._peeked_ns = int(self._counters["now_ns"])
         chosen = chosen[np.argsort(describe.row_numbers(self._entries, directions[chosen]))]
         take = np.minimum(counts[chosen], most_samples)
-        templates = self._told(describe.blocks, directions[chosen])
-        blocks = log.cut(logged, chosen, counts[chosen] - take, take, templates)
+        blocks = self._batches(chosen, counts[chosen] - take, take)
         return self._told(describe.rows, directions[chosen]), list(blocks)
 
     def number_of(self, row: np.void) -> int:
@@ -268,8 +269,15 @@ class FlowTable:
             for row in self.watched:
                 is_watched |= self._may_be(row)
             chosen = chosen[is_watched[slots]]
+        return self._batches(chosen, np.zeros_like(chosen), take[chosen])
+
+    def _batches(
+        self, chosen: NDArray[np.int64], skip: NDArray[np.int64], take: NDArray[np.int64]
+    ) -> Iterator[Blocks]:
+        logged = self._logged()
         templates = self._told(describe.blocks, logged.directions[chosen])
-        return log.cut(logged, chosen, np.zeros_like(chosen), take[chosen], templates)
+        at_once = self._budget.samples_at_once(bool(templates["two_ended"].any()))
+        return log.cut(logged, chosen, skip, take, templates, at_once)
 
     def _unpair_gappy_datagrams(self, logged: log.Sorted, chosen: NDArray[np.int64]) -> None:
         if (gappy := self._told(describe.are_gappy, logged.directions[chosen])).any():

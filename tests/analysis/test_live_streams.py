@@ -23,7 +23,7 @@ from nettimer_py.capture.live import libpcap
 from nettimer_py.capture.live.shedding import Shedding
 from nettimer_py.capture.packets import PACKET
 from nettimer_py.cli import main
-from nettimer_py.flows import log
+from nettimer_py.flows import budget
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.watch import WatchOptions
@@ -222,7 +222,7 @@ def test_without_libpcap_the_message_says_what_to_install(monkeypatch, capsys):
 def test_any_number_of_workers_gives_the_same_rows(save, monkeypatch):
     plans = [Transfer(segments=2500, sport=1024 + n, src=f"192.0.2.{n}") for n in range(1, 5)]
     capture = save(merged(*(tcp_transfer(links(load=0.3), plan)[-1] for plan in plans)))
-    monkeypatch.setattr(log, "_SAMPLES_AT_ONCE", 1024)
+    monkeypatch.setattr(budget, "_SAMPLES_AT_ONCE", 1024)
     found = []
     for workers in (1, 4):
         monkeypatch.setattr(pipeline, "WORKERS", workers)

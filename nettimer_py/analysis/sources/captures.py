@@ -26,7 +26,7 @@ from nettimer_py.runtime.threads import ahead
 BATCH_PACKETS = 32768
 # A capture is read on while the table hands out its blocks. A merge needs the memory, and so does
 # a second pass.
-_READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD, _READ_AHEAD_AGAIN = 8, 1, 2, 2
+_READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD, _READ_AHEAD_AGAIN = 4, 1, 2, 2
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
 # Mostly the other way, and by more than requests and handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000

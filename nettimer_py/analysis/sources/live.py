@@ -10,6 +10,7 @@ import numpy as np
 
 from nettimer_py.analysis.sources.captures import PIPE_PATIENCE_S, PacketSource
 from nettimer_py.capture.fields import Bytes
+from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.packets import PACKET, Packets
 from nettimer_py.capture.vetting import Ordering
@@ -23,6 +24,7 @@ _TURN_S = 0.25  # that one stream is read for, while the other is silent
 _LAG_PATIENCE_S = 10.0  # a packet waits this long for its copy in the other stream
 _INTERFACE_PATIENCE_S = 0.1  # packets from several cores are out of order by microseconds
 _QUEUED_BATCHES = 16  # of up to 2 MB; they bridge the pauses in which estimates are made
+_READ_AHEAD_ENDLESS = 8  # likewise, at each stage; a file can wait
 
 
 class LiveSource(PacketSource):
@@ -35,11 +37,13 @@ class LiveSource(PacketSource):
         super().__init__(inputs)
         self._stop = stop
         self._stopped_s: float | None = None
+        if any(map(is_pipe, inputs.files)):
+            self._read_ahead = _READ_AHEAD_ENDLESS
         self.failure: CaptureError | None = None
 
     def __iter__(self) -> Iterator[Packets]:
         """Ordering and merging have a thread of their own."""
-        return ahead(self._packets())
+        return ahead(self._packets(), depth=self._read_ahead)
 
     def _stream(self, side: int) -> Generator[Packets, None, None]:
         """Time on the wall counts, so that a busy link delays no packet for long."""
@@ -54,7 +58,9 @@ class LiveSource(PacketSource):
         yield from order.finish()
 
     def _arriving(self, side: int) -> Generator[Packets, None, None]:
-        batches = ahead(self._read(side), idle=(PIPE_PATIENCE_S / 4, _NOTHING))
+        batches = ahead(
+            self._read(side), idle=(PIPE_PATIENCE_S / 4, _NOTHING), depth=self._read_ahead
+        )
         return self._kept(batches, until_stopped=True)
 
     def _kept(
@@ -120,7 +126,7 @@ class InterfaceSource(LiveSource):
         save: Callable[[Bytes], object] | None,
     ) -> None:
         super().__init__(inputs, stop)
-        self._interface, self._save = interface, save
+        self._interface, self._save, self._read_ahead = interface, save, _READ_AHEAD_ENDLESS
         self._orders = [Ordering(self.tallies[0], _INTERFACE_PATIENCE_S)]
         self._warnings += interface.warnings
 
