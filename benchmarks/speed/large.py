@@ -1,9 +1,11 @@
 """Peak memory of each way in, at one size and at ten times that, and on crowds of
 flows: large.py CORPUS SCRATCH.
 
-SCRATCH gets about 37 GB of captures, which are kept for the next run. Each figure is of one run.
+SCRATCH gets about 37 GB of captures, which are kept for the next run. At the smaller size each
+figure is the median of three runs, and otherwise of one.
 """
 
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -51,22 +53,28 @@ def ways_in(scratch: Path, departed: Path, arrived: Path) -> dict[str, list[str 
     }
 
 
-def show(label: str, commands: dict[str, list[str | Path]]) -> None:
+def show(label: str, commands: dict[str, list[str | Path]], runs: int = 1) -> dict[str, float]:
+    """Returns each one's megabytes."""
+    peaks = {}
     for name, command in commands.items():
-        seconds, megabytes = measure(command)
-        print(f"{f'{label}: {name}':40}{seconds:6.1f} s {megabytes:6.0f} MB", flush=True)
+        taken = zip(*(measure(command) for _ in range(runs)), strict=True)
+        seconds, peaks[name] = map(statistics.median, taken)
+        print(f"{f'{label}: {name}':40}{seconds:6.1f} s {peaks[name]:6.0f} MB", flush=True)
+    return peaks
 
 
 def main(corpus: str, scratch: Path) -> None:
     scratch.mkdir(exist_ok=True)
     for kind, sizes in SIZES.items():
-        for millions in sizes:
-            ends = [capture(corpus, scratch, kind, millions, end) for end in ENDS]
-            commands = ways_in(scratch, *ends)
-            if millions == sizes[0]:
-                for command in commands.values():
-                    measure(command)  # it may have kernels of its own to compile
-            show(f"{kind}, {millions}M", commands)
+        small, large = (
+            ways_in(scratch, *(capture(corpus, scratch, kind, millions, end) for end in ENDS))
+            for millions in sizes
+        )
+        for command in small.values():
+            measure(command)  # it may have kernels of its own to compile
+        before = show(f"{kind}, {sizes[0]}M", small, runs=3)
+        for name, megabytes in show(f"{kind}, {sizes[1]}M", large).items():
+            print(f"{f'{kind}, growth: {name}':40}{megabytes / before[name] - 1:+6.0%}")
     for kind in CROWDS:
         show(kind, ways_in(scratch, *(crowd(scratch, kind, end) for end in ENDS)))
 
