@@ -16,7 +16,7 @@ from nettimer_py.capture.packets import TCP, Packets, joined
 from nettimer_py.flows import describe, foresight, log, sharing, state, track
 from nettimer_py.flows.budget import Budget
 from nettimer_py.flows.leaving import in_parts, least_needed
-from nettimer_py.flows.line_pairs import LinePairs
+from nettimer_py.flows.lines.pairs import LinePairs
 from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows
 from nettimer_py.flows.seats import Seats, Slots, directions_of

@@ -13,7 +13,7 @@ from nettimer_py.cli import main
 from nettimer_py.estimators.estimate import CONFIDENCES, MEDIUM, blank_estimates
 from nettimer_py.estimators.lines import agreement, ledger
 from nettimer_py.estimators.lines.rates import Rates
-from nettimer_py.flows import line_counts
+from nettimer_py.flows.lines import counts as line_counts
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from support import limit_temporary_files
 
-from nettimer_py.flows import line_counts
-from nettimer_py.flows.line_counts import COUNT, LineCounts
-from nettimer_py.flows.line_pairs import line_numbers
+from nettimer_py.flows.lines import counts as line_counts
+from nettimer_py.flows.lines.counts import COUNT, LineCounts
+from nettimer_py.flows.lines.pairs import line_numbers
 from nettimer_py.runtime import scratch
 
 BINS = 10

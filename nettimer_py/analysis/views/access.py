@@ -10,7 +10,7 @@ from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.addresses import is_within
 from nettimer_py.estimators.estimate import ESTIMATE, Estimates
 from nettimer_py.estimators.lines import ledger, lines
-from nettimer_py.flows.line_pairs import LinePairs
+from nettimer_py.flows.lines.pairs import LinePairs
 from nettimer_py.flows.samples import Rows
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.rates import Claim

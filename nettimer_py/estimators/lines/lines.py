@@ -13,7 +13,7 @@ from nettimer_py.estimators.estimate import MEDIUM
 from nettimer_py.estimators.lines import agreement, transfers
 from nettimer_py.estimators.lines.ledger import Entries
 from nettimer_py.estimators.lines.rates import Rates
-from nettimer_py.flows.line_pairs import line_numbers
+from nettimer_py.flows.lines.pairs import line_numbers
 from nettimer_py.flows.samples import SENDER
 
 # What shows where the narrow link lies.

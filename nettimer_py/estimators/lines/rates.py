@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.flows.line_pairs import STEP
+from nettimer_py.flows.lines.pairs import STEP
 
 _AROUND = 8  # bins on either side, that a peak must stand out from
 _SHARP, _LEAST_PAIRS = 4, 6

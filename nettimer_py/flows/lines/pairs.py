@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import Record
-from nettimer_py.flows.line_counts import COUNT, Counts, LineCounts
+from nettimer_py.flows.lines.counts import COUNT, Counts, LineCounts
 from nettimer_py.flows.lookup import mix, pair_numbers
 from nettimer_py.flows.samples import (
     FROM_ACK,

@@ -17,7 +17,7 @@ Counts = NDArray[np.void]
 
 COUNT = np.dtype(
     [
-        ("line", "i8"),  # see `line_pairs.line_numbers`
+        ("line", "i8"),  # see `pairs.line_numbers`
         ("bin", "i4"),
         ("own", "u4"),  # pairs within one flow
         ("crossed", "u4"),  # pairs of data packets whose peers differ
