@@ -1,7 +1,7 @@
 """Time whole processes side by side, with their peak memory: files.py CORPUS SCRATCH [OWN].
 
 CORPUS holds ns3 cases, for make_big.py. SCRATCH gets about 8 GB of captures, which are kept for
-the next run. Needs tcptrace and editcap. Each figure is the median of nine runs. OWN is one
+the next run. Needs tcptrace and editcap. Each figure is the median of 15 runs. OWN is one
 more capture to time.
 """
 
@@ -20,7 +20,7 @@ from nettimer_py.analysis.warm_up import warm_up
 SAMPLE = Path(__file__).resolve().parents[2] / "sample_captures" / "several_flows.pcap"
 NETTIMER = [sys.executable, "-m", "nettimer_py"]
 CSV = [*NETTIMER, "analyze", "--format", "csv"]
-RUNS = 9
+RUNS = 15
 SIZES = {"1M": 10**6, "10M": 10**7}
 
 
