@@ -37,7 +37,7 @@ class Links:
         """Of several values for a flow, the last stands."""
         self._turn += 1
         turns = np.full(len(flows), self._turn, np.uint32)
-        self._recent = _merged(self._recent, _Sorted(flows, turns, values))
+        self._recent = _merged(self._recent, _latest_of_each(_Sorted(flows, turns, values)))
         if len(self._recent.flows) > MOST_LINKS // _RECENT_SHARE:
             self._older, self._recent = _merged(self._older, self._recent), self._none
 
@@ -68,14 +68,26 @@ def places_in(ordered: Hashes, flows: Hashes) -> tuple[NDArray[np.intp], NDArray
     return places, ordered[places] == flows
 
 
+def _latest_of_each(given: _Sorted) -> _Sorted:
+    flows, from_last = np.unique(given.flows[::-1], return_index=True)
+    return _Sorted(flows, given.turns[: len(flows)], given.values.take(-1 - from_last))
+
+
 def _merged(earlier: _Sorted, later: _Sorted) -> _Sorted:
-    flows, turns = np.append(earlier.flows, later.flows), np.append(earlier.turns, later.turns)
-    order = np.argsort(flows, kind="stable")
-    order = order[np.append(np.diff(flows[order]) != 0, True)]
-    if len(order) > MOST_LINKS:
-        order = order[np.sort(np.argsort(turns[order], kind="stable")[-MOST_LINKS:])]
-    flows, turns, is_later = flows[order], turns[order], order >= len(earlier.flows)
-    # Joining the two first would hold the values three times over.
-    values = (earlier if len(earlier.flows) else later).values.take(order, mode="clip")
-    values.put(np.flatnonzero(is_later), later.values.take(order[is_later] - len(earlier.flows)))
-    return _Sorted(flows, turns, values)
+    """Nothing as long as `earlier` is sorted, which would take several times its memory."""
+    places, is_known = places_in(earlier.flows, later.flows)
+    for column, newer in zip(earlier, later, strict=True):
+        column.put(places[is_known], newer.compress(is_known))
+    before = np.searchsorted(earlier.flows, later.flows[~is_known])
+    stays = _newest(np.insert(earlier.turns, before, later.turns[~is_known]))
+    columns = zip(earlier, later, strict=True)
+    return _Sorted(*(np.insert(old, before, new[~is_known])[stays] for old, new in columns))
+
+
+def _newest(turns: NDArray[np.uint32]) -> NDArray[np.bool_] | slice:
+    """Those that there is room for."""
+    if (excess := len(turns) - MOST_LINKS) <= 0:
+        return slice(None)
+    stays = turns >= (edge := np.partition(turns, excess)[excess])
+    stays[np.flatnonzero(turns == edge)[: np.count_nonzero(stays) - MOST_LINKS]] = False
+    return stays
