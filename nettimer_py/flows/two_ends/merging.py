@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import ARRIVAL, DEPARTURE, PACKET, Packets, joined
+from nettimer_py.flows.two_ends.candidates import Drawn, candidates
 from nettimer_py.flows.two_ends.links import Links, Roles, places_in
 from nettimer_py.flows.two_ends.matching import (
     LOTS,
@@ -109,15 +110,18 @@ class TwoEnds:
         if fewest:
             self._learn(self._drawn(linked_lots, LOTS))
         if self._offset_ns is None and any(map(len, self._gone)):
-            sides = zip(self._gone, self._drawn(LOTS, LOTS), strict=True)
-            self._learn([joined(both) for both in sides])
+            first, second = (
+                [Drawn(gone, np.arange(len(gone))), *waiting.drawn(LOTS, LOTS)]
+                for gone, waiting in zip(self._gone, self._waiting, strict=True)
+            )
+            self._learn(candidates(first, second))
 
     def _cast(self, anew: bool = False) -> None:
         for side, waiting in enumerate(self._waiting):
             waiting.cast(partial(self._roles, side), anew)
 
     def _drawn(self, linked_lots: int, other_lots: int) -> list[Packets]:
-        return [waiting.drawn(linked_lots, other_lots) for waiting in self._waiting]
+        return candidates(*(waiting.drawn(linked_lots, other_lots) for waiting in self._waiting))
 
     def _shift_ns(self, side: int) -> int:
         """From a capture's clock to the sender's."""

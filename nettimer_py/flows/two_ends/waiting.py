@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import prefetch, signed
-from nettimer_py.capture.packets import DEPARTURE, PACKET, Packets, joined
+from nettimer_py.capture.packets import DEPARTURE, PACKET, Packets
+from nettimer_py.flows.two_ends.candidates import Drawn
 from nettimer_py.flows.two_ends.matching import Hashes, distinct, hashes_and_lots
 from nettimer_py.runtime.kernels import kernel
 
@@ -76,16 +77,16 @@ class Waiting:
             place -= len(part.packets)
         return int(part.packets["time_ns"][place])
 
-    def drawn(self, with_role: int, without: int) -> Packets:
+    def drawn(self, with_role: int, without: int) -> list[Drawn]:
         """The packets whose lots are under the one limit or the other."""
-        chosen = [np.empty(0, PACKET)]
+        chosen = []
         for part in self._parts:
             limits = np.where(part.roles["mark"], with_role, without)
             if limits.any():
                 places = np.empty(len(part.lots), np.intp)
                 count = _draw(part.lots, part.flow, limits, places)
-                chosen.append(part.packets.take(places[:count]))
-        return joined(chosen)
+                chosen.append(Drawn(part.packets, places[:count].copy()))
+        return chosen
 
     def let_go(self, until_ns: int, lead_ns: int, shift_ns: int, offset_ns: int) -> list[Leaving]:
         """The departures up to `until_ns`, and the others up to `lead_ns` before it.
