@@ -11,7 +11,8 @@ from nettimer_py.runtime.scratch import ScratchFile
 
 Records = tuple[Findings, ...]  # such as rows and their findings, each in the order of its `row`
 
-MOST_HELD_ROWS = 1 << 14  # 5 MB. A page has the rows of as many numbers.
+MOST_HELD_ROWS = 1 << 12  # about 1 MB; they are held beside all the stores
+_PAGE_FACTOR = 4  # a page has the rows of so many times as many numbers
 
 
 def gather(finished: Iterable[Records]) -> Records:
@@ -49,7 +50,12 @@ class _Run(NamedTuple):
     """Rows in order and their findings, one for each; and where each page's begin among them."""
 
     records: tuple[Findings | _Stored, ...]
+    pages: range
     edges: NDArray[np.intp]
+
+    def on(self, page: int) -> Records:
+        start, stop = self.edges[page - self.pages.start :][:2].tolist()
+        return tuple(_read(kind, start, stop) for kind in self.records)
 
 
 class Spool:
@@ -80,21 +86,17 @@ class Spool:
     def pages(self) -> Iterator[Records]:
         """At least one. It may be asked again."""
         yield from self._held
-        for page in range(max((len(run.edges) - 1 for run in self._runs), default=0)):
-            spans = ((run.records, run.edges[page : page + 2].tolist()) for run in self._runs)
-            parts = [
-                tuple(_read(kind, *span) for kind in records)
-                for records, span in spans
-                if span[0:1] != span[-1:]
-            ]
-            if parts:
+        for page in range(max((run.pages.stop for run in self._runs), default=0)):
+            parts = [run.on(page) for run in self._runs if page in run.pages]
+            if parts := [part for part in parts if len(part[0])]:
                 yield gather(parts)
 
     def _end_run(self) -> None:
         records, self._held = gather(self._held), []
-        pages = int(records[0]["row"].max(initial=0)) // MOST_HELD_ROWS + 1
-        edges = np.searchsorted(records[0]["row"], np.arange(pages + 1) * MOST_HELD_ROWS)
-        self._runs.append(_Run(tuple(map(self._store, records)), edges))
+        if len(places := records[0]["row"] // (_PAGE_FACTOR * MOST_HELD_ROWS)):
+            pages = range(places[0], places[-1] + 1)
+            edges = np.searchsorted(places, np.arange(pages.start, pages.stop + 1))
+            self._runs.append(_Run(tuple(map(self._store, records)), pages, edges))
         self._stored = self.count
 
     def _store(self, records: Findings) -> Findings | _Stored:
