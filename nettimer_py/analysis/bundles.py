@@ -27,6 +27,7 @@ class Bundle:
     workers: Workers[Findings]
     weight: int = 0
     blocks: int = 0
+    samples: int = 0
     _batches: list[Blocks] = field(default_factory=list)
     _begun: "Future[Findings] | None" = None
 
@@ -37,6 +38,7 @@ class Bundle:
         self._batches.append(batch)
         self.weight += weight
         self.blocks += len(batch.blocks)
+        self.samples += len(batch.samples)
 
     def begin(self) -> "Future[Findings]":
         if not self._begun:

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,7 @@ class Pipeline:
         if not self._running or bundle is not self._running[-1]:
             self._running.append(bundle)
             self.fed += 1
-            self._wait(self._most_queued)
+            self._wait(min(self._most_queued, self._affordable()))
 
     def bundler(self, judge: Judge) -> Bundler:
         """For any work on this pipeline's threads."""
@@ -100,6 +100,11 @@ class Pipeline:
     def thin_out(self, most: int, most_in_all: int) -> None:
         """Keep only each open row's latest findings, so that a flow may last for weeks."""
         self._found.thin_out(most, most_in_all)
+
+    def _affordable(self) -> int:
+        """How many of the latest bundles the memory has room for. One for each worker, at least."""
+        totals = accumulate(bundle.samples for bundle in reversed(self._running))
+        return max(sum(total <= self.table.budget.samples_waiting for total in totals), WORKERS)
 
     def _wait(self, most_running: int) -> None:
         while len(self._running) > most_running:

@@ -5,7 +5,7 @@ over. Parking changes no result: an entry keeps its slot, and gets a seat for it
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +15,15 @@ from nettimer_py.flows.lookup import find, hash_of
 from nettimer_py.flows.state import DIRECTION, NOWHERE
 from nettimer_py.flows.timing import flight
 from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.memory import give_back_pages
 from nettimer_py.runtime.scratch import ScratchFile
 
 Slots = NDArray[np.int64]
 Store = NDArray[np.void]
 
 MOST_SEATED = 1 << 14  # 16 MB; beyond that, only those that are still in use
+# The entries themselves stay in memory. So many take as much as a seat, and cost one of the above.
+_ENTRIES_A_SEAT, _LEAST_SHARE = 12, 1 / 4
 MOST_SEATS = 1 << 16  # 64 MB; an entry on a further seat has it only for one batch of packets
 COPIED_AT_ONCE = 1 << 10
 # One that had to be fetched back stays until it is silent for so many times as long. So many
@@ -82,9 +85,23 @@ class Seats:
         is_due = self._silent_ns(slots) >= self._notes["patience_ns"][slots]
         slots = slots[is_due | entries["replaced"][slots]]
         order = np.argsort(entries["last_ns"][slots], kind="stable")
-        slots = slots[order[: self._seated() - MOST_SEATED // 2]]
+        allowed = max(MOST_SEATED - len(entries) // _ENTRIES_A_SEAT, MOST_SEATED * _LEAST_SHARE)
+        slots = slots[order[: self._seated() - (half := int(allowed) // 2)]]
         is_stored = all(map(self._park, _in_parts(np.sort(slots))))
-        self._most = self._seated() + (MOST_SEATED // 2 if is_stored else self._seated())
+        self._most = self._seated() + (half if is_stored else self._seated())
+        if self._counters["seats_touched"] > self._most + half // 2:
+            self._close_ranks()
+
+    def _close_ranks(self) -> None:
+        """Move the seated to the first seats, and give back those that will not be needed soon."""
+        entries, count = self._entries[: self._counters["slots_touched"]], self._seated()
+        slots = np.flatnonzero((entries["seat"] >= count) & (entries["seat"] != NOWHERE))
+        free, both = self.free[: self._counters["seats_free"]], self.directions.view(_BOTH)
+        for part, seats in zip(_in_parts(slots), _in_parts(free[free < count]), strict=True):
+            both.put(seats, both.take(entries["seat"][part]))
+            entries["seat"][part] = seats
+        give_back_pages(both[self._most :])
+        self._counters["seats_touched"], self._counters["seats_free"] = count, 0
 
     def has_parked(self) -> bool:
         return bool(self._counters["slots_touched"] - self._counters["slots_free"] > self._seated())
@@ -169,7 +186,7 @@ def _few(packets: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.minimum(packets[:, 0] + packets[:, 1], 255)
 
 
-def _in_parts(slots: Slots) -> Iterator[Slots]:
+def _in_parts(slots: NDArray[Any]) -> Iterator[NDArray[Any]]:
     return (slots[at : at + COPIED_AT_ONCE] for at in range(0, len(slots), COPIED_AT_ONCE))
 
 

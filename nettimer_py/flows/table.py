@@ -68,7 +68,7 @@ class FlowTable:
         self._counters["flight_free"] = NOWHERE
         self._counters["break_ns"] = self._counters["now_ns"] = NEVER + 1
         self._counters["by_hosts"] = by_hosts
-        self._budget = Budget(self._counters)
+        self.budget = Budget(self._counters)
         self._seats, self._spills = Seats(self._entries, self._all_counters), spills
 
     @property
@@ -276,8 +276,8 @@ class FlowTable:
     ) -> Iterator[Blocks]:
         logged = self._logged()
         templates = self._told(describe.blocks, logged.directions[chosen])
-        at_once = self._budget.samples_at_once(bool(templates["two_ended"].any()))
-        return log.cut(logged, chosen, skip, take, templates, at_once)
+        self.budget.review(bool(templates["two_ended"].any()))
+        return log.cut(logged, chosen, skip, take, templates, self.budget.samples_at_once)
 
     def _unpair_gappy_datagrams(self, logged: log.Sorted, chosen: NDArray[np.int64]) -> None:
         if (gappy := self._told(describe.are_gappy, logged.directions[chosen])).any():

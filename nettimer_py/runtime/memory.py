@@ -28,6 +28,15 @@ def claim_ahead(array: Any) -> None:
         threading.Thread(target=claim, name="nettimer-memory", daemon=True).start()
 
 
+def give_back_pages(array: Any) -> None:
+    """Of an array whose content is no longer needed. It may be written again."""
+    first, stop = array.ctypes.data + mmap.PAGESIZE - 1, array.ctypes.data + array.nbytes
+    first, stop = first & -mmap.PAGESIZE, stop & -mmap.PAGESIZE
+    if sys.platform == "linux" and first < stop:
+        size = ctypes.c_size_t(stop - first)
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(first), size, mmap.MADV_DONTNEED)
+
+
 def unused_zeros(size_bytes: int) -> mmap.mmap:
     """They take memory only where they are written, which the heap's do not promise."""
     return mmap.mmap(-1, size_bytes, access=mmap.ACCESS_COPY)

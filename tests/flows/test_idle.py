@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 from support import links, merged
 
+from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.packets import UDP, joined
-from nettimer_py.flows import budget
+from nettimer_py.flows import budget, seats
 from nettimer_py.flows.samples import FROM_ACK, WINDOW_SHUT, Blocks
 from nettimer_py.flows.table import FlowTable
+from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.runtime.memory import give_back_pages
+from nettimer_py.runtime.workers import WORKERS
 from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
@@ -80,3 +84,52 @@ def test_batches_give_way_as_the_table_grows_and_hold_the_same_samples(save, mon
     assert len(small) == pytest.approx(2 * len(large), abs=1) and len(large) > 5
     one, other = (joined([batch.samples for batch in batches]) for batches in (small, large))
     assert len(one) == 4000 and np.array_equal(one, other)
+
+
+def test_fewer_blocks_wait_as_the_table_grows_and_all_are_judged(save, monkeypatch):
+    monkeypatch.setattr(budget, "_SAMPLES_AT_ONCE", 2000)
+    capture = save(datagrams(0, 8000, flows=200))
+
+    def judged():
+        kind, waiting = np.dtype([("row", "i8")]), []
+        pipeline = Pipeline(Options(), lambda batch: batch.blocks["row"].astype(kind), kind)
+        for batch in batches_of(capture, pipeline.table):
+            pipeline.feed(batch)
+            waiting.append(len(pipeline._running))
+        _, found = pipeline.finish(np.arange(400).astype(kind), pipeline.fed)
+        pipeline.close()
+        return max(waiting), found.tolist()
+
+    many, found = judged()
+    monkeypatch.setattr(budget, "FREE_BYTES", 10_000)
+    monkeypatch.setattr(budget, "STEP_BYTES", 1000)
+    monkeypatch.setattr(budget, "_WAITING_BYTES", 100_000)
+    assert judged() == (WORKERS, found) and many > WORKERS and len(found) == 200
+
+
+def test_seats_give_way_to_entries_and_their_flows_go_on(save, monkeypatch):
+    """Each of 3000 flows has three datagrams, and every tenth comes back at the end."""
+    ports = [*np.repeat(np.arange(1, 3001), 3).tolist(), *range(1, 3001, 10)]
+    capture = save(
+        [replace(p, sport=port) for p, port in zip(datagrams(0, 9300), ports, strict=True)]
+    )
+
+    def seats_and_rows():
+        table, taken = FlowTable(by_hosts=False, max_flows=5000), []
+        for packets in PacketSource(Inputs.of(capture, None, None), batch_packets=30):
+            assert not list(table.add(packets))
+            taken.append(int(table._counters["seats_touched"]))
+        return taken, joined([out for out in table.close() if not isinstance(out, Blocks)])
+
+    _, whole = seats_and_rows()
+    monkeypatch.setattr(seats, "MOST_SEATED", 240)
+    taken, rows = seats_and_rows()
+    assert max(taken[:50]) > 240 and max(taken[270:300]) < 100
+    assert all(rows[name].tobytes() == whole[name].tobytes() for name in whole.dtype.names)
+
+
+@pytest.mark.parametrize(("start", "stop"), [(1, 2), (5, 20_000), (9000, 49_999), (7, 7)])
+def test_giving_back_pages_spares_their_neighbours(start, stop):
+    values = np.ones(50_000, np.uint8)
+    give_back_pages(values[start:stop])
+    assert values[:start].all() and values[stop:].all()
