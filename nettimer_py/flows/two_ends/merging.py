@@ -28,9 +28,8 @@ from nettimer_py.flows.two_ends.waiting import ROLE, Leaving, Waiting, in_order
 
 FIRST, SECOND = 0, 1  # the sender's capture and the receiver's
 ROUND_PACKETS = 1 << 17  # read this many between searches for shared packets
-_BATCH_PACKETS = (
-    1 << 14
-)  # as each capture is read, so that the one can take the memory of the other
+# As many as each capture is read in, so that a merged batch can reuse a read one's memory.
+_BATCH_PACKETS = 1 << 14
 _MOST_WAITING = 1 << 18  # in one capture, for the other to catch up
 _LEAD_NS = (50_000_000, 10_000_000_000)  # least and most by which departures run ahead
 _OFFSET_UNIT_NS = 20_000_000  # so that the times of a coarse clock stay on their round digits
