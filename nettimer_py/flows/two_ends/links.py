@@ -18,6 +18,10 @@ class _Sorted(NamedTuple):
     turns: NDArray[np.uint32]  # when each was last put
     values: NDArray[Any]
 
+    def columns(self) -> tuple[NDArray[Any], ...]:
+        """Under one type: that which mypy infers for the three differs from run to run."""
+        return self.flows, self.turns, self.values
+
 
 class Links:
     def __init__(self, kind: np.dtype[Any]) -> None:
@@ -76,11 +80,11 @@ def _latest_of_each(given: _Sorted) -> _Sorted:
 def _merged(earlier: _Sorted, later: _Sorted) -> _Sorted:
     """Nothing as long as `earlier` is sorted, which would take several times its memory."""
     places, is_known = places_in(earlier.flows, later.flows)
-    for column, newer in zip(earlier, later, strict=True):
+    columns = list(zip(earlier.columns(), later.columns(), strict=True))
+    for column, newer in columns:
         column.put(places[is_known], newer.compress(is_known))
     before = np.searchsorted(earlier.flows, later.flows[~is_known])
     stays = _newest(np.insert(earlier.turns, before, later.turns[~is_known]))
-    columns = zip(earlier, later, strict=True)
     return _Sorted(*(np.insert(old, before, new[~is_known])[stays] for old, new in columns))
 
 
