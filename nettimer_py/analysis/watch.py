@@ -112,6 +112,7 @@ class Watch:
             for update in updates:
                 held.append(update)
                 weight += 1 + len(update.rows)
+                del update  # it may be large, and would be held until the next is made
                 if weight >= least_rows:
                     yield self._result(held)
                     held, weight = [], 0

@@ -3,8 +3,8 @@
 import os
 import queue
 import threading
-from collections.abc import Generator, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 
@@ -14,18 +14,42 @@ _DEPTH = 8
 _STOP_CHECK_S = 0.1
 
 
+class _Groups(queue.Queue[Any]):
+    """A list that is put extends the last one that waits, while their items' lengths fit."""
+
+    def __init__(self, depth: int, longest: int) -> None:
+        super().__init__(depth)
+        self._longest, self._room = longest, 0
+
+    def _put(self, message: Any) -> None:
+        length = max(len(message[0]), 1) if isinstance(message, list) else None
+        if self.queue and length and length <= self._room:
+            self.queue[-1] += message
+            self._room -= length
+        else:
+            self.queue.append(message)
+            self._room = self._longest - length if length else 0
+
+
 def ahead(
-    items: Iterator[Item], idle: tuple[float, Item] | None = None, depth: int = _DEPTH
+    items: Iterator[Item],
+    idle: tuple[float, Item] | None = None,
+    depth: int = _DEPTH,
+    gather: tuple[int, Callable[[list[Item]], Item]] | None = None,
 ) -> Generator[Item, None, None]:
     """The same items and the same exception. The thread ends when the consumer lets go.
 
     `idle` is a time in seconds, and an item to yield whenever nothing has come for that long.
+    `gather` is a length, and a function that joins items. Short ones that wait are joined up to
+    that length, and count as one in `depth`.
     The thread is a daemon, since a read from a silent pipe cannot be interrupted.
     """
-    handed: queue.Queue[tuple[Item] | BaseException | None] = queue.Queue(depth)
+    handed: queue.Queue[list[Item] | BaseException | None] = (
+        _Groups(depth, gather[0]) if gather else queue.Queue(depth)
+    )
     stopped = threading.Event()
 
-    def hand(message: tuple[Item] | BaseException | None) -> bool:
+    def hand(message: list[Item] | BaseException | None) -> bool:
         while not stopped.is_set():
             try:
                 handed.put(message, timeout=_STOP_CHECK_S)
@@ -36,7 +60,7 @@ def ahead(
 
     def produce() -> None:
         try:
-            if all(hand((item,)) for item in items):
+            if all(hand([item]) for item in items):
                 hand(None)
         except BaseException as error:
             hand(error)
@@ -44,17 +68,17 @@ def ahead(
             if isinstance(items, Generator):
                 items.close()
 
-    def receive() -> tuple[Item] | BaseException | None:
+    def receive() -> list[Item] | BaseException | None:
         try:
             return handed.get(timeout=idle[0] if idle else None)
         except queue.Empty:
-            return idle[1:] if idle else None
+            return [idle[1]] if idle else None
 
     threading.Thread(target=produce, name="nettimer-reader", daemon=True).start()
     try:
         while (message := receive()) is not None:
             if isinstance(message, BaseException):
                 raise message
-            yield message[0]
+            yield gather[1](message) if gather and len(message) > 1 else message[0]
     finally:
         stopped.set()

@@ -12,7 +12,7 @@ from nettimer_py.analysis.sources.captures import PIPE_PATIENCE_S, PacketSource
 from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live.interface import Interface
-from nettimer_py.capture.packets import PACKET, Packets
+from nettimer_py.capture.packets import PACKET, Packets, joined
 from nettimer_py.capture.vetting import Ordering
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import TwoEnds
@@ -23,8 +23,11 @@ _NOTHING = np.empty(0, PACKET)
 _TURN_S = 0.25  # that one stream is read for, while the other is silent
 _LAG_PATIENCE_S = 10.0  # a packet waits this long for its copy in the other stream
 _INTERFACE_PATIENCE_S = 0.1  # packets from several cores are out of order by microseconds
-_QUEUED_BATCHES = 16  # of up to 2 MB; they bridge the pauses in which estimates are made
-_READ_AHEAD_ENDLESS = 8  # likewise, at each stage; a file can wait
+# These bridge the pauses in which estimates are made. A reader that keeps up hands over a few
+# milliseconds at a time, so its batches are gathered to full ones.
+_QUEUED_BATCHES, _QUEUED_BATCH_PACKETS = 16, 20_000
+_ORDERED_BATCHES = 2  # more, once they are in order
+_READ_AHEAD_ENDLESS = 8  # likewise for a pipe, at each stage; a file can wait
 
 
 class LiveSource(PacketSource):
@@ -58,9 +61,8 @@ class LiveSource(PacketSource):
         yield from order.finish()
 
     def _arriving(self, side: int) -> Generator[Packets, None, None]:
-        batches = ahead(
-            self._read(side), idle=(PIPE_PATIENCE_S / 4, _NOTHING), depth=self._read_ahead
-        )
+        idle, full = (PIPE_PATIENCE_S / 4, _NOTHING), self._batch_packets // len(self._orders)
+        batches = ahead(self._read(side), idle, self._read_ahead, gather=(full, joined))
         return self._kept(batches, until_stopped=True)
 
     def _kept(
@@ -126,14 +128,15 @@ class InterfaceSource(LiveSource):
         save: Callable[[Bytes], object] | None,
     ) -> None:
         super().__init__(inputs, stop)
-        self._interface, self._save, self._read_ahead = interface, save, _READ_AHEAD_ENDLESS
+        self._interface, self._save, self._read_ahead = interface, save, _ORDERED_BATCHES
         self._orders = [Ordering(self.tallies[0], _INTERFACE_PATIENCE_S)]
         self._warnings += interface.warnings
 
     def _arriving(self, side: int) -> Generator[Packets, None, None]:
         batches = self._interface.batches(self.tallies[0], self._stop, self._save)
         idle = _INTERFACE_PATIENCE_S, _NOTHING
-        return self._kept(ahead(batches, idle, _QUEUED_BATCHES), until_stopped=False)
+        queued = ahead(batches, idle, _QUEUED_BATCHES, gather=(_QUEUED_BATCH_PACKETS, joined))
+        return self._kept(queued, until_stopped=False)
 
     def account(self) -> dict[str, Any]:
         interface = self._interface

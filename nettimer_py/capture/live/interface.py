@@ -21,7 +21,7 @@ from nettimer_py.capture.live import libpcap
 from nettimer_py.capture.live.libpcap import libc, pcap, text
 from nettimer_py.capture.live.ports import stands_alone
 from nettimer_py.capture.live.shedding import Shedding
-from nettimer_py.capture.packets import AFTER_BREAK, PACKET, Packets
+from nettimer_py.capture.packets import AFTER_BREAK, PACKET, Packets, joined
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
 from nettimer_py.options.tap import Tap
@@ -91,8 +91,8 @@ class Interface:
                 if suspect:
                     packets["marks"] |= AFTER_BREAK
                     tally.has_breaks = True
-                if len(packets):
-                    yield packets
+                if len(packets):  # a view of a few would hold the memory of all while it waits
+                    yield packets if 2 * len(packets) > count else joined([packets])
         finally:
             self.close()
 

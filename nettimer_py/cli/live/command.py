@@ -162,3 +162,4 @@ def _run(arguments: argparse.Namespace) -> None:
         stack.enter_context(output)
         for result in watch.updates(together=not output.board_is_read):
             output.show(result)
+            del result  # it may be large, and would be held until the next is made
