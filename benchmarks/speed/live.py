@@ -2,6 +2,7 @@
 
     live.py rate CAPTURE      what each spends on a packet, at the rate that one core can send
     live.py ceiling CAPTURE   how fast each empties a buffer that was filled while it was stopped
+    live.py load CAPTURE      whether nettimer keeps every flow for 40 s at a high rate; its peak
     live.py memory CAPTURE    nettimer's memory over five minutes of ever new flows
 
 CAPTURE is from make_big.py, about a million packets. Needs root, gcc and tcpdump.
@@ -24,6 +25,7 @@ from benchmarks.lab.programs import built
 PACKETS = 5_000_000  # a trial; many times what the kernel's buffer holds
 BACKLOG_PACKETS, BACKLOG_MEGABYTES = 2_200_000, 2047  # under the third at which nettimer sheds
 CHURN_PPS, CHURN_S = 50_000, 300
+LOADS_PPS, LOAD_S = (400_000, 700_000, 1_000_000), 40
 WATCHERS = {
     "tcpdump": "tcpdump -n -i eth0 -s 192 -Z root --nano -w /dev/null".split(),
     "nettimer": [sys.executable, *"-m nettimer_py live -i eth0 --format jsonl".split()],
@@ -64,6 +66,11 @@ def replay(node: Node, capture: Path, pps: int | None, packets: int) -> subproce
 def processor_s(process: subprocess.Popen[bytes]) -> float:
     fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def status_megabytes(process: subprocess.Popen[bytes], field: str) -> float:
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return int(re.findall(rf"{field}:\s*(\d+)", status)[0]) * 1024 / 1e6
 
 
 def drops(process: subprocess.Popen[bytes]) -> str:
@@ -112,21 +119,29 @@ def busy_s(process: subprocess.Popen[bytes]) -> float:
     )
 
 
+def load(capture: Path) -> None:
+    for pps in LOADS_PPS:
+        with cable() as (source, tap):
+            process = listen(tap, "nettimer")
+            sent_pps = float(replay(source, capture, pps, pps * LOAD_S).communicate()[0])
+            peak = status_megabytes(process, "VmHWM")
+            print(f"{sent_pps:10,.0f} packets/s, {peak:.0f} MB, {drops(process)}", flush=True)
+
+
 def memory(capture: Path) -> None:
     with cable() as (source, tap):
         process = listen(tap, "nettimer")
         replay(source, capture, CHURN_PPS, CHURN_PPS * CHURN_S)
         for elapsed_s in range(30, CHURN_S + 1, 30):
             time.sleep(30)
-            status = Path(f"/proc/{process.pid}/status").read_text()
-            resident_kb = int(re.findall(r"VmRSS:\s*(\d+)", status)[0])
-            print(f"{elapsed_s:4} s {resident_kb * 1024 / 1e6:6.0f} MB", flush=True)
+            print(f"{elapsed_s:4} s {status_megabytes(process, 'VmRSS'):6.0f} MB", flush=True)
         print(drops(process))
 
 
 if __name__ == "__main__":
+    measures = {"rate": rate, "ceiling": ceiling, "load": load, "memory": memory}
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("measure", choices=["rate", "ceiling", "memory"])
+    parser.add_argument("measure", choices=measures)
     parser.add_argument("capture", type=Path)
     arguments = parser.parse_args()
-    {"rate": rate, "ceiling": ceiling, "memory": memory}[arguments.measure](arguments.capture)
+    measures[arguments.measure](arguments.capture)
