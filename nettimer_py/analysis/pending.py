@@ -9,6 +9,8 @@ from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import Rows
 from nettimer_py.runtime import scratch
 
+_PART_BYTES = 1 << 21  # what is held is copied a part at a time
+
 
 class Pending:
     """With `spills`, all but the latest wait in a temporary file, if one can be written."""
@@ -28,34 +30,51 @@ class Pending:
 
     def take(self, rows: Rows) -> Findings:
         """Those of these rows, by row, and each row's in the order in which they came."""
-        held = joined(self._held)
-        is_held = np.isin(held["row"], rows["row"])
-        found = joined([self._shelf.take(rows["row"]), held.compress(is_held)])
-        self._hold(held.compress(~is_held))
-        return by_row(found)
+        found = [self._shelf.take(rows["row"])]
+        self._remove(np.isin(self._rows_held(), rows["row"]), into=found)
+        return by_row(joined(found))
 
     def thin_out(self, most: int, most_in_all: int) -> None:
         """Of what is in memory, keep only each row's latest.
 
         `most_in_all` leaves out one for each row, so that short flows cost a long one nothing.
         """
-        rows = np.concatenate([found["row"] for found in self._held])
+        rows = self._rows_held()
         counts = np.unique(rows, return_counts=True)[1]
         if len(rows) - len(counts) > most_in_all:
             most = min(most, _fair_share(counts, most_in_all // 2))
         if counts.max(initial=0) > most:
-            found = by_row(joined(self._held))
-            from_last = np.searchsorted(found["row"], found["row"], "right") - np.arange(len(found))
-            self._hold(found[from_last <= most])
+            order, is_old = np.argsort(rows, kind="stable"), np.empty(len(rows), bool)
+            is_old[order] = np.repeat(np.cumsum(counts), counts) - np.arange(len(rows)) > most
+            self._remove(is_old)
 
-    def _hold(self, found: Findings) -> None:
-        self._held, self._held_bytes = [found], found.nbytes
+    def _remove(self, is_chosen: NDArray[np.bool_], into: list[Findings] | None = None) -> None:
+        """Of all that is held, in order."""
+        bounds = np.cumsum([len(part) for part in self._held])[:-1]
+        for place, is_gone in enumerate(np.split(is_chosen, bounds)):
+            if is_gone.any():
+                if into is not None:
+                    into.append(self._held[place].compress(is_gone))
+                self._held[place] = self._held[place].compress(~is_gone)
+        self._held_bytes = sum(part.nbytes for part in self._held)
+
+    def _rows_held(self) -> NDArray[np.int64]:
+        """The row of each. Small neighbours are joined first, so that the parts stay few."""
+        groups, room = list[list[Findings]](), 0
+        for part in self._held:
+            if not groups or part.nbytes > room:
+                groups.append([])
+                room = _PART_BYTES
+            groups[-1].append(part)
+            room -= part.nbytes
+        self._held = [joined(group) if len(group) > 1 else group[0] for group in groups]
+        return np.concatenate([part["row"] for part in self._held])
 
     def _spill(self) -> None:
         found = by_row(joined(self._held))
         self._spills = self._shelf.put(found)
         if self._spills:
-            self._hold(np.empty(0, found.dtype))
+            self._held, self._held_bytes = [np.empty(0, found.dtype)], 0
 
 
 def _fair_share(counts: NDArray[np.intp], room: int) -> int:

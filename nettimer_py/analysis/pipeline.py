@@ -1,7 +1,7 @@
 """Packets in, finished rows with their estimates out. A file and a live interface take this way."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Reversible
 from itertools import accumulate, islice
 from typing import Any
 
@@ -79,7 +79,7 @@ class Pipeline:
         if not self._running or bundle is not self._running[-1]:
             self._running.append(bundle)
             self.fed += 1
-            self._wait(min(self._most_queued, self._affordable()))
+            self._wait(min(self._most_queued, self.affordable(self._running)))
 
     def bundler(self, judge: Judge) -> Bundler:
         """For any work on this pipeline's threads."""
@@ -101,9 +101,9 @@ class Pipeline:
         """Keep only each open row's latest findings, so that a flow may last for weeks."""
         self._found.thin_out(most, most_in_all)
 
-    def _affordable(self) -> int:
-        """How many of the latest bundles the memory has room for. One for each worker, at least."""
-        totals = accumulate(bundle.samples for bundle in reversed(self._running))
+    def affordable(self, bundles: Reversible[Bundle]) -> int:
+        """How many of the latest the memory has room for. One for each worker, at least."""
+        totals = accumulate(bundle.samples for bundle in reversed(bundles))
         return max(sum(total <= self.table.budget.samples_waiting for total in totals), WORKERS)
 
     def _wait(self, most_running: int) -> None:

@@ -4,7 +4,6 @@ import bisect
 import contextlib
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -15,6 +14,7 @@ import numpy as np
 from nettimer_py.analysis.bundles import Bundle
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import conclude, estimator_for, last_window
+from nettimer_py.analysis.outbox import Due, Ended, Interval, Outbox
 from nettimer_py.analysis.pending import by_row
 from nettimer_py.analysis.pipeline import Finished, Pipeline
 from nettimer_py.analysis.sources.live import InterfaceSource, LiveSource
@@ -28,7 +28,6 @@ from nettimer_py.estimators import notes
 from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates, Estimator
 from nettimer_py.flows.log import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
-from nettimer_py.flows.table import LOG_SAMPLES
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
@@ -40,19 +39,8 @@ _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
 _BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are concluded
-_MOST_INTERVALS = 4  # that are judged while later packets are taken
-_MOST_INTERVALS_OF_A_FILE = 8  # whose small batches wait for each other
 _ROWS_TOGETHER = 4096
 _TRIM_S = 0.9
-
-
-class _Interval(NamedTuple):
-    now_ns: int
-    rows: Rows  # that were active
-    judged: list[tuple[Bundle, slice]]  # and which of its estimates are this interval's
-    samples: int  # that those hold until they are done
-    ended: list[Rows]
-    fed: int  # bundles in the pipeline up to its end
 
 
 class _Update(NamedTuple):
@@ -76,7 +64,6 @@ class Watch:
         self._plan, self._on_open = plan, on_open
         options = plan.options
         window = options.window or TIMELINE_WINDOW
-        self._intervals: deque[_Interval] = deque()  # whose results are still to come
         self._is_endless = bool(plan.tap) or any(map(is_pipe, plan.inputs.files))
         self._failure: CaptureError | None = None
         self._trimmed_s = 0.0
@@ -93,6 +80,7 @@ class Watch:
         self._peeks = self._pipeline.bundler(
             partial(_judge_recent, self._recent, self._pipeline, window)
         )
+        self._outbox = Outbox(self._pipeline, self._is_endless)
         self._now_ns = self._forgot_ns = 0  # the latest packet's time
         self._survey = LineSurvey(self._pipeline, plan.inputs.selection) if by_line else None
 
@@ -135,10 +123,10 @@ class Watch:
                 timer.daemon = True
                 timer.start()
                 stack.callback(timer.cancel)
-            yield from self._follow(batches)
-            yield from self._hand_out_all()
+            yield from map(self._hand_out, self._due(batches))
             if source.failure is None or source.tallies[0].packets:
-                yield from self._last_rows(self._pipeline.take(self._pipeline.table.close()))
+                for finished in self._pipeline.take(self._pipeline.table.close()):
+                    yield self._last_update(finished, self._now_ns)
         self._failure = source.failure
 
     def _open(self, stack: contextlib.ExitStack) -> LiveSource:
@@ -157,9 +145,9 @@ class Watch:
             stack.callback(saved.close)
         return InterfaceSource(interface, plan.inputs, self.stop, saved.add if saved else None)
 
-    def _follow(self, batches: Iterable[Packets]) -> Iterator[_Update]:
+    def _due(self, batches: Iterable[Packets]) -> Iterator[Due]:
         """An interval ends by the packets' clock or by the wall's, whichever is first."""
-        pipeline, interval_ns = self._pipeline, int(self._plan.interval_s * 1e9)
+        table, interval_ns = self._pipeline.table, int(self._plan.interval_s * 1e9)
         due_ns: int | None = None
         ticked_s = heard_s = time.monotonic()
         for packets in batches:
@@ -170,58 +158,53 @@ class Watch:
                 part, packets = packets[:early], packets[early:]
                 if early:
                     self._now_ns = max(self._now_ns, int(part["time_ns"][-1]))
-                yield from self._last_rows(pipeline.take(pipeline.table.add(part)))
+                yield from self._take(table.add(part))
                 if len(packets):
                     yield from self._tick(0)
                     due_ns, ticked_s = None, time.monotonic()
             if time.monotonic() - ticked_s >= self._plan.interval_s:
                 due_ns, ticked_s = None, time.monotonic()
                 yield from self._tick(int((ticked_s - heard_s) * 1e9))
-            while self._intervals and self._is_ready(self._intervals[0]):
-                yield from self._hand_out()
+            yield from self._outbox.ready()
+        yield from self._outbox.all()
 
-    def _is_ready(self, interval: _Interval) -> bool:
-        is_judged = all(bundle.is_done() for bundle, _ in interval.judged)
-        return is_judged and self._pipeline.has_judged(interval.fed)
-
-    def _tick(self, silent_ns: int) -> Iterator[_Update]:
-        """Set an interval's judging going. Its results follow when they are ready or needed."""
-        pipeline = self._pipeline
-        rows, batches = pipeline.table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
-        samples = sum(len(batch.samples) for batch in batches)
-        judged = [self._begin(batch) for batch in batches]
-        del batches
-        intervals, ended = self._intervals, []
-        while intervals and (
-            len(intervals) == (_MOST_INTERVALS if self._is_endless else _MOST_INTERVALS_OF_A_FILE)
-            or samples + sum(interval.samples for interval in intervals) > LOG_SAMPLES
-        ):
-            yield from self._hand_out()
-        for output in pipeline.table.expire(int(self._plan.idle_s * 1e9), silent_ns):
+    def _take(self, outputs: Iterable[Blocks | Rows]) -> Iterator[Due]:
+        for output in outputs:
             if isinstance(output, Blocks):
-                pipeline.feed(output)
+                self._pipeline.feed(output)
             else:
-                ended.append(output)
-        intervals.append(_Interval(self._now_ns, rows, judged, samples, ended, pipeline.fed))
+                yield from self._outbox.add(Ended(self._now_ns, output, self._pipeline.fed))
 
-    def _begin(self, batch: Blocks) -> tuple[Bundle, slice]:
-        bundle = self._peeks.add(batch)
-        return bundle, slice(bundle.blocks - len(batch.blocks), bundle.blocks)
+    def _tick(self, silent_ns: int) -> Iterator[Due]:
+        """Set an interval's judging going. Its results follow when they are ready or needed."""
+        table = self._pipeline.table
+        rows, batches = table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
+        judged, samples = list[tuple[Bundle, slice]](), 0
+        for batch in batches:
+            bundle = self._peeks.add(batch)
+            judged.append((bundle, slice(bundle.blocks - len(batch.blocks), bundle.blocks)))
+            samples += len(batch.samples)
+            del batch
+            bundles = [bundle for bundle, _ in judged]
+            for bundle in bundles[: -self._pipeline.affordable(bundles)]:
+                bundle.result()
+        yield from self._outbox.add(Interval(self._now_ns, rows, judged, samples))
+        yield from self._take(table.expire(int(self._plan.idle_s * 1e9), silent_ns))
 
-    def _hand_out(self) -> Iterator[_Update]:
-        """The oldest interval's results."""
-        pipeline, interval = self._pipeline, self._intervals.popleft()
-        parts = (bundle.result()[own] for bundle, own in interval.judged)
+    def _hand_out(self, item: Due) -> _Update:
+        if isinstance(item, Ended):
+            return self._last_update(self._pipeline.finish(item.rows, item.fed), item.now_ns)
+        self._tidy()
+        parts = (bundle.result()[own] for bundle, own in item.judged)
         found = by_row(joined([np.empty(0, ESTIMATE), *parts]))
-        estimates = conclude(self._recent, interval.rows, found)
+        estimates = conclude(self._recent, item.rows, found)
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
         told = estimates["notes"] & notes.TOO_SHORT == 0
-        yield self._update(
-            interval.rows.compress(told), estimates.compress(told), interval.now_ns, False
-        )
-        for rows in interval.ended:
-            yield self._last_update(pipeline.finish(rows, interval.fed), interval.now_ns)
-        pipeline.thin_out(_BLOCKS_KEPT, _BLOCKS_KEPT_IN_ALL)
+        return self._update(item.rows.compress(told), estimates.compress(told), item.now_ns, False)
+
+    def _tidy(self) -> None:
+        """At each interval, so that memory does not grow with the length of the watch."""
+        self._pipeline.thin_out(_BLOCKS_KEPT, _BLOCKS_KEPT_IN_ALL)
         if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
             if self._forgot_ns:
                 self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
@@ -229,15 +212,6 @@ class Watch:
         if self._is_endless and time.monotonic() - self._trimmed_s > _TRIM_S:
             give_back_memory()
             self._trimmed_s = time.monotonic()
-
-    def _hand_out_all(self) -> Iterator[_Update]:
-        while self._intervals:
-            yield from self._hand_out()
-
-    def _last_rows(self, finished: Iterable[Finished]) -> Iterator[_Update]:
-        for one in finished:
-            yield from self._hand_out_all()  # a flow's last row comes after all its others
-            yield self._last_update(one, self._now_ns)
 
     def _last_update(self, finished: Finished, now_ns: int) -> _Update:
         return self._update(finished[0], conclude(self._whole, *finished), now_ns, final=True)

@@ -34,7 +34,7 @@ _LANDED_NS = 10_000_000_000  # no queue holds a packet this long
 
 
 class FlowTable:
-    """With `spills`, idle entries go to a file, and rows that end together come in parts."""
+    """Many rows that end together come in parts. With `spills`, idle entries go to a file."""
 
     def __init__(
         self,
@@ -142,8 +142,9 @@ class FlowTable:
         if leaving.any():
             yield from self._retire(leaving)
 
-    def peek(self, most_samples: int, least_samples: int) -> tuple[Rows, list[Blocks]]:
-        """The rows that have new samples since the last look, and their latest samples."""
+    def peek(self, most_samples: int, least_samples: int) -> tuple[Rows, Iterator[Blocks]]:
+        """The rows that have new samples since the last look, and their latest samples. Take all
+        of those before the table is used again."""
         logged = self._logged()
         directions, counts = logged.directions, logged.counts
         chosen = np.flatnonzero(counts >= least_samples)
@@ -153,7 +154,7 @@ class FlowTable:
         chosen = chosen[np.argsort(describe.row_numbers(self._entries, directions[chosen]))]
         take = np.minimum(counts[chosen], most_samples)
         blocks = self._batches(chosen, counts[chosen] - take, take)
-        return self._told(describe.rows, directions[chosen]), list(blocks)
+        return self._told(describe.rows, directions[chosen]), blocks
 
     def number_of(self, row: np.void) -> int:
         """The number here of an open flow that another table gave as this row; or NONE."""
@@ -203,8 +204,6 @@ class FlowTable:
         rebuild_index(self._index, self._touched(), self._all_counters)
 
     def _parts(self, slots: Slots) -> list[Slots]:
-        if not self._spills:
-            return [slots]
         return in_parts(self._entries, slots, self._blocks[slots])
 
     def _release_idle(self) -> None:

@@ -1,0 +1,90 @@
+"""The rows of many flows that end at once do not hold up a watch's packets."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import links, merged
+
+import nettimer_py as nt
+from nettimer_py.analysis import outbox
+from nettimer_py.analysis.outbox import Ended, Interval, Outbox
+from nettimer_py.flows import leaving
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now_s=0.0, monotonic=lambda: clock.now_s)
+    monkeypatch.setattr(outbox, "time", clock)
+    return clock
+
+
+def holding(parts, is_endless=True, judged=np.inf):
+    box = Outbox(SimpleNamespace(has_judged=lambda fed: fed <= judged), is_endless)
+    for number in range(parts):
+        assert not list(box.add(Ended(0, np.zeros(10), number)))
+    return box
+
+
+def taken(box, clock, each_s):
+    numbers = []
+    for item in box.ready():
+        numbers.append(item.fed)
+        clock.now_s += each_s
+    return numbers
+
+
+def test_packets_get_as_long_as_a_slow_part_took(clock):
+    box = holding(3)
+    assert taken(box, clock, 0.1) == [0]
+    clock.now_s += 0.09
+    assert taken(box, clock, 0.1) == []
+    clock.now_s += 0.02
+    assert taken(box, clock, 0.1) == [1]
+    assert [item.fed for item in box.all()] == [2]
+
+
+def test_a_slow_reader_of_the_rows_does_not_wait_as_long_again(clock):
+    box = holding(2)
+    assert taken(box, clock, 60) == [0]
+    clock.now_s += 0.25
+    assert taken(box, clock, 60) == [1]
+
+
+@pytest.mark.parametrize(("is_endless", "each_s"), [(True, 0.001), (False, 1)])
+def test_quick_parts_and_those_of_a_file_go_as_far_as_they_are_judged(clock, is_endless, each_s):
+    assert taken(holding(5, is_endless, judged=3), clock, each_s) == [0, 1, 2, 3]
+
+
+def test_the_oldest_go_unjudged_when_too_much_waits(monkeypatch):
+    monkeypatch.setattr(outbox, "MOST_ENDED_ROWS", 35)
+    box = holding(3, judged=-1)
+    assert [item.fed for item in box.add(Ended(0, np.zeros(20), 3))] == [0, 1]
+    pushed = [len(list(box.add(Interval(now_ns, np.zeros(1), [], 0)))) for now_ns in range(6)]
+    assert pushed == [0, 0, 0, 0, 3, 1]
+    assert [item.now_ns for item in box.all()] == [2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("most_rows", [1, 10**6])
+def test_rows_in_parts_are_the_same_and_each_follows_its_updates(save, monkeypatch, most_rows):
+    plans = [Transfer(segments=40, src=f"192.0.2.{n}", start_s=n / 20) for n in range(1, 61)]
+    capture = save(merged(*(tcp_transfer(links(), plan)[-1] for plan in plans)))
+
+    def frames():
+        return [frame for frame in nt.live(read=capture, interval=0.1, max_flows=30) if len(frame)]
+
+    whole = frames()
+    monkeypatch.setattr(leaving, "PART_ENTRIES", 2)
+    monkeypatch.setattr(outbox, "MOST_ENDED_ROWS", most_rows)
+    parts = frames()
+    assert max(frame["final"].sum() for frame in parts) == 4
+    assert max(frame["final"].sum() for frame in whole) > 40
+    rows, expected = (pd.concat(found, ignore_index=True) for found in (parts, whole))
+    flow = ["src", "dst", "start"]
+    assert rows.drop_duplicates(flow, keep="last")["final"].all() and not rows["final"].all()
+    order = [*flow, "final", "time"]
+    pd.testing.assert_frame_equal(
+        *(found.sort_values(order, ignore_index=True) for found in (rows, expected))
+    )
