@@ -42,6 +42,7 @@ class PacketSource:
         self._inputs, self._progress = inputs, progress
         self.two_ended = inputs.two_ended
         self._batch_packets = batch_packets or BATCH_PACKETS
+        self._side_packets = -(-self._batch_packets // len(inputs.sides))  # two share the memory
         self.tallies = [Tally() for _ in inputs.sides]
         self._orders = [
             Ordering(tally, PIPE_PATIENCE_S if any(map(is_pipe, side)) else math.inf)
@@ -90,7 +91,7 @@ class PacketSource:
         return read_packets(
             self._inputs.sides[side],
             self.tallies[side],
-            batch_packets=-(-self._batch_packets // len(self._orders)),  # two share the memory
+            batch_packets=self._side_packets,
             progress=self._progress,
             display_filter=self._inputs.selection.display_filter,
         )

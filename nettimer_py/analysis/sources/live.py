@@ -61,8 +61,8 @@ class LiveSource(PacketSource):
         yield from order.finish()
 
     def _arriving(self, side: int) -> Generator[Packets, None, None]:
-        idle, full = (PIPE_PATIENCE_S / 4, _NOTHING), self._batch_packets // len(self._orders)
-        batches = ahead(self._read(side), idle, self._read_ahead, gather=(full, joined))
+        idle, gather = (PIPE_PATIENCE_S / 4, _NOTHING), (self._side_packets, joined)
+        batches = ahead(self._read(side), idle, self._read_ahead, gather)
         return self._kept(batches, until_stopped=True)
 
     def _kept(
