@@ -12,7 +12,6 @@ from nettimer_py.report.decimals import split_at_point
 from nettimer_py.report.joining import FRACTION, NUMBER, PADDED, Part, join_rows
 from nettimer_py.results.columns import Column, Labels, Result
 
-_ROWS_AT_ONCE = 8192
 _FEW_TEXTS = 32  # are quoted sooner than the used ones are found
 _PLAIN = re.compile(r"[\w.:]*", re.ASCII)
 _FORMULA_STARTS = tuple("=+-@\t\r")  # a spreadsheet would run such a field
@@ -25,6 +24,7 @@ class _Syntax:
     infinity: str
     time_quote: str  # on both sides of an ISO 8601 time
     plain: str  # what `quote` makes of {} where it holds only digits, letters and such
+    rows_at_once: int  # making their text takes under 10 MB
 
 
 def _csv_field(text: str) -> str:
@@ -35,8 +35,8 @@ def _csv_field(text: str) -> str:
     return text
 
 
-_CSV = _Syntax(_csv_field, "", "inf", "", "{}")
-_JSON = _Syntax(json.dumps, "null", "null", '"', '"{}"')
+_CSV = _Syntax(_csv_field, "", "inf", "", "{}", 8192)
+_JSON = _Syntax(json.dumps, "null", "null", '"', '"{}"', 2048)
 
 
 def write_csv(result: Result, file: TextIO) -> None:
@@ -65,10 +65,10 @@ def _objects(result: Result, before: str, after: str) -> Iterator[str]:
 def _slices(result: Result, syntax: _Syntax, leads: list[str], ending: str) -> Iterator[str]:
     """Each column's field follows its lead."""
     for columns in result.pages():
-        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+        for start in range(0, len(next(iter(columns.values()))), syntax.rows_at_once):
             parts: list[Part | str] = []
             for lead, column in zip(leads, columns.values(), strict=True):
-                parts += [lead, *_parts(column[start : start + _ROWS_AT_ONCE], syntax)]
+                parts += [lead, *_parts(column[start : start + syntax.rows_at_once], syntax)]
             yield join_rows([*parts, ending])
 
 
