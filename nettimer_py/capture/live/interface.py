@@ -168,7 +168,7 @@ class Interface:
         record_bytes = _RECORD_HEADER_BYTES + tap.snap_bytes
         self._room = _BATCH_BYTES // record_bytes
         self._memory = np.zeros(_BATCH_BYTES + record_bytes, np.uint8)
-        self._file = libc().fmemopen(self._memory.ctypes.data, len(self._memory), b"w")
+        self._file = libpcap.memory_file(self._memory.ctypes.data, len(self._memory))
         self._dumper = pcap().pcap_dump_fopen(self._handle, self._file) if self._file else None
         if not self._dumper:
             raise CaptureError(f"{self.name}: cannot be captured from: {self._error()}")

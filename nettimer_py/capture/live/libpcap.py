@@ -68,6 +68,7 @@ _PCAP_CALLS: dict[str, tuple[Any, ...]] = {  # name: result, then arguments
     "findalldevs": (c_int, POINTER(POINTER(Device)), c_char_p),
     "freealldevs": (None, POINTER(Device)),
 }
+_LOCKING_BY_CALLER = 2
 _C_CALLS: dict[str, tuple[Any, ...]] = {
     "fmemopen": (c_void_p, c_void_p, c_size_t, c_char_p),
     "rewind": (None, c_void_p),
@@ -96,6 +97,15 @@ def libc() -> Any:
     library = ctypes.CDLL(None)
     _declare(library, "", _C_CALLS)
     return library
+
+
+def memory_file(address: int, size_bytes: int) -> int | None:
+    """A C file that writes there, for one thread at a time. Its lock would cost more than the
+    copying of a packet."""
+    file: int | None = libc().fmemopen(address, size_bytes, b"w")
+    if file and (set_locking := getattr(libc(), "__fsetlocking", None)):
+        set_locking(ctypes.c_void_p(file), _LOCKING_BY_CALLER)
+    return file
 
 
 def _candidates() -> Any:
