@@ -44,7 +44,6 @@ class Pipeline:
         self.table = FlowTable(by_hosts=by_hosts, max_flows=options.max_flows, spills=spills)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
         self._windows, self._may_wait, self._most_queued = windows, may_wait, most_queued
-        self.spills = spills
         self.fed = 0  # bundles of blocks so far
         self._found = Pending(findings, spills)
         self._running: deque[Bundle] = deque()

@@ -67,11 +67,11 @@ class ScratchFile:
 
 
 class Pile:
-    """Records in order, which are added and read in parts. With `spills`, all but the latest wait
-    in a file, if one can be written. `piles` is how many share the memory of one."""
+    """Records in order, which are added and read in parts. All but the latest wait in a file, if
+    one can be written. `piles` is how many share the memory of one."""
 
-    def __init__(self, kind: np.dtype[Any], spills: bool, piles: int = 1) -> None:
-        self._file, self._spills = ScratchFile(kind), spills
+    def __init__(self, kind: np.dtype[Any], piles: int = 1) -> None:
+        self._file, self._spills = ScratchFile(kind), True
         self._most = max(MOST_HELD_BYTES // piles // kind.itemsize, 1)
         self._stored, self._held = 0, [np.empty(0, kind)]
 

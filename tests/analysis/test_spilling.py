@@ -176,16 +176,16 @@ def test_lines_are_the_same_when_their_flows_are_thinned(captures, cramp, monkey
     assert bool(written["refused"]) == (room_bytes != 10**9)
 
 
-@pytest.mark.parametrize(("spills", "room_bytes"), [(True, 10**9), (True, 100), (False, 10**9)])
-def test_a_pile_keeps_its_order(monkeypatch, spills, room_bytes):
+@pytest.mark.parametrize(("room_bytes", "stored"), [(10**9, 98), (100, 10), (None, 0)])
+def test_a_pile_keeps_its_order(monkeypatch, room_bytes, stored):
     monkeypatch.setattr(scratch, "MOST_HELD_BYTES", 40)
     limit_temporary_files(monkeypatch, room_bytes)
-    pile = scratch.Pile(np.dtype("i8"), spills)
+    pile = scratch.Pile(np.dtype("i8"))
     assert [len(part) for part in pile] == [0]
     for part in np.split(np.arange(100), [2, 2, 9, 10, 60, 98]):
         pile.add(part)
     assert len(pile) == 100 and np.concatenate(list(pile)).tolist() == list(range(100))
-    assert pile._stored == (0 if not spills else 10 if room_bytes == 100 else 98)
+    assert pile._stored == stored
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -25,13 +25,12 @@ def part(lines, rng, pairs=1):
     return counts
 
 
-@pytest.fixture(params=[(False, None), (True, 10**9), (True, 3000), (True, None)])
+@pytest.fixture(params=[10**9, 3000, None])
 def kept(request, monkeypatch):
-    """In memory; in files; in files that fill up; and where none can be made."""
-    spills, room_bytes = request.param
+    """In files; in files that fill up; and where none can be made."""
     monkeypatch.setattr(scratch, "MOST_HELD_BYTES", 10_000)
-    limit_temporary_files(monkeypatch, room_bytes)
-    return LineCounts(spills)
+    limit_temporary_files(monkeypatch, request.param)
+    return LineCounts()
 
 
 def test_merging_loses_no_pair_while_there_is_room(monkeypatch, kept):
@@ -56,7 +55,7 @@ def test_the_quietest_lines_make_room(monkeypatch, kept):
 
 
 def test_counts_that_wait_in_files_take_little_memory():
-    rng, lines, kept = np.random.default_rng(0), lines_of(20_000), LineCounts(spills=True)
+    rng, lines, kept = np.random.default_rng(0), lines_of(20_000), LineCounts()
     tracemalloc.start()
     try:
         for _ in range(25):

@@ -29,8 +29,8 @@ class LineSurvey:
 
     def __init__(self, pipeline: Pipeline, selection: Selection) -> None:
         self._named = selection.networks
-        self._ledger = ledger.Ledger(every_end=bool(self._named), spills=pipeline.spills)
-        pipeline.table.line_pairs = LinePairs(every_end=bool(self._named), spills=pipeline.spills)
+        self._ledger = ledger.Ledger(every_end=bool(self._named))
+        pipeline.table.line_pairs = LinePairs(every_end=bool(self._named))
         self._counts = pipeline.table.line_pairs.counts
 
     def taking(self, rows: Rows, estimates: Estimates) -> tuple[Rows, Estimates]:

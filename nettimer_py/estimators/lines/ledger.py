@@ -41,12 +41,12 @@ _MOST_ENTRIES = 1 << 17  # 33 MB
 
 class Ledger:
     """With `every_end`, it keeps far hosts' entries too. A later estimate of a row replaces the
-    earlier. With `spills`, most wait in a temporary file."""
+    earlier. Most wait in a temporary file."""
 
-    def __init__(self, every_end: bool, spills: bool) -> None:
+    def __init__(self, every_end: bool) -> None:
         self.thinned = False
-        self._every_end, self._spills = every_end, spills
-        self._pile = Pile(ENTRY, spills)
+        self._every_end = every_end
+        self._pile = Pile(ENTRY)
 
     def add(self, rows: Rows, estimates: Estimates) -> None:
         carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_BYTES
@@ -87,8 +87,8 @@ class Ledger:
         entries = np.empty(len(places := self._latest()), ENTRY)
         for numbers, part in self._parts_at(places):
             entries.put(numbers, part)
-        if not self._spills:  # a live capture asks again, and need not pass over the same ones
-            self._pile = Pile(ENTRY, spills=False)
+        if len(self._pile) > 2 * len(entries):  # a watch asks again, and adds each row often
+            self._pile = Pile(ENTRY)
             self._pile.add(entries)
         return entries
 
@@ -125,7 +125,7 @@ class Ledger:
         )
 
     def _keep(self, places: NDArray[np.intp]) -> None:
-        kept = Pile(ENTRY, self._spills)
+        kept = Pile(ENTRY)
         for _, part in self._parts_at(places):
             kept.add(part)
         self._pile = kept

@@ -30,10 +30,9 @@ _MOST_WAITING = 4  # parts
 
 
 class LineCounts:
-    """With `spills`, most of the counts wait in temporary files."""
+    """Most of the counts wait in temporary files."""
 
-    def __init__(self, spills: bool = False) -> None:
-        self._spills = spills
+    def __init__(self) -> None:
         self._keeper = ThreadPoolExecutor(1, "nettimer-lines")  # so as not to hold up the table
         self._waiting: deque[Future[None]] = deque()
         self.clear()
@@ -64,7 +63,7 @@ class LineCounts:
                 self._shelves[number].add(_busiest(_merged(joined(list(shelf)))))
 
     def _new_shelf(self) -> Pile:
-        return Pile(COUNT, self._spills, piles=_SHELVES)
+        return Pile(COUNT, piles=_SHELVES)
 
     def _wait(self, most_waiting: int) -> None:
         while len(self._waiting) > most_waiting:

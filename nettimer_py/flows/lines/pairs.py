@@ -43,10 +43,10 @@ def line_numbers(hosts: Numbers, is_up: NDArray[np.bool_], from_acks: NDArray[np
 
 
 class LinePairs:
-    """With `every_end`, count for far hosts too. `spills` is that of `LineCounts`."""
+    """With `every_end`, count for far hosts too."""
 
-    def __init__(self, every_end: bool, spills: bool = False) -> None:
-        self.every_end, self.counts = every_end, LineCounts(spills)
+    def __init__(self, every_end: bool) -> None:
+        self.every_end, self.counts = every_end, LineCounts()
 
     def add(
         self,
