@@ -162,8 +162,9 @@ class FlowTable:
         return int(next(iter(rows["row"][rows[_IDENTITY] == row[_IDENTITY]]), NONE))
 
     def claim_memory(self) -> None:
-        """Touch every store now, so that a long run's memory does not grow as they fill."""
-        for store in (self._entries, self._seats.directions, self._free, self._pool, self._log):
+        """Touch the stores that a long run fills, so that its memory does not grow with them. The
+        pool is seldom full."""
+        for store in (self._entries, self._seats.directions, self._free, self._log):
             store.view(np.uint8).fill(0)
         self._is_log_claimed = True
 
