@@ -40,7 +40,7 @@ _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
 _BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are concluded
 _ROWS_TOGETHER = 4096
-_TRIM_S = 0.9
+_TRIM_S, _HELP_S = 0.9, 0.08
 
 
 class _Update(NamedTuple):
@@ -179,7 +179,13 @@ class Watch:
         """Set an interval's judging going. Its results follow when they are ready or needed."""
         table = self._pipeline.table
         rows, batches = table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
-        judged, samples = list[tuple[Bundle, slice]](), 0
+        yield from self._outbox.add(self._begin(rows, batches))
+        yield from self._take(table.expire(int(self._plan.idle_s * 1e9), silent_ns))
+
+    def _begin(self, rows: Rows, batches: Iterator[Blocks]) -> Interval:
+        """Where memory is short, the first batches are judged before the last are cut. But that
+        must not hold up packets for long."""
+        judged, samples, until_s = list[tuple[Bundle, slice]](), 0, time.thread_time() + _HELP_S
         for batch in batches:
             bundle = self._peeks.add(batch)
             judged.append((bundle, slice(bundle.blocks - len(batch.blocks), bundle.blocks)))
@@ -187,9 +193,9 @@ class Watch:
             del batch
             bundles = [bundle for bundle, _ in judged]
             for bundle in bundles[: -self._pipeline.affordable(bundles)]:
-                bundle.result()
-        yield from self._outbox.add(Interval(self._now_ns, rows, judged, samples))
-        yield from self._take(table.expire(int(self._plan.idle_s * 1e9), silent_ns))
+                if not self._is_endless or time.thread_time() < until_s:
+                    bundle.result()
+        return Interval(self._now_ns, rows, judged, samples)
 
     def _hand_out(self, item: Due) -> _Update:
         if isinstance(item, Ended):
