@@ -1,16 +1,21 @@
-"""The rows of many flows that end at once do not hold up a watch's packets."""
+"""What a watch holds back, so that it neither holds up packets nor takes much memory."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import links, merged
+from support import SAMPLES, links, merged
 
 import nettimer_py as nt
-from nettimer_py.analysis import outbox
+from nettimer_py.analysis import bundles, outbox, pipeline
 from nettimer_py.analysis.outbox import Ended, Interval, Outbox
-from nettimer_py.flows import leaving
+from nettimer_py.analysis.watch import Watch
+from nettimer_py.flows import budget, leaving
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.watch import WatchOptions
+from nettimer_py.runtime import scratch
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 
@@ -88,3 +93,37 @@ def test_rows_in_parts_are_the_same_and_each_follows_its_updates(save, monkeypat
     pd.testing.assert_frame_equal(
         *(found.sort_values(order, ignore_index=True) for found in (rows, expected))
     )
+
+
+def test_where_memory_is_short_an_interval_is_judged_as_it_is_cut(save, monkeypatch):
+    plans = [Transfer(segments=300, src=f"192.0.2.{n}") for n in range(1, 13)]
+    capture = save(merged(*(tcp_transfer(links(), plan)[-1] for plan in plans)))
+    roomy, waiting, add = pd.concat(nt.live(read=capture, interval=0.1)), [], Outbox.add
+
+    def noting(box, item):
+        if isinstance(item, Interval):
+            waiting.append([not bundle.is_done() for bundle, _ in item.judged])
+        return add(box, item)
+
+    monkeypatch.setattr(Outbox, "add", noting)
+    monkeypatch.setattr(bundles, "FULL_WEIGHT", 0)
+    monkeypatch.setattr(pipeline, "WORKERS", 1)
+    for name, value in (("FREE_BYTES", -(10**9)), ("_WAITING_BYTES", 0), ("_SAMPLES_AT_ONCE", 200)):
+        monkeypatch.setattr(budget, name, value)
+    pd.testing.assert_frame_equal(pd.concat(nt.live(read=capture, interval=0.1)), roomy)
+    assert max(map(len, waiting)) == len(plans) and max(map(sum, waiting)) <= 1
+
+
+def test_a_watchs_lines_are_the_same_from_files_however_often_it_is_asked(monkeypatch):
+    def lines(is_asked_often):
+        inputs = Inputs.of(SAMPLES / "several_flows.pcap", None, None)
+        watch = Watch(WatchOptions(inputs, Options(), interval_s=0.05), by_line=True)
+        for _ in watch.updates():
+            if is_asked_often:
+                watch.lines(10)
+        return pd.DataFrame(watch.lines(10))
+
+    in_memory = lines(is_asked_often=False)
+    monkeypatch.setattr(scratch, "MOST_HELD_BYTES", 600)
+    pd.testing.assert_frame_equal(lines(is_asked_often=True), in_memory)
+    assert (in_memory["low_bps"] > 0).any()
