@@ -40,7 +40,8 @@ _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
 _BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are concluded
 _ROWS_TOGETHER = 4096
-_TRIM_S, _HELP_S = 0.9, 0.08
+_TRIM_S = 0.9
+_HELP_S = 0.08  # of judging an interval, after which a tap's or a pipe's packets come first
 
 
 class _Update(NamedTuple):

@@ -24,7 +24,7 @@ class _Syntax:
     infinity: str
     time_quote: str  # on both sides of an ISO 8601 time
     plain: str  # what `quote` makes of {} where it holds only digits, letters and such
-    rows_at_once: int  # making their text takes under 10 MB
+    rows_at_once: int  # fewer where rows are long, since their text is copied several times
 
 
 def _csv_field(text: str) -> str:
