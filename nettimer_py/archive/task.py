@@ -12,11 +12,11 @@ from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views import capacity
 from nettimer_py.archive.locations import open_location, plain_errors
 from nettimer_py.archive.store import Dataset, Job
+from nettimer_py.capture.snapshots import snapshot
 from nettimer_py.errors import NettimerError
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.selection import Selection
-from nettimer_py.report.page.provenance import digest_of
 
 _LINE_HOSTS = 200  # of each capture; they are kept in its metadata
 
@@ -40,10 +40,10 @@ def analyse_one(request: Request, job: Job) -> Outcome:
     """Messages name the capture as the archive does, wherever its copy lay."""
     path = job.path
     try:
-        with _local_copy(request.folder, job) as path:
-            source = PacketSource(Inputs(((path,),), request.selection))
+        with _local_copy(request.folder, job) as path, snapshot(path) as held:
+            source = PacketSource(Inputs(((held,),), request.selection))
             result = capacity.flows(source, request.options, _LINE_HOSTS)
-            sha256, _ = digest_of(path)
+            sha256 = held.sha256()
         warnings = [_renamed(line, path, job) for line in result.capture["warnings"]]
         result.capture["warnings"] = warnings
         with plain_errors(request.output):

@@ -24,6 +24,7 @@ from nettimer_py.capture.files.streams import (
 from nettimer_py.capture.files.tshark_input import Matcher, open_capture
 from nettimer_py.capture.frames import FRAME, Frames
 from nettimer_py.capture.packets import PACKET, UNTIMED, Packets
+from nettimer_py.capture.snapshots import Snapshot
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
 from nettimer_py.options.sources import Filtered, both_filters
@@ -98,7 +99,7 @@ class _Files:
             if is_pipe(source):
                 # Opening it waits for a writer.
                 yield np.empty(0, np.uint8), np.empty(0, FRAME), len
-            own = source.display_filter if isinstance(source, Filtered) else None
+            own = source.display_filter if isinstance(source, Filtered | Snapshot) else None
             wanted = both_filters(display_filter, own)
             try:
                 with open_stream(source, None if in_archive else self._progress) as stream:

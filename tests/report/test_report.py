@@ -1,6 +1,5 @@
 import hashlib
 import html
-import io
 import os
 import re
 import shlex
@@ -15,9 +14,9 @@ from support import ROOT, SAMPLES, behind_nat, links, merged, need_programs, run
 
 import nettimer_py as nt
 from nettimer_py.capture.packets import SYN
+from nettimer_py.capture.snapshots import snapshot
 from nettimer_py.cli import main
 from nettimer_py.options.rates import parse_rate
-from nettimer_py.options.sources import Opened
 from nettimer_py.report import text
 from nettimer_py.report.page import record
 from nettimer_py.report.page.provenance import digesting
@@ -337,11 +336,9 @@ def test_the_page_opens_in_chromium_with_no_request_and_no_error(page, tmp_path)
     assert len(ids) == len(set(ids)) and printed.startswith(b"%PDF")
 
 
-def test_a_digest_is_given_up_when_the_analysis_fails():
-    class Endless(io.RawIOBase):
-        def readinto(self, space):
-            return len(space)
-
-    with pytest.raises(nt.NettimerError), digesting([Opened("endless", Endless)]):
+def test_a_digest_is_given_up_when_the_analysis_fails(tmp_path):
+    with open(path := tmp_path / "vast", "wb") as file:
+        file.truncate(1 << 40)  # sparse, and too long to digest
+    with pytest.raises(nt.NettimerError), snapshot(path) as held, digesting([held]):
         raise nt.NettimerError("not a capture")
     assert not any(one.name.startswith("nettimer-digest") for one in threading.enumerate())

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from typing import IO
 
 from nettimer_py.capture.files import pcap, pcapng, tars, zips
-from nettimer_py.capture.files.streams import Source, Stream, is_file
+from nettimer_py.capture.files.streams import Source, Stream, copy_expanded, is_file
+from nettimer_py.capture.snapshots import Snapshot
 from nettimer_py.errors import CaptureError
 from nettimer_py.options.sources import Opened
 
 MOST_MEMBERS = 10_000
-_CHUNK_BYTES = 1 << 20
 
 
 class Member(Opened):
@@ -55,13 +55,10 @@ def members(source: Source, stream: Stream, warnings: list[str]) -> Iterator[lis
 @contextlib.contextmanager
 def _seekable(source: Source, stream: Stream) -> Iterator[IO[bytes]]:
     """The files are read in the order of their times, which is not that of the archive."""
-    if is_file(source) and not stream.codec:
-        with open(source, "rb") as file:
+    if (is_file(source) or isinstance(source, Snapshot)) and not stream.codec:
+        with source.open() if isinstance(source, Snapshot) else open(source, "rb") as file:
             yield file
         return
     with tempfile.TemporaryFile() as copy:
-        space = memoryview(bytearray(_CHUNK_BYTES))
-        while count := stream.read_into(space):
-            copy.write(space[:count])
-        copy.flush()
+        copy_expanded(stream, copy)
         yield copy

@@ -83,7 +83,7 @@ class Stream:
         except EOFError:  # from a decompressor of the caller's
             self.cut_short, count = True, 0
         except (OSError, ValueError, zlib.error, zipfile.BadZipFile, tarfile.TarError) as error:
-            raise _unreadable(self.name, error) from error
+            raise unreadable(self.name, error) from error
         self._consumed_bytes += count
         if self._progress and count:
             self._progress(count)
@@ -168,16 +168,28 @@ def open_stream(source: Source, progress: Progress | None = None) -> Iterator[St
         with source.open() as given:
             yield Stream(given, name, progress, source.head)
         return
-    if os.path.isdir(source):
+    with SharedFile(open_file(source)) as file:
+        yield Stream(file, name, progress)
+
+
+def open_file(path: Source) -> io.FileIO:
+    name = name_of(path)
+    if os.path.isdir(path):
         raise CaptureError(
             f"{name}: is a directory, not a capture file; `nettimer batch` takes one"
         )
     try:
-        file = SharedFile(open(source, "rb", buffering=0))
+        return open(path, "rb", buffering=0)
     except (OSError, ValueError) as error:
-        raise _unreadable(name, error) from error
-    with file:
-        yield Stream(file, name, progress)
+        raise unreadable(name, error) from error
+
+
+def copy_expanded(stream: Stream, copy: IO[bytes]) -> None:
+    """Write the rest of a stream to an empty file, and rewind that."""
+    space = memoryview(bytearray(_COMPRESSED_CHUNK_BYTES))
+    while count := stream.read_into(space):
+        copy.write(space[:count])
+    copy.seek(0)
 
 
 def name_of(source: Source) -> str:
@@ -215,7 +227,7 @@ def copy_stream(source: Source, copy: IO[bytes]) -> None:
         shutil.copyfileobj(file, copy, _COMPRESSED_CHUNK_BYTES)
 
 
-def _unreadable(name: str, error: Exception) -> CaptureError:
+def unreadable(name: str, error: Exception) -> CaptureError:
     if isinstance(error, FileNotFoundError):
         return CaptureError(f"{name}: no such file")
     if isinstance(error, PermissionError):

@@ -13,7 +13,15 @@ from nettimer_py.capture.files import erf, pcap, pcapng, tshark_process
 from nettimer_py.capture.files.compression import MAGIC_BYTES
 from nettimer_py.capture.files.display_filters import Matches, check_filter, following, matching
 from nettimer_py.capture.files.parts import MatchesInParts, untidy_parts
-from nettimer_py.capture.files.streams import Source, Stream, is_file, is_pipe, open_stream
+from nettimer_py.capture.files.streams import (
+    Source,
+    Stream,
+    copy_expanded,
+    is_file,
+    is_pipe,
+    open_stream,
+)
+from nettimer_py.capture.snapshots import Snapshot
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError
 
@@ -57,10 +65,18 @@ def open_capture(
             yield stack.enter_context(following(program, display_filter, stream))
             return
         seeks = container is not None and container.seeks
-        if (seeks and stream.codec) or (not is_file(source) and (seeks or display_filter)):
-            source = _spool(stream, stack.enter_context(tempfile.TemporaryDirectory()), tally)
+        if display_filter and not (is_file(source) or isinstance(source, Snapshot)):
+            copy = stack.enter_context(_spool(stream, tally))
+            source = Snapshot(name, lambda: contextlib.nullcontext(copy), is_copy=True)
             stream = stack.enter_context(open_stream(source))
-            stream.name = name
+
+        def for_tshark(opened: Stream) -> Stream | IO[bytes]:
+            """Two runs that seek cannot share a file that has no name: it has one position."""
+            if not seeks:
+                return opened
+            if is_file(source) and not opened.codec:
+                return stack.enter_context(open(source, "rb"))
+            return stack.enter_context(_spool(opened, tally))
 
         matches: Matcher | None = None
         if display_filter and not container and (parts := untidy_parts(source)):
@@ -68,14 +84,10 @@ def open_capture(
             matches = MatchesInParts(program, display_filter, whole, parts)
             stack.callback(matches.close)
         elif display_filter:
-            again: Stream | IO[bytes] = (
-                stack.enter_context(open(source, "rb"))
-                if seeks
-                else stack.enter_context(open_stream(source))
-            )
+            again = for_tshark(stack.enter_context(open_stream(source)))
             matches = stack.enter_context(matching(program, display_filter, again, name))
         if container:
-            given = stack.enter_context(open(source, "rb")) if seeks else stream
+            given = for_tshark(stream)
             run = stack.enter_context(
                 tshark_process.run(program, ["-F", "pcapng", "-w", "-"], given)
             )
@@ -115,20 +127,20 @@ def _foreign_container(stream: Stream) -> _Container | None:
     return _ERF if erf.is_erf(stream) else None
 
 
-def _spool(stream: Stream, folder: str, tally: Tally) -> str:
-    """Copy a stream to a file, to be read twice or out of order."""
-    space = memoryview(bytearray(tshark_process.CHUNK_BYTES))
-    try:
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as copy:
-            while count := stream.read_into(space):
-                copy.write(space[:count])
-    except OSError as error:
-        raise CaptureError(
-            f"{stream.name}: tshark needs a copy in {folder}, which failed ({error.strerror})"
-        ) from error
-    if stream.cut_short:
-        _warn_cut_short(stream, tally)
-    return copy.name
+@contextlib.contextmanager
+def _spool(stream: Stream, tally: Tally) -> Iterator[IO[bytes]]:
+    """Copy a stream to a file that has no name, to be read twice or out of order."""
+    with contextlib.ExitStack() as stack:
+        try:
+            copy = stack.enter_context(tempfile.TemporaryFile())
+            copy_expanded(stream, copy)
+        except OSError as error:
+            raise CaptureError(
+                f"{stream.name}: tshark needs a temporary copy, which failed ({error.strerror})"
+            ) from error
+        if stream.cut_short:
+            _warn_cut_short(stream, tally)
+        yield copy
 
 
 def _warn_cut_short(stream: Stream, tally: Tally) -> None:

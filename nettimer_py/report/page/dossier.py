@@ -23,7 +23,7 @@ from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.report.cells import Row
 from nettimer_py.report.page.contents import Dossier, Evidence, Table
-from nettimer_py.report.page.provenance import describe_inputs, digesting, rereadable
+from nettimer_py.report.page.provenance import describe_inputs, digesting, snapshots_of
 from nettimer_py.report.page.second_pass import Collector, look_closer
 from nettimer_py.report.shortlist import Shortlist
 from nettimer_py.results.lines import line_rows
@@ -38,7 +38,7 @@ def compile_dossier(
     main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
 ) -> Dossier:
-    with rereadable(given) as inputs:
+    with snapshots_of(given) as (inputs, snapshots):
         source = PacketSource(inputs, progress)
         with contextlib.closing(Spool()) as spool:
             layout, lines, warnings = _estimate(source, options, spool)
@@ -54,7 +54,7 @@ def compile_dossier(
         collectors = [
             Collector(one, rows[one.place], estimates[one.place], options) for one in evidence
         ]
-        with digesting(inputs.files) as digests:  # only now is a core free
+        with digesting(snapshots) as digests:  # only now is a core free
             hosts = look_closer(source, options, wanted, counted, collectors)
             files = describe_inputs(inputs, source.tallies, digests)
     return Dossier(
