@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nettimer_py.estimators.auto.measuring.totals import quantile
+from nettimer_py.capacity.auto.features.totals import quantile
 from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.lanes import LANES, fused, load, load_whole, spread, store, total, where
 

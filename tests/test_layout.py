@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 import nettimer_py as nt
-from nettimer_py.estimators.tomography.tree import Tree
+from nettimer_py.load.tree import Tree
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import FILTERS
 from nettimer_py.options.keywords import AnalysisKeywords, QueueKeywords
@@ -17,8 +17,8 @@ from nettimer_py.options.keywords import AnalysisKeywords, QueueKeywords
 PACKAGE = ROOT / "nettimer_py"
 # Each may import only from itself and from those before it.
 LAYERS = """
-    version errors runtime options capture simulator flows estimators results analysis report
-    probe archive api cli __init__ __main__
+    version errors runtime options capture simulator flows capacity active load diagnosis results
+    analysis report probe archive api cli __init__ __main__
 """.split()
 MOST_FILES = 16
 FOLDERS = sorted({file.parent for file in PACKAGE.rglob("*.py")})

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 from benchmarks.lab.access.families import FAMILIES as ACCESS_FAMILIES
 from benchmarks.lab.corpus import Truth, cases
-from nettimer_py.estimators.auto.fitted import network
+from nettimer_py.capacity.auto.model import network
 
 PROBE_METHODS = {"capprobe": "capprobe", "twins": "twins"}
 FIFO_FAMILIES = ("ns3", "linux")

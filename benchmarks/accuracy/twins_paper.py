@@ -12,10 +12,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from benchmarks.lab.fifo.busy_path import arrivals_s
-from nettimer_py.estimators import capprobe
-from nettimer_py.estimators.estimate import CONFIDENCES, blank_estimates
-from nettimer_py.estimators.probes import Pairs
-from nettimer_py.estimators.twins import method as twins
+from nettimer_py.active import capprobe
+from nettimer_py.active.probes import Pairs
+from nettimer_py.active.twins import method as twins
+from nettimer_py.capacity.estimate import CONFIDENCES, blank_estimates
 from nettimer_py.probe.schedules import more_twins
 
 RATES_BPS = 8e6, 3e6, 2e6, 4e6, 5e6, 6e6

@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.fit.spoiling import spoil
 from benchmarks.lab.corpus import Truth
+from nettimer_py.capacity.auto.features.extract import extract_features
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
-from nettimer_py.estimators.auto.measuring.survey import survey
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
@@ -40,8 +40,8 @@ def examples_of(folder: Path, truth: Truth) -> list[Example]:
     family, examples = truth["family"], []
     kinds = {family, *truth.get("effects", ()), truth.get("shaper", family)}
     for _, spoiled, batch in blocks_of(folder, truth):
-        found = survey(batch)
-        errors = np.log(truth["capacity_bps"] * found.modes["pace"] / 8e9).astype(np.float32)
+        found = extract_features(batch)
+        errors = np.log(truth["capacity_bps"] * found.modes["ns_per_byte"] / 8e9).astype(np.float32)
         evidence = found.evidence.astype(np.float16)
         for block in np.unique(found.modes["block"]):
             own = found.modes["block"] == block

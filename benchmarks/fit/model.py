@@ -1,4 +1,4 @@
-"""The network of estimators/auto/fitted/network.py, in PyTorch, and how it is trained."""
+"""The network of capacity/auto/model/network.py, in PyTorch, and how it is trained."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from benchmarks.fit.examples import Example
-from nettimer_py.estimators.auto.fitted import belief, network
+from nettimer_py.capacity.auto.model import network, posterior
 
 BATCH_BLOCKS = 256
 _SHAPED_WEIGHT = 1.0
@@ -34,11 +34,11 @@ class Ranker(nn.Module):
 
 
 def mixture(outputs: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """As belief.py reads the outputs: each part's log weight, offset and scale."""
+    """As posterior.py reads the outputs: each part's log weight, offset and scale."""
     logits = outputs[..., :2].masked_fill(~present[..., None], -1e9)
     weights = logits.flatten(1).log_softmax(1).view_as(logits)
     offsets = torch.stack([torch.zeros_like(outputs[..., 2]), outputs[..., 2]], -1)
-    scales = torch.tensor(belief.LEAST_SCALES) * (1 + outputs[..., 3:5].clamp(max=6).exp())
+    scales = torch.tensor(posterior.LEAST_SCALES) * (1 + outputs[..., 3:5].clamp(max=6).exp())
     return weights, offsets, scales
 
 
@@ -46,7 +46,7 @@ def chance_right(outputs: Tensor, present: Tensor, errors: Tensor) -> Tensor:
     """For each candidate, the probability that it is within 10% of the truth."""
     weights, offsets, scales = (part.flatten(1)[:, None] for part in mixture(outputs, present))
     centres = (offsets.view(*errors.shape, 2) - errors[..., None]).flatten(1)[:, None]
-    low, high = ((edge - errors[..., None] - centres) / scales for edge in belief.RIGHT_RANGE)
+    low, high = ((edge - errors[..., None] - centres) / scales for edge in posterior.RIGHT_RANGE)
     return (weights.exp() * (high.sigmoid() - low.sigmoid())).sum(-1) * present
 
 
@@ -55,10 +55,10 @@ def loss(outputs: Tensor, present: Tensor, errors: Tensor, shaped: Tensor) -> Te
     weights, offsets, scales = mixture(outputs, present)
     z = ((errors[..., None] - offsets) / scales).abs()
     density = weights - z - 2 * functional.softplus(-z) - scales.log()
-    right = (errors > belief.RIGHT_RANGE[0]) & (errors < belief.RIGHT_RANGE[1]) & present
-    chance, best = chance_right(outputs, present, errors).max(1)
+    right = (errors > posterior.RIGHT_RANGE[0]) & (errors < posterior.RIGHT_RANGE[1]) & present
+    probability, best = chance_right(outputs, present, errors).max(1)
     was_right = right.gather(1, best[:, None])[:, 0].float()
-    honesty = functional.binary_cross_entropy(chance.clamp(1e-5, 1 - 1e-5), was_right)
+    honesty = functional.binary_cross_entropy(probability.clamp(1e-5, 1 - 1e-5), was_right)
     labels = shaped[:, None].expand_as(right)
     shaping = functional.binary_cross_entropy_with_logits(outputs[..., 5][right], labels[right])
     fit = -density.flatten(1).logsumexp(1).mean()

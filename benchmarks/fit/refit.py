@@ -20,8 +20,8 @@ import torch
 from benchmarks.fit import model
 from benchmarks.fit.examples import Example, examples_of
 from benchmarks.lab import corpus
-from nettimer_py.estimators.auto.fitted import network
-from nettimer_py.estimators.auto.measuring import records
+from nettimer_py.capacity.auto.features import records
+from nettimer_py.capacity.auto.model import network
 
 SEED = 1001  # keep other seeds for checking
 # For each family: its cases, and how often an example is shown in an epoch. Real kernels and real

@@ -6,10 +6,10 @@ from itertools import chain
 
 import numpy as np
 
+from nettimer_py.capacity.auto.buckets.replay import fit_buckets
+from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.causes import spells
 from nettimer_py.capture.packets import PACKET, UDP
-from nettimer_py.estimators.auto.buckets.replay import fit_buckets
-from nettimer_py.estimators.auto.method import Auto
-from nettimer_py.estimators.causes import spells
 from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, SAMPLE, Blocks
 from nettimer_py.flows.table import FlowTable
 
@@ -28,7 +28,7 @@ def _table() -> None:
 
 
 def _estimator() -> None:
-    Auto(whole_flows=True).judge(_one_block())
+    Auto(whole_flows=True).estimate_blocks(_one_block())
 
 
 def _one_block() -> Blocks:

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from nettimer_py.analysis.bundles import Findings
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
-from nettimer_py.estimators import notes
-from nettimer_py.estimators.causes.rules import CAUSES
-from nettimer_py.estimators.estimate import CONFIDENCES, MEDIUM, METHOD_CODES, Estimates
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.causes.rules import CAUSES
+from nettimer_py.capacity.estimate import CONFIDENCES, MEDIUM, METHOD_CODES, Estimates
 from nettimer_py.flows.samples import VANTAGES, Rows
 from nettimer_py.options.analysis import Options
 from nettimer_py.results import wording

@@ -5,13 +5,14 @@ from itertools import starmap
 
 import numpy as np
 
-from nettimer_py.estimators import capprobe, nettimer, notes, probes
-from nettimer_py.estimators.auto.method import Auto
-from nettimer_py.estimators.diagnosed import Diagnosed
-from nettimer_py.estimators.estimate import Estimates, Estimator, blank_estimates
-from nettimer_py.estimators.probed import ProbeMethod
-from nettimer_py.estimators.recognition import Recognising
-from nettimer_py.estimators.twins import method as twins
+from nettimer_py.active import capprobe, probes
+from nettimer_py.active.probed import ProbeMethod
+from nettimer_py.active.recognition import Recognising
+from nettimer_py.active.twins import method as twins
+from nettimer_py.capacity import nettimer, notes
+from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.diagnosed import Diagnosed
+from nettimer_py.capacity.estimate import Estimates, Estimator, blank_estimates
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
@@ -43,13 +44,13 @@ def last_window(options: Options) -> Windows | None:
 def concluding(
     estimator: Estimator, finished: Iterable[tuple[Rows, Estimates]]
 ) -> Iterator[tuple[Rows, Estimates]]:
-    """`conclude` for each part. Unlike a loop, it holds none while the next is made."""
-    return starmap(lambda rows, found: (rows, conclude(estimator, rows, found)), finished)
+    """`aggregate` for each part. Unlike a loop, it holds none while the next is made."""
+    return starmap(lambda rows, found: (rows, aggregate(estimator, rows, found)), finished)
 
 
-def conclude(estimator: Estimator, rows: Rows, found: Estimates) -> Estimates:
+def aggregate(estimator: Estimator, rows: Rows, found: Estimates) -> Estimates:
     """One estimate for each row, also for those without samples."""
-    estimates = estimator.conclude(found, rows)
+    estimates = estimator.aggregate(found, rows)
     silent = ~np.isin(rows["row"], found["row"])
     estimates["notes"][silent] = np.where(
         rows["payload_bytes"][silent], notes.TOO_SHORT, notes.NO_DATA

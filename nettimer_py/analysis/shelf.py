@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.analysis.bundles import Findings
+from nettimer_py.capacity.estimate import run_bounds
 from nettimer_py.capture.packets import joined
-from nettimer_py.estimators.estimate import run_bounds
 from nettimer_py.runtime.scratch import ScratchFile
 
 Numbers = NDArray[np.int64]

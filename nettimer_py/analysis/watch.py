@@ -13,19 +13,19 @@ import numpy as np
 
 from nettimer_py.analysis.bundles import Bundle
 from nettimer_py.analysis.layout import Layout
-from nettimer_py.analysis.methods import conclude, estimator_for, last_window
+from nettimer_py.analysis.methods import aggregate, estimator_for, last_window
 from nettimer_py.analysis.outbox import Due, Ended, Interval, Outbox
 from nettimer_py.analysis.pending import by_row
 from nettimer_py.analysis.pipeline import Finished, Pipeline
 from nettimer_py.analysis.sources.live import InterfaceSource, LiveSource
 from nettimer_py.analysis.views.access import LineSurvey
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.estimate import ESTIMATE, LEAST_PAIRS, Estimates, Estimator
 from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.errors import CaptureError
-from nettimer_py.estimators import notes
-from nettimer_py.estimators.estimate import ESTIMATE, LEAST_PAIRS, Estimates, Estimator
 from nettimer_py.flows.log import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
 from nettimer_py.flows.windows import Windows
@@ -52,7 +52,7 @@ class _Update(NamedTuple):
 
 
 def _judge_recent(recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks) -> Estimates:
-    return recent.judge(pipeline.ready(batch, Windows(window)))
+    return recent.estimate_blocks(pipeline.ready(batch, Windows(window)))
 
 
 class Watch:
@@ -72,7 +72,7 @@ class Watch:
         self._whole = estimator_for(options)
         self._pipeline = Pipeline(
             options,
-            self._whole.judge,
+            self._whole.estimate_blocks,
             ESTIMATE,
             last_window(options),
             may_wait=not self._is_endless,
@@ -204,7 +204,7 @@ class Watch:
         self._tidy()
         parts = (bundle.result()[own] for bundle, own in item.judged)
         found = by_row(joined([np.empty(0, ESTIMATE), *parts]))
-        estimates = conclude(self._recent, item.rows, found)
+        estimates = aggregate(self._recent, item.rows, found)
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
         told = estimates["notes"] & notes.TOO_SHORT == 0
         return self._update(item.rows.compress(told), estimates.compress(told), item.now_ns, False)
@@ -221,7 +221,7 @@ class Watch:
             self._trimmed_s = time.monotonic()
 
     def _last_update(self, finished: Finished, now_ns: int) -> _Update:
-        return self._update(finished[0], conclude(self._whole, *finished), now_ns, final=True)
+        return self._update(finished[0], aggregate(self._whole, *finished), now_ns, final=True)
 
     def _update(self, rows: Rows, estimates: Estimates, now_ns: int, final: bool) -> _Update:
         if self._survey:

@@ -41,7 +41,7 @@ def fit_load(
         the data cannot tell, `load` is NaN and `notes` says why.
     """
     from nettimer_py.analysis.views import queue_loads
-    from nettimer_py.estimators.tomography.tree import Tree
+    from nettimer_py.load.tree import Tree
     from nettimer_py.report.frame import to_frame
 
     tree = Tree(parents, arrivals=arrivals, priority=priority, spacing=spacing, delays=delays)
@@ -63,7 +63,7 @@ def track_load(
     other arguments are those of `fit_load`.
     """
     from nettimer_py.analysis.views import queue_loads
-    from nettimer_py.estimators.tomography.tree import Tree
+    from nettimer_py.load.tree import Tree
     from nettimer_py.report.frame import to_frame
 
     tree = Tree(parents, **model)
@@ -82,7 +82,7 @@ def separation_distribution(
     The other arguments are those of `fit_load`.
     """
     from nettimer_py.analysis.views import queue_loads
-    from nettimer_py.estimators.tomography.tree import Tree
+    from nettimer_py.load.tree import Tree
     from nettimer_py.report.frame import to_frame
 
     tree = Tree(parents, **model)

@@ -61,7 +61,7 @@ def _run(arguments: argparse.Namespace) -> None:
 def _from_separations(inputs: Inputs, arguments: argparse.Namespace) -> "Result":
     from nettimer_py.analysis.sources.separations import is_text, read_separations
     from nettimer_py.analysis.views import queue_loads
-    from nettimer_py.estimators.tomography.tree import Tree
+    from nettimer_py.load.tree import Tree
 
     (path, *others) = inputs.files
     if others or (os.path.isfile(path) and os.path.getsize(path) and not is_text(path)):

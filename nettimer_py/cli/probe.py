@@ -197,7 +197,7 @@ def _plan(arguments: argparse.Namespace) -> None:
     check_count("--links", links, _MOST_PLAN_LINKS)
     probe.check_size(size_bytes)
 
-    from nettimer_py.estimators.clean_pairs import expected_pairs
+    from nettimer_py.active.clean_pairs import expected_pairs
 
     where = "1 link" if links == 1 else f"each of {links} links"
     print(

@@ -57,12 +57,15 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     answers_at_once = (quick >= 0) & (quick < slow // _NEARER_FACTOR)
     blocks["near_source"] = own & (~back | answers_at_once | blocks["one_way"])
     blocks["near_target"] = back & ~own & (flows["packets"][chosen ^ 1] > 0)
-    bare_ns = np.where(blocks["two_ended"], flows["syn_trip_ns"][chosen], slow)
-    blocks["bare_ns"] = np.where(bare_ns == NEVER, np.nan, bare_ns)
-    full_ns = flows["full_turn_ns"][chosen]
+    handshake_delay_ns = np.where(blocks["two_ended"], flows["syn_trip_ns"][chosen], slow)
+    blocks["handshake_delay_ns"] = np.where(handshake_delay_ns == NEVER, np.nan, handshake_delay_ns)
+    full_ns = flows["full_segment_rtt_ns"][chosen]
     is_known = (full_ns != UNMEASURED) & (quick != NEVER)
-    blocks["sized_turn_ns"] = np.where(is_known, full_ns - quick, np.nan)
-    blocks["turn_ns"], blocks["beyond_ns"] = _turns(flows, chosen), _turns(flows, chosen ^ 1)
+    blocks["serialization_ns"] = np.where(is_known, full_ns - quick, np.nan)
+    blocks["upstream_rtt_ns"], blocks["downstream_rtt_ns"] = (
+        _turns(flows, chosen),
+        _turns(flows, chosen ^ 1),
+    )
     blocks["round_trip_ns"] = _round_trips(flows, chosen)
     blocks["opened_ns"] = flows["syn_ns"][chosen]
     blocks["counts_loss"] = _counts_loss(flows, chosen)
@@ -102,11 +105,11 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     shut_ns = flows["shut_ns"][chosen]
     rows["stalled_ns"] = np.where(shut_ns == NEVER, 0, np.maximum(rows["end_ns"] - shut_ns, 0))
     acked_ns = flows["last_acked_ns"][chosen]  # with two captures, ACKs are not followed
-    is_owed = flows["resent_high"][chosen] > flows["acked"][chosen]
+    is_owed = flows["retransmit_high"][chosen] > flows["acked"][chosen]
     is_owed &= (acked_ns != NEVER) & (shut_ns == NEVER) & ~rows["two_ended"]
     since_ns = np.maximum(acked_ns, flows["last_new_ns"][chosen])
     rows["unanswered_ns"] = np.where(is_owed, np.maximum(rows["end_ns"] - since_ns, 0), 0)
-    excess = np.maximum(flows["reported_twice"][chosen] - flows["needless"][chosen], 0)
+    excess = np.maximum(flows["dsack_count"][chosen] - flows["spurious"][chosen], 0)
     lost = np.maximum(flows["lost"][chosen] - excess, 0) * (known := _counts_loss(flows, chosen))
     rows["lost"] = np.minimum(lost, np.iinfo(np.int32).max)
     rows["loss_share"] = np.where(known, lost / np.maximum(flows["crossed"][chosen], 1), np.nan)
@@ -146,8 +149,8 @@ def near_ends(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.bo
 
 
 def _turns(flows: Store, chosen: Directions) -> NDArray[np.float64]:
-    turn_ns = flows["turn_ns"][chosen]
-    return np.where(turn_ns == UNMEASURED, np.inf, turn_ns)
+    upstream_rtt_ns = flows["upstream_rtt_ns"][chosen]
+    return np.where(upstream_rtt_ns == UNMEASURED, np.inf, upstream_rtt_ns)
 
 
 def _round_trips(flows: Store, chosen: Directions) -> NDArray[np.float64]:
@@ -164,7 +167,7 @@ def _round_trips(flows: Store, chosen: Directions) -> NDArray[np.float64]:
 
 def _counts_loss(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     """Not for datagrams without numbers, nor for segments that repeat with nobody answering."""
-    crossed, lost = flows["crossed"][chosen], flows["lost"][chosen] + flows["needless"][chosen]
+    crossed, lost = flows["crossed"][chosen], flows["lost"][chosen] + flows["spurious"][chosen]
     is_answered = flows["first_ack_ns"][chosen] != NEVER
     is_numbered = (flows["doubted"][chosen] <= 1 + _DOUBTED_SHARE * crossed) & (crossed > 1)
     return is_numbered & (

@@ -46,16 +46,18 @@ PAIR = 0x004  # adjacent, and not so much smaller that it could catch up on a la
 SENT = 0x008  # `sent_ns` was captured
 STAMPED = 0x010  # `sent_ns` comes from the TCP timestamp option: good to a millisecond at best
 SACKED = 0x020  # the ACK is a duplicate whose SACK block reports the new data
-RESENT = 0x040  # repeats or fills in earlier sequence numbers
+RETRANSMISSION = 0x040  # repeats or fills in earlier sequence numbers
 AFTER_HOLE = 0x080  # the data before it is missing
-REPEATED = 0x100  # a RESENT packet whose first copy was seen too: it was lost beyond this point
+REPEATED = (
+    0x100  # a RETRANSMISSION packet whose first copy was seen too: it was lost beyond this point
+)
 ALONE = 0x200  # it answers the peer, or all earlier data had been acknowledged when it left
 SKIPS_IDS = 0x400  # IP IDs are missing before it: lost, or spent on the host's other traffic
 SHORT = 0x800  # ends in less than a full segment: the application had no more
 GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scale that fits
 LOST = 0x2000  # a packet that was sent again and needed, and not merely late
-WINDOW_SHUT = 0x4000  # its sender heard of a zero window since the packet before
-CUT_BACK = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN's CWR)
+ZERO_WINDOW = 0x4000  # its sender heard of a zero window since the packet before
+CWR_SET = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN's CWR)
 
 # A second packet smaller than the first catches up on later links, and reads too fast by up to
 # the difference in size for each of them.
@@ -72,11 +74,17 @@ BLOCK = np.dtype(
         ("stop", "i8"),
         ("earlier", "i8"),  # samples of the row just before `start`, which may show a lesser delay
         ("opened_ns", "i8"),  # when its SYN was seen; or long before any packet
-        ("bare_ns", "f8"),  # the delay of the handshake, as the SENT samples measure; or NaN
-        ("sized_turn_ns", "f4"),  # what a full segment adds to the handshake's turn; or NaN
+        (
+            "handshake_delay_ns",
+            "f8",
+        ),  # the delay of the handshake, as the SENT samples measure; or NaN
+        ("serialization_ns", "f4"),  # what a full segment adds to the handshake's turn; or NaN
         ("spread", "f4"),  # the share of pairs that the path beyond the tap drew apart, net
-        ("turn_ns", "f4"),  # the least round trip on the sender's side of the tap; inf if unknown
-        ("beyond_ns", "f4"),  # the same on the receiver's side, with one capture
+        (
+            "upstream_rtt_ns",
+            "f4",
+        ),  # the least round trip on the sender's side of the tap; inf if unknown
+        ("downstream_rtt_ns", "f4"),  # the same on the receiver's side, with one capture
         ("round_trip_ns", "f4"),  # of the whole path; NaN if unknown
         ("vantage", "u1"),
         ("either_side", "?"),  # the narrow link may lie before or after the tap

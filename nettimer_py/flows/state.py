@@ -55,23 +55,26 @@ DIRECTION = np.dtype(
         ("untimed", "u4"),
         ("crossed", "i8"),  # data packets on the wire; in UDP, with those that are missing
         ("lost", "i8"),
-        ("needless", "i4"),  # resent after their ACK had passed the tap, and so not counted lost
-        ("reported_twice", "i4"),  # packets that the receiver says it got again (D-SACK)
+        ("spurious", "i4"),  # resent after their ACK had passed the tap, and so not counted lost
+        ("dsack_count", "i4"),  # packets that the receiver says it got again (D-SACK)
         ("doubted", "i4"),  # datagrams whose number says nothing sure of losses
         # The connection's data.
         ("first_seq", "u4"),
         ("anchor", "i8"),
         ("seen_high", "i8"),
         ("sent_high", "i8"),
-        ("resent_high", "i8"),
+        ("retransmit_high", "i8"),
         ("hole_start", "i8"),  # the oldest missing stretch; none if it equals hole_end
         ("hole_end", "i8"),
         ("missing_high", "i8"),  # the end of the newest missing stretch
         ("stamp_ns", "i8"),  # the time that `stamp` stands for
         ("syn_ns", "i8"),
         ("answer_ns", "i8"),  # from the other side's SYN to this side's next packet
-        ("turn_ns", "i8"),  # the least time from the other side's packet to this side's answer
-        ("full_turn_ns", "i8"),  # the same where that answer was a full segment
+        (
+            "upstream_rtt_ns",
+            "i8",
+        ),  # the least time from the other side's packet to this side's answer
+        ("full_segment_rtt_ns", "i8"),  # the same where that answer was a full segment
         ("syn_trip_ns", "i8"),  # with two captures, its SYN's delay from the one to the other
         ("least_trip_ns", "i8"),  # of its datagrams between two captures, allowing for skew
         ("least_lag_ns", "i8"),  # from its TCP timestamps to the tap, but for a constant
@@ -124,7 +127,7 @@ DIRECTION = np.dtype(
         ("offered_shift", "u1"),  # as its SYN had it
         ("least_shift", "u1"),  # of the windows for its data, by what it had in flight
         ("was_short", "?"),
-        ("was_resent", "?"),  # the row's latest data packet
+        ("was_retransmission", "?"),  # the row's latest data packet
         ("ttl", "u1"),
         ("onward_ttl", "u1"),  # of its datagrams' second copies, as a router sent them on; or 0
         ("anchored", "?"),
@@ -178,6 +181,6 @@ def blank_direction() -> np.ndarray:
             blank[name] = NEVER
     blank["oldest"] = blank["newest"] = blank["oldest_unheard"] = NOWHERE
     blank["heard_window"] = NONE
-    blank["turn_ns"] = blank["full_turn_ns"] = blank["least_trip_ns"] = UNMEASURED
+    blank["upstream_rtt_ns"] = blank["full_segment_rtt_ns"] = blank["least_trip_ns"] = UNMEASURED
     blank["least_lag_ns"] = UNMEASURED
     return blank

@@ -229,7 +229,7 @@ def _follow_tcp(
         if not packet.marks & DEPARTURE:  # with two captures, both times are then by one clock
             flow.answer_ns = directions[shown].answer_ns = packet.time_ns - back.syn_ns
             if counters.break_ns <= back.syn_ns <= packet.time_ns:
-                flow.turn_ns = min(flow.turn_ns, flow.answer_ns)
+                flow.upstream_rtt_ns = min(flow.upstream_rtt_ns, flow.answer_ns)
     if packet.tcp_flags & SYN:
         start += 1
         flow.offered_shift = packet.window_shift
@@ -271,12 +271,12 @@ def _follow_tcp(
             if ack_sample(back, flow, back_row, packet, log[counters.logged], pool, counters):
                 sample = _log(log, owners, owner ^ 1, counters)
                 if is_stamped and sample.flags & SENT:
-                    waited_ns = sample.time_ns - sample.sent_ns - flow.turn_ns
+                    waited_ns = sample.time_ns - sample.sent_ns - flow.upstream_rtt_ns
                     ways.count_wait(back_row, waited_ns, waited_ns - lag_ns)
     if shown != own:
         row = directions[shown]
-        row.turn_ns = min(row.turn_ns, flow.turn_ns)
-        row.full_turn_ns = min(row.full_turn_ns, flow.full_turn_ns)
+        row.upstream_rtt_ns = min(row.upstream_rtt_ns, flow.upstream_rtt_ns)
+        row.full_segment_rtt_ns = min(row.full_segment_rtt_ns, flow.full_segment_rtt_ns)
 
 
 @inlined
@@ -286,7 +286,7 @@ def _depart(
     """Remember when new data left. The ACK of resent data cannot be told from the first copy's."""
     end = start + signed(packet.payload_bytes)
     if start < flow.sent_high and (flow.has_data or flow.in_flight):
-        flow.resent_high = max(flow.resent_high, min(end, flow.sent_high))
+        flow.retransmit_high = max(flow.retransmit_high, min(end, flow.sent_high))
         if end > flow.acked:
             flow.recover = flow.sent_high
         start = flow.sent_high

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.estimators.probes import Pairs
-from nettimer_py.estimators.trains import Train
+from nettimer_py.active.probes import Pairs
+from nettimer_py.active.trains import Train
 from nettimer_py.probe.protocol import Arrival
 
 FULL_TTL = 64

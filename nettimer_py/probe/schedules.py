@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from nettimer_py.estimators import trains
-from nettimer_py.estimators.capprobe import judge_run
-from nettimer_py.estimators.estimate import MEDIUM, blank_estimates
-from nettimer_py.estimators.twins.method import judge_twins
+from nettimer_py.active import trains
+from nettimer_py.active.capprobe import judge_run
+from nettimer_py.active.twins.method import judge_twins
+from nettimer_py.capacity.estimate import MEDIUM, blank_estimates
 from nettimer_py.options.probe import SMALLEST_PAIR_BYTES
 from nettimer_py.probe.ledger import Ledger, Probe, Shot
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.estimators.estimate import MEDIUM
+from nettimer_py.capacity.estimate import MEDIUM
 from nettimer_py.report import causes, line_table
 from nettimer_py.report.cells import (
     Row,

@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from nettimer_py.capacity.estimate import CONFIDENCES
 from nettimer_py.errors import NettimerError, OptionError
-from nettimer_py.estimators.estimate import CONFIDENCES
 from nettimer_py.options.probe import LOOPBACK
 from nettimer_py.report.board import Board
 from nettimer_py.runtime.extras import require

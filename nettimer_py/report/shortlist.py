@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.spool import Spool
 from nettimer_py.analysis.views.host_pairs import pair_keys
+from nettimer_py.capacity.causes.rules import LINK
+from nettimer_py.capacity.estimate import LEAST_PAIRS, Estimates, best_places
 from nettimer_py.capture.packets import joined
-from nettimer_py.estimators.causes.rules import LINK
-from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates, best_places
 from nettimer_py.flows.samples import ROW, Rows
 from nettimer_py.report.flow_table import largest_told_bytes, matter
 from nettimer_py.report.page.contents import Census, achieved_bps, sureness, worth_showing

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.estimators.causes.rules import CAUSES
-from nettimer_py.estimators.estimate import CONFIDENCES, LOW, MEDIUM
-from nettimer_py.estimators.lines import agreement, lines
-from nettimer_py.estimators.lines.lines import Lines
+from nettimer_py.capacity.causes.rules import CAUSES
+from nettimer_py.capacity.estimate import CONFIDENCES, LOW, MEDIUM
+from nettimer_py.diagnosis.lines import agreement, lines
+from nettimer_py.diagnosis.lines.lines import Lines
 from nettimer_py.options.rates import Claim
 from nettimer_py.results import claims
 from nettimer_py.results.columns import Columns, Labels, addresses, tabulate

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import facts, limits
-from nettimer_py.estimators.auto.measuring import records
-from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import facts, limits
+from nettimer_py.capacity.auto.features import records
+from nettimer_py.capacity.estimate import LEAST_PAIRS, Estimates
 from nettimer_py.results.columns import Labels
 
 BLOATED_S = 0.05  # a wait in a queue that people notice
@@ -117,8 +117,8 @@ _FACTS = {
     facts.NO_QUEUE: "for most of the time no packet waited in a queue",
     facts.FLAT: "the total sat flat",
     facts.SHARED: "other flows in the capture shared the link",
-    facts.WINDOW_HELD: "the receive window held the sender",
-    facts.RAN_DRY: "the sender often had nothing to send",
+    facts.RWND_LIMITED: "the receive window held the sender",
+    facts.APP_LIMITED: "the sender often had nothing to send",
     facts.ONE_AT_A_TIME: "never two packets were in flight",
     facts.CHARGES_EARLIER: "each gap was the earlier packet's time, as under htb or pacing",
     facts.IN_BURSTS: "packets came in cycles or aggregates",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nettimer_py.analysis.pending import Pending
-from nettimer_py.estimators.estimate import ESTIMATE
+from nettimer_py.capacity.estimate import ESTIMATE
 
 FOUND = np.dtype([("row", "i8"), ("serial", "i8")])
 

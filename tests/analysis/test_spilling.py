@@ -14,8 +14,8 @@ from nettimer_py.analysis import shelf
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views import access, capacity
 from nettimer_py.capture.packets import FIN, SYN, UDP, joined
+from nettimer_py.diagnosis.lines import ledger
 from nettimer_py.errors import NettimerError
-from nettimer_py.estimators.lines import ledger
 from nettimer_py.flows import leaving, seats
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.table import FlowTable
@@ -80,7 +80,7 @@ def cramp(monkeypatch):
         monkeypatch.setattr(shelf, "NEAR_RUNS", 3)
         monkeypatch.setattr(leaving, "PART_ENTRIES", 5)
         monkeypatch.setattr(scratch, "MOST_HELD_BYTES", 500)
-        monkeypatch.setattr("nettimer_py.estimators.estimate._COPIED_AT_ONCE", 3)
+        monkeypatch.setattr("nettimer_py.capacity.estimate._COPIED_AT_ONCE", 3)
         monkeypatch.setattr("nettimer_py.flows.two_ends.merging._BATCH_PACKETS", 40)
         counts, write = Counter(), ScratchFile.write
 

@@ -10,7 +10,7 @@ from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.packets import UDP, joined
 from nettimer_py.flows import budget, seats
-from nettimer_py.flows.samples import FROM_ACK, WINDOW_SHUT, Blocks
+from nettimer_py.flows.samples import FROM_ACK, ZERO_WINDOW, Blocks
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
@@ -63,7 +63,7 @@ def test_after_a_long_pause_the_sender_is_known_to_have_heard_the_last_ack(
 
     released = resumed(log_samples=400)  # idle flows are looked at when the log is full
     assert released == resumed() and released["flight_bytes"] == data.payload_bytes
-    assert bool(released["flags"] & WINDOW_SHUT) == shuts
+    assert bool(released["flags"] & ZERO_WINDOW) == shuts
 
 
 def test_connections_that_are_over_give_their_records_back_to_the_pool(save):

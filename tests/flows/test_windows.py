@@ -6,7 +6,7 @@ from support import links
 
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
-from nettimer_py.estimators.estimate import ESTIMATE
+from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options

@@ -29,8 +29,8 @@ def separations(loads, parents, count, seed=0, equal=False, spacing=1, delays=No
     rng, out = np.random.default_rng(seed), {-1: np.full(count, spacing)}
     for queue, (load, parent) in enumerate(zip(loads, parents, strict=True)):
         apart = out[parent]
-        if chances := (delays or {}).get(queue):
-            first, second = rng.choice(len(chances), (2, count), p=chances)
+        if probabilities := (delays or {}).get(queue):
+            first, second = rng.choice(len(probabilities), (2, count), p=probabilities)
             apart = np.maximum(apart + second - first, 1)
 
         def draw(rng, size, load=load):

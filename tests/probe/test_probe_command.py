@@ -15,8 +15,8 @@ import pytest
 from support import NETTIMER, need
 
 import nettimer_py as nt
+from nettimer_py.active.clean_pairs import expected_pairs
 from nettimer_py.cli import main
-from nettimer_py.estimators.clean_pairs import expected_pairs
 from nettimer_py.options.probe import ProbeOptions
 from nettimer_py.probe import endpoint, listener, measure, protocol, sender
 

@@ -11,9 +11,9 @@ import pytest
 from support import NETTIMER, SAMPLES, links, merged
 
 from nettimer_py.analysis.watch import Watch
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.cli import main
-from nettimer_py.estimators import notes
-from nettimer_py.estimators.estimate import ESTIMATE
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.watch import WatchOptions

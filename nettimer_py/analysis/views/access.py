@@ -7,9 +7,9 @@ from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import concluding, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.capacity.estimate import ESTIMATE, Estimates
 from nettimer_py.capture.addresses import is_within
-from nettimer_py.estimators.estimate import ESTIMATE, Estimates
-from nettimer_py.estimators.lines import ledger, lines
+from nettimer_py.diagnosis.lines import ledger, lines
 from nettimer_py.flows.lines.pairs import LinePairs
 from nettimer_py.flows.samples import Rows
 from nettimer_py.options.analysis import Options
@@ -54,7 +54,7 @@ class LineSurvey:
 
 def access(source: PacketSource, options: Options, claim: Claim | None = None) -> Result:
     estimator = estimator_for(options)
-    pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     survey = LineSurvey(pipeline, source.selection)
     deque(starmap(survey.taking, concluding(estimator, pipeline.run(source))), maxlen=0)
     found = survey.lines()

@@ -13,12 +13,12 @@ from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import Spool, gather
 from nettimer_py.analysis.views.access import LineSurvey
+from nettimer_py.capacity import nettimer, notes
+from nettimer_py.capacity.auto import explain
+from nettimer_py.capacity.auto.features import records
+from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.estimate import ESTIMATE, run_bounds
 from nettimer_py.errors import OptionError
-from nettimer_py.estimators import nettimer, notes
-from nettimer_py.estimators.auto import explain
-from nettimer_py.estimators.auto.measuring import records
-from nettimer_py.estimators.auto.method import Auto
-from nettimer_py.estimators.estimate import ESTIMATE, run_bounds
 from nettimer_py.flows.samples import (
     BOTH,
     RECEIVER,
@@ -55,7 +55,7 @@ def flows(
     """With `line_hosts`, also the lines of so many hosts. With a `spool`, the rows come in pages,
     which can be read until it is closed."""
     estimator = estimator_for(options)
-    pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
     survey = LineSurvey(pipeline, source.selection) if line_hosts else None
     finished = concluding(estimator, pipeline.run(source))
@@ -81,7 +81,7 @@ def timeline(source: PacketSource, options: Options, step: int | None = None) ->
         check_count("step", step)
     estimator = estimator_for(replace(options, window=window))
     windows = Windows(window, step or max(window // _STEPS_PER_WINDOW, 1))
-    pipeline = Pipeline(options, estimator.judge, ESTIMATE, windows)
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, windows)
     rows, estimates = gather(pipeline.run(source))
     estimates = estimates[estimates["notes"] & notes.TOO_SHORT == 0]
     layout = Layout(source, pipeline, options)
@@ -135,7 +135,9 @@ def modes(source: PacketSource, options: Options) -> Result:
     rows, deciding = gather(
         (rows, _deciding(method, rows, found)) for rows, found in pipeline.run(source)
     )
-    order = np.argsort(-deciding["rivals"]["chance"] - deciding["rivals"]["chosen"], kind="stable")
+    order = np.argsort(
+        -deciding["rivals"]["probability"] - deciding["rivals"]["chosen"], kind="stable"
+    )
     rivals = np.take_along_axis(deciding["rivals"], order, axis=1)
     owner, place = np.nonzero(rivals["rate_bps"])
     rivals, estimates = rivals[owner, place], deciding["estimate"][owner]
@@ -145,7 +147,7 @@ def modes(source: PacketSource, options: Options) -> Result:
         **layout.owners(estimates, rows),
         "rate_bps": rivals["rate_bps"],
         "chosen": rivals["chosen"] & ~np.isnan(estimates["capacity_bps"]),
-        "probability": np.round(rivals["chance"].astype(float), 4).clip(0, 1),
+        "probability": np.round(rivals["probability"].astype(float), 4).clip(0, 1),
         "vantage": Labels(np.where(estimates["vantage"] == BOTH, BOTH, side), VANTAGES),
         "samples": rivals["pairs"].astype(np.int64),
         **{name: rivals["near"][:, kind].astype(np.int64) for name, kind in _EVIDENCE.items()},
@@ -160,7 +162,9 @@ def modes(source: PacketSource, options: Options) -> Result:
 
 def _deciding(method: Auto, rows: Rows, found: Findings) -> Findings:
     """For each row, the explained block that its estimate was taken from."""
-    estimates = method.conclude(found["estimate"], rows)[np.searchsorted(rows["row"], found["row"])]
+    estimates = method.aggregate(found["estimate"], rows)[
+        np.searchsorted(rows["row"], found["row"])
+    ]
     decided = found["estimate"]["start_ns"] == estimates["start_ns"]
     decided &= found["estimate"]["end_ns"] == estimates["end_ns"]
     found["estimate"] = estimates

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from nettimer_py.active.tailgating.finding import MOST_PROBE_PACKETS, find_probes
+from nettimer_py.active.tailgating.floors import find_floors
+from nettimer_py.active.tailgating.hops import judge_hops
+from nettimer_py.active.tailgating.probes import read_probes
 from nettimer_py.analysis.sources.captures import PacketSource
+from nettimer_py.capacity.estimate import CONFIDENCES
 from nettimer_py.errors import NettimerError, OptionError
-from nettimer_py.estimators.estimate import CONFIDENCES
-from nettimer_py.estimators.tailgating.finding import MOST_PROBE_PACKETS, find_probes
-from nettimer_py.estimators.tailgating.floors import find_floors
-from nettimer_py.estimators.tailgating.hops import judge_hops
-from nettimer_py.estimators.tailgating.probes import read_probes
 from nettimer_py.results.columns import Columns, Labels, Result, identity
 
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from nettimer_py.analysis.pending import by_row
 from nettimer_py.analysis.spool import Spool
+from nettimer_py.capacity.estimate import LEAST_PAIRS, Estimates
 from nettimer_py.capture.packets import joined
-from nettimer_py.estimators.estimate import LEAST_PAIRS, Estimates
 from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import ROW, Rows
 

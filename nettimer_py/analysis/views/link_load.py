@@ -4,16 +4,17 @@ from dataclasses import astuple
 
 import numpy as np
 
+from nettimer_py.active import probes
 from nettimer_py.analysis.layout import Layout
 from nettimer_py.analysis.methods import concluding, estimator_for, last_window
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import gather
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.estimate import CONFIDENCES, ESTIMATE, MEDIUM, Estimates
 from nettimer_py.capture.packets import TCP, joined
-from nettimer_py.estimators import notes, probes
-from nettimer_py.estimators.estimate import CONFIDENCES, ESTIMATE, MEDIUM, Estimates
-from nettimer_py.estimators.tomography.utilisation import Utilisation, utilisation
 from nettimer_py.flows.samples import RECEIVER, Blocks, Rows, Samples
+from nettimer_py.load.utilisation import Utilisation, utilisation
 from nettimer_py.options.analysis import Options
 from nettimer_py.results.columns import Columns, Labels, Result, identity
 
@@ -47,11 +48,11 @@ class _Keeper:
 def link_load(source: PacketSource, options: Options) -> Result:
     estimator, keeper = estimator_for(options), _Keeper()
 
-    def judge(batch: Blocks) -> Estimates:
+    def estimate_blocks(batch: Blocks) -> Estimates:
         keeper.take(batch)
-        return estimator.judge(batch)
+        return estimator.estimate_blocks(batch)
 
-    pipeline = Pipeline(options, judge, ESTIMATE, last_window(options))
+    pipeline = Pipeline(options, estimate_blocks, ESTIMATE, last_window(options))
     rows, estimates = gather(concluding(estimator, pipeline.run(source)))
     told = ~np.isnan(estimates["low_bps"])
     rows, estimates = rows[told], estimates[told]

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nettimer_py.errors import OptionError
-from nettimer_py.estimators.tomography import fit, tracker
-from nettimer_py.estimators.tomography.tree import MOST_SLOTS, Tree, checked_separations
+from nettimer_py.load import fit, tracker
+from nettimer_py.load.tree import MOST_SLOTS, Tree, checked_separations
 from nettimer_py.options.checks import check_count
 from nettimer_py.results.columns import Columns, Labels, Result
 

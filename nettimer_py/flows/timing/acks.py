@@ -73,7 +73,7 @@ def ack_sample(
     _pair(flow, packet, payload, in_order, flags, sample, pool, counters)
     finish_ack_sample(flow, sample)
     if sample.flags & SENT:
-        back.turn_ns = min(back.turn_ns, sample.time_ns - sample.sent_ns)
+        back.upstream_rtt_ns = min(back.upstream_rtt_ns, sample.time_ns - sample.sent_ns)
     return True
 
 
@@ -128,7 +128,7 @@ def _pair(
     alone = True  # no later packet was on its way to make the receiver answer at once
     if place != NOWHERE:
         sent = pool[place]
-        if end > flow.resent_high and counters.break_ns <= sent.sent_ns <= now:
+        if end > flow.retransmit_high and counters.break_ns <= sent.sent_ns <= now:
             sample.sent_ns = sent.sent_ns
             flags |= SENT
         if sent.end > end:

@@ -12,7 +12,7 @@ from nettimer_py.flows.samples import (
     MOST_SKEW,
     PAIR,
     REPEATED,
-    RESENT,
+    RETRANSMISSION,
     SENT,
     SKIPS_IDS,
     STAMP_TICK_NS,
@@ -46,7 +46,7 @@ def segment_sample(
     sample.seq, sample.sent_ns = end, NEVER
     sample.flags = place_in_sequence(flow, start, end)
     if packet.marks & ARRIVAL:
-        if not sample.flags & RESENT:
+        if not sample.flags & RETRANSMISSION:
             place = flight.find_segment(flow, end, pool, counters)
             if place != NOWHERE and _same_copy(pool[place].tsval, packet.tsval, segments):
                 sample.sent_ns = pool[place].sent_ns
@@ -84,7 +84,7 @@ def place_in_sequence(flow: Record, start: int, end: int) -> int:
         return AFTER_HOLE
     if start < flow.hole_end and end > flow.hole_start:
         flow.hole_start = flow.hole_end
-    return RESENT | REPEATED if start >= flow.missing_high else RESENT
+    return RETRANSMISSION | REPEATED if start >= flow.missing_high else RETRANSMISSION
 
 
 @inlined
@@ -135,7 +135,7 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     sample.time_ns, sample.frame = now, packet.frame
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
     is_timed = counters.break_ns <= row.data_ns <= now
-    if flags & ADJACENT and is_timed and not row.was_resent:
+    if flags & ADJACENT and is_timed and not row.was_retransmission:
         sample.gap_ns = now - row.data_ns
         sample.frames_back = abs(np.int32(packet.frame - row.data_frame))
         if sample.segments > 1 or 100 * segment_bytes >= (
@@ -151,7 +151,7 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     sample.link_gap_ns = now - row.data_ns if is_timed else -1
     sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, row.data_bytes
     sample.others_bytes, row.data_ns, row.data_bytes = 0, now, sample.ip_bytes
-    row.was_resent = flags & RESENT != 0
+    row.was_retransmission = flags & RETRANSMISSION != 0
     row.data_sent_ns = sample.sent_ns if flags & SENT else NEVER
     row.data_frame, row.data_segment_bytes = packet.frame, segment_bytes
     if row.first_data_ns == NEVER:

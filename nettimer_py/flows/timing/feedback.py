@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import CWR, MOST_WINDOW_SHIFT, NO_SCALING, NO_WINDOW, SYN, Record
-from nettimer_py.flows.samples import ALONE, CUT_BACK, GUESSED_SCALE, RESENT, SHORT, WINDOW_SHUT
+from nettimer_py.flows.samples import (
+    ALONE,
+    CWR_SET,
+    GUESSED_SCALE,
+    RETRANSMISSION,
+    SHORT,
+    ZERO_WINDOW,
+)
 from nettimer_py.flows.state import NEVER, NONE, NOWHERE, UNMEASURED
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import unwrap
@@ -63,26 +70,26 @@ def describe_sending(
 ) -> None:
     """Fill in what the sender of a data packet that ends at `end` knew."""
     now, payload = packet.time_ns, signed(packet.payload_bytes)
-    sample.flags |= WINDOW_SHUT * _catch_up(flow, packet, pool, counters)
+    sample.flags |= ZERO_WINDOW * _catch_up(flow, packet, pool, counters)
     is_reply = flow.was_short and packet.ack != flow.acking
     flow.was_short = payload != flow.mss and (payload < flow.mss or payload % flow.mss != 0)
     flow.acking = packet.ack
     sample.flags |= ALONE * is_reply | SHORT * flow.was_short
-    sample.flags |= CUT_BACK * (packet.tcp_flags & (CWR | SYN) == CWR)
+    sample.flags |= CWR_SET * (packet.tcp_flags & (CWR | SYN) == CWR)
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
-    if flow.heard_first_ns == NEVER or not (packet.tsecr or flow.turn_ns != UNMEASURED):
+    if flow.heard_first_ns == NEVER or not (packet.tsecr or flow.upstream_rtt_ns != UNMEASURED):
         return
     if packet.tsecr and packet.tsecr == flow.heard_stamp:
         if counters.break_ns <= flow.heard_first_ns <= now:
-            flow.turn_ns = min(flow.turn_ns, now - flow.heard_first_ns)
+            flow.upstream_rtt_ns = min(flow.upstream_rtt_ns, now - flow.heard_first_ns)
             if payload >= flow.mss:
-                flow.full_turn_ns = min(flow.full_turn_ns, now - flow.heard_first_ns)
-    if packet.tsecr and flow.turn_ns != UNMEASURED:
+                flow.full_segment_rtt_ns = min(flow.full_segment_rtt_ns, now - flow.heard_first_ns)
+    if packet.tsecr and flow.upstream_rtt_ns != UNMEASURED:
         # The next ACK had not reached the sender, so the way there and back took at least this.
         unheard_ns = now if flow.oldest_unheard == NOWHERE else pool[flow.oldest_unheard].sent_ns
         if counters.break_ns <= unheard_ns:
-            sample.waited_ns = max(now - unheard_ns - flow.turn_ns, 0)
-    if sample.flags & RESENT or not 0 < end - flow.heard_ack <= _MOST_BYTES:
+            sample.waited_ns = max(now - unheard_ns - flow.upstream_rtt_ns, 0)
+    if sample.flags & RETRANSMISSION or not 0 < end - flow.heard_ack <= _MOST_BYTES:
         return
     sample.flight_bytes = end - flow.heard_ack
     if packet.tsecr and end - payload <= flow.heard_first_ack:
@@ -95,7 +102,7 @@ def describe_sending(
 def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> bool:
     """Take the ACKs that the sender had heard. True if one of them shut the window."""
     was_shut = False
-    latest_ns = packet.time_ns - (0 if flow.turn_ns == UNMEASURED else flow.turn_ns)
+    latest_ns = packet.time_ns - (0 if flow.upstream_rtt_ns == UNMEASURED else flow.upstream_rtt_ns)
     while flow.oldest_unheard != NOWHERE:
         ack = pool[flow.oldest_unheard]
         is_first = ack.tsval != flow.heard_stamp or not packet.tsecr

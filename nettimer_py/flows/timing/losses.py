@@ -9,7 +9,7 @@ import numpy as np
 
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import ARRIVAL, Record
-from nettimer_py.flows.samples import AFTER_HOLE, LOST, REPEATED, RESENT, SENT, WINDOW_SHUT
+from nettimer_py.flows.samples import AFTER_HOLE, LOST, REPEATED, RETRANSMISSION, SENT, ZERO_WINDOW
 from nettimer_py.flows.state import UNMEASURED
 from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
@@ -21,21 +21,21 @@ _QUICKEST_REPAIR = 0.5  # of a round trip
 @inlined
 def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: Record) -> None:
     row.crossed += sample.segments
-    if not sample.flags & RESENT:
+    if not sample.flags & RETRANSMISSION:
         flow.high_stamp, flow.high_ip_id, flow.high_ns = packet.tsval, packet.ip_id, packet.time_ns
         if sample.flags & AFTER_HOLE:
             flow.hole_ns = packet.time_ns
         # A lost tail leaves no hole. But what arrives is not the copy that left first.
         is_later_copy = packet.marks & ARRIVAL and not sample.flags & SENT and packet.tsval
-        if is_later_copy and end <= flow.resent_high and not sample.flags & WINDOW_SHUT:
+        if is_later_copy and end <= flow.retransmit_high and not sample.flags & ZERO_WINDOW:
             row.lost += sample.segments
             sample.flags |= LOST
-    elif packet.payload_bytes <= 1 or sample.flags & WINDOW_SHUT:
+    elif packet.payload_bytes <= 1 or sample.flags & ZERO_WINDOW:
         row.crossed -= 1  # a keep-alive; or a probe of a shut window, or the data that it refused
     elif (flow.has_acks and end <= flow.acked) or (
         sample.flags & REPEATED and packet.marks & ARRIVAL
     ):
-        row.needless += sample.segments
+        row.spurious += sample.segments
     elif sample.flags & REPEATED or not _was_overtaken(flow, packet):
         row.lost += sample.segments
         sample.flags |= LOST
@@ -50,8 +50,8 @@ def _was_overtaken(flow: Record, packet: Record) -> bool:
     if 0 < abs(younger) < _MOST_OVERTAKEN:
         return younger < 0
     return (
-        flow.turn_ns != UNMEASURED
-        and packet.time_ns - flow.hole_ns < _QUICKEST_REPAIR * flow.turn_ns
+        flow.upstream_rtt_ns != UNMEASURED
+        and packet.time_ns - flow.hole_ns < _QUICKEST_REPAIR * flow.upstream_rtt_ns
     )
 
 
@@ -60,7 +60,7 @@ def count_report(flow: Record, row: Record, packet: Record) -> None:
     """A SACK block below the ACK number reports data that arrived twice (RFC 2883)."""
     size = signed(np.int32(packet.sack_right - packet.sack_left))
     if size > 1 and np.int32(packet.sack_right - packet.ack) <= 0 and flow.has_data:
-        row.reported_twice += min(segment_count(flow, size), 0xFFFF)
+        row.dsack_count += min(segment_count(flow, size), 0xFFFF)
 
 
 @inlined

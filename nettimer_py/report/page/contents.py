@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.estimators import nettimer, notes
-from nettimer_py.estimators.auto import explain
-from nettimer_py.estimators.estimate import MEDIUM, Estimates
+from nettimer_py.capacity import nettimer, notes
+from nettimer_py.capacity.auto import explain
+from nettimer_py.capacity.estimate import MEDIUM, Estimates
 from nettimer_py.flows.samples import SAMPLE, Samples
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.selection import Selection

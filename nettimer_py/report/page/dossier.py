@@ -17,8 +17,8 @@ from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import Spool
 from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.analysis.views.host_pairs import main_pairs
+from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.capture.packets import joined
-from nettimer_py.estimators.estimate import ESTIMATE
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.report.cells import Row
@@ -77,7 +77,7 @@ def _estimate(
 ) -> tuple[Layout, list[Row], list[str]]:
     """Fill the spool. Returns its layout, the lines, and the warnings on those."""
     estimator = estimator_for(options)
-    pipeline = Pipeline(options, estimator.judge, ESTIMATE, last_window(options))
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     survey = LineSurvey(pipeline, source.selection)
     spool.fill(starmap(survey.taking, concluding(estimator, pipeline.run(source))))
     return (

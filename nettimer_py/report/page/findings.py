@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import facts
-from nettimer_py.estimators.causes.rules import LINK
-from nettimer_py.estimators.estimate import Estimates
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import facts
+from nettimer_py.capacity.causes.rules import LINK
+from nettimer_py.capacity.estimate import Estimates
 from nettimer_py.report.cells import Row, rows_of
 from nettimer_py.report.page.contents import Dossier, Table, achieved_bps, sureness, worth_showing
 from nettimer_py.results.standards import standard_link

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.estimators import nettimer
+from nettimer_py.capacity import nettimer
 from nettimer_py.options.brief import Brief
 from nettimer_py.report import causes, line_table
 from nettimer_py.report.cells import Row, rows_of
@@ -82,7 +82,7 @@ def _exhibit(dossier: Dossier, evidence: Evidence, brief: Brief, number: int) ->
         "weighed_pairs": int(modes["pairs"][0]) if len(modes) else 0,
         "shown_pairs": len(evidence.pairs),
         "modes": [
-            {"rate_bps": mode["rate_bps"], "chance": mode["chance"], "evidence": text}
+            {"rate_bps": mode["rate_bps"], "probability": mode["probability"], "evidence": text}
             for mode, text in zip(modes, wording.describe_rivals(modes).tolist(), strict=True)
         ],
         "has_choice": bool(len(chosen)),

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 from numpy.typing import NDArray
 
-from nettimer_py.estimators import nettimer
+from nettimer_py.capacity import nettimer
 from nettimer_py.report.cells import Row
 from nettimer_py.report.page.contents import Evidence
 from nettimer_py.report.page.style import BLUE, GREEN, GREY, ORANGE, VERMILION, styled

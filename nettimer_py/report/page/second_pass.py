@@ -15,12 +15,12 @@ from nettimer_py.analysis.methods import concluding, estimator_for, last_window,
 from nettimer_py.analysis.pipeline import Pipeline
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.spool import gather
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import explain, facts
+from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import AFTER_BREAK, Packets, Record
-from nettimer_py.estimators import notes
-from nettimer_py.estimators.auto import explain, facts
-from nettimer_py.estimators.auto.method import Auto
-from nettimer_py.estimators.estimate import ESTIMATE
 from nettimer_py.flows.lookup import mix
 from nettimer_py.flows.samples import Blocks, Rows, pairs_of
 from nettimer_py.flows.windows import Windows
@@ -47,7 +47,9 @@ def look_closer(
     source, by_hosts = first.again(), replace(options, group_by="hosts", community_id=False)
     estimator = estimator_for(by_hosts)
     windows = last_window(by_hosts)
-    pooling = Pipeline(by_hosts, estimator.judge, ESTIMATE, windows, most_queued=_MOST_QUEUED)
+    pooling = Pipeline(
+        by_hosts, estimator.estimate_blocks, ESTIMATE, windows, most_queued=_MOST_QUEUED
+    )
     pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
     pipeline.table.watched = np.array([collector.row for collector in collectors], wanted.dtype)
@@ -136,8 +138,8 @@ class Collector:
         self._recent = estimator_for(replace(options, window=evidence.window))
 
     def take(self, batch: Blocks) -> None:
-        self.points.append(self._recent.judge(self._sliding.cut(batch)))
-        for published in self._published.judge(self._last_published.cut(batch))[-1:]:
+        self.points.append(self._recent.estimate_blocks(self._sliding.cut(batch)))
+        for published in self._published.estimate_blocks(self._last_published.cut(batch))[-1:]:
             self.evidence.published_bps = float(published["capacity_bps"])
         options, estimate = self._options, self._estimate
         judged = self._last.cut(batch) if self._last else batch

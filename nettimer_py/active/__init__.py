@@ -1,0 +1,1 @@
+"""The methods for probe traffic: CapProbe, PacketTwins, trains and tailgating."""

@@ -1,0 +1,82 @@
+"""`auto` for whole flows: the general method, unless a flow turns out to be probe pairs."""
+
+import threading
+
+import numpy as np
+
+from nettimer_py.active import capprobe, probes
+from nettimer_py.active.probed import Probes
+from nettimer_py.active.twins import method as twins
+from nettimer_py.capacity.auto import facts
+from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.causes.rules import LINK
+from nettimer_py.capacity.estimate import LOW, MEDIUM, METHOD_CODES, Estimates
+from nettimer_py.capture.packets import joined
+from nettimer_py.flows.samples import RECEIVER, Blocks, Rows, Samples
+
+_LEAST_SAMPLES = 40
+_PAIRED_SHARE = (0.4, 0.6)  # of all gaps: every second one
+_MOST_KEPT = 500_000  # samples of probe flows at once; beyond, the general method has to do
+
+
+class Recognising:
+    def __init__(self) -> None:
+        self._general = Auto(whole_flows=True)
+        self._kept: dict[int, list[tuple[int, Samples]]] = {}
+        self._count, self._lock = 0, threading.Lock()
+
+    def estimate_blocks(self, batch: Blocks) -> Estimates:
+        blocks = batch.blocks
+        timed = ~blocks["is_tcp"] & (blocks["vantage"] != RECEIVER)
+        for block in blocks[timed & (blocks["stop"] - blocks["start"] >= _LEAST_SAMPLES)]:
+            samples = batch.samples[block["start"] : block["stop"]]
+            if _are_probes(Probes.of(samples, block["vantage"]).pairs):
+                self._keep(int(block["row"]), int(block["vantage"]), samples)
+        return self._general.estimate_blocks(batch)
+
+    def _keep(self, row: int, vantage: int, samples: Samples) -> None:
+        with self._lock:
+            parts = self._kept.setdefault(row, [])
+            if self._count < _MOST_KEPT and len(parts) * len(samples) < twins.WINDOW:
+                parts.append((vantage, samples.copy()))
+                self._count += len(samples)
+
+    def aggregate(self, estimates: Estimates, rows: Rows) -> Estimates:
+        chosen = self._general.aggregate(estimates, rows)
+        for place in np.flatnonzero(np.isin(rows["row"], list(self._kept))):
+            parts = self._kept.pop(int(rows["row"][place]))
+            if parts:
+                parts.sort(key=lambda part: part[1]["time_ns"][0])
+                samples = joined([part for _, part in parts])
+                self._count -= len(samples)
+                if not _filled_its_link(chosen[place]):
+                    chosen[place] = _surest(chosen[place], Probes.of(samples, parts[0][0]))
+        return chosen
+
+
+def _are_probes(pairs: probes.Pairs) -> bool:
+    together = probes.sent_together(pairs)
+    in_trains = np.count_nonzero(together[1:] & together[:-1])
+    is_paired = _PAIRED_SHARE[0] * len(pairs) < together.sum() <= _PAIRED_SHARE[1] * len(pairs)
+    return bool(is_paired and in_trains < len(pairs) / 10)
+
+
+def _filled_its_link(general: np.void) -> bool:
+    """Probes do not. A transfer that sends two packets for each ACK has their pattern, though."""
+    is_full = general["cause"] == LINK and general["facts"] & facts.FULL != 0
+    return bool(is_full and general["confidence"] >= MEDIUM)
+
+
+def _surest(general: np.void, probed: Probes) -> np.void:
+    """The general method was not fitted on probes, so it only stands in where both others fail."""
+    found = []
+    for name, judge in (("twins", twins.judge_pairs), ("capprobe", capprobe.judge_pairs)):
+        estimate = general.copy()
+        estimate["confidence"], estimate["method"] = 0, METHOD_CODES[name]
+        probed.judge(judge, estimate)
+        found.append(estimate)
+    best = max(found, key=lambda estimate: estimate["confidence"])
+    if best["confidence"] >= LOW and not best["capacity_bps"] < general["throughput_bps"]:
+        return best
+    general["confidence"] = min(general["confidence"], LOW)
+    return general

@@ -1,0 +1,315 @@
+"""Replay the packets that got through into token buckets of many rates, and find the one that best
+explains the losses. At a policer's rate, they fall where the bucket is at its emptiest."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity.auto.features.totals import quantile
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import Record
+from nettimer_py.flows.samples import (
+    ADJACENT,
+    AFTER_HOLE,
+    FROM_ACK,
+    LOST,
+    REPEATED,
+    RETRANSMISSION,
+    SENT,
+    STAMP_TICK_NS,
+    STAMPED,
+    Blocks,
+    Samples,
+)
+from nettimer_py.runtime.kernels import helper, kernel
+from nettimer_py.runtime.lanes import LANES, Lanes, load, spread, store
+
+FIT = np.dtype(
+    [
+        ("rate", "f8"),  # bytes a nanosecond; NaN if there were too few losses to try
+        ("depth_bytes", "f8"),
+        ("packet_bytes", "f8"),
+        ("events", "i8"),  # of loss
+        ("fitting", "f8"),  # the share of those at which the bucket was empty
+        ("by_chance", "f8"),  # the share of all packets at which it was
+        ("log_likelihood_ratio", "f8"),  # the log of how much likelier that is with a policer
+        ("latitude", "f8"),  # the factor by which the rate could differ and fit about as well
+        ("mean_rate", "f8"),  # of what got through
+        ("kept_empty", "f8"),  # the best `fitting` of a deep bucket at about that rate
+        ("queued_ns", "f8"),  # the median at the losses, beyond the clock's blur; NaN if unknown
+        ("overrun", "f8"),  # the most that was taken after the last loss, in depths of the bucket
+        ("faster", "f8"),  # the share of pairs that arrived well above the rate
+    ]
+)
+_PASSAGE = np.dtype(
+    [
+        ("time_ns", "f8"),
+        ("bytes", "f8"),  # that got through
+        ("place", "i8"),
+        ("loss_within", "i8"),  # a packet was lost just after one of so many from here; or 0
+        ("is_event", "?"),
+    ],
+    align=True,
+)
+# Buckets of several rates are run side by side. Their levels, of tokens missing, have a row of
+# lanes for each passage. Their trials have these rows.
+Rows = NDArray[np.float64]
+_RATE, _DEPTH, _SLACK, _AT_EMPTY, _OVERDRAWN = range(0, 5 * LANES, LANES)
+
+LEAST_EVENTS, _EVENT_PACKETS = 3, 6  # losses with fewer packets between them are one event
+# The rates that are tried, as ratios to the mean: finely near it, where an error adds up.
+OVER_MEAN = np.append(
+    np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(31))])
+)
+_DEPTH_QUANTILE, _MOST_OVERDRAWN = 0.6, 0.06
+_AS_GOOD = 0.75
+SLACK_PACKETS, _SLACK_SHARE = 1.5, 0.07  # of an empty bucket: a packet's size, and jitter
+_USUAL_HEADER_BYTES = 52
+_REPAIR_TRIPS = 2.5
+_FASTER = 1.5
+_AT_THE_MEAN, _DEEP_PACKETS = 0.012, 4
+
+
+def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
+    """The bucket that best explains the losses of each of these blocks."""
+    blocks, fits = batch.blocks[numbers], np.zeros(len(numbers), FIT)
+    longest = int((blocks["stop"] - blocks["start"]).max(initial=len(OVER_MEAN)))
+    passages, losses = np.empty(longest, _PASSAGE), np.empty(longest, np.uint32)
+    scratch = np.empty((2, longest), "f4"), np.empty(longest * LANES), np.empty(5 * LANES)
+    _fit_buckets(blocks, batch.samples, passages, losses, *scratch, fits)
+    return fits
+
+
+@kernel
+def _fit_buckets(
+    blocks: NDArray[np.void],
+    all_samples: Samples,
+    all_passages: NDArray[np.void],
+    all_losses: NDArray[np.uint32],
+    scratch: NDArray[np.float32],
+    levels: Rows,
+    trials: Rows,
+    fits: NDArray[np.void],
+) -> None:
+    scores, at_events = scratch[0], scratch[1]
+    for number in range(len(blocks)):
+        block, fit = blocks[number], fits[number]
+        samples = all_samples[block.start : block.stop]
+        count, beyond = _list_passages(samples, all_passages, fit)
+        # What is lost in the last round trips is sent again only after the block.
+        while beyond and count and block.round_trip_ns > 0:
+            left_ns = (
+                samples[len(samples) - 1].time_ns - samples[all_passages[count - 1].place].time_ns
+            )
+            if left_ns > _REPAIR_TRIPS * block.round_trip_ns:
+                break
+            count -= 1
+        passages = all_passages[:count]
+        first, last, mean_rate = _mark_events(passages, fit)
+        fit.mean_rate = mean_rate
+        fit.rate, fit.log_likelihood_ratio = np.nan, -np.inf
+        if fit.events >= LEAST_EVENTS and mean_rate < np.inf:
+            tried = passages[: last + 1]
+            losses = all_losses[: _list_losses(tried, all_losses)]
+            for step in range(len(OVER_MEAN)):
+                if step % LANES == 0:
+                    for lane in range(LANES):
+                        ratio = OVER_MEAN[min(step + lane, len(OVER_MEAN) - 1)]
+                        trials[_RATE + lane] = mean_rate * ratio
+                    _run_buckets(tried, losses, first, levels, trials, at_events, fit)
+                lane = step % LANES
+                scores[step] = _score(tried, losses, levels[lane:], trials[lane:], fit)
+            for step in range(len(OVER_MEAN)):
+                if scores[step] >= _AS_GOOD * fit.log_likelihood_ratio:
+                    ratio = mean_rate * OVER_MEAN[step] / fit.rate
+                    fit.latitude = max(fit.latitude, ratio, 1 / ratio)
+            _replay(passages[last:], spread(fit.depth_bytes), spread(fit.rate), levels)
+            for place in range(count - last):
+                fit.overrun = max(fit.overrun, levels[place * LANES] / fit.depth_bytes)
+            _measure_delays(samples, passages, beyond, scores, fit)
+
+
+@helper
+def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) -> tuple[int, bool]:
+    """Before the policer, a lost packet is one that is sent again. After it, losses are holes."""
+    beyond = 0
+    for place in range(len(samples)):
+        beyond += samples[place].flags & (REPEATED | LOST) == REPEATED | LOST
+        beyond -= samples[place].flags & AFTER_HOLE != 0
+    count, newest = 0, -1
+    for place in range(len(samples)):
+        sample = samples[place]
+        if sample.flags & FROM_ACK:
+            continue
+        passage = passages[count]
+        passage.time_ns, passage.place = sample.time_ns - samples[0].time_ns, place
+        passage.bytes = sample.ip_bytes + (0 if beyond > 0 else sample.others_bytes)
+        passage.loss_within = 0
+        fit.packet_bytes = max(fit.packet_bytes, sample.ip_bytes / sample.segments)
+        if beyond <= 0 and sample.flags & AFTER_HOLE and sample.seq and newest >= 0:
+            passages[newest].loss_within = count - newest
+        elif beyond > 0 and sample.flags & LOST:
+            _blame_earlier_copy(samples, passages[:count], sample)
+        newest = newest if sample.flags & RETRANSMISSION else count
+        count += 1
+    return count, beyond > 0
+
+
+@helper
+def _blame_earlier_copy(samples: Samples, passages: NDArray[np.void], resent: Record) -> None:
+    """Segment by segment from the last, as one offloaded packet may repeat parts of several."""
+    size, left = resent.ip_bytes // resent.segments, signed(resent.segments)
+    payload = size - _USUAL_HEADER_BYTES
+    for place in range(len(passages) - 1, -1, -1):
+        passage = passages[place]
+        copy = samples[passage.place]
+        copy_payload = signed(copy.ip_bytes) - _USUAL_HEADER_BYTES * signed(copy.segments)
+        ahead = signed(np.int32(copy.seq - resent.seq))
+        if not -signed(resent.ip_bytes) < ahead <= copy_payload:
+            continue
+        for segment in range(resent.segments):
+            if 0 < ahead + payload * segment + payload // 2 <= copy_payload and left:
+                passage.bytes, passage.loss_within = max(passage.bytes - size, 0.0), 1
+                left -= 1
+        if not left:
+            return
+
+
+@helper
+def _mark_events(passages: NDArray[np.void], fit: Record) -> tuple[int, int, float]:
+    """The places of the first and the last event, and the rate that got through between them."""
+    first = last = 0
+    since, carried = np.inf, 0.0
+    for place in range(len(passages)):
+        passage = passages[place]
+        since += passage.bytes
+        passage.is_event = passage.loss_within > 0 and since >= _EVENT_PACKETS * fit.packet_bytes
+        if passage.is_event:
+            first, carried = (first, carried + since) if fit.events else (place, 0.0)
+            last, since = place, 0.0
+            fit.events += 1
+    if not fit.events:
+        return 0, 0, np.inf
+    return first, last, carried / (passages[last].time_ns - passages[first].time_ns)
+
+
+@helper
+def _list_losses(passages: NDArray[np.void], losses: NDArray[np.uint32]) -> int:
+    count = 0
+    for place in range(len(passages)):
+        losses[count] = place
+        count += passages[place].loss_within != 0
+    return count
+
+
+@helper
+def _replay(passages: NDArray[np.void], level: Lanes, rate: Lanes, levels: Rows) -> None:
+    """From the level after the first passage."""
+    store(levels, 0, level)
+    for place in range(1, len(passages)):
+        earned = rate * (passages[place].time_ns - passages[place - 1].time_ns)
+        level = max(level - earned, 0.0) + passages[place].bytes
+        store(levels, place * LANES, level)
+
+
+@helper
+def _run_buckets(
+    passages: NDArray[np.void],
+    losses: NDArray[np.uint32],
+    first: int,
+    levels: Rows,
+    trials: Rows,
+    at_events: NDArray[np.float32],
+    fit: Record,
+) -> None:
+    """A bucket need not be full when the block begins. So a first run only finds its depth."""
+    rate = load(trials, _RATE)
+    _replay(passages, spread(passages[0].bytes), rate, levels)
+    final = load(levels, (len(passages) - 1) * LANES)
+    _replay(passages[first:], final, rate, levels[first * LANES :])
+    for lane in range(LANES):
+        count = 0
+        for place in losses:
+            at_events[count] = levels[place * LANES + lane]
+            count += passages[place].is_event
+        # Not the highest level: a queue before the policer makes bursts look larger.
+        trials[_DEPTH + lane] = depth = quantile(at_events[:count], _DEPTH_QUANTILE)
+        trials[_SLACK + lane] = depth * _SLACK_SHARE + SLACK_PACKETS * fit.packet_bytes
+    depths, slacks = load(trials, _DEPTH), load(trials, _SLACK)
+    at_empty = overdrawn = spread(0.0)
+    for place in range(len(passages)):
+        level = load(levels, place * LANES)
+        at_empty += level >= depths - slacks
+        overdrawn += level > depths + slacks
+    store(trials, _AT_EMPTY, at_empty)
+    store(trials, _OVERDRAWN, overdrawn)
+
+
+@helper
+def _score(
+    passages: NDArray[np.void], losses: NDArray[np.uint32], levels: Rows, trial: Rows, fit: Record
+) -> float:
+    """How much the losses single out the first lane's bucket. The best so far becomes the fit."""
+    rate, depth, empty = trial[_RATE], trial[_DEPTH], trial[_DEPTH] - trial[_SLACK]
+    fitting, in_event, fit_in_event = 0.0, 0, 0
+    for place in losses:
+        passage, level = passages[place], levels[place * LANES]
+        if passage.is_event and in_event:  # each event weighs alike, however many it lost
+            fitting, in_event, fit_in_event = fitting + fit_in_event / in_event, 0, 0
+        for later in range(place + 1, min(place + passage.loss_within, len(passages))):
+            level = max(level, levels[later * LANES])
+        in_event, fit_in_event = in_event + 1, fit_in_event + (level >= empty)
+    share = (fitting + fit_in_event / in_event) / fit.events
+    share *= trial[_OVERDRAWN] < _MOST_OVERDRAWN * len(passages)
+    probability = trial[_AT_EMPTY] / len(passages)
+    log_likelihood_ratio = 0.0
+    if share > probability:
+        rest = (1 - share) * math.log((1 - share) / (1 - probability)) if share < 1 else 0.0
+        log_likelihood_ratio = (fit.events - 1) * (share * math.log(share / probability) + rest)
+    if abs(rate / fit.mean_rate - 1) < _AT_THE_MEAN and depth > _DEEP_PACKETS * fit.packet_bytes:
+        fit.kept_empty = max(fit.kept_empty, share)
+    if log_likelihood_ratio > fit.log_likelihood_ratio:
+        fit.rate, fit.depth_bytes, fit.log_likelihood_ratio = rate, depth, log_likelihood_ratio
+        fit.fitting, fit.by_chance = share, probability
+    return log_likelihood_ratio
+
+
+@helper
+def _measure_delays(
+    samples: Samples,
+    passages: NDArray[np.void],
+    beyond: bool,
+    delays: NDArray[np.float32],
+    fit: Record,
+) -> None:
+    """By the ACKs if the losses lie beyond the tap, and else by the data."""
+    kind, least_ns, blur_ns = FROM_ACK if beyond else 0, np.inf, 0.0
+    pairs = faster = 0
+    for place in range(len(samples)):
+        sample = samples[place]
+        if sample.flags & FROM_ACK == kind:
+            if sample.flags & (SENT | STAMPED):
+                least_ns = min(least_ns, sample.time_ns - sample.sent_ns)
+                blur_ns = STAMP_TICK_NS if sample.flags & STAMPED else 0.0
+            pairs += sample.flags & ADJACENT != 0
+            if sample.flags & ADJACENT:
+                faster += sample.gap_ns * fit.rate * _FASTER < sample.ip_bytes
+    fit.faster = faster / max(pairs, 1)
+    count = place = 0
+    delay_ns = np.nan
+    for number in range(len(passages)):
+        if not passages[number].is_event:
+            continue
+        at_ns = samples[passages[number].place].time_ns
+        while place < len(samples):  # to the last packet that got through before this loss
+            sample = samples[place]
+            if sample.flags & FROM_ACK == kind and sample.flags & (SENT | STAMPED):
+                if (sample.sent_ns if beyond else sample.time_ns) > at_ns:
+                    break
+                delay_ns = sample.time_ns - sample.sent_ns - least_ns
+            place += 1
+        if delay_ns >= 0:
+            delays[count] = max(delay_ns - blur_ns, 0.0)
+            count += 1
+    fit.queued_ns = quantile(delays[:count], 0.5)

@@ -1,0 +1,119 @@
+"""What physically happened during a series, by one small rule each. Nothing here is fitted.
+
+A rule errs towards silence: a fact that is not set may still be true.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+Series = NDArray[np.void]  # of measuring.records.SERIES
+Holds = NDArray[np.bool_]
+Facts = NDArray[np.uint16]
+
+(
+    QUEUE_STOOD,
+    OVERFLOWED,
+    NO_QUEUE,
+    FLAT,
+    RWND_LIMITED,
+    APP_LIMITED,
+    ONE_AT_A_TIME,
+    CHARGES_EARLIER,
+    IN_BURSTS,
+    SHARED,
+    DELAYS_KNOWN,
+) = (1 << bit for bit in range(11))
+FULL = QUEUE_STOOD | OVERFLOWED  # either shows that some link was full
+
+_BUSY, _IDLE = 0.85, 0.2  # shares of the time
+_STANDING_PACKETS = 2  # a delay of fewer may be a packet's wait for its turn on a radio
+_LEAST_STRETCHES, _FLAT_SHARE = 6, 0.7
+_FULL_QUEUE = 0.5  # of the longest: random loss strikes short queues too
+_OVERLOAD_SHARE = 0.03  # of datagrams missing
+_SKIPPED_SHARE = 0.05
+_MOSTLY, _ALWAYS = 0.5, 0.95
+_DRY_SHARE = 0.2  # of packets end a write; a bulk sender's writes fill dozens
+_LEAST_BURSTS, _BURST_SHARE = 4, 0.4
+_OTHERS_SHARE = 0.05
+
+
+def _packet_ns(series: Series) -> NDArray[np.float64]:
+    return series["usual_ns_per_byte"] * series["segment_bytes"]
+
+
+def queue_stood(series: Series) -> Holds:
+    """Nearly all the time, a packet was already waiting when the one before it left."""
+    is_long = series["usual_queued_ns"] > _STANDING_PACKETS * _packet_ns(series)
+    return (series["busy_share"] > _BUSY) & is_long
+
+
+def overflowed(series: Series) -> Holds:
+    """Packets were lost while a queue was long. With no delays to go by: a flat stream of
+    datagrams keeps skipping numbers."""
+    is_long = series["usual_queued_ns"] > _packet_ns(series)
+    missing = series["lost"] > _OVERLOAD_SHARE * series["data_points"]
+    missing |= (series["skipped_share"] > _SKIPPED_SHARE) & (series["own_share"] > _ALWAYS)
+    unseen = np.isnan(series["busy_share"]) & missing & sat_flat(series)
+    return unseen | (is_long & (series["loss_queued"] > _FULL_QUEUE))
+
+
+def no_queue(series: Series) -> Holds:
+    """Delays are known, and show that packets seldom waited."""
+    return series["busy_share"] < _IDLE
+
+
+def sat_flat(series: Series) -> Holds:
+    """The total of the link's flows was the same in most stretches."""
+    return (series["stretches"] >= _LEAST_STRETCHES) & (series["flat_share"] >= _FLAT_SHARE)
+
+
+def rwnd_limited(series: Series) -> Holds:
+    return series["held_share"] > _MOSTLY
+
+
+def app_limited(series: Series) -> Holds:
+    """The application's writes kept ending, with the window open and no queue to wait for."""
+    ending = np.maximum(series["short_share"], series["alone_share"]) > _DRY_SHARE
+    return ending & ~rwnd_limited(series) & ~(series["busy_share"] > _MOSTLY)
+
+
+def one_at_a_time(series: Series) -> Holds:
+    """Never two packets in flight, so no gap is a link's."""
+    return (series["alone_share"] > _ALWAYS) & (series["own_share"] > _MOSTLY)
+
+
+def charges_earlier(series: Series) -> Holds:
+    return series["charges_earlier"]
+
+
+def in_bursts(series: Series) -> Holds:
+    """Much of the data came in cycles or aggregates, far faster inside than between."""
+    return (series["bursts"] >= _LEAST_BURSTS) & (series["burst_share"] > _BURST_SHARE)
+
+
+def shared(series: Series) -> Holds:
+    return series["own_share"] < 1 - _OTHERS_SHARE
+
+
+_RULES: dict[int, Callable[[Series], Holds]] = {
+    QUEUE_STOOD: queue_stood,
+    OVERFLOWED: overflowed,
+    NO_QUEUE: no_queue,
+    FLAT: sat_flat,
+    RWND_LIMITED: rwnd_limited,
+    APP_LIMITED: app_limited,
+    ONE_AT_A_TIME: one_at_a_time,
+    CHARGES_EARLIER: charges_earlier,
+    IN_BURSTS: in_bursts,
+    SHARED: shared,
+    DELAYS_KNOWN: lambda series: series["busy_share"] >= 0,
+}
+
+
+def establish(series: Series) -> Facts:
+    facts = np.zeros(len(series), np.uint16)
+    for fact, rule in _RULES.items():
+        facts[rule(series)] |= fact
+    return facts

@@ -1,0 +1,137 @@
+"""The loop over blocks that lists every candidate with its evidence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity.auto.features import (
+    delays,
+    evidence,
+    modes,
+    records,
+    sending,
+    series,
+    totals,
+)
+from nettimer_py.capacity.auto.features.clock import tick_ns
+from nettimer_py.capacity.auto.features.sets import find_aggregates, list_trains, sort_into_sets
+from nettimer_py.capacity.estimate import LEAST_PAIRS
+from nettimer_py.capture.packets import joined
+from nettimer_py.flows.samples import SENDER, Blocks, Samples
+from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.lanes import LANES
+
+_BLOCK_MODES = 2 * records.MOST_MODES
+# 5 MB. A short block has few candidates, so room for all that it might have would mostly be wasted.
+_MODES_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Features:
+    modes: NDArray[np.void]  # block by block, and fastest first in each
+    evidence: NDArray[np.float32]  # a row for each mode
+    series: NDArray[np.void]  # two for each block: from its own vantage, and the other side
+
+
+def extract_features(batch: Blocks) -> Features:
+    blocks = batch.blocks
+    lengths = blocks["stop"] - blocks["start"]
+    room = min(_BLOCK_MODES * (1 + int(np.sum(lengths >= LEAST_PAIRS))), _MODES_AT_ONCE)
+    longest = int(lengths.max(initial=0)) + 1
+    summaries = np.zeros(2 * len(blocks), records.SERIES)
+    sets = np.empty((records.SETS + records.SCRATCH_SETS, longest + LANES), np.float32)
+    scratch = (
+        np.empty(longest, records.POINT),
+        np.empty((2, longest)),
+        np.empty(records.MOST_STRETCHES + 1, records.EDGE),
+        sets,
+        sets.view(np.int32),
+        np.empty(records.SETS, np.uint32),
+        np.empty(records.SETS, modes.HISTOGRAM),
+        np.zeros(modes.BINS, np.int32),
+        np.empty(records.MOST_MODES, np.float64),
+        np.empty(evidence.LANE_TOTALS * LANES, np.float32),
+    )
+    founds, tables, done = list[NDArray[np.void]](), [], 0
+    while done < len(blocks) or not founds:
+        found, weighed = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
+        table = weighed.view(np.float32).reshape(room, records.EVIDENCE.itemsize // 4)
+        done, count = _extract_features(
+            blocks, done, batch.samples, found, weighed, table, summaries, *scratch
+        )
+        founds.append(found[:count])
+        tables.append(table[:count])
+    found, table = founds[0], tables[0]
+    if len(founds) > 1:
+        found, table = joined(founds), np.concatenate(tables)
+    if not blocks["either_side"].any():
+        return Features(found, table, summaries)
+    order = np.lexsort((found["ns_per_byte"], found["block"]))
+    return Features(found.take(order), table.take(order, axis=0), summaries)
+
+
+@kernel
+def _extract_features(
+    blocks: NDArray[np.void],
+    first: int,
+    all_samples: Samples,
+    found: NDArray[np.void],
+    weighed: NDArray[np.void],
+    table: NDArray[np.float32],
+    summaries: NDArray[np.void],
+    all_points: series.Points,
+    columns: NDArray[np.float64],
+    all_edges: totals.Edges,
+    sets: series.Sets,
+    bits: NDArray[np.int32],
+    sizes: series.Sizes,
+    histograms: NDArray[np.void],
+    left: NDArray[np.int32],
+    paces: NDArray[np.float64],
+    lanes: NDArray[np.float32],
+) -> tuple[int, int]:
+    """From the `first` block on, while there is room. Returns where it stopped, and how many
+    candidates it found."""
+    count = 0
+    for number in range(first, len(blocks)):
+        if count + _BLOCK_MODES > len(found):
+            return number, count
+        block = blocks[number]
+        samples = all_samples[block.start : block.stop]
+        for other_side in range(1 + block.either_side):
+            summary = summaries[2 * number + other_side]
+            series.read(samples, (block.vantage == SENDER) != other_side, all_points, summary)
+            if summary.pairs < LEAST_PAIRS:
+                continue
+            points = all_points[: summary.points]
+            summary.tick_ns = summaries[2 * number].tick_ns or tick_ns(samples)
+            earlier = all_samples[block.start - block.earlier : block.start]
+            sending.measure(samples, block, summary)
+            least_ns = delays.least_delay_ns(earlier, summary)
+            least_ns = min(least_ns, delays.unqueued_delay_ns(block, points, summary))
+            delays.align_delays(points, summary, least_ns)
+            delays.measure_bound(points, summary)
+            totals.measure_means(points, summary)
+            edges = all_edges[: totals.cut_stretches(points, summary, all_edges) + 1]
+            totals.measure_plateau(edges, summary, sets, sizes)
+            totals.measure_queue(points, edges, summary, sets)
+            totals.measure_sustained(points, edges, summary)
+            sort_into_sets(points, summary, sets, sizes)
+            list_trains(points, columns, sets, sizes)
+            find_aggregates(points, summary, sets, sizes)
+            listed = modes.find(sets, bits, sizes, summary, histograms, left, paces)
+            if listed:
+                evidence.replay(points, summary, paces[:listed], lanes)
+            evidence.describe_sets(sets, sizes, weighed[count : count + listed])
+            for lane in range(listed):
+                mode = found[count]
+                mode.block, mode.series = number, 2 * number + other_side
+                mode.ns_per_byte, mode.from_acks = paces[lane], summary.from_acks
+                evidence.count_support(sets, sizes, mode, weighed[count], table[count])
+                evidence.describe_replay(lanes[lane:], summary, weighed[count])
+                evidence.describe_series(block, summary, mode, weighed[count])
+                evidence.describe_total(summary, mode.ns_per_byte, weighed[count])
+                evidence.describe_sending(summary, mode.ns_per_byte, weighed[count])
+                count += 1
+    return len(blocks), count

@@ -1,0 +1,60 @@
+"""Join the parts of flows, each judged alone, into one estimate for each flow."""
+
+import numpy as np
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import changes
+from nettimer_py.capacity.auto.buckets import policers, shapers
+from nettimer_py.capacity.auto.grades import AT_MOST_MEDIUM, MEDIUM_PROBABILITY
+from nettimer_py.capacity.auto.votes import vote
+from nettimer_py.capacity.estimate import Estimates, median
+from nettimer_py.capacity.groups import Groups
+
+_POLICED_SHARE = 0.25  # of a flow's blocks with loss
+
+
+def join(parts: Estimates) -> Estimates:
+    """For each row. After a change, the estimate is that of its last level.
+
+    Only the few flows that show a step, a bucket or a policer are looked at one by one.
+    """
+    flows = Groups(parts["row"])
+    is_voter, levels = np.ones(len(parts), bool), {}
+    is_bucket = np.zeros(len(flows.sizes), bool)
+    for number in np.flatnonzero(flows.max(changes.are_steps(parts))):
+        runs = changes.levels(own := parts[flows.span(number)])
+        is_bucket[number] = len(runs) == 2 and shapers.is_a_bucket(own, *runs)
+        if len(runs) > 1 and (is_bucket[number] or changes.is_real(own, *runs[-2:])):
+            levels[number] = runs
+            is_voter[flows.span(number)] = False
+            is_voter[flows.starts[number] + runs[-1]] = True
+    voters, firsts = parts.compress(is_voter) if levels else parts, parts.take(flows.starts)
+    sustained_bps = changes.sustained_bps(voters)
+    estimates = vote(voters, sustained_bps, firsts["start_ns"])
+    estimates["pairs"], estimates["sustained_bps"] = flows.sum(parts["pairs"]), sustained_bps
+
+    has_changed = np.isin(np.arange(len(estimates)), list(levels))
+    has_one_rate = (is_bucket | ~has_changed) & (estimates["probability"] >= MEDIUM_PROBABILITY)
+    may_be_bucket = is_bucket | shapers.may_have_large_bucket(estimates, firsts)
+    for number in np.flatnonzero(has_one_rate & may_be_bucket):
+        own = parts[flows.span(number)]
+        shapers.measure_large_bucket(estimates[number], own, is_bucket[number])
+    for number in np.flatnonzero(has_changed & ~has_one_rate):
+        changes.mark(estimates[number], parts[flows.span(number)], levels[number])
+        estimates["probability"][number] = min(estimates["probability"][number], AT_MOST_MEDIUM)
+    estimates["policed_bps"] = np.nan
+    for number in np.flatnonzero(flows.max(~np.isnan(parts["policed_bps"]))):
+        estimates["policed_bps"][number] = _policed_bps(parts[flows.span(number)])
+    estimates["notes"] &= ~np.uint64(notes.POLICED)
+    return estimates
+
+
+def _policed_bps(parts: Estimates) -> float:
+    """Of a policer that enough parts show, unless a later part outran it."""
+    shows = ~np.isnan(parts["policed_bps"])
+    lossy = np.count_nonzero(parts["notes"] & (notes.LOSS | notes.POLICED))
+    if np.count_nonzero(shows) <= _POLICED_SHARE * lossy:
+        return np.nan
+    rate_bps = float(median(parts["policed_bps"][shows]))
+    outran = (parts["sustained_bps"] > policers.OUTRUN * rate_bps) & (np.cumsum(shows) > 0) & ~shows
+    return np.nan if outran.any() else rate_bps

@@ -1,0 +1,120 @@
+"""What every method gives back, and the interface that they share."""
+
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.flows.samples import Blocks, Rows
+
+ESTIMATE = np.dtype(
+    [
+        ("row", "i8"),
+        ("start_ns", "i8"),  # of the samples that it rests on
+        ("end_ns", "i8"),
+        ("pairs", "i8"),
+        ("notes", "u8"),  # bits of notes.py
+        ("capacity_bps", "f8"),
+        ("low_bps", "f8"),
+        ("high_bps", "f8"),
+        ("throughput_bps", "f8"),
+        ("policed_bps", "f8"),
+        ("change_ns", "i8"),  # with CHANGED: from `earlier_bps` to `later_bps`, near this time
+        ("earlier_bps", "f4"),
+        ("later_bps", "f4"),
+        ("burst_bytes", "f4"),  # with SHAPED
+        ("peak_bps", "f4"),
+        ("rival_bps", "f4"),  # the faster rate that most pairs agree on
+        ("tick_ns", "f4"),
+        ("cycle_ns", "f4"),  # from burst to burst
+        ("segment_bytes", "f4"),  # of a full packet
+        ("sustained_bps", "f4"),  # by the link, with the other flows on it
+        ("probability", "f4"),  # that the capacity is within 10%
+        ("total_bps", "f4"),  # of all the link's flows, while this one's data flowed
+        ("carried_bytes", "f4"),  # by them all, from `start_ns` to `end_ns`
+        ("round_trip_ns", "f4"),
+        ("queue_ns", "f4"),
+        ("loss_share", "f4"),
+        ("window_bytes", "f4"),  # the receiver's, while it held the sender
+        ("support", "i4"),  # pairs within 3% of the capacity
+        ("facts", "u2"),  # bits of auto/facts.py
+        ("confidence", "u1"),
+        ("cause", "u1"),  # of causes/rules.py
+        ("vantage", "u1"),
+        ("method", "u1"),  # 0, or the code of a method that took over from the one asked for
+    ],
+    align=True,
+)
+Estimates: TypeAlias = NDArray[np.void]
+
+_BLANK = np.zeros(1, ESTIMATE)
+_BLANK[[name for name in ESTIMATE.names or () if ESTIMATE[name].kind == "f"]] = np.nan
+
+NONE, LOW, MEDIUM, HIGH = range(4)
+CONFIDENCES = ("none", "low", "medium", "high")
+METHOD_CODES = {"capprobe": 1, "twins": 2}
+
+# Framing counts against the IP rate by a few percent, and differently for each packet size.
+LEAST_MARGIN = 0.035
+# Fewer pairs than this cannot outvote one or two that were disturbed.
+LEAST_PAIRS = 6
+_COPIED_AT_ONCE = 1 << 14  # two hosts may have very many flows, which end together
+
+
+class Estimator(Protocol):
+    def estimate_blocks(self, batch: Blocks) -> Estimates:
+        """One estimate for each block. Several threads may call this at once."""
+
+    def aggregate(self, estimates: Estimates, rows: Rows) -> Estimates:
+        """One estimate for each row, from those of its blocks. Both come sorted by row."""
+
+
+def blank_estimates(count: int) -> Estimates:
+    return np.repeat(_BLANK, count)
+
+
+def estimates_for(batch: Blocks) -> Estimates:
+    """Estimates that say which blocks they belong to, and nothing else yet."""
+    blocks, times = batch.blocks, batch.samples["time_ns"]
+    estimates = blank_estimates(len(blocks))
+    estimates["row"], estimates["vantage"] = blocks["row"], blocks["vantage"]
+    estimates["start_ns"], estimates["end_ns"] = times[blocks["start"]], times[blocks["stop"] - 1]
+    return estimates
+
+
+def first_that_holds(*cases: tuple[NDArray[np.bool_], Any], otherwise: Any) -> NDArray[Any]:
+    """For each element, the value of the first case that holds. `np.select` is far slower."""
+    for holds, value in reversed(cases):
+        otherwise = np.where(holds, value, otherwise)
+    return np.asarray(otherwise)
+
+
+def run_bounds(keys: NDArray[np.integer]) -> NDArray[np.intp]:
+    """Where each run of equal keys begins, and then the end."""
+    is_bound = np.ones(len(keys) + 1, bool)
+    np.not_equal(keys[1:], keys[:-1], out=is_bound[1:-1])
+    return is_bound.nonzero()[0]
+
+
+def median(values: NDArray[np.float64]) -> np.float64:
+    """Of one or more numbers. On a few, numpy's takes ten times as long."""
+    ordered = np.sort(values)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def best_places(groups: NDArray[np.integer], *merits: NDArray[np.generic]) -> NDArray[np.intp]:
+    """The place of each group's greatest, by the last of `merits` first; the latest of equals."""
+    ranked = np.lexsort((*merits, groups))
+    return ranked[run_bounds(groups[ranked])[1:] - 1]
+
+
+def best_of_each(estimates: Estimates, merit: NDArray[np.generic], rows: Rows) -> Estimates:
+    """For each row, its estimate of greatest merit, the latest of equals; blank if it has none."""
+    best = best_places(estimates["row"], merit)
+    chosen = blank_estimates(len(rows))
+    owners = np.searchsorted(rows["row"], estimates["row"][best])
+    for at in range(0, len(best), _COPIED_AT_ONCE):
+        part = slice(at, at + _COPIED_AT_ONCE)
+        chosen.put(owners[part], estimates.take(best[part]))
+    chosen["row"] = rows["row"]
+    return chosen

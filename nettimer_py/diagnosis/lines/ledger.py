@@ -1,0 +1,178 @@
+"""Keep the flows that tell of each line, in bounded memory, and say which hosts are near."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.estimate import ESTIMATE, Estimates
+from nettimer_py.capture.addresses import is_group, is_private
+from nettimer_py.flows.describe import FARTHEST_NEAR
+from nettimer_py.flows.lookup import host_numbers, pair_numbers
+from nettimer_py.flows.samples import Rows
+from nettimer_py.runtime.scratch import Pile
+
+# One flow, as one of its two hosts sees it.
+ENTRY = np.dtype(
+    [
+        ("estimate", ESTIMATE),
+        *((f"{end}_{half}", "u8") for end in ("host", "peer") for half in ("high", "low")),
+        ("host", "i8"),  # the same addresses as one number each
+        ("peer", "i8"),
+        ("payload_bytes", "i8"),
+        ("end_ns", "i8"),
+        ("line", "i4"),  # set by `by_line`, and the next two by `transfers.mark`
+        ("floor_bps", "f4"),  # that it proves of its line beside other peers' flows; or NaN
+        ("is_long", "?"),
+        ("nearness", "i1"),  # 1 if the host is nearer to the tap than its peer, -1 if farther
+        ("is_up", "?"),
+        ("is_beside", "?"),  # no router lies between the host and the tap
+        ("is_routed", "?"),  # a router lies between the two, or may
+    ],
+    align=True,
+)
+Entries = NDArray[np.void]
+
+_LEAST_BYTES = 2000  # less is a query, and not even one pair of full packets
+_MOST_ENTRIES = 1 << 17  # 33 MB
+
+
+class Ledger:
+    """With `every_end`, it keeps far hosts' entries too. A later estimate of a row replaces the
+    earlier. Most wait in a temporary file."""
+
+    def __init__(self, every_end: bool) -> None:
+        self.thinned = False
+        self._every_end = every_end
+        self._pile = Pile(ENTRY)
+
+    def add(self, rows: Rows, estimates: Estimates) -> None:
+        carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_BYTES
+        carried &= ~is_group(rows["dst_high"], rows["dst_low"]) | (rows["dst_hops"] >= 0)
+        places = np.flatnonzero(carried)
+        for start in range(0, len(places), _MOST_ENTRIES // 16):
+            chosen = places[start : start + _MOST_ENTRIES // 16]
+            for ends in (("dst", "src"), ("src", "dst")):
+                self._pile.add(self._entries(rows.take(chosen), estimates.take(chosen), *ends))
+            if len(self._pile) > _MOST_ENTRIES:
+                self._thin_out()
+
+    def _entries(self, rows: Rows, estimates: Estimates, host: str, peer: str) -> Entries:
+        entries = np.zeros(len(rows), ENTRY)
+        for name, end in (("host", host), ("peer", peer)):
+            halves = rows[f"{end}_high"], rows[f"{end}_low"]
+            entries[f"{name}_high"], entries[f"{name}_low"] = halves
+            entries[name] = host_numbers(*halves)
+        for name in ("payload_bytes", "end_ns"):
+            entries[name] = rows[name]
+        entries["estimate"], entries["is_up"] = estimates, host == "src"
+        own, other = rows[f"{host}_hops"], rows[f"{peer}_hops"]
+        entries["is_routed"] = (own > 0) | (other > 0) | rows["two_ended"]
+        entries["is_beside"] = own == 0
+        # A host that sent nothing is on the near side if its peer is not.
+        lead = np.where(own < 0, 2 * other - 3, np.where(other < 0, 3 - 2 * own, other - own))
+        lead[rows["two_ended"]] = 0
+        at_home = [is_private(rows[f"{end}_high"], rows[f"{end}_low"]) for end in (host, peer)]
+        entries["nearness"] = np.where(lead, np.sign(lead), at_home[0].astype(int) - at_home[1])
+        # Without ACKs, only the path up to the tap was measured.
+        stops_short = (estimates["notes"] & notes.ONE_WAY != 0) & (entries["is_up"] == (own == 0))
+        entries["estimate"]["notes"][stops_short] |= notes.NOT_DELIVERED
+        is_near = (lead >= -FARTHEST_NEAR) | self._every_end
+        return entries.compress(is_near & (entries["host"] != entries["peer"]))
+
+    def entries(self) -> Entries:
+        """In the order of their hosts."""
+        entries = np.empty(len(places := self._latest()), ENTRY)
+        for numbers, part in self._parts_at(places):
+            entries.put(numbers, part)
+        if len(self._pile) > 2 * len(entries):  # a watch asks again, and adds each row often
+            self._pile = Pile(ENTRY)
+            self._pile.add(entries)
+        return entries
+
+    def forget(self, before_ns: int) -> None:
+        self._keep(np.flatnonzero(self._column("end_ns") >= before_ns))
+
+    def _thin_out(self) -> None:
+        """Every line keeps its most telling flow before any keeps a second; and within a line,
+        every peer does."""
+        places = self._latest()
+        if len(places) > _MOST_ENTRIES // 2:
+            self.thinned = True
+            host, peer, is_up, payload_bytes, nearness = (
+                self._column(name)[places]
+                for name in ("host", "peer", "is_up", "payload_bytes", "nearness")
+            )
+            line = pair_numbers(host, is_up.astype(np.int64))
+            worth = (-payload_bytes, -self._column("confidence")[places].astype(int))
+            in_path = _ranks(pair_numbers(line, peer), *worth)
+            in_line = _ranks(line, *worth, in_path)
+            places = places[np.lexsort((*worth, in_line, nearness < 0))[: _MOST_ENTRIES // 2]]
+        self._keep(places)
+
+    def _latest(self) -> NDArray[np.intp]:
+        """The places of each row's latest entries, in the order of their hosts."""
+        keys = 2 * self._column("row") + self._column("is_up")
+        latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
+        return latest[np.argsort(self._column("host")[latest], kind="stable")]
+
+    def _column(self, name: str) -> NDArray[Any]:
+        is_own = name in (ENTRY.names or ())
+        return np.concatenate(
+            [(part if is_own else part["estimate"])[name].copy() for part in self._pile]
+        )
+
+    def _keep(self, places: NDArray[np.intp]) -> None:
+        kept = Pile(ENTRY)
+        for _, part in self._parts_at(places):
+            kept.add(part)
+        self._pile = kept
+
+    def _parts_at(self, places: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Entries]]:
+        """A few at a time, in the pile's order, with their numbers among the places."""
+        start, numbers = 0, np.argsort(places)
+        places = places[numbers]
+        for part in self._pile:
+            own = slice(*np.searchsorted(places, [start, start + len(part)]))
+            yield numbers[own], part.take(places[own] - start)
+            start += len(part)
+
+
+def _ranks(groups: NDArray[np.int64], *keys: NDArray[np.integer]) -> NDArray[np.int64]:
+    """Each one's place within its group, by the last key first."""
+    order = np.lexsort((*keys, groups))
+    ranks = np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
+def by_line(entries: Entries, wanted: NDArray[np.bool_] | None, most_hosts: int | None) -> Entries:
+    """The entries of the hosts that are wanted, or else near, in the order of their `line`. The
+    host with most data has lines 0 and 1, down and up.
+
+    Of two hosts that are equally near, one that talks only to the other is its peer.
+    """
+    if not len(entries):
+        return entries
+    hosts, starts, sizes = np.unique(entries["host"], return_index=True, return_counts=True)
+    owner = np.repeat(np.arange(len(hosts)), sizes)
+    if wanted is None:
+        paths = np.unique(pair_numbers(entries["host"], entries["peer"]), return_index=True)[1]
+        peers = np.bincount(owner[paths])
+        other = np.searchsorted(hosts, entries["peer"]).clip(max=len(hosts) - 1)
+        is_served = (hosts[other] == entries["peer"]) & (peers[other] > 1) & (peers[owner] == 1)
+        nearness = np.where(entries["nearness"], entries["nearness"], -1 * is_served)
+        chosen = np.flatnonzero(np.bincount(owner, nearness) >= 0)
+    else:
+        chosen = np.flatnonzero(wanted[starts])
+    sent, total = (np.bincount(owner, entries["payload_bytes"] * w) for w in (entries["is_up"], 1))
+    chosen = chosen[np.lexsort((sent[chosen], -total[chosen]))][:most_hosts]
+    ranks = np.full(len(hosts), -1)
+    ranks[chosen] = np.arange(len(chosen))
+    lines = 2 * ranks[owner] + entries["is_up"]
+    order = np.argsort(lines, kind="stable")[np.count_nonzero(lines < 0) :]
+    entries = entries.take(order)
+    entries["line"] = lines[order]
+    return entries

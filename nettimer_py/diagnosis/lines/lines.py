@@ -1,0 +1,146 @@
+"""Each near host's line, down and up: its rate, what it delivered, and its narrow link's place."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import facts
+from nettimer_py.capacity.estimate import MEDIUM
+from nettimer_py.capture.addresses import is_private, site_numbers
+from nettimer_py.diagnosis.lines import agreement, transfers
+from nettimer_py.diagnosis.lines.ledger import Entries
+from nettimer_py.diagnosis.lines.rates import Rates
+from nettimer_py.flows.lines.pairs import line_numbers
+from nettimer_py.flows.samples import SENDER
+
+# What shows where the narrow link lies.
+(
+    UNPLACED,
+    LIKE_A_RADIO,
+    SLOW_LOCALLY,
+    SLOWER_THAN_A_NEIGHBOUR,
+    FAST_LOCALLY,
+    SAME_AS_A_NEIGHBOUR,
+    ASYMMETRIC,
+) = range(7)
+
+_SAME, _FASTER, _ASYMMETRY = 0.1, 1.25, 2.2
+_RADIO_CYCLE_NS = 5e5  # interrupts are coalesced for less
+_MOST_DEVICES = 32  # more hosts beside the tap are subscribers, not one home
+
+
+# One direction. It begins with the fields of an `agreement.Answer`.
+LINE = np.dtype(
+    [
+        *agreement.Answer.__annotations__.items(),
+        *transfers.TRANSFERS,
+        ("host_high", "u8"),
+        ("host_low", "u8"),
+        ("burst_bytes", "f8"),  # of a shaper at its rate
+        ("has_local_peers", "?"),  # on the host's own network, beside others: they do not count
+        ("place", "u1"),
+    ]
+)
+Lines = NDArray[np.void]
+_ANSWER = list(agreement.Answer._fields)
+
+
+def find(entries: Entries, counts_of: Callable[[NDArray[np.int64]], NDArray[np.void]]) -> Lines:
+    """Down and then up, for each host of `ledger.by_line`. `counts_of` is `LineCounts.of`."""
+    host = entries["line"] >> 1
+    lines = np.zeros(2 * (int(host.max(initial=-1)) + 1), LINE)
+    is_local = ~entries["is_routed"] & (np.bincount(host, entries["is_routed"]) > 0)[host]
+    flows, local = entries.compress(~is_local), entries.compress(is_local)
+    for name in ("host_high", "host_low"):
+        lines[name][2 * host] = lines[name][2 * host + 1] = entries[name]
+    lines["has_local_peers"][local["line"]], lines["burst_bytes"] = True, np.nan
+    transfers.mark(flows, len(lines))
+    transfers.describe(flows, lines)
+    _answer_as_one_peer(lines)
+
+    several = np.flatnonzero(lines["peers"] > 1)
+    own_flows, own_local = (_splitter(part, len(lines)) for part in (flows, local))
+    for number, rates in zip(several.tolist(), _rates(flows, several, counts_of), strict=True):
+        down = agreement.Answer(*lines[_ANSWER][number & ~1].item())
+        other = (own_flows(number - 1), down) if number & 1 else None
+        if answer := agreement.judge(own_flows(number), rates, other):
+            lines[_ANSWER][number] = answer
+            told = own_flows(number)["estimate"]
+            told = told[np.abs(told["capacity_bps"] / answer.capacity_bps - 1) < _SAME]
+            if len(shaped := told[told["notes"] & notes.SHAPED != 0]):
+                lines["burst_bytes"][number] = np.median(shaped["burst_bytes"])
+            lines["place"][number] = _place(
+                answer, told, own_local(number), down if other else None
+            )
+    _compare_neighbours(lines, np.unique(flows["line"][flows["is_beside"]]))
+    return lines
+
+
+def _splitter(entries: Entries, count: int) -> Callable[[int], Entries]:
+    starts = np.searchsorted(entries["line"], np.arange(count + 1))
+    return lambda number: entries[starts[number] : starts[number + 1]]
+
+
+def _answer_as_one_peer(lines: Lines) -> None:
+    is_bound = lines["lone_floor_bps"] > 0
+    lines[_ANSWER] = agreement.Answer(agreement.NO_DATA)
+    lines["reason"][lines["flows"] > 0] = agreement.TOO_LITTLE
+    lines["reason"][is_bound], lines["high_bps"][is_bound] = agreement.ONE_PEER, math.inf
+    lines["low_bps"] = lines["lone_floor_bps"]
+
+
+def _rates(
+    flows: Entries,
+    chosen: NDArray[np.intp],
+    counts_of: Callable[[NDArray[np.int64]], NDArray[np.void]],
+) -> list[Rates]:
+    """The pairs of the chosen lines: their ACKs', if most flows were judged by those."""
+    told = flows["estimate"]
+    lead = np.bincount(flows["line"], np.where(told["vantage"] == SENDER, 1, -1) * told["pairs"])
+    hosts = flows["host"][np.searchsorted(flows["line"], chosen)]
+    numbers = line_numbers(hosts, chosen & 1 == 1, lead[chosen] > 0)
+    counts = counts_of(numbers)
+    starts, stops = (np.searchsorted(counts["line"], numbers, side) for side in ("left", "right"))
+    return [Rates(counts[start:stop]) for start, stop in zip(starts, stops, strict=True)]
+
+
+def _place(
+    answer: agreement.Answer, told: NDArray[np.void], local: Entries, down: agreement.Answer | None
+) -> int:
+    """`told` holds the estimates at its rate. `down` is given for the way up."""
+    if answer.confidence < MEDIUM:
+        return UNPLACED
+    nearby = local["estimate"]
+    ratios = nearby["capacity_bps"][nearby["confidence"] >= MEDIUM] / answer.capacity_bps
+    if (ratios > _FASTER).any():
+        return FAST_LOCALLY
+    if (np.abs(ratios - 1) < _SAME).any():
+        return SLOW_LOCALLY
+    # Wi-Fi is about as fast one way as the other, so it is not what holds the slower way back.
+    if down and down.low_bps > _ASYMMETRY * answer.capacity_bps:
+        return ASYMMETRIC
+    in_cycles = (told["facts"] & facts.IN_BURSTS != 0) & (told["cycle_ns"] > _RADIO_CYCLE_NS)
+    is_radio = 2 * told["pairs"][in_cycles].sum() > told["pairs"].sum() and not answer.is_even
+    is_radio &= not (told["notes"] & notes.SHAPED).any()
+    return LIKE_A_RADIO if is_radio and not (down and math.isnan(down.capacity_bps)) else UNPLACED
+
+
+def _compare_neighbours(lines: Lines, at_home: NDArray[np.integer]) -> None:
+    """Devices on one private network beside the tap share the line, and nothing else."""
+    if len(np.unique(at_home >> 1)) > _MOST_DEVICES:
+        return
+    high, low = lines["host_high"][at_home], lines["host_low"][at_home]
+    homes = np.where(is_private(high, low), site_numbers(high, low), 0)
+    for number, home in zip(at_home.tolist(), homes.tolist(), strict=True):
+        line = lines[number]
+        others = lines[at_home[(homes == home) & (at_home & 1 == number & 1) & (at_home != number)]]
+        if line["confidence"] < MEDIUM or not home:
+            continue
+        is_same = np.abs(others["capacity_bps"] / line["capacity_bps"] - 1) < _SAME / 2
+        if (others["low_bps"] > _FASTER * line["capacity_bps"]).any():
+            line["place"] = SLOWER_THAN_A_NEIGHBOUR
+        elif line["place"] == UNPLACED and is_same.any():
+            line["place"] = SAME_AS_A_NEIGHBOUR
