@@ -1,10 +1,10 @@
 """A whole measurement: probe the path, write both ends as captures, and analyse those."""
 
 import contextlib
+import io
 import math
 import os
 import random
-import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -19,6 +19,7 @@ from nettimer_py.options.probe import (
     ProbeError,
     ProbeOptions,
 )
+from nettimer_py.options.sources import Opened
 from nettimer_py.probe import saving, schedules
 from nettimer_py.probe.endpoint import Address
 from nettimer_py.probe.ledger import Ledger, Shot
@@ -123,11 +124,14 @@ def saved_paths(prefix: str | os.PathLike[str] | None) -> tuple[Path, Path] | No
 
 def analyse(recording: Recording, saved: tuple[Path, Path] | None) -> Result:
     """What the offline analysis makes of the two captures, which are kept only if `saved`."""
-    with tempfile.TemporaryDirectory(prefix="nettimer-") as folder:
-        paths = saved or (Path(folder, "sender.pcap"), Path(folder, "receiver.pcap"))
-        saving.save(recording.ledger, recording.ends, paths)
-        result = _view(recording.method, PacketSource(Inputs.of(None, *paths)))
-    return result if saved else replace(result, capture={**result.capture, "files": []})
+    if saved:
+        saving.save(recording.ledger, recording.ends, saved)
+        return _view(recording.method, PacketSource(Inputs.of(None, *saved)))
+    sent, arrived = saving.captures(recording.ledger, recording.ends)
+    sender = Opened("the sender's capture", lambda: io.BytesIO(sent))
+    receiver = Opened("the receiver's capture", lambda: io.BytesIO(arrived))
+    result = _view(recording.method, PacketSource(Inputs.of(None, sender, receiver)))
+    return replace(result, capture={**result.capture, "files": []})
 
 
 def with_account(result: Result, recording: Recording) -> Result:

@@ -5,6 +5,7 @@ addresses, and an IP ID made from the serial number. Times, sizes and TTLs are a
 except that a received TTL is lowered to show every link at which a packet was found to expire.
 """
 
+import io
 import ipaddress
 import socket
 import struct
@@ -20,19 +21,23 @@ _DONT_FRAGMENT = 0x4000
 
 
 def save(ledger: Ledger, ends: tuple[Address, Address], paths: tuple[Place, Place]) -> None:
+    for path, content in zip(paths, captures(ledger, ends), strict=True):
+        with replacing(path) as draft:
+            draft.write_bytes(content)
+
+
+def captures(ledger: Ledger, ends: tuple[Address, Address]) -> tuple[bytes, bytes]:
+    """The sender's pcap file, and the receiver's."""
     sent = [(one.time_ns, one.serial, *one.probe) for one in ledger.departures]
     arrived = []
     for serial, arrival in ledger.arrivals.items():
         probe = ledger.departures[serial - 1].probe
         ttl = min(arrival.ttl or probe.ttl, max(probe.ttl - ledger.links + 1, 1))
         arrived.append((arrival.time_ns, serial, probe.size_bytes, ttl))
-    for path, packets in zip(paths, (sent, arrived), strict=True):
-        _write(path, ends, packets)
+    return _capture(ends, sent), _capture(ends, arrived)
 
 
-def _write(
-    path: Place, ends: tuple[Address, Address], packets: Iterable[tuple[int, int, int, int]]
-) -> None:
+def _capture(ends: tuple[Address, Address], packets: Iterable[tuple[int, int, int, int]]) -> bytes:
     hosts = b"".join(ipaddress.ip_address(end[0].partition("%")[0]).packed for end in ends)
     ip_header = _ipv6_header if ":" in ends[0][0] else _ipv4_header
     frames = []
@@ -40,8 +45,8 @@ def _write(
         kept = ip_header(hosts, serial, size_bytes, ttl)
         kept += struct.pack("!HHHxxI", ends[0][1], ends[1][1], size_bytes - len(kept), serial)
         frames.append((time_ns, kept, size_bytes))
-    with replacing(path) as draft, open(draft, "wb") as file:
-        write_frames(file, LINK_RAW_IP, _SNAP_BYTES, frames)
+    write_frames(file := io.BytesIO(), LINK_RAW_IP, _SNAP_BYTES, frames)
+    return file.getvalue()
 
 
 def _ipv4_header(hosts: bytes, serial: int, size_bytes: int, ttl: int) -> bytes:

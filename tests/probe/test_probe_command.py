@@ -104,6 +104,13 @@ def test_saved_captures_give_the_same_rows_and_hold_only_probes(tmp_path, capsys
     assert f",udp,120,{60 * (1200 - 56)}," in row
 
 
+def test_captures_that_are_not_saved_are_written_nowhere(probe, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    with Far() as far:
+        status, account, _ = probe(far, "--method", "tailgate", "--count", "10", "--rate", "5M")
+    assert (status, account["arrived"]) == (0, 140)
+
+
 def test_without_linux_the_process_reads_the_clock_and_says_so(probe, monkeypatch):
     monkeypatch.setattr(endpoint, "LINUX", False)
     with Far() as far:
