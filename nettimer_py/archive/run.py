@@ -22,7 +22,7 @@ from nettimer_py.errors import NettimerError
 from nettimer_py.options.probe import LOOPBACK
 
 _CONNECT_S, _LOOK_S = 10, 2
-_DASK_VARIABLES = {"PYTHONHASHSEED", "__DASK_PARENT_PID"}
+_DASK_VARIABLES = {"PYTHONHASHSEED", "PYTHONSAFEPATH", "__DASK_PARENT_PID"}
 _CORES_PER_WORKER = 1.5  # an analysis has threads of its own, but not all are busy all the time
 # Content decides what is a capture. A name like these only makes "not a capture" no failure.
 _DOCUMENTS = (".csv", ".html", ".json", ".log", ".md", ".pdf", ".png", ".sha256", ".txt", ".yaml")
@@ -193,6 +193,7 @@ def _client(scheduler: str | None, workers: int | None, jobs: int) -> Iterator[A
             with compiling_if_needed():
                 warm_up()  # once here, and not in every worker
             stack.enter_context(_keeping_environment())
+            os.environ["PYTHONSAFEPATH"] = "1"  # or workers import from the working folder
             stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             cluster = distributed.LocalCluster(
                 n_workers=min(workers or -int(-(os.cpu_count() or 1) // _CORES_PER_WORKER), jobs),

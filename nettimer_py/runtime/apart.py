@@ -19,10 +19,14 @@ _START += f"from {__name__} import _serve; _serve()"
 
 @contextlib.contextmanager
 def apart(module: str, function: str) -> Iterator[Callable[..., Any]]:
-    """A stand-in for the function, to be called once. Its module loads while the block runs."""
+    """A stand-in for the function, to be called once. Its module loads while the block runs.
+
+    It takes nothing from the working folder: no module, and no settings such as a matplotlibrc.
+    """
+    command, folder = [sys.executable, "-I", "-c", _START, module, function], Path(__file__).parent
     pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     try:
-        process = subprocess.Popen([sys.executable, "-I", "-c", _START, module, function], **pipes)
+        process = subprocess.Popen(command, cwd=folder, **pipes)
     except OSError as error:
         raise NettimerError(f"cannot start {sys.executable}: {error.strerror}") from error
 
@@ -36,7 +40,8 @@ def apart(module: str, function: str) -> Iterator[Callable[..., Any]]:
     with process:
         try:
             assert process.stdin
-            process.stdin.write(pickle.dumps([*sys.path, str(Path(__file__).parents[2])]))
+            places = [*filter(os.path.isabs, sys.path), str(folder.parents[1])]
+            process.stdin.write(pickle.dumps(places))
             process.stdin.flush()
             yield call
         finally:

@@ -213,10 +213,8 @@ def test_wireshark_looks_inside_unknown_headers(header, name):
 
 
 @pytest.mark.parametrize("header", UNKNOWN)
-def test_without_wireshark_a_warning_names_the_header_and_the_remedy(monkeypatch, tmp_path, header):
+def test_without_wireshark_a_warning_names_the_header_and_the_remedy(monkeypatch, header):
     monkeypatch.setattr(tshark_process.shutil, "which", lambda _: None)
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "config.ini").touch()
     link_type, wrap = UNKNOWN[header]
     with pytest.warns(nt.NettimerWarning, match=f"skipped at {header}; .*tshark"):
         assert analyzed(b.pcap(wrapped(FRAMES, wrap), link_type)).empty

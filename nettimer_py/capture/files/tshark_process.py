@@ -6,6 +6,7 @@ import io
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
@@ -21,18 +22,22 @@ _CUT_SHORT = "cut short"  # tshark's words for a file that ends inside a record
 
 
 def find_tshark(purpose: str) -> str:
-    """The program's path. Off the PATH, pyshark knows where Wireshark's installers put it."""
-    if path := shutil.which("tshark"):
-        return path
-    # pyshark would run whatever program a config.ini in the working directory names.
-    if not os.path.exists("config.ini"):
-        with contextlib.suppress(Exception):  # absent, unfit for this Python, or without a find
-            from pyshark.tshark.tshark import get_process_path
-
-            return str(get_process_path())
+    """The program's absolute path. Given a bare name, `which` would try the working folder first
+    on Windows, and that is where captures of unknown origin are unpacked."""
+    folders = os.get_exec_path()
+    if sys.platform == "win32":
+        name = "tshark.exe"
+        roots = filter(None, map(os.getenv, ("ProgramFiles", "ProgramFiles(x86)")))
+        folders += [os.path.join(root, "Wireshark") for root in roots]
+    else:
+        name = "tshark"
+        folders += ["/Applications/Wireshark.app/Contents/MacOS"]
+    for folder in filter(os.path.isabs, folders):
+        if path := shutil.which(os.path.join(folder, name)):
+            return path
     raise NettimerError(
         f"{purpose} needs Wireshark's tshark program: install it (apt install tshark, or from "
-        "wireshark.org), and put it on the PATH or install nettimer with its [wireshark] extra"
+        "wireshark.org), and put it on the PATH"
     )
 
 

@@ -17,7 +17,8 @@ ADAPTER, ADAPTER_UNSYNCED = 3, 4  # kinds of time stamp
 UNKNOWN_NETMASK = 0xFFFFFFFF
 IS_UP = 0x2
 
-_FILE_NAMES = ("libpcap.so.1", "libpcap.so.0.8", "libpcap.A.dylib")
+_FILE_NAMES = ("libpcap.so.1", "libpcap.so.0.8")
+_MACOS_PATH = "/usr/lib/libpcap.A.dylib"  # there, a bare name is also sought in the working folder
 
 
 class Statistics(ctypes.Structure):
@@ -109,7 +110,7 @@ def memory_file(address: int, size_bytes: int) -> int | None:
 
 
 def _candidates() -> Any:
-    yield from _FILE_NAMES
+    yield from [_MACOS_PATH] if sys.platform == "darwin" else _FILE_NAMES
     if found := ctypes.util.find_library("pcap"):  # slow: it runs other programs
         yield found
 

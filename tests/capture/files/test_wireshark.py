@@ -5,7 +5,6 @@ import lzma
 import random
 import struct
 import subprocess
-import sys
 import time
 
 import builders as b
@@ -149,23 +148,11 @@ def test_junk_never_reaches_tshark(tmp_path, children):
 
 def test_without_tshark_the_message_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setattr(tshark_process.shutil, "which", lambda _: None)
-    monkeypatch.setitem(sys.modules, "pyshark.tshark.tshark", None)
     (path := tmp_path / "old").write_bytes(b"snoop\0\0\0")
     with pytest.raises(NettimerError, match=r"snoop capture needs .* install tshark"):
         nt.analyze(path)
     with pytest.raises(NettimerError, match=r"display filter needs .* install tshark"):
         nt.analyze(SEVERAL, display_filter="tcp")
-
-
-def test_pyshark_finds_a_tshark_that_is_off_the_path(tmp_path, monkeypatch):
-    finder = pytest.importorskip("pyshark.tshark.tshark")
-    monkeypatch.setattr(finder, "get_process_path", lambda: "elsewhere/tshark")
-    monkeypatch.setenv("PATH", "")
-    monkeypatch.chdir(tmp_path)
-    assert tshark_process.find_tshark("this") == "elsewhere/tshark"
-    (tmp_path / "config.ini").touch()
-    with pytest.raises(NettimerError):
-        tshark_process.find_tshark("this")
 
 
 def test_tshark_ends_when_its_reader_lets_go(tmp_path, children):
