@@ -19,7 +19,8 @@ def compiling_if_needed() -> Iterator[None]:
     helpers: list[subprocess.Popen[bytes]] = []
 
     def begin() -> None:
-        print(_NOTICE, file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):
+            print(_NOTICE, file=sys.stderr, flush=True)
         quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         for stage in STAGES:
             with contextlib.suppress(OSError):

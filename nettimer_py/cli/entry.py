@@ -3,12 +3,11 @@
 import argparse
 import difflib
 import gc
-import io
 import os
 import sys
 from collections.abc import Sequence
 
-from nettimer_py.cli import access, analyze, batch, links, load, probe, report
+from nettimer_py.cli import access, analyze, batch, links, load, probe, report, standard_streams
 from nettimer_py.cli.live import command as live
 from nettimer_py.cli.messages import say
 from nettimer_py.errors import NettimerError, OptionError
@@ -48,11 +47,12 @@ def launch() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):  # a code page may lack a character of a name
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    standard_streams.prepare()
     try:
-        arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+        try:
+            arguments = _parse(list(sys.argv[1:] if argv is None else argv))
+        finally:
+            sys.stdout.flush()  # --help and --version leave by SystemExit
         status: int = arguments.run(arguments) or 0
         sys.stdout.flush()
         return status
@@ -62,12 +62,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:  # the reader has what it wanted
-        _silence_output()
         return 0
     except OSError as error:
-        _silence_output()
-        say(f"{error.filename or 'standard output'}: {error.strerror or error}")
+        say(f"{error.filename or 'standard output: cannot write'}: {error.strerror or error}")
         return 1
+    finally:
+        standard_streams.finish()
 
 
 def _parse(words: list[str]) -> argparse.Namespace:
@@ -105,8 +105,3 @@ def _plain(value: object) -> object:
     if isinstance(value, list):
         return [*map(_plain, value)]
     return value.removeprefix(_DISGUISE) if isinstance(value, str) else value
-
-
-def _silence_output() -> None:
-    """Keep the interpreter from failing again when it flushes standard output at exit."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

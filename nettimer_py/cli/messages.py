@@ -16,7 +16,8 @@ _QUICK_S = 0.5  # work that ends sooner shows no bar
 
 
 def say(message: str) -> None:
-    print(f"nettimer: {printable(message)}", file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # the results may still have a reader
+        print(f"nettimer: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:

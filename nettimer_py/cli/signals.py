@@ -1,21 +1,39 @@
-"""End a long command in good order on Ctrl-C or SIGTERM."""
+"""End a long command in good order on Ctrl-C, SIGTERM or SIGHUP."""
 
 import contextlib
+import os
 import signal
+import sys
 from collections.abc import Callable, Iterator
+
+from nettimer_py.cli import standard_streams
 
 
 @contextlib.contextmanager
 def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """The first signal asks for an orderly end. A second one acts as it would have."""
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    """The first signal asks for an orderly end. A second one acts as it would have.
+
+    But a terminal that closes sends SIGHUP twice, from the shell and from the kernel, so that
+    one only ever asks. Under nohup it stays ignored.
+    """
+    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
 
     def handle(number: int, _: object) -> None:
         stop()
         signal.signal(number, before[signal.Signals(number)])
 
-    for number in before:
-        signal.signal(number, handle)
+    def hang_up(number: int, _: object) -> None:
+        stop()
+        for descriptor in terminals:
+            if not os.isatty(descriptor):  # it is gone, and a write to it would fail
+                standard_streams.discard(descriptor)
+
+    handlers = {signal.SIGINT: handle, signal.SIGTERM: handle}
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        handlers[signal.SIGHUP] = hang_up
+    before = {number: signal.getsignal(number) for number in handlers}
+    for number, ours in handlers.items():
+        signal.signal(number, ours)
     try:
         yield
     finally:
