@@ -22,6 +22,7 @@ from nettimer_py.analysis.views.access import LineSurvey
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.estimate import ESTIMATE, LEAST_PAIRS, Estimates, Estimator
 from nettimer_py.capture.files.streams import is_pipe
+from nettimer_py.capture.live import trimming
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
@@ -135,16 +136,18 @@ class Watch:
         if plan.tap is None:
             self._on_open()
             return LiveSource(plan.inputs, self.stop)
+        if plan.write is not None and not plan.keep_payload:
+            trimming.load_kernel()  # before packets wait, and before root is given up
         interface = Interface(plan.tap)
         try:
             self._on_open()
-            saved = None if plan.write is None else SavedCapture(plan.write)
+            saved = None if plan.write is None else SavedCapture(plan.write, plan.keep_payload)
         except BaseException:
             interface.close()
             raise
         if saved:
             stack.callback(saved.close)
-        return InterfaceSource(interface, plan.inputs, self.stop, saved.add if saved else None)
+        return InterfaceSource(interface, plan.inputs, self.stop, saved)
 
     def _due(self, batches: Iterable[Packets]) -> Iterator[Due]:
         """An interval ends by the packets' clock or by the wall's, whichever is first."""

@@ -29,6 +29,7 @@ def probe_path(
     size: int | None = None,
     key_file: str | os.PathLike[str] | None = None,
     save: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
 ) -> "pd.DataFrame":
     """Measure the path to a listener by sending it UDP probes, as `nettimer probe` does.
 
@@ -43,7 +44,7 @@ def probe_path(
     bounds = parse_rate(rate, "rate"), max_packets, duration
     key = read_key(key_file)
     asked = ProbeOptions(host, method, port, ip_version, *bounds, count, size, max_train, key)
-    saved = measure.saved_paths(save)
+    saved = measure.saved_paths(save, overwrite)
     recording = measure.record(asked, lambda: False, lambda *_: None)
     with compiling_if_needed():
         result = measure.with_account(measure.analyse(recording, saved), recording)

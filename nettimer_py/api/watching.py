@@ -11,6 +11,7 @@ from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.sources import Source, Sources
 from nettimer_py.options.tap import BUFFER_MEGABYTES, SNAP_BYTES, Tap
 from nettimer_py.options.watch import IDLE_S, INTERVAL_S, LIVE_MAX_FLOWS, WatchOptions
+from nettimer_py.report.files import check_saved_capture
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,6 +29,8 @@ def live(
     interval: float = INTERVAL_S,
     idle: float = IDLE_S,
     write: Source | None = None,
+    overwrite: bool = False,
+    keep_payload: bool = False,
     snap_length: int = SNAP_BYTES,
     buffer_size: int = BUFFER_MEGABYTES,
     promiscuous: bool = True,
@@ -39,8 +42,10 @@ def live(
     Each `interval` of seconds gives a frame, empty on a silent link, with a row for each active
     flow's last `window` pairs. Flows that close, or are silent for `idle` seconds, come in further
     frames, with `final` true. It ends after `duration` seconds or with the stream, or when the
-    caller lets go of it. `write` saves an interface's packets, `bpf` is a capture filter and
-    `buffer_size` is in megabytes. The other arguments are those of `analyze`.
+    caller lets go of it. `write` saves what the analysis reads of an interface's packets, or with
+    `keep_payload` their first `snap_length` bytes; it replaces a capture only with `overwrite`.
+    `bpf` is a capture filter and `buffer_size` is in megabytes.
+    The other arguments are those of `analyze`.
     """
     if (interface is None) == (read is None and sender is None and receiver is None):
         raise OptionError("give either an interface, or streams to read")
@@ -52,14 +57,19 @@ def live(
     filters, settings = split_keywords(options)
     inputs = Inputs.of(interface or read, sender, receiver, **filters)
     chosen = Options(**{"max_flows": LIVE_MAX_FLOWS, **settings})
-    return _watch(WatchOptions(inputs, chosen, tap, write, duration, interval, idle))
+    plan = WatchOptions(inputs, chosen, tap, write, duration, interval, idle, keep_payload)
+    if write is not None:
+        check_saved_capture(write, overwrite)
+    return _watch(plan, overwrite)
 
 
-def _watch(plan: WatchOptions) -> Iterator["pd.DataFrame"]:
+def _watch(plan: WatchOptions, overwrite: bool) -> Iterator["pd.DataFrame"]:
     from nettimer_py.analysis.warm_up import warm_up
     from nettimer_py.analysis.watch import Watch
     from nettimer_py.report.frame import to_frame
 
     if plan.tap:
         warm_up()
+    if plan.write is not None:  # again, as the caller may begin to iterate much later
+        check_saved_capture(plan.write, overwrite)
     yield from map(to_frame, Watch(plan).updates())

@@ -77,6 +77,7 @@ def _register_probe(commands: Any) -> None:
     )
     add("--key-file", metavar="FILE", help=_KEY_HELP)
     add("--save", metavar="PREFIX", help="keep PREFIX-sender.pcap and PREFIX-receiver.pcap")
+    add("--overwrite", action="store_true", help="let --save replace captures")
 
     add = parser.add_argument_group("bounds").add_argument
     add(
@@ -139,7 +140,7 @@ def _probe(arguments: argparse.Namespace) -> None:
     from nettimer_py.probe import measure
     from nettimer_py.results import wording
 
-    saved = measure.saved_paths(arguments.save)
+    saved = measure.saved_paths(arguments.save, arguments.overwrite)
     for path in saved or ():
         if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(path):
             raise OptionError(f"{path}: the output would overwrite a saved capture")

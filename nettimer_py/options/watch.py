@@ -24,6 +24,7 @@ class WatchOptions:
     duration_s: float | None = None
     interval_s: float = INTERVAL_S
     idle_s: float = IDLE_S
+    keep_payload: bool = False  # in the file of `write`
 
     def __post_init__(self) -> None:
         for name, seconds, least in (

@@ -24,7 +24,7 @@ from nettimer_py.probe import saving, schedules
 from nettimer_py.probe.endpoint import Address
 from nettimer_py.probe.ledger import Ledger, Shot
 from nettimer_py.probe.sender import ListenerLost, Sender, Stopped, connect
-from nettimer_py.report.files import check_output
+from nettimer_py.report.files import check_saved_capture
 from nettimer_py.results.columns import Result
 
 Progress = Callable[[int, int, int | None], None]  # probes sent, arrived, and planned if known
@@ -113,12 +113,12 @@ def _send_all(
         sender.send(shot)
 
 
-def saved_paths(prefix: str | os.PathLike[str] | None) -> tuple[Path, Path] | None:
+def saved_paths(prefix: str | os.PathLike[str] | None, overwrite: bool) -> tuple[Path, Path] | None:
     if prefix is None:
         return None
     paths = Path(f"{os.fspath(prefix)}-sender.pcap"), Path(f"{os.fspath(prefix)}-receiver.pcap")
     for path in paths:
-        check_output(path, ())
+        check_saved_capture(path, overwrite)
     return paths
 
 

@@ -1,4 +1,4 @@
-"""Output files: whole or not at all, and never in place of an input."""
+"""Output files: whole or not at all, and never in place of an input or a capture."""
 
 import contextlib
 import os
@@ -23,6 +23,24 @@ def check_output(path: Place, inputs: Iterable[Place]) -> None:
             )
             if same and os.path.isfile(path):
                 raise OptionError(f"{path}: the output would overwrite an input")
+    _check_place(path)
+    if _own_descriptor(path) is None and os.path.isfile(path):
+        from nettimer_py.capture.recognition import refuse_to_replace_capture  # loads numpy
+
+        refuse_to_replace_capture(path, "choose another name for the output")
+
+
+def check_saved_capture(path: Place, overwrite: bool) -> None:
+    """As `check_output`, for a capture. That may replace another if the user says so."""
+    from nettimer_py.capture.recognition import refuse_to_replace_capture
+
+    _check_place(path)
+    if not overwrite:
+        advice = "choose another name, or give --overwrite (in Python, overwrite=True)"
+        refuse_to_replace_capture(path, advice)
+
+
+def _check_place(path: Place) -> None:
     if _own_descriptor(path) is not None:
         return
     if os.path.isdir(path):
@@ -40,12 +58,26 @@ def _own_descriptor(path: Place) -> int | None:
 @contextlib.contextmanager
 def replacing(path: Place) -> Iterator[Path]:
     """A path to write to, which becomes `path` when the block succeeds."""
-    if (descriptor := _own_descriptor(path)) is not None:
-        with tempfile.TemporaryDirectory() as folder:
-            yield (draft := Path(folder) / "output")
-            with open(draft, "rb") as written, open(descriptor, "wb", closefd=False) as output:
-                shutil.copyfileobj(written, output)
-        return
+    descriptor = _own_descriptor(path)
+    try:
+        with _renaming(path) if descriptor is None else _copying(descriptor) as draft:
+            yield draft
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise NettimerError(f"{path}: cannot write: {error.strerror or error}") from error
+
+
+@contextlib.contextmanager
+def _copying(descriptor: int) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield (draft := Path(folder) / "output")
+        with open(draft, "rb") as written, open(descriptor, "wb", closefd=False) as output:
+            shutil.copyfileobj(written, output)
+
+
+@contextlib.contextmanager
+def _renaming(path: Place) -> Iterator[Path]:
     direct = os.path.exists(path) and not os.path.isfile(path)  # a device or a pipe
     target = Path(path) if direct else Path(os.path.realpath(path))
     draft = target if direct else target.with_name(f".nettimer-{secrets.token_hex(6)}.part")
@@ -55,10 +87,6 @@ def replacing(path: Place) -> Iterator[Path]:
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise NettimerError(f"{path}: cannot write: {error.strerror or error}") from error
     finally:
         if not direct:
             with contextlib.suppress(OSError):

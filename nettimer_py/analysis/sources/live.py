@@ -3,15 +3,15 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
 
 from nettimer_py.analysis.sources.captures import PIPE_PATIENCE_S, PacketSource
-from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live.interface import Interface
+from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import PACKET, Packets, joined
 from nettimer_py.capture.vetting import Ordering
 from nettimer_py.errors import CaptureError
@@ -125,15 +125,15 @@ class InterfaceSource(LiveSource):
         interface: Interface,
         inputs: Inputs,
         stop: threading.Event,
-        save: Callable[[Bytes], object] | None,
+        saved: SavedCapture | None,
     ) -> None:
         super().__init__(inputs, stop)
-        self._interface, self._save, self._read_ahead = interface, save, _ORDERED_BATCHES
+        self._interface, self._saved, self._read_ahead = interface, saved, _ORDERED_BATCHES
         self._orders = [Ordering(self.tallies[0], _INTERFACE_PATIENCE_S)]
         self._warnings += interface.warnings
 
     def _arriving(self, side: int) -> Generator[Packets, None, None]:
-        batches = self._interface.batches(self.tallies[0], self._stop, self._save)
+        batches = self._interface.batches(self.tallies[0], self._stop, self._saved)
         idle = _INTERFACE_PATIENCE_S, _NOTHING
         queued = ahead(batches, idle, _QUEUED_BATCHES, gather=(_QUEUED_BATCH_PACKETS, joined))
         return self._kept(queued, until_stopped=False)

@@ -141,7 +141,7 @@ def _decode_frames(
         wire_end = max(end, at + frame["wire_bytes"])
         layer = links.first_layer(signed(frame["link_type"]))
         if layer == layers.ETHERNET and at + 14 <= end and be16(data, at + 12) != layers.IPV4:
-            layer = _first_of_ethernet(data, at, end, wire_end)
+            layer = first_of_ethernet(data, at, end, wire_end)
         elif layer == layers.ETHERNET:
             if _is_plain_tcp(data, at + 14, end, wire_end, packet):
                 count += 1
@@ -186,7 +186,7 @@ def _decode_frames(
                 elif _LEAST_IP_BYTES < layer < _SHORT_802_3_BYTES:
                     link_end = at + layer
                 unknown = max(layer, 1)
-                layer, at = _pass_header(data, at, end, layer)
+                layer, at = pass_header(data, at, end, layer)
 
         if layer >= 0:
             layer = layers.TOO_DEEP
@@ -229,7 +229,7 @@ def _is_plain_tcp(data: Bytes, at: int, end: int, frame_end: int, packet: Record
 
 
 @helper
-def _first_of_ethernet(data: Bytes, at: int, end: int, wire_end: int) -> int:
+def first_of_ethernet(data: Bytes, at: int, end: int, wire_end: int) -> int:
     if be16(data, at + 12) == layers.IPV6:
         return layers.ETHERNET
     layer = tags.mislabelled(data, at, end, wire_end)
@@ -251,7 +251,7 @@ def _note_excess(packet: Record, frame: Record, excess_bytes: int) -> None:
 
 
 @helper
-def _pass_header(data: Bytes, at: int, end: int, layer: int) -> Step:
+def pass_header(data: Bytes, at: int, end: int, layer: int) -> Step:
     """Step over a header from which the packet takes nothing."""
     if layer == layers.ETHERNET:
         return links.ethertype_header(data, at, end, signed(12), signed(14))

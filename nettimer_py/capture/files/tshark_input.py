@@ -114,6 +114,11 @@ class _Converted(io.RawIOBase):
         return count
 
 
+def is_capture(stream: Stream) -> bool:
+    """Whether it opens as a container that we read, with Wireshark's help or without."""
+    return _is_native(stream) or _foreign_container(stream) is not None
+
+
 def _is_native(stream: Stream) -> bool:
     return stream.peek(MAGIC_BYTES) in (*pcap.MAGICS, pcapng.MAGIC)
 

@@ -2,14 +2,14 @@
 
 libpcap calls its own `pcap_dump` for each packet, into a file that is a block of our memory. So
 no Python runs for a packet, the bytes go through the same reader as a pcap file's, and a saved
-copy of them is exactly what was analysed.
+copy of them gives what was analysed.
 """
 
 import ctypes
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from nettimer_py.capture.frames import FRAME
 from nettimer_py.capture.live import libpcap
 from nettimer_py.capture.live.libpcap import libc, pcap, text
 from nettimer_py.capture.live.ports import stands_alone
+from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.live.shedding import Shedding
+from nettimer_py.capture.live.trimming import RECORD_HEADER_BYTES
 from nettimer_py.capture.packets import AFTER_BREAK, PACKET, Packets, joined
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import CaptureError, OptionError
@@ -34,7 +36,7 @@ _WAIT_S = _TIMEOUT_MS / 1000
 _LAST_BLOCK_S = 3 * _WAIT_S
 _LONGEST_DRAIN_S = 2.0
 _BATCH_BYTES = 4 << 20
-_RECORD_HEADER_BYTES, _SLOT_HEADER_BYTES = 16, 96  # in a file, and in the kernel's buffer
+_SLOT_HEADER_BYTES = 96  # before each packet in the kernel's buffer
 _COUNTER_RANGE = 1 << 32
 
 
@@ -67,7 +69,7 @@ class Interface:
         self._dumper = self._handle = None
 
     def batches(
-        self, tally: Tally, stop: threading.Event, save: Callable[[Bytes], object] | None = None
+        self, tally: Tally, stop: threading.Event, saved: SavedCapture | None = None
     ) -> Iterator[Packets]:
         """Yield packets until `stop` is set and the kernel's buffer is empty."""
         walker, decoder, frames = PcapWalker(), Decoder(tally), np.empty(self._room, FRAME)
@@ -75,12 +77,12 @@ class Interface:
         tally.files.append(self.name)
         tally.resolution_ns = walker.resolution_ns
         try:
-            if save:
-                save(self._header)
+            if saved:
+                saved.begin(self._header)
             for data, suspect in self._chunks(stop):
-                if save:
-                    save(data)
                 count, _ = walker.walk(data, 0, frames)
+                if saved:
+                    saved.add(data, frames[:count])
                 packets = np.empty(count, PACKET)
                 packets = packets[: decoder.decode(data, frames[:count], packets)]
                 self._unread = max(self._unread - count, 0)
@@ -165,7 +167,7 @@ class Interface:
         if pcap().pcap_setnonblock(self._handle, 1, error) < 0:
             raise CaptureError(f"{self.name}: {text(error.value)}")
 
-        record_bytes = _RECORD_HEADER_BYTES + tap.snap_bytes
+        record_bytes = RECORD_HEADER_BYTES + tap.snap_bytes
         self._room = _BATCH_BYTES // record_bytes
         self._memory = np.zeros(_BATCH_BYTES + record_bytes, np.uint8)
         self._file = libpcap.memory_file(self._memory.ctypes.data, len(self._memory))

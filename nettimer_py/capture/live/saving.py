@@ -3,20 +3,34 @@
 import contextlib
 import os
 import threading
+from functools import partial
 
 from nettimer_py.capture.fields import Bytes
+from nettimer_py.capture.frames import Frames
+from nettimer_py.capture.live.trimming import trimmed
 from nettimer_py.errors import CaptureError
+
+_OWNER_ONLY = 0o600
 
 
 class SavedCapture:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], keep_payload: bool) -> None:
         self._path, self._whole_bytes, self._lock = path, 0, threading.Lock()
+        self._keep_payload = keep_payload
         try:
-            self._file = open(path, "wb", buffering=0)
+            if os.path.isfile(path):  # opening it would keep its mode
+                os.chmod(path, _OWNER_ONLY)
+            self._file = open(path, "wb", buffering=0, opener=partial(os.open, mode=_OWNER_ONLY))
         except OSError as error:
             raise self._unwritable(error) from error
 
-    def add(self, records: Bytes) -> None:
+    def begin(self, file_header: Bytes) -> None:
+        self._write(file_header)
+
+    def add(self, records: Bytes, frames: Frames) -> None:
+        self._write(records if self._keep_payload else trimmed(records, frames))
+
+    def _write(self, records: Bytes) -> None:
         with self._lock:
             if self._file.closed:
                 return

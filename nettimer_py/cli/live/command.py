@@ -17,6 +17,7 @@ from nettimer_py.errors import OptionError
 from nettimer_py.options import tap, watch
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
+from nettimer_py.report.files import check_saved_capture
 
 _EXAMPLES = """\
   sudo nettimer live -i eth0
@@ -35,7 +36,9 @@ def register(commands: Any) -> None:
     add("-D", "--list", action="store_true", help="list the interfaces")
     add("-r", "--read", dest="captures", action="append", metavar="FILE", help="a stream, or -")
     shared.add_ends(parser)
-    add("-w", "--write", metavar="FILE", help="also save the captured headers as a pcap file")
+    add("-w", "--write", metavar="FILE", help="also save the packets' headers as a pcap file")
+    add("--keep-payload", action="store_true", help="let -w save all bytes up to the snap length")
+    add("--overwrite", action="store_true", help="let -w replace a capture")
     add("--duration", type=float, metavar="SECONDS", help="stop after this long")
     add(
         "--interval",
@@ -69,7 +72,7 @@ def _add_capture_settings(add: Callable[..., object]) -> None:
         type=int,
         default=tap.SNAP_BYTES,
         metavar="BYTES",
-        help="to keep of each packet (default: %(default)s)",
+        help="to capture of each packet (default: %(default)s)",
     )
     add(
         "-B",
@@ -113,7 +116,8 @@ def _plan(arguments: argparse.Namespace) -> WatchOptions:
     if arguments.max_flows is None:
         options = replace(options, max_flows=watch.LIVE_MAX_FLOWS)
     times = arguments.duration, arguments.interval, arguments.idle
-    return WatchOptions(shared.inputs_from(arguments), options, chosen, arguments.write, *times)
+    inputs = shared.inputs_from(arguments)
+    return WatchOptions(inputs, options, chosen, arguments.write, *times, arguments.keep_payload)
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -124,6 +128,8 @@ def _run(arguments: argparse.Namespace) -> None:
             print(f"{name:16} {'up' if is_up else 'down':4} {description}".rstrip())
         return
     plan = _plan(arguments)
+    if plan.write is not None:
+        check_saved_capture(plan.write, arguments.overwrite)
 
     from nettimer_py.analysis.compiling import compiling_if_needed
     from nettimer_py.analysis.warm_up import warm_up

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import NETTIMER, main_flow, need_namespaces
+from support import NETTIMER, SAMPLES, main_flow, need_namespaces
 
 import nettimer_py as nt
 from benchmarks.lab.hosts import netlab, recording
@@ -194,3 +195,23 @@ for number, frame in enumerate(nt.live("lo", bpf="udp", duration=1.5, interval=0
     packets += frame["packets"][frame["final"]].sum()
 print(packets)"""
     assert subprocess.check_output(host.command(sys.executable, "-c", script)) == b"5\n"
+
+
+@pytest.mark.parametrize("words", [[], ["--overwrite"], ["--keep-payload"]])
+def test_the_saved_file_is_private_and_holds_payload_only_if_asked(host, tmp_path, words):
+    saved = tmp_path / "saved.pcap"
+    if "--overwrite" in words:
+        shutil.copy(SAMPLES / "receiver.pcap", saved)
+        saved.chmod(0o644)
+    process = watch(host, "-i", "lo", "-w", saved, *words, umask=0o022)
+    script = """import socket
+with socket.create_server(("127.0.0.1", 5001)) as server:
+    with socket.create_connection(("127.0.0.1", 5001)) as client, server.accept()[0] as peer:
+        client.sendall(request := b"GET / HTTP/1.1\\r\\nCookie: secret\\r\\n\\r\\n")
+        assert peer.recv(100) == request"""
+    assert host.start(sys.executable, "-c", script).wait() == 0
+    process.terminate()
+    last = data_rows(process)[-1]
+    assert (b"Cookie" in saved.read_bytes()) == ("--keep-payload" in words)
+    assert saved.stat().st_mode & 0o777 == 0o600
+    assert main_flow(saved)["payload_bytes"] == last["payload_bytes"] == 34

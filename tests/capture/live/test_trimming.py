@@ -1,0 +1,119 @@
+"""A saved capture holds no payload, and gives the same packets as the whole one."""
+
+import builders as b
+import numpy as np
+import pytest
+from support import SAMPLES
+from wrappings import MISLABELLED, VXLAN, WRAPPINGS
+
+from nettimer_py.capture.decode.decoder import Decoder
+from nettimer_py.capture.files.pcap import FILE_HEADER_BYTES, PcapWalker
+from nettimer_py.capture.frames import FRAME
+from nettimer_py.capture.live.saving import SavedCapture
+from nettimer_py.capture.packets import PACKET
+from nettimer_py.capture.tally import Tally
+
+SECRET = b"~" * 300
+READ_OF_UDP = bytes(range(1, 25))
+OPTIONS = bytes.fromhex("0101080a 00000007 00000009 0101050a 00000010 00000020")
+
+
+def indexed(capture):
+    data, walker = np.frombuffer(capture, np.uint8).copy(), PcapWalker()
+    frames, walker.expects_more = np.empty(len(capture) // 16, FRAME), False
+    walker.walk(data, 0, frames)
+    records = data[FILE_HEADER_BYTES:]
+    count, stop = walker.walk(records, 0, frames)
+    assert stop == len(records)
+    return records, frames[:count]
+
+
+def decoded(capture):
+    (records, frames), tally = indexed(capture), Tally()
+    packets = np.empty(len(frames), PACKET)
+    return packets[: Decoder(tally).decode(records, frames, packets)].tolist(), tally.skipped
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(capture, keep_payload=False):
+        saved = SavedCapture(tmp_path / "saved", keep_payload)
+        saved.begin(np.frombuffer(capture[:FILE_HEADER_BYTES], np.uint8))
+        saved.add(*indexed(capture))
+        saved.close()
+        return (tmp_path / "saved").read_bytes()
+
+    return save
+
+
+def traffic(ip):
+    """Five packets, two of them in fragments; and what is skipped."""
+    segment, datagram = ip(b.tcp(SECRET, options=OPTIONS)), ip(b.udp(READ_OF_UDP + SECRET), 17)
+    ping = ip(SECRET, 1)
+    return [
+        *(segment, datagram, ip(b.udp(b"head" + SECRET[:19]), 17)),
+        *b.fragmented(segment, 128, 1),
+        *b.fragmented(datagram, 128, 2)[::-1],
+        *(ping, *b.fragmented(ping, 128, 3), ip(SECRET, 50)),
+    ]
+
+
+@pytest.mark.parametrize("name", WRAPPINGS)
+def test_every_link_and_tunnel(save, name):
+    link_type, wrap = WRAPPINGS[name]
+    frames = b.timed(map(wrap, traffic(b.ipv4) + traffic(b.ipv6)))
+    whole = b.pcap(frames, link_type)
+    assert len(decoded(whole)[0]) >= 10
+    for snap_bytes in (54, 70, 96, 192, 2000):
+        capture = b.pcap(b.snapped(frames, snap_bytes), link_type)
+        assert decoded(save(capture)) == decoded(capture)
+    assert b"~" * 5 not in save(whole)
+
+
+@pytest.mark.parametrize("name", MISLABELLED)
+def test_frames_that_are_only_called_ethernet(save, name):
+    wrap = MISLABELLED[name].wrap
+    capture = b.pcap(b.timed(map(wrap, traffic(b.ipv4)[:2])))
+    assert decoded(saved := save(capture)) == decoded(capture) and b"~~" not in saved
+
+
+@pytest.mark.parametrize(
+    ("frame", "kept_bytes"),
+    [
+        (b.ethernet(b.ipv4(b.tcp(SECRET, options=OPTIONS))), 14 + 20 + 44),
+        (b.ethernet(b.ipv4(b.udp(SECRET), 17)), 14 + 20 + 8 + 24),
+        (b.ethernet(b.ipv4(b.udp(SECRET[:23]), 17)), 14 + 20 + 8 + 4),
+        (b.ethernet(b.ipv4(b.udp(SECRET, dport=4789), 17)), 14 + 20 + 8 + 24),
+        (VXLAN(b.ipv4(b.tcp(SECRET))), 50 + 54),
+        (b.ethernet(b.ipv4(SECRET, 1)), 14 + 20),
+        (b.ethernet(b.ipv4(SECRET, fragment=185)), 14 + 20),
+        (b.ethernet(SECRET, 0x88CC), 14),
+    ],
+    ids=["tcp", "udp", "short udp", "no tunnel", "vxlan", "icmp", "later fragment", "not ip"],
+)
+def test_where_a_frame_is_cut(save, frame, kept_bytes):
+    (saved,) = b.pcap_frames(save(b.pcap(b.timed([frame]))))
+    assert (saved.data, saved.wire_bytes) == (frame[:kept_bytes], len(frame))
+
+
+def test_a_frame_that_a_tap_has_sliced_stays_timed(save):
+    capture = b.pcap(b.timed([b.ethernet(b.ipv4(b.tcp(SECRET)))[:128]]))
+    assert decoded(saved := save(capture)) == decoded(capture) and b"~~" not in saved
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_damaged_headers_give_the_same_packets(save, seed):
+    random, frames = np.random.default_rng(seed), []
+    for link_type, wrap in WRAPPINGS.values():
+        for packet in traffic(b.ipv4)[:2] * 20 if link_type == 1 else ():
+            frame = bytearray(wrap(packet))
+            frame[random.integers(len(frame) - len(SECRET))] = random.integers(256)
+            frames.append(bytes(frame))
+    capture = b.pcap(b.timed(frames))
+    assert decoded(save(capture))[0] == decoded(capture)[0]
+
+
+def test_a_real_capture(save):
+    capture = (SAMPLES / "several_flows.pcap").read_bytes()
+    assert decoded(save(capture)) == decoded(capture)
+    assert save(capture, keep_payload=True) == capture
