@@ -2,28 +2,23 @@
 
 import contextlib
 import fnmatch
-import logging
 import os
 import posixpath
 import queue
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-import dask
 import distributed
 
-from nettimer_py.analysis.compiling import compiling_if_needed
-from nettimer_py.analysis.warm_up import warm_up
+from nettimer_py.archive.catalogue import Catalogue
+from nettimer_py.archive.cluster import connect
 from nettimer_py.archive.locations import is_marker, open_location, plain_errors, without_passwords
 from nettimer_py.archive.store import MANIFEST, Dataset, Job
 from nettimer_py.archive.task import Outcome, Request, analyse_one
 from nettimer_py.errors import NettimerError
-from nettimer_py.options.probe import LOOPBACK
 
-_CONNECT_S, _LOOK_S = 10, 2
-_DASK_VARIABLES = {"PYTHONHASHSEED", "PYTHONSAFEPATH", "__DASK_PARENT_PID"}
-_CORES_PER_WORKER = 1.5  # an analysis has threads of its own, but not all are busy all the time
+_LOOK_S = 2
 # Content decides what is a capture. A name like these only makes "not a capture" no failure.
 _DOCUMENTS = (".csv", ".html", ".json", ".log", ".md", ".pdf", ".png", ".sha256", ".txt", ".yaml")
 
@@ -31,7 +26,8 @@ _DOCUMENTS = (".csv", ".html", ".json", ".log", ".md", ".pdf", ".png", ".sha256"
 @dataclass
 class Progress:
     captures: int = 0
-    done_before: int = 0
+    done_before: int = 0  # under this name or another
+    without_space: int = 0  # of the failures, those that were no fault of the capture's
     failures: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -53,16 +49,23 @@ def run(
         source, jobs = _find_jobs(request.folder, pattern, dataset)
     with plain_errors(request.output):
         dataset.prepare({"folder": without_passwords(source), **_settings(request)})
-        waiting = sorted(dataset.still_to_do(jobs), key=lambda job: -job.weight)
+        catalogue = Catalogue(dataset, jobs)
+        waiting = [job for job in jobs if not catalogue.is_done(job)]
+        waiting.sort(key=lambda job: -job.weight)
         progress = Progress(len(jobs), len(jobs) - len(waiting))
-        request = Request(source, _absolute(request.output), request.options, request.selection)
-        with bar(sum(job.weight for job in waiting)) as advance:
-            outcomes = _outcomes(request, waiting, scheduler, workers, waits or tell)
+        request = replace(request, folder=source, outlined_lengths=catalogue.outlined_lengths())
+        outcomes = _outcomes(request, waiting, scheduler, workers, waits or tell)
+        with contextlib.ExitStack() as stack:
+            stack.callback(dataset.tidy)
+            stack.callback(catalogue.save)
+            stack.callback(outcomes.close)
+            advance = stack.enter_context(bar(sum(job.weight for job in waiting)))
             for outcome in outcomes if waiting else ():
+                if outcome.analysed and not catalogue.add(outcome.job, outcome.analysed):
+                    progress.done_before += 1
                 _record(outcome, progress, tell)
                 if advance:
                     advance(outcome.job.weight)
-        dataset.tidy()
     return progress
 
 
@@ -76,6 +79,7 @@ def _record(outcome: Outcome, progress: Progress, tell: Callable[[str], None]) -
         progress.captures -= 1
     elif failure:
         progress.failures.append(failure)
+        progress.without_space += outcome.lacked_space
         tell(failure)
     progress.warnings += warnings
     for warning in warnings:
@@ -133,8 +137,8 @@ def _outcomes(
     scheduler: str | None,
     workers: int | None,
     waits: Callable[[str], None],
-) -> Iterator[Outcome]:
-    with _client(scheduler, workers, len(jobs)) as client:
+) -> Generator[Outcome, None, None]:
+    with connect(scheduler, workers, len(jobs)) as client:
         futures = client.map(analyse_one, [request] * len(jobs), jobs, pure=False)
         job_of = dict(zip((future.key for future in futures), jobs, strict=True))
         for future in _completed(client, futures, waits):
@@ -171,45 +175,3 @@ def _completed(client: Any, futures: list[Any], waits: Callable[[str], None]) ->
             continue
         left -= 1
         yield future
-
-
-@contextlib.contextmanager
-def _keeping_environment() -> Iterator[None]:
-    """Dask sets variables for its workers, in this process, and leaves them."""
-    names = dask.config.get("distributed.nanny.pre-spawn-environ", {}).keys() | _DASK_VARIABLES
-    before = {name: os.environ.get(name) for name in names}
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
-
-
-@contextlib.contextmanager
-def _client(scheduler: str | None, workers: int | None, jobs: int) -> Iterator[Any]:
-    with contextlib.ExitStack() as stack:
-        if scheduler is None:
-            with compiling_if_needed():
-                warm_up()  # once here, and not in every worker
-            stack.enter_context(_keeping_environment())
-            os.environ["PYTHONSAFEPATH"] = "1"  # or workers import from the working folder
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
-            cluster = distributed.LocalCluster(
-                n_workers=min(workers or -int(-(os.cpu_count() or 1) // _CORES_PER_WORKER), jobs),
-                threads_per_worker=1,
-                host=LOOPBACK,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-                worker_dashboard_address=f"{LOOPBACK}:0",
-                memory_limit=None,
-                silence_logs=logging.CRITICAL,
-            )
-            address: Any = stack.enter_context(cluster)
-        else:
-            address = scheduler
-        try:
-            client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise NettimerError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from error
-        yield stack.enter_context(client)

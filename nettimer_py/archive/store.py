@@ -1,16 +1,19 @@
 """The dataset on disk or in an object store: one Parquet file for each capture.
 
-A part's name holds a digest of its capture's path and one of that file's size and age, and a part
-appears only when whole. So a listing of the folder tells what is done, however a run ended, and
-doing a capture twice cannot double its rows. Readers pass over names that begin with `_`.
+A part's name holds a digest of its file's path and one of that file's size and age, and a part
+appears only when whole. So the names tell which files are done, however a run ended. Readers pass
+over names that begin with `_`.
 """
 
 import contextlib
 import hashlib
 import json
 import math
+import os
 import posixpath
 import secrets
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +21,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
 
+from nettimer_py.archive.fingerprints import Fingerprint
 from nettimer_py.archive.locations import has_buckets, is_marker, open_location, without_passwords
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.report.cells import rows_of
@@ -34,7 +39,7 @@ _ADDED_IN_2 = {
     "flags": pa.scalar(None, pa.string()),
     **dict.fromkeys(["queue_bytes", "window_bytes"], pa.scalar(None, pa.float64())),
 }
-MANIFEST, DRAFTS = "_nettimer.json", "_drafts"
+MANIFEST, COPIES, DRAFTS = "_nettimer.json", "_copies.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
 
 
@@ -61,6 +66,22 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()
 
 
+@dataclass(frozen=True)
+class Part:
+    """What a part's metadata says. Older parts lack all but the account."""
+
+    account: dict[str, Any]  # the `capture` object of its result
+    sha256: str | None
+    size_bytes: int | None  # that were analysed and digested
+    lines: bytes | None  # JSON
+    fingerprint: Fingerprint | None
+    replaces: list[str]  # the parts whose packets this one holds too
+
+
+class DamagedPart(NettimerError):
+    pass
+
+
 class Dataset:
     def __init__(self, url: str) -> None:
         self.url = without_passwords(url)
@@ -80,28 +101,24 @@ class Dataset:
             self._check(stored, settings)
             if (version, stored) == (FORMAT_VERSION, settings):
                 return
-            for path in self.parts() if version < FORMAT_VERSION else ():
-                self._upgrade(path)
+            for name in self._part_names() if version < FORMAT_VERSION else ():
+                with contextlib.suppress(DamagedPart):  # its capture is done again
+                    self._upgrade(name)
         elif names - {DRAFTS}:
             raise NettimerError(f"{self.url}: holds other files; give a new or an empty folder")
         self.put(MANIFEST, json.dumps(manifest, indent=1).encode())
 
-    def _upgrade(self, path: str) -> None:
+    def _upgrade(self, part: str) -> None:
         """Readers take a folder's columns from one part, so every part must have them all.
 
         The manifest changes last, and so an upgrade that was cut short is taken up again.
         """
-        try:
-            table = pq.read_table(pa.BufferReader(self.files.cat_file(path)))
-        except pa.ArrowException as error:
-            raise NettimerError(
-                f"{path}: is damaged; delete it, and its capture is done again"
-            ) from error
+        table = self.rows(part)
         for name, value in _ADDED_IN_2.items():
             if name not in table.column_names:
                 table = table.append_column(name, pa.repeat(value, len(table)))
         metadata = (table.schema.metadata or {}) | {b"nettimer.format_version": str(FORMAT_VERSION)}
-        self._put_table(posixpath.basename(path), table.replace_schema_metadata(metadata))
+        self._put_table(part, table.replace_schema_metadata(metadata))
 
     def manifest(self) -> tuple[int, dict[str, Any]]:
         """The format that is there, and the settings."""
@@ -128,38 +145,56 @@ class Dataset:
                 "give the same again, or a new folder"
             )
 
-    def still_to_do(self, jobs: list[Job]) -> list[Job]:
-        """Also removes the parts of captures that have changed since."""
-        names = self._names()
-        waiting = [job for job in jobs if job.part not in names]
-        captures = {job.part.partition("-")[0] for job in waiting}
-        for name in names:
-            if name.partition("-")[0] in captures:
-                self.files.rm_file(self.path(name))
-        return waiting
-
     def parts(self) -> list[str]:
-        return [self.path(name) for name in sorted(self._names()) if name.endswith(".parquet")]
-
-    def add(self, job: Job, result: Result, sha256: str) -> None:
-        columns = {"file": Labels(np.zeros(len(result), np.uint8), [printable(job.name)])}
-        capture = result.capture | {"files": [printable(job.name)]}
-        lines = [
-            {
-                name: None if value != value or value == math.inf else value
-                for name, value in row.items()
-            }
-            for row in rows_of(result.lines or {})
-        ]
-        metadata = {
-            "nettimer.format_version": str(FORMAT_VERSION),
-            "nettimer.version": VERSION,
-            "nettimer.capture": json.dumps(capture),
-            "nettimer.sha256": sha256,
-            "nettimer.lines": json.dumps(lines),
+        """The name of each capture's part. Those that wait to be removed are left out."""
+        replaces = {
+            name: (part or self.describe(name)).replaces for name, part in self.describe_all()
         }
-        arrays = {name: _array(column) for name, column in (columns | result.columns).items()}
-        self._put_table(job.part, pa.table(arrays, metadata=metadata))
+        return sorted(replaces.keys() - {name for names in replaces.values() for name in names})
+
+    def describe_all(self) -> Iterator[tuple[str, Part | None]]:
+        """None for a damaged part. Several are read at once, as a store answers slowly."""
+
+        def described(name: str) -> tuple[str, Part | None]:
+            with contextlib.suppress(DamagedPart):
+                return name, self.describe(name)
+            return name, None
+
+        with ThreadPoolExecutor() as threads:
+            yield from threads.map(described, self._part_names())
+
+    def describe(self, name: str) -> Part:
+        with self._reading(name) as file:
+            metadata = pq.read_schema(file).metadata
+            sha256, fingerprint = map(metadata.get, (b"nettimer.sha256", b"nettimer.fingerprint"))
+            return Part(
+                json.loads(metadata[b"nettimer.capture"]),
+                sha256 and sha256.decode(),
+                json.loads(metadata.get(b"nettimer.size_bytes", "null")),
+                metadata.get(b"nettimer.lines"),
+                fingerprint and Fingerprint.from_json(fingerprint),
+                json.loads(metadata.get(b"nettimer.replaces", "[]")),
+            )
+
+    def rows(self, name: str, columns: list[str] | None = None, where: Any = None) -> Any:
+        with self._reading(name) as file:
+            return pq.read_table(pa.BufferReader(file.read()), columns=columns, filters=where)
+
+    @contextlib.contextmanager
+    def _reading(self, name: str) -> Iterator[Any]:
+        with self.files.open(self.path(name)) as file:
+            try:
+                yield file
+            except (pa.ArrowException, AttributeError, KeyError, OSError, ValueError) as error:
+                if isinstance(error, OSError) and (error.errno or type(error) is not OSError):
+                    raise  # the store's; Arrow's own, about a file's content, are bare
+                raise DamagedPart(
+                    f"{self.path(name)}: is damaged; delete it, and run the batch again"
+                ) from error
+
+    def add(self, name: str, table: Any, replaces: list[str]) -> None:
+        metadata = table.schema.metadata | {b"nettimer.replaces": json.dumps(replaces)}
+        self._put_table(name, table.replace_schema_metadata(metadata))
 
     def _put_table(self, name: str, table: Any) -> None:
         pq.write_table(table, sink := pa.BufferOutputStream())
@@ -172,6 +207,9 @@ class Dataset:
         draft = self.path(DRAFTS, secrets.token_hex(8))
         self.files.makedirs(self.path(DRAFTS), exist_ok=True)
         self.files.pipe_file(draft, content)
+        if isinstance(self.files, LocalFileSystem):  # or a power cut could leave the part empty
+            with open(draft, "r+b") as file:
+                os.fsync(file)
         if type(self.files).mv is not AbstractFileSystem.mv:
             self.files.mv(draft, self.path(name))
         else:  # the general one would read brackets in a name as a pattern
@@ -188,6 +226,9 @@ class Dataset:
     def path(self, *names: str) -> str:
         return posixpath.join(self.root, *names)
 
+    def _part_names(self) -> list[str]:
+        return sorted(name for name in self._names() if name.endswith(".parquet"))
+
     def _names(self) -> set[str]:
         self.files.invalidate_cache()
         if not self.files.exists(self.root):
@@ -196,6 +237,32 @@ class Dataset:
             self.root.rstrip("/")
         }
         return {posixpath.basename(path) for path in paths if not is_marker(path)}
+
+
+def table_of(
+    job: Job, result: Result, fingerprint: Fingerprint, sha256: str, size_bytes: int
+) -> Any:
+    """A capture's part. `sha256` is of the file's first `size_bytes`, which were analysed."""
+    columns = {"file": Labels(np.zeros(len(result), np.uint8), [printable(job.name)])}
+    capture = result.capture | {"files": [printable(job.name)]}
+    lines = [
+        {
+            name: None if value != value or value == math.inf else value
+            for name, value in row.items()
+        }
+        for row in rows_of(result.lines or {})
+    ]
+    metadata = {
+        "nettimer.format_version": str(FORMAT_VERSION),
+        "nettimer.version": VERSION,
+        "nettimer.capture": json.dumps(capture),
+        "nettimer.sha256": sha256,
+        "nettimer.size_bytes": str(size_bytes),
+        "nettimer.fingerprint": fingerprint.to_json(),
+        "nettimer.lines": json.dumps(lines),
+    }
+    arrays = {name: _array(column) for name, column in (columns | result.columns).items()}
+    return pa.table(arrays, metadata=metadata)
 
 
 def _array(column: Column) -> Any:

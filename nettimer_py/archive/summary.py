@@ -1,9 +1,11 @@
 """Each pair of hosts' capacity, policers and causes across an archive's files, and over time."""
 
 import io
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.dataset as ds
 
 from nettimer_py.archive.locations import plain_errors
@@ -14,7 +16,7 @@ from nettimer_py.results import wording
 
 SUMMARY = "_summary.csv"
 _FREQUENCIES = {"hour": "h", "day": "D"}
-_READ = ["file", "src", "dst", "start", "end", "payload_bytes", "capacity_bps", "confidence"]
+_READ = ["src", "dst", "start", "end", "payload_bytes", "capacity_bps", "confidence"]
 _READ += ["policed_bps", "limited_by"]
 _TRUSTED = ["high", "medium"]
 _KEYS = ["src", "dst", "period"]
@@ -45,12 +47,19 @@ def _summarise(dataset: Dataset, period: str) -> pd.DataFrame:
 
 
 def _telling_flows(dataset: Dataset) -> pd.DataFrame:
-    if parts := dataset.parts():
-        telling = ds.field("confidence").isin(_TRUSTED) | (ds.field("policed_bps") > 0)
-        telling |= ds.field("limited_by") != "unknown"
-        stored = ds.dataset(parts, filesystem=dataset.files, format="parquet")
-        return stored.to_table(_READ, filter=telling).to_pandas()
-    empty = pd.DataFrame({name: pd.Series(dtype=float) for name in _READ})
+    """`capture` numbers the parts: the captures of a ring share their names."""
+    telling = ds.field("confidence").isin(_TRUSTED) | (ds.field("policed_bps") > 0)
+    telling |= ds.field("limited_by") != "unknown"
+
+    def read(name: str) -> pa.Table:
+        return dataset.rows(name, _READ, telling).replace_schema_metadata()
+
+    with ThreadPoolExecutor() as threads:
+        tables = list(threads.map(read, dataset.parts()))
+    if tables:
+        numbers = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+        return pa.concat_tables(tables).to_pandas().assign(capture=numbers)
+    empty = pd.DataFrame({name: pd.Series(dtype=float) for name in [*_READ, "capture"]})
     return empty.assign(start=pd.Series(dtype="datetime64[ns, UTC]"))
 
 
@@ -59,8 +68,8 @@ def _aggregate(flows: pd.DataFrame) -> pd.DataFrame:
     summary = groups.agg(
         lowest_bps=("capacity_bps", "min"),
         highest_bps=("capacity_bps", "max"),
-        files=("file", "nunique"),
-        flows=("file", "size"),
+        files=("capture", "nunique"),
+        flows=("capture", "size"),
         payload_bytes=("payload_bytes", "sum"),
         start=("start", "min"),
         end=("end", "max"),

@@ -1,6 +1,7 @@
 """What a worker does with one capture."""
 
 import contextlib
+import errno
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +11,13 @@ from fsspec.implementations.local import LocalFileSystem
 
 from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.analysis.views import capacity
+from nettimer_py.archive.catalogue import Analysed
+from nettimer_py.archive.fingerprints import Fingerprinter
 from nettimer_py.archive.locations import open_location, plain_errors
-from nettimer_py.archive.store import Dataset, Job
+from nettimer_py.archive.outlines import Outline, Outliner
+from nettimer_py.archive.store import Job, table_of
+from nettimer_py.capture.fields import Bytes
+from nettimer_py.capture.frames import Frames
 from nettimer_py.capture.snapshots import snapshot
 from nettimer_py.errors import NettimerError
 from nettimer_py.options.analysis import Options
@@ -19,6 +25,7 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.selection import Selection
 
 _LINE_HOSTS = 200  # of each capture; they are kept in its metadata
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Request:
     output: str
     options: Options
     selection: Selection
+    outlined_lengths: bytes = b""  # as the dataset's catalogue gives them
 
 
 @dataclass(frozen=True)
@@ -34,23 +42,44 @@ class Outcome:
     job: Job
     warnings: tuple[str, ...] = ()
     failure: str | None = None
+    lacked_space: bool = False
+    analysed: Analysed | None = None
 
 
 def analyse_one(request: Request, job: Job) -> Outcome:
     """Messages name the capture as the archive does, wherever its copy lay."""
-    path = job.path
+    path, fingerprinter, outliner = job.path, Fingerprinter(), Outliner(request.outlined_lengths)
+
+    def identify(data: Bytes, frames: Frames) -> None:
+        fingerprinter.add(data, frames)
+        outliner.add(frames)
+
     try:
         with _local_copy(request.folder, job) as path, snapshot(path) as held:
             source = PacketSource(Inputs(((held,),), request.selection))
+            source.tallies[0].on_frames = identify
             result = capacity.flows(source, request.options, _LINE_HOSTS)
             sha256 = held.sha256()
-        warnings = [_renamed(line, path, job) for line in result.capture["warnings"]]
-        result.capture["warnings"] = warnings
-        with plain_errors(request.output):
-            Dataset(request.output).add(job, result, sha256)
     except (NettimerError, OSError) as error:
+        if why := _lack_of_space(error):
+            failure = f"{job.name}: not done: the folder {tempfile.gettempdir()} is full ({why})"
+            return Outcome(job, failure=failure, lacked_space=True)
         return Outcome(job, failure=_renamed(str(error), path, job))
-    return Outcome(job, tuple(warnings))
+    warnings = [_renamed(line, path, job) for line in result.capture["warnings"]]
+    result.capture["warnings"] = warnings
+    fingerprint = fingerprinter.fingerprint()
+    table = table_of(job, result, fingerprint, sha256, held.size_bytes)
+    analysed = Analysed(table, fingerprint, Outline.of(result.capture), outliner.outlines)
+    return Outcome(job, tuple(warnings), analysed=analysed)
+
+
+def _lack_of_space(error: BaseException | None) -> str | None:
+    """The system's words, if that is behind the error. A worker writes only temporary files."""
+    while error:
+        if isinstance(error, OSError) and error.errno in _NO_SPACE:
+            return error.strerror
+        error = error.__cause__ or error.__context__
+    return None
 
 
 def _renamed(message: str, path: str, job: Job) -> str:

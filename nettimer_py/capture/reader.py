@@ -133,6 +133,8 @@ class _Files:
                 if len(frames):
                     first_ns = first_ns or int(frames["time_ns"][0])
                     last_ns = int(frames["time_ns"][-1])
+                    if tally.on_frames:
+                        tally.on_frames(data, frames)
                 yield data, frames, keep
         self._spans_ns.append((first_ns, last_ns))
         if len(self._spans_ns) == 2 and _mostly_overlap(*self._spans_ns):

@@ -1,7 +1,11 @@
 """The account of what became of every record in a capture."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
+
+from nettimer_py.capture.fields import Bytes
+from nettimer_py.capture.frames import Frames
 
 
 @dataclass
@@ -26,6 +30,7 @@ class Tally:
     mistimed: Counter[str] = field(default_factory=Counter)  # packets, by their clock's fault
     disputed: int = 0  # packets whose lengths disagree
     unsized: int = 0  # packets whose length is not known
+    on_frames: Callable[[Bytes, Frames], None] | None = None  # is shown every record, unfiltered
 
     @property
     def name(self) -> str:

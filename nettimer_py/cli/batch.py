@@ -50,5 +50,9 @@ def _run(arguments: argparse.Namespace) -> int:
     print(*summary.summary_lines(table, arguments.period, width), sep="\n")
     failed = len(progress.failures)
     done = progress.captures - progress.done_before - failed
-    messages.say(f"{done} analysed, {progress.done_before} done before, {failed} unreadable")
+    unreadable = failed - progress.without_space
+    messages.say(
+        f"{done} analysed, {progress.done_before} done before, {unreadable} unreadable"
+        + f", {progress.without_space} not done for lack of space" * bool(progress.without_space)
+    )
     return int(failed > 0)

@@ -35,14 +35,6 @@ def archive(tmp_path):
     return folder
 
 
-@pytest.fixture(scope="module")
-def scheduler():
-    """Threads of this process, which start at once and can see its in-memory file system."""
-    options = {"processes": False, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
-    with distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster:
-        yield cluster.scheduler_address
-
-
 def assert_rows_of_a_serial_run(output, folder, names):
     stored = pd.read_parquet(output).sort_values("file", kind="stable").reset_index(drop=True)
     frames = [nt.analyze(folder / name).assign(file=name) for name in sorted(names)]
@@ -82,16 +74,18 @@ def test_local_processes_a_broken_file_and_the_summary(archive, tmp_path):
     ]
 
 
-def test_a_rerun_does_only_what_is_new_or_changed(archive, tmp_path, scheduler):
+def test_a_rerun_does_only_what_is_new(archive, tmp_path, scheduler):
     output = archive / "results"  # inside the archive, where it must not be taken for captures
     nt.batch(archive, output, scheduler=scheduler)
     before = {part: part.stat().st_mtime_ns for part in output.glob("*.parquet")}
     shutil.copy(SAMPLES / "several_flows.pcap", archive / "new.pcap")
-    shutil.copy(SAMPLES / "sender.pcap", archive / "a.pcap")
+    shutil.copy(SAMPLES / "sender.pcap", archive / "old/c.pcap")
     nt.batch(archive, output, scheduler=scheduler)
     kept = [part for part in before if part.exists() and part.stat().st_mtime_ns == before[part]]
     assert len(kept) == 3
-    assert_rows_of_a_serial_run(output, archive, ["a.pcap", "new.pcap", "old/a.pcap", "old/b.pcap"])
+    assert_rows_of_a_serial_run(
+        output, archive, ["a.pcap", "new.pcap", "old/a.pcap", "old/b.pcap", "old/c.pcap"]
+    )
 
 
 def test_other_settings_and_other_folders_are_refused(archive, tmp_path, scheduler):
@@ -126,8 +120,9 @@ def test_a_killed_worker_and_then_a_killed_run_lose_and_double_nothing(tmp_path)
     folder, output, contact = tmp_path / "archive", tmp_path / "out", tmp_path / "scheduler.json"
     folder.mkdir()
     names = [f"{n:03}.pcap" for n in range(150)]
+    packets = tcp_transfer(links(), Transfer(segments=600))[-1]
     for number, name in enumerate(names):
-        shutil.copy(SAMPLES / ("sender.pcap", "several_flows.pcap")[number % 2], folder / name)
+        write_pcap(folder / name, packets, Clock(number))
 
     def start(*command):
         process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))

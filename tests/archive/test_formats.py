@@ -1,11 +1,16 @@
-"""A dataset of format 1 opens whole and takes new captures.
+"""Datasets of earlier releases open whole and take new captures.
 
-format_1/ is what commit 9a348c8 wrote for two of the sample captures, both of age AGE_S.
+format_1/ is what commit 9a348c8 wrote for two of the sample captures, both of age AGE_S, and
+format_2/ is what commit a041666 wrote for them.
 """
 
+import gzip
+import hashlib
+import ipaddress
 import json
 import os
 import shutil
+import struct
 from pathlib import Path
 
 import pandas as pd
@@ -20,16 +25,18 @@ from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 FORMAT_1 = Path(__file__).with_name("format_1")
+FORMAT_2 = Path(__file__).with_name("format_2")
+EACH_FORMAT = pytest.mark.parametrize("old", [FORMAT_1, FORMAT_2], indirect=True, ids=["1", "2"])
 AGE_S = 1_750_000_000
 
 
 @pytest.fixture
-def old(tmp_path):
+def old(tmp_path, request):
     """The captures, of which one has since been deleted, and the dataset as if made from there."""
     captures, dataset = tmp_path / "captures", tmp_path / "dataset"
     captures.mkdir()
     os.utime(shutil.copy(SAMPLES / "receiver.pcap", captures), (AGE_S, AGE_S))
-    shutil.copytree(FORMAT_1, dataset)
+    shutil.copytree(getattr(request, "param", FORMAT_1), dataset)
     manifest = json.loads((dataset / store.MANIFEST).read_text())
     manifest["settings"]["folder"] = str(captures)
     (dataset / store.MANIFEST).write_text(json.dumps(manifest))
@@ -94,3 +101,72 @@ def test_other_settings_leave_it_as_it_was(old):
         nt.batch(captures, dataset, group_by="hosts")
     for part in FORMAT_1.glob("*.parquet"):
         assert (dataset / part.name).read_bytes() == part.read_bytes()
+
+
+def parts_of(dataset):
+    return {part.name: part.read_bytes() for part in dataset.glob("*.parquet")}
+
+
+def last_record(pcap):
+    at = 24
+    while (after := at + 16 + struct.unpack_from("<I", pcap, at + 8)[0]) < len(pcap):
+        at = after
+    return pcap[at:]
+
+
+def test_format_2_gives_its_report(tmp_path):
+    nt.write_report(FORMAT_2, page := tmp_path / "r.html")
+    for name in ("receiver.pcap", "several_flows.pcap"):
+        digest = hashlib.sha256((SAMPLES / name).read_bytes()).hexdigest()
+        assert digest in page.read_text(encoding="utf-8")
+
+
+@EACH_FORMAT
+def test_its_captures_are_known_when_renamed_compressed_or_cut(old, scheduler):
+    captures, dataset = old
+    summary = nt.batch(captures, dataset, scheduler=scheduler)
+    before = parts_of(dataset)
+    (captures / "receiver.pcap").rename(captures / "receiver.pcap.1")
+    several = (SAMPLES / "several_flows.pcap").read_bytes()
+    (captures / "several.gz").write_bytes(gzip.compress(several))
+    (captures / "short.pcap").write_bytes(several.removesuffix(last_record(several)))
+    pd.testing.assert_frame_equal(nt.batch(captures, dataset, scheduler=scheduler), summary)
+    assert parts_of(dataset) == before and len(pd.read_parquet(dataset)) == 8
+
+
+@EACH_FORMAT
+def test_its_rows_stay_when_their_name_is_used_again(old, scheduler):
+    captures, dataset = old
+    nt.batch(captures, dataset, scheduler=scheduler)
+    before = parts_of(dataset)
+    shutil.copy(SAMPLES / "sender.pcap", captures / "receiver.pcap")
+    nt.batch(captures, dataset, scheduler=scheduler)
+    assert before.items() < parts_of(dataset).items()
+
+
+@EACH_FORMAT
+def test_other_hosts_at_the_same_times_are_another_capture(old, scheduler):
+    captures, dataset = old
+    nt.batch(captures, dataset, scheduler=scheduler)
+    before, whole = parts_of(dataset), (captures / "receiver.pcap").read_bytes()
+    host = ipaddress.ip_address(nt.analyze(captures / "receiver.pcap")["src"][0])
+    (captures / "other.pcap").write_bytes(whole.replace(host.packed, (host + 7).packed))
+    nt.batch(captures, dataset, scheduler=scheduler)
+    assert before.items() < parts_of(dataset).items()
+
+
+@EACH_FORMAT
+def test_a_capture_of_its_that_has_grown_replaces_its_rows(old, scheduler):
+    captures, dataset = old
+    whole = (captures / "receiver.pcap").read_bytes()
+    (captures / "receiver.pcap").unlink()
+    (captures / "grown.gz").write_bytes(gzip.compress(whole + last_record(whole)))
+    nt.batch(captures, dataset, scheduler=scheduler)
+    rows = pd.read_parquet(dataset)
+    assert len(rows) == 8 and set(rows["file"]) == {"grown.gz", "several_flows.pcap"}
+
+
+def test_a_fingerprint_stays_what_stored_datasets_hold(tmp_path, scheduler):
+    nt.batch(SAMPLES, tmp_path, pattern="receiver.pcap", scheduler=scheduler)
+    stored = pq.read_schema(*tmp_path.glob("*.parquet")).metadata[b"nettimer.fingerprint"]
+    assert hashlib.sha256(stored).hexdigest().startswith("8fda65545ab1e239")

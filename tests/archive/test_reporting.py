@@ -10,11 +10,7 @@ import pytest
 from support import browsing, merged
 
 import nettimer_py as nt
-from nettimer_py.archive import task
-from nettimer_py.archive.store import Dataset, Job
 from nettimer_py.cli.entry import main
-from nettimer_py.options.analysis import Options
-from nettimer_py.options.selection import Selection
 from nettimer_py.simulator.capture import Clock, write_pcap
 from nettimer_py.simulator.path import Link
 
@@ -22,18 +18,16 @@ DAY_S = 86_400
 
 
 @pytest.fixture(scope="module")
-def archive(tmp_path_factory):
+def archive(tmp_path_factory, scheduler):
     """Four days, on one of which the line was slow."""
     folder, dataset = tmp_path_factory.mktemp("captures"), tmp_path_factory.mktemp("dataset")
-    Dataset(str(dataset)).prepare({})
-    request = task.Request(str(folder), str(dataset), Options(), Selection())
     for day, rate_bps in enumerate((2e7, 8e6, 2e7, 2.2e7)):
         write_pcap(
-            path := folder / f"{day}.pcap",
+            folder / f"{day}.pcap",
             browsing([Link(rate_bps, 0.002, 0.1)]),
             Clock(day * DAY_S),
         )
-        assert task.analyse_one(request, Job.of(path.name, str(path), {"size": 1})).failure is None
+    nt.batch(folder, dataset, scheduler=scheduler)
     return folder, dataset
 
 
@@ -66,13 +60,11 @@ def test_hosts_can_be_chosen_and_hidden_but_nothing_analysed_again(archive, tmp_
         nt.write_report(archive[1], page, window=100)
 
 
-def test_the_command_prints_each_lines_answer_and_counts_the_rest(tmp_path, capsys):
+def test_the_command_prints_each_lines_answer_and_counts_the_rest(tmp_path, capsys, scheduler):
     hosts = [f"192.168.{number}.9" for number in range(12)]
     homes = (browsing([Link(2e7, 0.002)], host=host, segments=30) for host in hosts)
-    write_pcap(path := tmp_path / "a.pcap", merged(*homes))
-    Dataset(dataset := str(tmp_path / "dataset")).prepare({})
-    request = task.Request(str(tmp_path), dataset, Options(), Selection())
-    task.analyse_one(request, Job.of(path.name, str(path), {"size": None}))
+    write_pcap(tmp_path / "a.pcap", merged(*homes))
+    nt.batch(tmp_path, dataset := str(tmp_path / "dataset"), scheduler=scheduler)
     assert main(["report", dataset, "-o", str(tmp_path / "r.html")]) == 0
     said = capsys.readouterr().out
     assert sum(f"Download of {host}" in said for host in hosts) == 10 and "2 more hosts" in said

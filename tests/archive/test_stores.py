@@ -19,12 +19,6 @@ CAPTURE = (SAMPLES / "receiver.pcap").read_bytes()
 CLUSTER = {"processes": False, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
 
 
-@pytest.fixture(scope="module")
-def scheduler():
-    with distributed.LocalCluster(n_workers=1, protocol="tcp", **CLUSTER) as cluster:
-        yield cluster.scheduler_address
-
-
 def aim_at(monkeypatch, port):
     for name in [name for name in os.environ if name.startswith("AWS_") or "proxy" in name.lower()]:
         monkeypatch.delenv(name)

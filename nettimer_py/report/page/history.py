@@ -33,6 +33,7 @@ class Capture:
     packets: int
     warnings: list[str]
     sha256: str | None
+    size_bytes: int | None  # that were analysed and digested
     lines: list[Row] | None  # down and then up, for each host
 
 
