@@ -5,7 +5,7 @@ import errno
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from typing import IO
 
 from fsspec.implementations.local import LocalFileSystem
 
@@ -23,6 +23,7 @@ from nettimer_py.errors import NettimerError
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.selection import Selection
+from nettimer_py.options.sources import Opened, Source
 
 _LINE_HOSTS = 200  # of each capture; they are kept in its metadata
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -47,15 +48,15 @@ class Outcome:
 
 
 def analyse_one(request: Request, job: Job) -> Outcome:
-    """Messages name the capture as the archive does, wherever its copy lay."""
-    path, fingerprinter, outliner = job.path, Fingerprinter(), Outliner(request.outlined_lengths)
+    """Messages name the capture as the archive does."""
+    fingerprinter, outliner = Fingerprinter(), Outliner(request.outlined_lengths)
 
     def identify(data: Bytes, frames: Frames) -> None:
         fingerprinter.add(data, frames)
         outliner.add(frames)
 
     try:
-        with _local_copy(request.folder, job) as path, snapshot(path) as held:
+        with snapshot(_source(request.folder, job)) as held:
             source = PacketSource(Inputs(((held,),), request.selection))
             source.tallies[0].on_frames = identify
             result = capacity.flows(source, request.options, _LINE_HOSTS)
@@ -64,8 +65,8 @@ def analyse_one(request: Request, job: Job) -> Outcome:
         if why := _lack_of_space(error):
             failure = f"{job.name}: not done: the folder {tempfile.gettempdir()} is full ({why})"
             return Outcome(job, failure=failure, lacked_space=True)
-        return Outcome(job, failure=_renamed(str(error), path, job))
-    warnings = [_renamed(line, path, job) for line in result.capture["warnings"]]
+        return Outcome(job, failure=_renamed(str(error), job))
+    warnings = [_renamed(line, job) for line in result.capture["warnings"]]
     result.capture["warnings"] = warnings
     fingerprint = fingerprinter.fingerprint()
     table = table_of(job, result, fingerprint, sha256, held.size_bytes)
@@ -82,17 +83,20 @@ def _lack_of_space(error: BaseException | None) -> str | None:
     return None
 
 
-def _renamed(message: str, path: str, job: Job) -> str:
-    return f"{job.name}: {message.removeprefix(f'{path}: ').replace(path, job.name)}"
+def _renamed(message: str, job: Job) -> str:
+    return f"{job.name}: {message.removeprefix(f'{job.path}: ').replace(job.path, job.name)}"
 
 
-@contextlib.contextmanager
-def _local_copy(folder: str, job: Job) -> Iterator[str]:
+def _source(folder: str, job: Job) -> Source:
     files, _ = open_location(folder)
     if isinstance(files, LocalFileSystem):
-        yield job.path
-        return
-    with tempfile.TemporaryDirectory(prefix="nettimer-") as scratch:
-        with plain_errors(folder):
-            files.get_file(job.path, copy := str(Path(scratch) / "capture"))
-        yield copy
+        return job.path
+    # A web server need not serve ranges of a file, so there it is read as one stream.
+    options = {"block_size": 0} if folder.startswith(("http://", "https://")) else {}
+
+    @contextlib.contextmanager
+    def remote() -> Iterator[IO[bytes]]:
+        with plain_errors(folder), files.open(job.path, "rb", **options) as file:
+            yield file
+
+    return Opened(job.path, remote)

@@ -1,6 +1,7 @@
 """Damaged parts, full disks, Ctrl-C and few cores."""
 
 import contextlib
+import io
 import os
 import shutil
 import signal
@@ -11,6 +12,7 @@ import time
 import pandas as pd
 import psutil
 import pytest
+from fsspec.implementations.memory import MemoryFile, MemoryFileSystem
 from support import NETTIMER, SAMPLES, limit_temporary_files, links, need
 
 import nettimer_py as nt
@@ -67,6 +69,22 @@ def test_a_full_temporary_folder_is_not_blamed_on_the_capture(
     words = ["batch", str(tmp_path / "in"), "-o", str(tmp_path / "out"), "--scheduler", scheduler]
     assert main(words) == 1
     assert "0 unreadable, 1 not done for lack of space" in capsys.readouterr().err
+
+
+def test_a_remote_captures_copy_has_no_name_to_be_left_behind(tmp_path, scheduler, monkeypatch):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(temporary))
+    content, named = (SAMPLES / "receiver.pcap").read_bytes(), []
+
+    class Watched(io.BytesIO):
+        def read(self, count=-1):
+            named.extend(path for path in temporary.rglob("*") if path.is_file())
+            return super().read(count)
+
+    monkeypatch.setattr(MemoryFileSystem, "_open", lambda *_, **__: Watched(content))
+    monkeypatch.setitem(MemoryFileSystem.store, "/watched/a.pcap", MemoryFile(data=content))
+    assert len(nt.batch("memory://watched", tmp_path / "out", scheduler=scheduler))
+    assert not named
 
 
 @contextlib.contextmanager
