@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from nettimer_py.analysis import compiling
+from nettimer_py.pipeline import compiling
 from nettimer_py.runtime import cache
 from nettimer_py.runtime.kernels import kernel
 
@@ -95,7 +95,7 @@ def test_a_process_that_holds_a_kernel_for_good_only_delays_the_others(tmp_path)
 @pytest.mark.subprocess
 @pytest.mark.parametrize("stage", compiling.STAGES)
 def test_the_first_runs_helpers_run_to_their_end(stage):
-    module = "nettimer_py.analysis.compiling_ahead"
+    module = "nettimer_py.pipeline.compiling_ahead"
     done = subprocess.run([sys.executable, "-m", module, stage], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
 

@@ -18,7 +18,7 @@ PACKAGE = ROOT / "nettimer_py"
 # Each may import only from itself and from those before it.
 LAYERS = """
     version errors runtime options capture simulator flows capacity active load diagnosis results
-    analysis report probe archive api cli __init__ __main__
+    pipeline output probe archive api cli __init__ __main__
 """.split()
 MOST_FILES = 16
 FOLDERS = sorted({file.parent for file in PACKAGE.rglob("*.py")})

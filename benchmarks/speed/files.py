@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 from benchmarks.speed.plain import write_plain
-from nettimer_py.analysis.warm_up import warm_up
+from nettimer_py.pipeline.warm_up import warm_up
 
 SAMPLE = Path(__file__).resolve().parents[2] / "sample_captures" / "several_flows.pcap"
 NETTIMER = [sys.executable, "-m", "nettimer_py"]

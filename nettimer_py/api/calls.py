@@ -33,9 +33,9 @@ def checked_request(
 
 def run_view(view: Callable[..., "Result"], inputs: Inputs, *arguments: object) -> "pd.DataFrame":
     """Give a view the packets of `inputs`, and then the arguments."""
-    from nettimer_py.analysis.compiling import compiling_if_needed
-    from nettimer_py.analysis.sources.captures import PacketSource
-    from nettimer_py.report.frame import to_frame
+    from nettimer_py.output.frame import to_frame
+    from nettimer_py.pipeline.compiling import compiling_if_needed
+    from nettimer_py.pipeline.sources.captures import PacketSource
 
     with compiling_if_needed():
         result = view(PacketSource(inputs), *arguments)

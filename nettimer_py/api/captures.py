@@ -70,7 +70,7 @@ def analyze(
     Raises:
         NettimerError: The input cannot be read, or an option is impossible.
     """
-    from nettimer_py.analysis.views import capacity
+    from nettimer_py.pipeline.views import capacity
 
     options = Options(
         method,
@@ -111,7 +111,7 @@ def access_links(
     `claimed` is a contracted speed, such as "100M/20M" for down and up, and adds `verdict` and
     `reason`. The other arguments are those of `analyze`.
     """
-    from nettimer_py.analysis.views.access import access
+    from nettimer_py.pipeline.views.access import access
 
     claim = None if claimed is None else parse_claim(claimed, "claimed")
     return run_view(access, *checked_request(capture, sender, receiver, options), claim)
@@ -130,7 +130,7 @@ def timeline(
     `window` is 200 pairs by default, and it moves by `step` pairs, a tenth of itself by default.
     The other arguments are those of `analyze`.
     """
-    from nettimer_py.analysis.views import capacity
+    from nettimer_py.pipeline.views import capacity
 
     return run_view(capacity.timeline, *checked_request(capture, sender, receiver, options), step)
 
@@ -146,7 +146,7 @@ def samples(
 
     The arguments are those of `analyze`.
     """
-    from nettimer_py.analysis.views import capacity
+    from nettimer_py.pipeline.views import capacity
 
     return run_view(capacity.samples, *checked_request(capture, sender, receiver, options))
 
@@ -162,7 +162,7 @@ def modes(
 
     The arguments are those of `analyze`.
     """
-    from nettimer_py.analysis.views import capacity
+    from nettimer_py.pipeline.views import capacity
 
     return run_view(capacity.modes, *checked_request(capture, sender, receiver, options))
 
@@ -189,7 +189,7 @@ def link_capacities(
     Raises:
         NettimerError: The captures cannot be read, or lack lone packets or tailgating pairs.
     """
-    from nettimer_py.analysis.views.hops import links
+    from nettimer_py.pipeline.views.hops import links
 
     if sender is None or receiver is None:
         raise OptionError("tailgating needs a sender capture and a receiver capture")

@@ -14,7 +14,7 @@ from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.options.selection import Selection
 from nettimer_py.options.sources import Source, Sources
-from nettimer_py.report.files import check_output
+from nettimer_py.output.files import check_output
 from nettimer_py.runtime.extras import require
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def write_report(
         The line's two rows, as from `access_links`. For a dataset, each line's rows have its
         `best_bps`, `usual_bps` and `worst_bps`.
     """
-    from nettimer_py.report.frame import to_frame
+    from nettimer_py.output.frame import to_frame
 
     inputs, chosen = checked_request(capture, sender, receiver, options)
     if output is None:
@@ -71,7 +71,7 @@ def report(
     """Of captures, or of a dataset."""
     check_output(output, inputs.files)
     if not is_dataset(inputs):
-        from nettimer_py.report.page.documents import write_page
+        from nettimer_py.output.page.documents import write_page
 
         return write_page(inputs, options, output, brief, progress)
     if options != Options() or inputs.selection != Selection(inputs.selection.networks):
@@ -101,7 +101,7 @@ def plots(
 
     The other arguments are those of `analyze`.
     """
-    from nettimer_py.report.page.documents import figures
+    from nettimer_py.output.page.documents import figures
 
     check_count("flows", flows)
     drawn, lines = figures(*checked_request(capture, sender, receiver, options), flows, anonymize)

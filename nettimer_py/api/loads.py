@@ -40,9 +40,9 @@ def fit_load(
         A row for each queue: `load`, and `low` and `high`, which hold it 99 times in 100. Where
         the data cannot tell, `load` is NaN and `notes` says why.
     """
-    from nettimer_py.analysis.views import queue_loads
     from nettimer_py.load.tree import Tree
-    from nettimer_py.report.frame import to_frame
+    from nettimer_py.output.frame import to_frame
+    from nettimer_py.pipeline.views import queue_loads
 
     tree = Tree(parents, arrivals=arrivals, priority=priority, spacing=spacing, delays=delays)
     return to_frame(queue_loads.fitted(separations, tree, distance))
@@ -62,9 +62,9 @@ def track_load(
     The newest block has this `weight`, so the estimate lags by about block / weight pairs. The
     other arguments are those of `fit_load`.
     """
-    from nettimer_py.analysis.views import queue_loads
     from nettimer_py.load.tree import Tree
-    from nettimer_py.report.frame import to_frame
+    from nettimer_py.output.frame import to_frame
+    from nettimer_py.pipeline.views import queue_loads
 
     tree = Tree(parents, **model)
     return to_frame(queue_loads.tracked(separations, tree, distance, block, weight))
@@ -81,9 +81,9 @@ def separation_distribution(
 
     The other arguments are those of `fit_load`.
     """
-    from nettimer_py.analysis.views import queue_loads
     from nettimer_py.load.tree import Tree
-    from nettimer_py.report.frame import to_frame
+    from nettimer_py.output.frame import to_frame
+    from nettimer_py.pipeline.views import queue_loads
 
     tree = Tree(parents, **model)
     return to_frame(queue_loads.distribution(loads, tree, longest))
@@ -101,6 +101,6 @@ def link_load(
     `load` and `available_bps` are NaN where the estimate would not be sound. The arguments are
     those of `analyze`.
     """
-    from nettimer_py.analysis.views import link_load as view
+    from nettimer_py.pipeline.views import link_load as view
 
     return run_view(view.link_load, *checked_request(capture, sender, receiver, options))

@@ -37,9 +37,9 @@ def probe_path(
     `method="tailgate"` the rows of `link_capacities`. `frame.attrs["capture"]["probe"]` accounts
     for the probes. Raises NettimerError if no listener answers or no probe arrives.
     """
-    from nettimer_py.analysis.compiling import compiling_if_needed
+    from nettimer_py.output.frame import to_frame
+    from nettimer_py.pipeline.compiling import compiling_if_needed
     from nettimer_py.probe import measure
-    from nettimer_py.report.frame import to_frame
 
     bounds = parse_rate(rate, "rate"), max_packets, duration
     key = read_key(key_file)

@@ -11,7 +11,7 @@ from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.sources import Source, Sources
 from nettimer_py.options.tap import BUFFER_MEGABYTES, SNAP_BYTES, Tap
 from nettimer_py.options.watch import IDLE_S, INTERVAL_S, LIVE_MAX_FLOWS, WatchOptions
-from nettimer_py.report.files import check_saved_capture
+from nettimer_py.output.files import check_saved_capture
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,9 +64,9 @@ def live(
 
 
 def _watch(plan: WatchOptions, overwrite: bool) -> Iterator["pd.DataFrame"]:
-    from nettimer_py.analysis.warm_up import warm_up
-    from nettimer_py.analysis.watch import Watch
-    from nettimer_py.report.frame import to_frame
+    from nettimer_py.output.frame import to_frame
+    from nettimer_py.pipeline.warm_up import warm_up
+    from nettimer_py.pipeline.watch import Watch
 
     if plan.tap:
         warm_up()

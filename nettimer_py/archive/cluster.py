@@ -15,10 +15,10 @@ import dask
 import dask.system
 import distributed
 
-from nettimer_py.analysis.compiling import compiling_if_needed
-from nettimer_py.analysis.warm_up import warm_up
 from nettimer_py.errors import NettimerError
 from nettimer_py.options.probe import LOOPBACK
+from nettimer_py.pipeline.compiling import compiling_if_needed
+from nettimer_py.pipeline.warm_up import warm_up
 
 _CONNECT_S = 10
 _DASK_VARIABLES = {"PYTHONHASHSEED", "PYTHONSAFEPATH", "__DASK_PARENT_PID"}

@@ -10,9 +10,9 @@ from nettimer_py.archive.locations import plain_errors
 from nettimer_py.archive.store import Dataset, Part
 from nettimer_py.options.brief import Brief
 from nettimer_py.options.selection import Selection
-from nettimer_py.report.files import Place, replacing
-from nettimer_py.report.page import history
-from nettimer_py.report.page.history import Capture
+from nettimer_py.output.files import Place, replacing
+from nettimer_py.output.page import history
+from nettimer_py.output.page.history import Capture
 from nettimer_py.results.columns import Result
 from nettimer_py.runtime.apart import apart
 

@@ -26,8 +26,8 @@ from fsspec.implementations.local import LocalFileSystem
 from nettimer_py.archive.fingerprints import Fingerprint
 from nettimer_py.archive.locations import has_buckets, is_marker, open_location, without_passwords
 from nettimer_py.errors import NettimerError, OptionError
-from nettimer_py.report.cells import rows_of
-from nettimer_py.report.plain import printable
+from nettimer_py.output.cells import rows_of
+from nettimer_py.output.plain import printable
 from nettimer_py.results.columns import Column, Labels, Result
 from nettimer_py.version import VERSION
 

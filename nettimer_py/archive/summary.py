@@ -10,8 +10,8 @@ import pyarrow.dataset as ds
 
 from nettimer_py.archive.locations import plain_errors
 from nettimer_py.archive.store import Dataset
-from nettimer_py.report.board import sparkline
-from nettimer_py.report.cells import align
+from nettimer_py.output.board import sparkline
+from nettimer_py.output.cells import align
 from nettimer_py.results import wording
 
 SUMMARY = "_summary.csv"

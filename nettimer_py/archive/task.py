@@ -9,8 +9,6 @@ from typing import IO
 
 from fsspec.implementations.local import LocalFileSystem
 
-from nettimer_py.analysis.sources.captures import PacketSource
-from nettimer_py.analysis.views import capacity
 from nettimer_py.archive.catalogue import Analysed
 from nettimer_py.archive.fingerprints import Fingerprinter
 from nettimer_py.archive.locations import open_location, plain_errors
@@ -24,6 +22,8 @@ from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.selection import Selection
 from nettimer_py.options.sources import Opened, Source
+from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.views import capacity
 
 _LINE_HOSTS = 200  # of each capture; they are kept in its metadata
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

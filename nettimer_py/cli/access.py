@@ -29,8 +29,8 @@ def _run(arguments: argparse.Namespace) -> None:
     claim = shared.claim_from(arguments)
     write = output.prepare(arguments, inputs.files)
 
-    from nettimer_py.analysis.sources.captures import PacketSource
-    from nettimer_py.analysis.views.access import access
+    from nettimer_py.pipeline.sources.captures import PacketSource
+    from nettimer_py.pipeline.views.access import access
 
     with messages.working(inputs.files) as progress:
         result = access(PacketSource(inputs, progress), options, claim)

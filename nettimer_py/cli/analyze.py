@@ -63,10 +63,10 @@ def _run(command: str, arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
     write = output.prepare(arguments, inputs.files)
 
-    from nettimer_py.analysis.sources.captures import PacketSource
-    from nettimer_py.analysis.spool import Spool
-    from nettimer_py.analysis.views import capacity
-    from nettimer_py.report.line_table import LEADING_HOSTS
+    from nettimer_py.output.line_table import LEADING_HOSTS
+    from nettimer_py.pipeline.sources.captures import PacketSource
+    from nettimer_py.pipeline.spool import Spool
+    from nettimer_py.pipeline.views import capacity
     from nettimer_py.results.columns import Result
 
     line_hosts = LEADING_HOSTS * (output.form_of(arguments) == "table" and options.method == "auto")

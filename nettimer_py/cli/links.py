@@ -29,8 +29,8 @@ def _run(arguments: argparse.Namespace) -> None:
     inputs = shared.inputs_from(arguments)
     write = output.prepare(arguments, inputs.files)
 
-    from nettimer_py.analysis.sources.captures import PacketSource
-    from nettimer_py.analysis.views.hops import links
+    from nettimer_py.pipeline.sources.captures import PacketSource
+    from nettimer_py.pipeline.views.hops import links
 
     with messages.working(inputs.files) as progress:
         result = links(PacketSource(inputs, progress))

@@ -42,15 +42,15 @@ def _run(arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
     write = output.prepare(arguments, inputs.files)
 
-    from nettimer_py.analysis.sources.separations import is_text
+    from nettimer_py.pipeline.sources.separations import is_text
 
     first = inputs.files[0]
     if arguments.parents or arguments.track or (os.path.isfile(first) and is_text(first)):
         write(_from_separations(inputs, arguments))
         return
 
-    from nettimer_py.analysis.sources.captures import PacketSource
-    from nettimer_py.analysis.views.link_load import link_load
+    from nettimer_py.pipeline.sources.captures import PacketSource
+    from nettimer_py.pipeline.views.link_load import link_load
 
     with messages.working(inputs.files) as progress:
         result = link_load(PacketSource(inputs, progress), options)
@@ -59,9 +59,9 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _from_separations(inputs: Inputs, arguments: argparse.Namespace) -> "Result":
-    from nettimer_py.analysis.sources.separations import is_text, read_separations
-    from nettimer_py.analysis.views import queue_loads
     from nettimer_py.load.tree import Tree
+    from nettimer_py.pipeline.sources.separations import is_text, read_separations
+    from nettimer_py.pipeline.views import queue_loads
 
     (path, *others) = inputs.files
     if others or (os.path.isfile(path) and os.path.getsize(path) and not is_text(path)):

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from nettimer_py.report.plain import printable
+from nettimer_py.output.plain import printable
 
 Progress = Callable[[int], None] | None
 
@@ -34,7 +34,7 @@ def total_bytes(files: Iterable[str | os.PathLike[str]]) -> int | None:
 @contextlib.contextmanager
 def working(files: Iterable[str | os.PathLike[str]], passes: int = 1) -> Iterator[Progress]:
     """The notice of any compiling, and the progress of so many passes over the files."""
-    from nettimer_py.analysis.compiling import compiling_if_needed
+    from nettimer_py.pipeline.compiling import compiling_if_needed
 
     size = total_bytes(files)
     with compiling_if_needed(), progress_bar(size and passes * size) as progress:

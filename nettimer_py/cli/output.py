@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TextIO
 
 from nettimer_py.cli.arguments import FORMATS
 from nettimer_py.errors import OptionError
-from nettimer_py.report.files import check_output, replacing
+from nettimer_py.output.files import check_output, replacing
 from nettimer_py.runtime.extras import require
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def prepare(
             return
         with replacing(path) as draft:
             if form == "parquet":
-                from nettimer_py.report.frame import write_parquet
+                from nettimer_py.output.frame import write_parquet
 
                 write_parquet(result, draft)
             else:
@@ -63,7 +63,7 @@ def prepare(
 
 
 def _write_text(result: "Result", form: str, file: TextIO, every: bool) -> None:
-    from nettimer_py.report import table, text
+    from nettimer_py.output import table, text
 
     if form == "table":
         table.write_table(result, file, table_width(file.isatty()), every)

@@ -136,7 +136,7 @@ def _probe(arguments: argparse.Namespace) -> None:
         probe.read_key(arguments.key_file),
     )
 
-    from nettimer_py.analysis.compiling import compiling_if_needed
+    from nettimer_py.pipeline.compiling import compiling_if_needed
     from nettimer_py.probe import measure
     from nettimer_py.results import wording
 

@@ -12,7 +12,7 @@ from nettimer_py.cli.output import table_width
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.options.brief import PARTICULARS, Brief
 from nettimer_py.options.checks import check_count
-from nettimer_py.report.files import check_output, replacing
+from nettimer_py.output.files import check_output, replacing
 
 
 def register(commands: Any) -> None:
@@ -57,7 +57,7 @@ def _report(arguments: argparse.Namespace) -> None:
         result = report(inputs, options, output, brief, progress)
     messages.warn(result.capture["warnings"])
 
-    from nettimer_py.report import line_table
+    from nettimer_py.output import line_table
 
     file = sys.stderr if output == "/dev/stdout" else sys.stdout
     print(*line_table.answer(result, table_width(file.isatty())), sep="\n", file=file)
@@ -71,7 +71,7 @@ def _plot(arguments: argparse.Namespace) -> None:
         raise OptionError(f"{arguments.output}: a plot's name must end in .png or .svg")
     check_output(arguments.output, inputs.files)
 
-    from nettimer_py.report.page.documents import figures
+    from nettimer_py.output.page.documents import figures
 
     with messages.working(inputs.files, passes=2) as progress:
         drawn, warnings = figures(inputs, options, arguments.flow, arguments.anonymize, progress)
@@ -79,7 +79,7 @@ def _plot(arguments: argparse.Namespace) -> None:
     if len(drawn) < arguments.flow:
         raise NettimerError(f"nothing to plot; flows with enough packet pairs: {len(drawn)}")
 
-    from nettimer_py.report.page.style import render
+    from nettimer_py.output.page.style import render
 
     with replacing(arguments.output) as draft:
         draft.write_bytes(render(drawn[-1], form))

@@ -10,7 +10,6 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.probe import (
@@ -20,11 +19,12 @@ from nettimer_py.options.probe import (
     ProbeOptions,
 )
 from nettimer_py.options.sources import Opened
+from nettimer_py.output.files import check_saved_capture
+from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.probe import saving, schedules
 from nettimer_py.probe.endpoint import Address
 from nettimer_py.probe.ledger import Ledger, Shot
 from nettimer_py.probe.sender import ListenerLost, Sender, Stopped, connect
-from nettimer_py.report.files import check_saved_capture
 from nettimer_py.results.columns import Result
 
 Progress = Callable[[int, int, int | None], None]  # probes sent, arrived, and planned if known
@@ -143,10 +143,10 @@ def with_account(result: Result, recording: Recording) -> Result:
 
 def _view(method: str, source: PacketSource) -> Result:
     if method == "tailgate":
-        from nettimer_py.analysis.views.hops import links
+        from nettimer_py.pipeline.views.hops import links
 
         return links(source)
-    from nettimer_py.analysis.views.capacity import flows
+    from nettimer_py.pipeline.views.capacity import flows
 
     return flows(source, Options(method=method))
 

@@ -12,9 +12,9 @@ import struct
 from collections.abc import Iterable
 
 from nettimer_py.capture.files.pcap_writer import LINK_RAW_IP, write_frames
+from nettimer_py.output.files import Place, replacing
 from nettimer_py.probe.endpoint import Address
 from nettimer_py.probe.ledger import Ledger
-from nettimer_py.report.files import Place, replacing
 
 _SNAP_BYTES = 64
 _DONT_FRAGMENT = 0x4000

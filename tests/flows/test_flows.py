@@ -6,15 +6,15 @@ import pytest
 from support import SAMPLES, links, main_flow, merged, offloaded
 
 import nettimer_py as nt
-from nettimer_py.analysis.sources.captures import PacketSource
-from nettimer_py.analysis.views import capacity
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.report.frame import to_frame
+from nettimer_py.output.frame import to_frame
+from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.views import capacity
 from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes

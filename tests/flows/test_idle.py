@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from support import links, merged
 
-from nettimer_py.analysis.pipeline import Pipeline
-from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.packets import UDP, joined
 from nettimer_py.flows import budget, seats
 from nettimer_py.flows.samples import FROM_ACK, ZERO_WINDOW, Blocks
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.pipeline import Pipeline
+from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.runtime.memory import give_back_pages
 from nettimer_py.runtime.workers import WORKERS
 from nettimer_py.simulator.capture import Packet

@@ -5,10 +5,10 @@ import pytest
 from support import behind_nat, links, main_flow, merged, offloaded
 
 import nettimer_py as nt
-from nettimer_py.analysis.sources import captures
 from nettimer_py.capture.packets import PACKET, TCP, joined
 from nettimer_py.flows.two_ends import merging
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.sources import captures
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
 

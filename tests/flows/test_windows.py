@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from support import links
 
-from nettimer_py.analysis.pipeline import Pipeline
-from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.pipeline import Pipeline
+from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 

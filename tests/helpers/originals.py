@@ -10,7 +10,7 @@ import pandas as pd
 from support import SAMPLES, links
 
 import nettimer_py as nt
-from nettimer_py.analysis.sources import captures
+from nettimer_py.pipeline.sources import captures
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 

@@ -7,8 +7,8 @@ from slots import separations
 from support import links
 
 import nettimer_py as nt
-from nettimer_py.analysis.sources.separations import read_separations
 from nettimer_py.cli import main
+from nettimer_py.pipeline.sources.separations import read_separations
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes

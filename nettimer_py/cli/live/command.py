@@ -17,7 +17,7 @@ from nettimer_py.errors import OptionError
 from nettimer_py.options import tap, watch
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
-from nettimer_py.report.files import check_saved_capture
+from nettimer_py.output.files import check_saved_capture
 
 _EXAMPLES = """\
   sudo nettimer live -i eth0
@@ -131,12 +131,12 @@ def _run(arguments: argparse.Namespace) -> None:
     if plan.write is not None:
         check_saved_capture(plan.write, arguments.overwrite)
 
-    from nettimer_py.analysis.compiling import compiling_if_needed
-    from nettimer_py.analysis.warm_up import warm_up
-    from nettimer_py.analysis.watch import Watch
     from nettimer_py.capture.live.interface import Interface
     from nettimer_py.cli.live.output import LiveOutput, rehearse
-    from nettimer_py.report import metrics
+    from nettimer_py.output import metrics
+    from nettimer_py.pipeline.compiling import compiling_if_needed
+    from nettimer_py.pipeline.warm_up import warm_up
+    from nettimer_py.pipeline.watch import Watch
 
     if plan.tap:
         Interface(plan.tap).close()  # so that a mistake is told before any compiling

@@ -14,9 +14,9 @@ from rich.text import Text
 
 from nettimer_py.cli import messages
 from nettimer_py.cli.output import table_width
-from nettimer_py.report import cells, flow_table, line_table, table, text
-from nettimer_py.report.board import MOST_FLOWS, Board
-from nettimer_py.report.plain import printable
+from nettimer_py.output import cells, flow_table, line_table, table, text
+from nettimer_py.output.board import MOST_FLOWS, Board
+from nettimer_py.output.plain import printable
 from nettimer_py.results.columns import Result
 
 _LEAST_REFRESH_S = 0.1

@@ -10,9 +10,9 @@ from originals import analyzed, assert_same, clean, original
 from support import links, main_flow
 
 import nettimer_py as nt
-from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.packets import joined
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes

@@ -12,12 +12,12 @@ import pytest
 from support import links, main_flow, merged, public, stepped
 
 import nettimer_py as nt
-from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.clock import sorting, steady_time
 from nettimer_py.capture.packets import UNTIMED, joined
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import NettimerWarning
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.simulator.capture import EPOCH_NS
 from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes

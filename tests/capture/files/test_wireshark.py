@@ -13,10 +13,10 @@ import pytest
 from support import SAMPLES, links, need_programs
 
 import nettimer_py as nt
-from nettimer_py.analysis.sources.captures import PacketSource
 from nettimer_py.capture.files import tshark_process
 from nettimer_py.errors import CaptureError, NettimerError, NettimerWarning, OptionError
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import tcp_transfer
 

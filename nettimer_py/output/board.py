@@ -1,0 +1,121 @@
+"""The flows that a watch shows: the latest row of the busiest, with a history of each."""
+
+import math
+import textwrap
+import threading
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nettimer_py.output import line_table
+from nettimer_py.output.cells import Row, align, capacity_cells, cause, flow_name, rows_of
+from nettimer_py.results import wording
+from nettimer_py.results.columns import Result
+
+MOST_FLOWS = 100
+_HISTORY = 60
+_FADE = 0.8  # for each interval without news, so that a silent flow sinks
+_BARS = "▁▂▃▄▅▆▇█"
+_NO_BAR = "·"
+
+
+@dataclass
+class Shown:
+    row: Row
+    activity: float = 0.0
+    is_active: bool = False  # it had packets in the last interval
+    history: deque[float] = field(default_factory=lambda: deque(maxlen=_HISTORY))
+
+
+class Board:
+    """One thread may update it while others read."""
+
+    def __init__(self) -> None:
+        self.capture: dict[str, Any] = {}
+        self._flows: dict[str, Shown] = {}
+        self._lock = threading.Lock()
+
+    def update(self, result: Result) -> None:
+        columns: dict[str, Any] = result.columns
+        told = np.flatnonzero(~np.isnan(columns["low_bps"]))
+        is_final = bool(columns["final"].any())
+        if is_final:  # most were never shown
+            sources = {shown.row["src"] for shown in self._flows.values()}
+            told = told[[source in sources for source in columns["src"][told].tolist()]]
+        else:
+            told = told[np.argsort(-np.nan_to_num(columns["throughput_bps"][told]))[:MOST_FLOWS]]
+        with self._lock:
+            self.capture = result.capture
+            for shown in () if is_final else self._flows.values():
+                shown.activity *= _FADE
+                shown.is_active = False
+            for row in rows_of(columns, told):
+                name = flow_name(row)
+                if is_final and name not in self._flows:
+                    continue
+                shown = self._flows.setdefault(name, Shown(row))
+                shown.row = row
+                shown.is_active = not is_final
+                if not is_final:
+                    shown.activity = row["throughput_bps"] if row["throughput_bps"] > 0 else 0.0
+                    shown.history.append(row["capacity_bps"])
+            ranked = sorted(
+                self._flows.items(), key=lambda item: (not item[1].is_active, -item[1].activity)
+            )
+            self._flows = dict(ranked[:MOST_FLOWS])
+
+    def rows(self) -> list[Row]:
+        with self._lock:
+            stopped = {"throughput_bps": math.nan}
+            return [
+                s.row if s.is_active or s.row["final"] else s.row | stopped
+                for s in self._flows.values()
+            ]
+
+    def lines(
+        self, title: str, width: int, height: int, by_line: list[Row] | None = None
+    ) -> list[str]:
+        """The screen: flows, or `by_line`. Columns give way to a narrow one; the counts do not."""
+        capture = self.capture
+        dropped = capture.get("dropped", 0) + capture.get("interface_dropped", 0)
+        counts = f"{capture.get('packets', 0):,} packets seen, {dropped:,} dropped"
+        lines = [f"{title[: max(width - len(counts) - 2, 0)].ljust(width - len(counts))}{counts}"]
+        lines += [f"warning: {warning}" for warning in capture.get("warnings", ())[-1:]] + [""]
+        room = max(height - len(lines) - 2, 1)
+        if by_line is not None:
+            table = line_table.aligned(by_line[:room], width) or ["No line has enough data yet."]
+            return [line[:width] for line in lines + table]
+        flows = list(self._flows.values())[:room]
+        if not flows:
+            return [*lines, "No flow has enough packet pairs yet."]
+        cells = [_cells(shown, min(_HISTORY, max(width // 8 - 2, 6))) for shown in flows]
+        spare = ("notes", "vantage", "data", "interval", "link rate", "history")
+        return [line[:width] for line in lines + align(cells, width, spare, shrink="flow")]
+
+
+def _cells(shown: Shown, bars: int) -> dict[str, str]:
+    row = shown.row
+    cells = {"flow": flow_name(row), **capacity_cells(row)}
+    if math.isnan(row["capacity_bps"]):
+        cells["capacity"] = f">{wording.rate(row['low_bps'])}" if row["low_bps"] >= 1 else "-"
+    stopped = "ended" if row["final"] else "idle"
+    return cells | {
+        "confidence": row["confidence"],
+        "throughput": wording.rate(row["throughput_bps"]) if shown.is_active else stopped,
+        "limited by": cause(row),
+        "data": wording.size(row["payload_bytes"]),
+        "vantage": row["vantage"],
+        "history": sparkline(list(shown.history)[-bars:]),
+        "notes": textwrap.shorten(row["notes"].split(";")[0].split(":")[0], 36, placeholder="…"),
+    }
+
+
+def sparkline(rates_bps: list[float]) -> str:
+    """Bars from zero to the highest rate, so that a steady estimate is a level line."""
+    top = max((rate for rate in rates_bps if rate > 0), default=1)
+    return "".join(
+        _BARS[max(round(rate / top * len(_BARS)), 1) - 1] if rate > 0 else _NO_BAR
+        for rate in rates_bps
+    )

@@ -1,0 +1,121 @@
+"""What held a transfer back, as a sentence with its evidence and what would help."""
+
+import math
+
+from nettimer_py.options.probe import METHODS as PROBE_METHODS
+from nettimer_py.output.cells import Row
+from nettimer_py.results.wording import BLOATED_S, duration, rate, size
+
+_LONG_QUEUE_S, _LONG_QUEUE_SHARE = 0.002, 0.25  # of the round trip
+_WINDOW_EXPLAINS = 0.6  # a flow that got less of what its window allows waited for the reader
+
+
+def explain(row: Row) -> list[str]:
+    """The cause, and the queue. Empty if neither is known."""
+    cause = _CAUSES[row["limited_by"]](row) if row["limited_by"] in _CAUSES else ""
+    return [sentence for sentence in (cause, _queue(row)) if sentence]
+
+
+def _trip(row: Row) -> str:
+    return (
+        "" if math.isnan(row["rtt_s"]) else f" over this {duration(1e9 * row['rtt_s'])} round trip"
+    )
+
+
+def _link(row: Row) -> str:
+    together = ", for a time or with the capture's other flows" * (
+        row["throughput_bps"] < 0.7 * row["capacity_bps"]
+    )
+    what, remedy = (
+        ("shaper", "a higher limit") if "shaped" in row["flags"] else ("link", "a faster link")
+    )
+    return f"It filled the {what}{together}: only {remedy} would help."
+
+
+def _other_traffic(row: Row) -> str:
+    if row["confidence"] == "low":
+        return (
+            f"A queue stood while this flow got {rate(row['throughput_bps'])}, which is likely "
+            "well under the link's rate: traffic outside the capture seems to have taken the rest."
+        )
+    return (
+        f"The link was full, but this flow got {rate(row['throughput_bps'])} of its "
+        f"{rate(row['capacity_bps'])}: traffic outside the capture took the rest. Less of that, "
+        "or a fair queue, would help."
+    )
+
+
+def _loss(row: Row) -> str:
+    lost = (
+        "Packets were"
+        if math.isnan(row["loss_share"])
+        else f"{row['loss_share']:.1%} of packets were"
+    )
+    if _queue(row):
+        return (
+            f"{lost} lost, and waiting to send them again kept TCP to "
+            f"{rate(row['throughput_bps'])}. Look for outages, a faulty line or a weak radio."
+        )
+    return (
+        f"{lost} lost with no queue to explain it, which kept TCP to "
+        f"{rate(row['throughput_bps'])}{_trip(row)}. Look for a faulty line or a weak radio."
+    )
+
+
+def _policer(row: Row) -> str:
+    beyond = "its rate" if math.isnan(row["policed_bps"]) else rate(row["policed_bps"])
+    return (
+        f"A policer dropped what came faster than {beyond}. A higher limit would help, "
+        "and pacing just under it would avoid the losses."
+    )
+
+
+def _receiver(row: Row) -> str:
+    window_bytes, trip_s = row["window_bytes"], row["rtt_s"]
+    if math.isnan(window_bytes) or not trip_s > 0:
+        return "The receive window was full: a larger buffer or a faster reader would help."
+    allowed_bps = 8 * window_bytes / trip_s
+    if not window_bytes or row["throughput_bps"] < _WINDOW_EXPLAINS * allowed_bps:
+        return "The receiver's window kept closing: its application needs to read faster."
+    return (
+        f"The receive window of {size(window_bytes)} allows {rate(allowed_bps)}{_trip(row)}. "
+        "A larger receive buffer would help, or a faster reader if that is what keeps it small."
+    )
+
+
+def _sender(row: Row) -> str:
+    if row["protocol"] != "tcp":  # probes leave the path room on purpose
+        is_probe = row["method"] in PROBE_METHODS
+        return "" if is_probe else "The path had room, but the sender sent no more."
+    return (
+        "For much of the time the window was open and the path had room, but the sender sent no "
+        "more. Look at its application, rate cap, pacing and send buffer."
+    )
+
+
+def _slow_start(row: Row) -> str:
+    return (
+        f"It ended while TCP was still speeding up{_trip(row)}. "
+        "A longer transfer, a reused connection or a nearer server would help."
+    )
+
+
+def _queue(row: Row) -> str:
+    delay_s = row["queue_delay_s"]
+    if not delay_s > _LONG_QUEUE_S or delay_s < _LONG_QUEUE_SHARE * row["rtt_s"]:
+        return ""
+    held = "" if math.isnan(row["queue_bytes"]) else f" that held about {size(row['queue_bytes'])}"
+    remedy = "; a managed queue, such as fq_codel or CAKE, would cut that" * (delay_s > BLOATED_S)
+    packets = "While it sent, packets" if row["limited_by"] == "sender" else "Packets"
+    return f"{packets} waited {duration(1e9 * delay_s)} in a queue{held}{remedy}."
+
+
+_CAUSES = {
+    "link": _link,
+    "other_traffic": _other_traffic,
+    "loss": _loss,
+    "policer": _policer,
+    "receiver": _receiver,
+    "sender": _sender,
+    "slow_start": _slow_start,
+}

@@ -1,0 +1,116 @@
+"""Flows as a table for people: the lines that were found, then the flows that matter."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity.estimate import MEDIUM
+from nettimer_py.output import causes, line_table
+from nettimer_py.output.cells import (
+    Row,
+    align,
+    capacity_cells,
+    cause,
+    flow_name,
+    rows_of,
+    with_notes,
+)
+from nettimer_py.results import wording
+from nettimer_py.results.columns import Result
+
+_MOST_FLOWS, _EXPLAINED_FLOWS, _REASONS_SHOWN = 12, 3, 3
+_LEAST_SHARE, _LEAST_SURE_SHARE = 0.01, 0.001  # of the largest flow's data
+_LEAST_BOUND_BPS = 5000
+
+
+def flows(result: Result, width: int, every: bool = False) -> list[str]:
+    if not len(result):
+        return [_no_flows(result.capture)]
+    pages: Callable[[], Iterator[dict[str, Any]]] = result.pages
+    largest_bytes = max(map(largest_told_bytes, pages()))
+    most, shown, told, untold = None if every else _MOST_FLOWS, [], 0, Counter[str]()
+    for columns in pages():
+        sizes, is_told = columns["payload_bytes"], ~np.isnan(columns["low_bps"])
+        places = np.flatnonzero(matter(columns, largest_bytes) | every)
+        shown += rows_of(columns, places[np.argsort(-sizes[places], kind="stable")][:most])
+        told += int(is_told.sum())
+        untold.update(columns["notes"][~is_told].tolist())
+    shown = sorted(shown, key=lambda row: -row["payload_bytes"])[:most]
+    leading = line_table.worth_leading(rows_of(result.lines)) if result.lines else []
+    parts = [line_table.line_lines(leading, width), flow_lines(shown, width, every)]
+    counts = []
+    if not every and (lesser := told - len(shown)):
+        counts.append(f"Not listed: {_counted(lesser, 'flow')} with little data or a tiny bound.")
+    if not every and untold:
+        counts.append(_untold(untold, told > 0))
+    parts.append([*counts[:-1], f"{counts[-1]} --all lists every flow."] if counts else [])
+    return [line for part in parts if part for line in ("", *part)][1:]
+
+
+def matter(columns: dict[str, Any], largest_bytes: int | None = None) -> NDArray[np.bool_]:
+    """Not chatter beside the largest transfer, which may be on another page."""
+    sizes, is_trusted = columns["payload_bytes"], columns["confidence"].codes >= MEDIUM
+    shares = np.where(is_trusted, _LEAST_SURE_SHARE, _LEAST_SHARE)
+    least_bytes = shares * (largest_bytes or largest_told_bytes(columns))
+    return _says_much(columns) & ((sizes >= least_bytes) | (is_trusted & (sizes == 0)))
+
+
+def largest_told_bytes(columns: dict[str, Any]) -> int:
+    return int(columns["payload_bytes"][_says_much(columns)].max(initial=0))
+
+
+def _says_much(columns: dict[str, Any]) -> NDArray[np.bool_]:
+    """Not a broadcast, nor a bound of a few bits a second."""
+    says_much = ~np.isnan(columns["capacity_bps"]) | (columns["low_bps"] >= _LEAST_BOUND_BPS)
+    to_many = np.array(["broadcast" in flags for flags in columns["flags"].texts], bool)
+    return np.asarray(says_much & ~to_many[columns["flags"].codes])
+
+
+def flow_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
+    """A cause is explained for the largest flows, and for the first that has it."""
+    cells = [
+        {
+            "flow": flow_name(row),
+            **capacity_cells(row),
+            "confidence": row["confidence"],
+            "limited by": cause(row),
+            "vantage": row["vantage"],
+            "throughput": wording.rate(row["throughput_bps"]),
+            "data": wording.size(row["payload_bytes"]),
+            "samples": str(row["samples"]),
+            **({"community id": row["community_id"]} if "community_id" in row else {}),
+        }
+        for row in rows
+    ]
+    lines = align(cells, width, spare=("samples", "data", "vantage", "throughput"))
+    firsts = {row["limited_by"]: number for number, row in reversed([*enumerate(rows)])}.values()
+    explained = [
+        causes.explain(row) if every or number < _EXPLAINED_FLOWS or number in firsts else []
+        for number, row in enumerate(rows)
+    ]
+    return with_notes(lines, rows, width, more=explained)
+
+
+def _no_flows(capture: dict[str, Any]) -> str:
+    if not capture["packets"]:
+        return "The capture holds no packets."
+    skipped = ", ".join(f"{n} ({why.replace('_', ' ')})" for why, n in capture["skipped"].items())
+    read = _counted(capture["packets"], "packet")
+    return f"No TCP or UDP flow is left of {read}. Skipped: {skipped}."
+
+
+def _untold(notes: Counter[str], any_shown: bool) -> str:
+    reasons = Counter[str]()
+    for note, flows in notes.items():
+        reasons[note.split(";")[0].split(":")[0] if any_shown else note] += flows
+    listed = ", ".join(f"{n} {why}" for why, n in reasons.most_common(_REASONS_SHOWN))
+    more = ", ..." if len(reasons) > _REASONS_SHOWN else ""
+    count = _counted(notes.total(), "more flow" if any_shown else "flow")
+    return f"No estimate for {count} ({listed}{more})."
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

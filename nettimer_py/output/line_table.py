@@ -1,0 +1,108 @@
+"""Access lines as a table for people, with the verdicts on a claim first."""
+
+import math
+import textwrap
+from typing import Any
+
+from nettimer_py.output.cells import Row, align, capacity_cells, cause, rows_of, with_notes
+from nettimer_py.results import claims, wording
+from nettimer_py.results.columns import Result
+
+_MOST_HOSTS, _MOSTLY = 20, 10
+_NEAR = 0.5
+LEADING_HOSTS = 3  # above a table of flows
+REPORTED_HOSTS = 10  # in a report over a dataset
+WAYS = {"down": "Download", "up": "Upload"}
+
+
+def lines(result: Result, width: int, every: bool = False) -> list[str]:
+    rows = rows_of(result.columns)
+    if not rows:
+        return [f"The capture cannot tell the speed of any line: {why_none(result.capture)}."]
+    shown = rows if every else rows[: 2 * _MOST_HOSTS]
+    table = verdict_lines(shown, width) + line_lines(shown, width) + _server_hint(rows)
+    if len(shown) < len(rows):
+        table += [
+            "",
+            f"{(len(rows) - len(shown)) // 2} more hosts had less data; --all lists them.",
+        ]
+    return table
+
+
+def mostly_sent(rows: list[Row]) -> bool:
+    """Of the first host. A summary over days has no sizes."""
+    sizes = [row.get("payload_bytes", 0) for row in rows[:2]]
+    return bool(sizes and sizes[1] > _MOSTLY * sizes[0])
+
+
+def _server_hint(rows: list[Row]) -> list[str]:
+    if not mostly_sent(rows):
+        return []
+    return ["", f"{rows[0]['host']} mostly sent. If it is a server, name its client with --host."]
+
+
+def why_none(capture: dict[str, Any]) -> str:
+    if "packets" not in capture:
+        return "the dataset has none recorded for such a host"
+    if not capture["packets"]:
+        return "it holds no packets"
+    if not capture["used"] and any(why.endswith("filter") for why in capture["skipped"]):
+        return "no packet in it matches the hosts, ports, times or filter that were given"
+    return "it holds too little TCP or UDP data between a host and its peers elsewhere"
+
+
+def answer(result: Result, width: int) -> list[str]:
+    """What a report leads with. One over a dataset may have several hosts."""
+    rows = rows_of(result.columns)
+    said = verdict_lines(rows[: 2 * REPORTED_HOSTS], width, every=True)
+    if (more := len(rows) // 2 - REPORTED_HOSTS) > 0:
+        return [*said, f"{more} more hosts had less data; name one with --host."]
+    return said[:-1] + _server_hint(rows) or lines(result, width)
+
+
+def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
+    """For `every` direction, or for each that a claim was held against."""
+    said: list[str] = []
+    for row in rows:
+        title, is_tested = (
+            f"{WAYS[row['direction']]} of {row['host']}",
+            row.get("claimed_bps", 0) > 0,
+        )
+        if is_tested:
+            title += f", claimed {wording.rate(row['claimed_bps'])}: {row['verdict'].upper()}"
+        if is_tested or every:
+            text = textwrap.wrap(claims.in_words(row), width - 2)
+            said += [title, *(f"  {line}" for line in text), ""]
+    return said
+
+
+def worth_leading(rows: list[Row]) -> list[Row]:
+    """With one peer, a line says no more than its flows do; nor with a bound under what it
+    delivered."""
+    return [row for row in rows if row["peers"] > 1 and _says_more(row)]
+
+
+def _says_more(row: Row) -> bool:
+    is_under = math.isnan(row["capacity_bps"]) and row["low_bps"] < _NEAR * row["delivered_bps"]
+    return not math.isnan(row["low_bps"]) and not is_under
+
+
+def line_lines(rows: list[Row], width: int) -> list[str]:
+    return with_notes(aligned(rows, width), rows, width)
+
+
+def aligned(rows: list[Row], width: int) -> list[str]:
+    cells = [
+        {
+            "line": f"{row['host']} {row['direction']}",
+            **capacity_cells(row),
+            "confidence": row["confidence"],
+            "delivered": wording.rate(row["delivered_bps"]),
+            "limited by": cause(row),
+            "peers": str(row["peers"]),
+            "flows": str(row["flows"]),
+            "data": wording.size(row["payload_bytes"]),
+        }
+        for row in rows
+    ]
+    return align(cells, width, spare=("data", "flows", "limited by", "delivered"))

@@ -1,0 +1,69 @@
+"""From inputs to a report or to figures: what the command and the Python interface share."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.brief import Brief
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.output.files import Place, replacing
+from nettimer_py.runtime.apart import apart
+from nettimer_py.runtime.extras import require, require_installed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from nettimer_py.output.cells import Row
+    from nettimer_py.results.columns import Result
+
+Progress = Callable[[int], None] | None
+
+
+def write_page(
+    inputs: Inputs, options: Options, output: Place, brief: Brief, progress: Progress = None
+) -> "Result":
+    """Write the report, and return the two directions of the line that it is about."""
+    require_installed(("jinja2", "matplotlib"), "A report")
+    # matplotlib's settings are the whole process's, so the page is drawn in another. That
+    # begins its imports while this one makes its own.
+    with apart("nettimer_py.output.page.markup", "render_page") as render_page:
+        from nettimer_py.output.page.dossier import compile_dossier
+        from nettimer_py.results.columns import Result
+        from nettimer_py.results.lines import line_columns, with_verdicts
+
+        dossier = compile_dossier(inputs, options, progress=progress)
+        dossier.flows.result.capture["warnings"] += dossier.line_warnings
+        line = with_verdicts(_in_question(dossier.lines), brief.claim)
+        page = render_page(dossier, brief, line)
+    with replacing(output) as draft:
+        draft.write_bytes(page.encode())
+    return Result("lines", line_columns(line, brief.claim), dossier.flows.result.capture)
+
+
+def _in_question(rows: list["Row"]) -> list["Row"]:
+    """The host with most data; but if its own link holds it back, the next that shows the line."""
+    hosts = [rows[number : number + 2] for number in range(0, len(rows), 2)]
+    if hosts and hosts[0][0]["narrow_link"] == "local":
+        faster = [host for host in hosts if host[0]["low_bps"] > hosts[0][0]["high_bps"]]
+        return max(faster or hosts[:1], key=lambda host: host[0]["low_bps"])
+    return hosts[0] if hosts else []
+
+
+def figures(
+    inputs: Inputs, options: Options, flows: int, anonymize: bool, progress: Progress = None
+) -> tuple[list["Figure"], list[str]]:
+    """A figure for each of the largest flows, and the warnings on the inputs."""
+    require("matplotlib", "A plot")
+    from nettimer_py.output.cells import rows_of
+    from nettimer_py.output.page.dossier import compile_dossier
+    from nettimer_py.output.page.names import Names
+    from nettimer_py.output.page.plots import flow_figure
+
+    dossier = compile_dossier(inputs, options, flows, progress)
+    names, result = Names(dossier.files, anonymize), dossier.flows.result
+    rows = rows_of(result.columns, [evidence.place for evidence in dossier.evidence])
+    drawn = [
+        flow_figure(row, evidence, names.flow(row))
+        for row, evidence in zip(rows, dossier.evidence, strict=True)
+    ]
+    return drawn, list(result.capture["warnings"])

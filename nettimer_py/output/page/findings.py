@@ -1,0 +1,148 @@
+"""What a capture shows of each pair of hosts, in plain sentences."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import facts
+from nettimer_py.capacity.causes.rules import LINK
+from nettimer_py.capacity.estimate import Estimates
+from nettimer_py.output.cells import Row, rows_of
+from nettimer_py.output.page.contents import Dossier, Table, achieved_bps, sureness, worth_showing
+from nettimer_py.results.standards import standard_link
+from nettimer_py.results.wording import duration, percent, rate, size
+
+MOST_FINDINGS = 8
+
+_NEAR_CAPACITY = 0.8
+_TRUSTED = ("high", "medium")
+_MEANING = {
+    "high": "Confidence is high: such a figure should be over 10% off at most 1 time in 100.",
+    "medium": "Confidence is medium: such a figure should be over 10% off at most 1 time in 5.",
+    "low": "Confidence is low: the figure may well be wrong, and should not be relied on.",
+}
+_CAVEATS = {
+    notes.MAYBE_UNFILLED: "The sender may never have filled the link, which could be faster.",
+    notes.MISPLACED: "The vantage that was given looks wrong: a narrower link lies beyond.",
+    notes.ONE_WAY: "Only the path up to the point of capture was measured.",
+    notes.BELOW_THROUGHPUT: "The traffic itself was faster than this, so the figure is too low.",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    row: Row
+    sentences: list[str]
+
+
+def findings(dossier: Dossier) -> tuple[list[Finding], int]:
+    """For the pairs of hosts that exchanged most; and how many more carried data."""
+    hosts: dict[str, Any] = dossier.hosts.result.columns
+    carrying = np.flatnonzero((hosts["payload_bytes"] > 0) | (hosts["samples"] > 0))
+    order = np.lexsort((-hosts["payload_bytes"][carrying], np.isnan(hosts["low_bps"][carrying])))
+    shown = carrying[order]
+    shown = shown[worth_showing(hosts["payload_bytes"], dossier.hosts.estimates)[shown]]
+    told = shown[~np.isnan(hosts["low_bps"][shown])]
+    shown = told[:MOST_FINDINGS] if len(told) else shown[:1]
+    found = []
+    for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
+        row, estimate, judged = _surest(pair, dossier.hosts.estimates[place], dossier.flows)
+        found.append(Finding(pair, _sentences(row, estimate, judged)))
+    return found, max(dossier.host_pairs - len(shown), 0)
+
+
+def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, Estimates]:
+    """The pooled estimate, unless one flow alone is surer; and all that it was chosen from."""
+    columns: dict[str, Any] = flows.result.columns
+    own = np.ones(len(flows.result), bool)
+    for name in ("src", "dst", "protocol"):
+        texts = columns[name].texts
+        own &= columns[name].codes == (texts.index(pair[name]) if pair[name] in texts else -1)
+    places = np.flatnonzero(own & (flows.estimates["pairs"] > 0))
+    judged = np.append(flows.estimates[places], pooled)
+    best = np.lexsort(sureness(judged))[-1]
+    if best == len(places):
+        return pair, pooled, judged
+    return rows_of(columns, places[best : best + 1])[0], judged[best], judged
+
+
+def _sentences(row: Row, estimate: np.void, judged: Estimates) -> list[str]:
+    flags, capacity_bps = int(estimate["notes"]), row["capacity_bps"]
+    if math.isnan(row["low_bps"]):
+        if flags & notes.TOO_SHORT:
+            return ["The capture cannot tell the capacity: too few packets followed each other."]
+        return ["This method cannot tell the capacity from this capture.", f"Why: {row['notes']}."]
+    said = _capacity_sentences(row, flags)
+    if flags & notes.CHANGED:
+        said.append(
+            f"It changed during the capture, from {rate(estimate['earlier_bps'])} to "
+            f"{rate(estimate['later_bps'])}; the last value is given."
+        )
+    if row["confidence"] in _TRUSTED and not flags & notes.SHAPED:
+        link = standard_link(capacity_bps, float(estimate["segment_bytes"]))
+        said.append(f"After framing, that matches {link}." if link else "")
+    if "link_capacity_bps" in row and not math.isnan(capacity_bps):
+        said.append(f"With the framing given, the link runs at {rate(row['link_capacity_bps'])}.")
+    said += [sentence for note, sentence in _CAVEATS.items() if flags & note]
+    if flags & notes.COARSE_CLOCK:
+        said.append(
+            f"The capturing clock is coarse: it ticks every {duration(estimate['tick_ns'])}."
+        )
+    if row["method"] == "auto":
+        said.append(_bucket_sentence(row, estimate))
+    if row["confidence"] in _TRUSTED:
+        said.append(_use_sentence(capacity_bps, judged))
+    return [sentence for sentence in said if sentence]
+
+
+def _use_sentence(capacity_bps: float, judged: Estimates) -> str:
+    """A low average does not show that the link had room: it may hold pauses."""
+    rates_bps = achieved_bps(judged)
+    if not (got := min(rates_bps.max(), capacity_bps)):
+        return ""
+    is_shared = judged["facts"][rates_bps.argmax()] & facts.SHARED
+    who = "The transfers" + " and the link's other flows" * bool(is_shared)
+    best = f"sustained {rate(got)} at best, {percent(got / capacity_bps)} of"
+    if got >= _NEAR_CAPACITY * capacity_bps:
+        return f"{who} came near that capacity: they {best} it."
+    filled = " At least one filled the link for a time." * bool((judged["cause"] == LINK).any())
+    return f"{who}, with any pauses in them, {best} that capacity.{filled}"
+
+
+def _capacity_sentences(row: Row, flags: int) -> list[str]:
+    capacity, low, high = (rate(row[name]) for name in ("capacity_bps", "low_bps", "high_bps"))
+    if math.isnan(row["capacity_bps"]):
+        why = (
+            "The sender never filled the link: it was paced, or short of data."
+            if flags & notes.UNFILLED
+            else "No rate stands out as the link's."
+        )
+        return [f"The capture cannot tell the capacity, only that it is at least {low}.", why]
+    spread = f"at least {low}" if math.isinf(row["high_bps"]) else f"from {low} to {high}"
+    trusted = f"The narrowest link carries {capacity}."
+    return [
+        trusted if row["confidence"] in _TRUSTED else f"The capture only hints at {capacity}.",
+        f"Nine times in ten, the true value is {spread}.",
+        _MEANING[row["confidence"]],
+    ]
+
+
+def _bucket_sentence(row: Row, estimate: np.void) -> str:
+    if estimate["notes"] & notes.POLICED:
+        return (
+            f"The path looks policed: packets beyond about {rate(row['policed_bps'])} are dropped. "
+            "That would be a configured limit, not the link's capacity."
+        )
+    if estimate["notes"] & notes.SHAPED:
+        peak_bps = float(estimate["peak_bps"])
+        peak = f" at about {rate(peak_bps)}" if math.isfinite(peak_bps) else ""
+        return (
+            f"The path looks shaped: it lets a burst of about {size(estimate['burst_bytes'])} "
+            f"through{peak}, then holds traffic to that rate. That is a configured limit."
+        )
+    if math.isnan(row["capacity_bps"]):
+        return "Whether the path is shaped or policed at a higher rate cannot be told."
+    return "No sign of a shaper or a policer was seen; a shaper with no burst looks like a link."

@@ -1,0 +1,118 @@
+"""The report as one HTML page that needs nothing else."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nettimer_py.capacity import nettimer
+from nettimer_py.options.brief import Brief
+from nettimer_py.output import causes, line_table
+from nettimer_py.output.cells import Row, rows_of
+from nettimer_py.output.page import findings, line_plots, plots, repeating, templates
+from nettimer_py.output.page.contents import Dossier, Evidence
+from nettimer_py.output.page.names import Names
+from nettimer_py.results import claims, wording
+from nettimer_py.runtime.forking import side_by_side
+
+_SUPPORTING_PAIRS = 6
+_SUPPORTS = 0.03
+_FLAGS = {"capture": [], "sender's capture": ["--sender"], "receiver's capture": ["--receiver"]}
+
+# This module is imported while the capture is still being read.
+templates.load("page.html", "base.html", "parts.html")
+
+
+def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
+    """`line` holds the rows of the host in question, if there is one."""
+    names = Names(dossier.files, brief.anonymize)
+    found, more_pairs = findings.findings(dossier)
+    for host in [row["host"] for row in line] + [
+        f.row[end] for f in found for end in ("src", "dst")
+    ]:
+        names.host(host)  # so that anonymous hosts are numbered in the order of reading
+    drawn = [row for row in line if row["low_bps"] > 0]
+    words = [word for file in dossier.files for word in (*_FLAGS[file.role], names.file(file))]
+    jobs: list[Callable[[], Any]] = [
+        lambda: templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None
+    ]
+    jobs += [partial(_exhibit, dossier, one, brief, n) for n, one in enumerate(dossier.evidence, 1)]
+    picture, *exhibits = side_by_side(jobs)
+    return templates.render(
+        "page.html",
+        brief,
+        title=names.file(dossier.files[0]),
+        names=names,
+        files=dossier.files,
+        line=line,
+        statements=[claims.in_words(row) for row in line],
+        why_none=line_table.why_none(dossier.flows.result.capture),
+        is_named=bool(dossier.selection.networks),
+        mostly_sent=line_table.mostly_sent(line),
+        was_passed_on=bool(line) and line[0]["host"] != dossier.lines[0]["host"],
+        picture=picture,
+        method=dossier.options.method,
+        findings=found,
+        more_pairs=more_pairs,
+        exhibits=exhibits,
+        listed=rows_of(dossier.flows.result.columns, dossier.listed),
+        flow_count=dossier.census.flows,
+        told_count=dossier.census.told,
+        capture=dossier.flows.result.capture,
+        tick_ns=dossier.census.tick_ns,
+        command=repeating.command(words, brief, dossier.options, dossier.selection),
+    )
+
+
+def _exhibit(dossier: Dossier, evidence: Evidence, brief: Brief, number: int) -> dict[str, Any]:
+    (row,) = rows_of(dossier.flows.result.columns, [evidence.place])
+    chosen = evidence.rivals[evidence.rivals["chosen"] & ~np.isnan(row["capacity_bps"])]
+    modes = np.concatenate([chosen, plots.rival_modes(row, evidence)])
+    pairs = _supporting_pairs(row, evidence)
+    frames = sorted({frame for pair in pairs for frame in pair["frames"]})
+    return {
+        "row": row,
+        "figure": templates.inline(plots.flow_figure(row, evidence), number),
+        "facts": wording.describe_facts(dossier.flows.estimates["facts"][[evidence.place]]).texts[
+            0
+        ],
+        "cause": " ".join(causes.explain(row)),
+        "published_bps": evidence.published_bps,
+        "weighed_pairs": int(modes["pairs"][0]) if len(modes) else 0,
+        "shown_pairs": len(evidence.pairs),
+        "modes": [
+            {"rate_bps": mode["rate_bps"], "probability": mode["probability"], "evidence": text}
+            for mode, text in zip(modes, wording.describe_rivals(modes).tolist(), strict=True)
+        ],
+        "has_choice": bool(len(chosen)),
+        "pairs": pairs,
+        "frame_filter": " || ".join(f"frame.number == {frame}" for frame in frames),
+        "flow_filter": _flow_filter(row, brief.anonymize),
+    }
+
+
+def _supporting_pairs(row: Row, evidence: Evidence) -> list[dict[str, Any]]:
+    """Pairs at the chosen rate, spread evenly over all that are: not the best-looking ones."""
+    received, _ = nettimer.rates(evidence.pairs)
+    near = np.flatnonzero(np.abs(received / row["capacity_bps"] - 1) <= _SUPPORTS)
+    picked = np.unique(np.linspace(0, len(near) - 1, min(len(near), _SUPPORTING_PAIRS)).astype(int))
+    return [
+        {
+            "frames": (int(pair["frame"] - pair["frames_back"]), int(pair["frame"])),
+            "bytes": int(pair["ip_bytes"]),
+            "gap_s": f"{pair['gap_ns'] / 1e9:.9f}",
+            "rate_bps": rate_bps,
+        }
+        for pair, rate_bps in zip(evidence.pairs[near[picked]], received[near[picked]], strict=True)
+    ]
+
+
+def _flow_filter(row: Row, anonymous: bool) -> str:
+    family = "ipv6" if ":" in row["src"] else "ip"
+    terms = [] if anonymous else [f"{family}.addr == {row[end]}" for end in ("src", "dst")]
+    if row["sport"] is None:
+        return " && ".join([*terms, row["protocol"]])
+    return " && ".join(
+        terms + [f"{row['protocol']}.port == {row[end]}" for end in ("sport", "dport")]
+    )

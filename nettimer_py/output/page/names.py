@@ -1,0 +1,45 @@
+"""The names that a report shows: the real ones made printable, or anonymous ones."""
+
+import re
+
+from nettimer_py.output.cells import Row, flow_name
+from nettimer_py.output.page.contents import InputFile
+from nettimer_py.output.plain import printable
+
+
+class Names:
+    """Anonymous hosts are numbered as they are first shown, which tells nothing of an address."""
+
+    def __init__(self, files: list[InputFile], anonymize: bool) -> None:
+        self.anonymous, self._files = anonymize, files
+        self._hosts: dict[str, str] = {}
+
+    def host(self, address: str) -> str:
+        if not self.anonymous:
+            return address
+        return self._hosts.setdefault(address, f"host-{len(self._hosts) + 1}")
+
+    def flow(self, row: Row) -> str:
+        name = flow_name(row | {"src": self.host(row["src"]), "dst": self.host(row["dst"])})
+        return name.replace(" > ", " → ")
+
+    def file(self, file: InputFile) -> str:
+        """A file's name often holds an address."""
+        return f"input {self._files.index(file) + 1}" if self.anonymous else printable(file.name)
+
+    def message(self, text: str) -> str:
+        return self.renamed(text, {file.path: self.file(file) for file in self._files})
+
+    def renamed(self, text: str, shown: dict[str, str]) -> str:
+        """A warning, with each path as it is shown. Anonymous archives hide their files too."""
+        if not shown:
+            return printable(text)
+        paths = "|".join(map(re.escape, sorted(shown, key=len, reverse=True)))
+        member = f"/.*?(?=: | overlap in time| and '?(?:{paths})|$)" if self.anonymous else "(?!)"
+        return printable(
+            re.sub(
+                f"({paths})({member})?",
+                lambda found: "a file in " * bool(found[2]) + shown[found[1]],
+                text,
+            )
+        )

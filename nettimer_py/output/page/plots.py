@@ -1,0 +1,176 @@
+"""A flow's evidence as one matplotlib figure of three panels."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
+from numpy.typing import NDArray
+
+from nettimer_py.capacity import nettimer
+from nettimer_py.output.cells import Row
+from nettimer_py.output.page.contents import Evidence
+from nettimer_py.output.page.style import BLUE, GREEN, GREY, ORANGE, VERMILION, styled
+from nettimer_py.results.wording import rate
+
+# In inches. Having matplotlib fit the panels to their labels would triple the time to draw them.
+_WIDTH, _HEIGHT, _TITLE_HEIGHT = 7.6, 5.5, 0.3
+_PANELS = {  # left, bottom, width, height; and how far out the y axis's label is
+    "A": (0.92, 3.2, 2.95, 2.05, 0.74),
+    "B": (4.62, 3.2, 2.7, 2.05, 0.33),
+    "C": (0.92, 0.8, 6.4, 1.4, 0.74),
+}
+_LABEL_BELOW = 0.25
+_TITLE_LETTERS = 76  # in a line
+_MOST_POINTS = 1000
+_LEGEND: dict[str, Any] = {"loc": "upper center", "columnspacing": 1, "handletextpad": 0.4}
+_RIVAL_APART = 0.1  # nearer to the chosen rate than this, a candidate is the same answer
+_MOST_RIVALS = 3
+
+
+def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
+    """The strongest candidates that are another answer than the chosen one, and each other."""
+    taken, places = [row["capacity_bps"]], []
+    for place, rate_bps in enumerate(evidence.rivals["rate_bps"]):
+        if not any(abs(rate_bps / other - 1) <= _RIVAL_APART for other in taken):
+            taken.append(rate_bps)
+            places.append(place)
+    return evidence.rivals[places[:_MOST_RIVALS]]
+
+
+def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figure:
+    with styled():
+        lines = textwrap.wrap(title or "", _TITLE_LETTERS)
+        figure = Figure(figsize=(_WIDTH, _HEIGHT + _TITLE_HEIGHT * len(lines)))
+        panels = {name: _panel(figure, *place) for name, place in _PANELS.items()}
+        if title:
+            figure.suptitle("\n".join(lines), fontweight="bold", fontsize=10)
+        shown = np.unique(np.linspace(0, len(evidence.pairs) - 1, _MOST_POINTS).astype(int))
+        if len(evidence.pairs) and evidence.scores:
+            received, sent = nettimer.rates(evidence.pairs[shown])
+            _pairs_panel(panels["A"], row, received, sent)
+            _density_panel(panels["B"], row, evidence, shown)
+        else:
+            for name in "AB":
+                _say(panels[name], "No pair has a measurable gap.")
+        _time_panel(panels["C"], evidence)
+    return figure
+
+
+def _panel(
+    figure: Figure, left: float, bottom: float, width: float, height: float, beside: float
+) -> Axes:
+    across, up = figure.get_size_inches()
+    axes = figure.add_axes((left / across, bottom / up, width / across, height / up))
+    axes.xaxis.set_label_coords(0.5, -_LABEL_BELOW / height)
+    axes.yaxis.set_label_coords(-beside / width, 0.5)
+    return axes
+
+
+def _say(axes: Axes, text: str) -> None:
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
+
+
+def _limits(*rates: Any) -> tuple[float, float]:
+    """Room for nearly all the rates, and at least a decade, so that a sharp mode looks sharp."""
+    ends = [np.quantile(r, [0.01, 0.995]) for r in map(_finite, rates) if len(r)]
+    low, high = np.min(ends) / 1.4, np.max(ends) * 1.4
+    widen = math.sqrt(max(10 * low / high, 1))
+    return low / widen, high * widen
+
+
+def _finite(rates: Any) -> NDArray[np.float64]:
+    rates = np.atleast_1d(rates)
+    return rates[np.isfinite(rates)]
+
+
+def _rate_ticks(axis: Axis, limits: tuple[float, float]) -> None:
+    decades = math.log10(limits[1] / limits[0])
+    steps = (1, 2, 5) if decades < 1.3 else (1, 3) if decades < 2 else (1,)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=5 if steps == (1,) else 20))
+    axis.set_major_formatter(EngFormatter("b/s"))
+    axis.set_minor_locator(NullLocator())
+
+
+def _pairs_panel(axes: Axes, row: Row, received: Any, sent: Any) -> None:
+    dots: dict[str, Any] = {"s": 11, "alpha": 0.55, "linewidths": 0, "color": BLUE}
+    limits = _limits(received, sent, row["capacity_bps"])
+    axes.set(yscale="log", ylim=limits, ylabel="received rate")
+    _rate_ticks(axes.yaxis, limits)
+    if np.isnan(sent).all():
+        axes.set(title="Received rate (no sent times at this end)", xlabel="pair, in order")
+        axes.scatter(np.arange(len(received)), received, label="pair", **dots)
+    else:
+        axes.set(title="Received against sent rate", xlabel="sent rate", xscale="log", xlim=limits)
+        _rate_ticks(axes.xaxis, limits)
+        beyond = sent > limits[1] / 1.15
+        axes.scatter(sent[~beyond], received[~beyond], label="pair", **dots)
+        if beyond.any():
+            edge = np.full(beyond.sum(), limits[1] / 1.1)
+            axes.scatter(edge, received[beyond], marker=">", label="sent at once", **dots)
+        axes.plot(limits, limits, color=GREY, linestyle=":", linewidth=1, label="x = y")
+    if not math.isnan(row["capacity_bps"]):
+        axes.axhline(row["capacity_bps"], color=VERMILION, linewidth=1, label="capacity")
+    axes.legend(ncols=4, bbox_to_anchor=(0.42, -0.2), handlelength=1.2, **_LEGEND)
+
+
+def _density_panel(axes: Axes, row: Row, evidence: Evidence, shown: Any) -> None:
+    assert evidence.scores
+    received, _ = nettimer.rates(evidence.pairs)
+    rivals_bps = rival_modes(row, evidence)["rate_bps"]
+    limits = _limits(received, row["capacity_bps"], *rivals_bps)
+    axes.set(title="Density and score", xlabel="received rate", ylabel="relative to the highest")
+    axes.set(xscale="log", xlim=limits, ylim=(0, 1.08))
+    _rate_ticks(axes.xaxis, limits)
+    grid = np.unique(np.append(np.geomspace(*limits, 300), _finite(row["capacity_bps"])))
+    distance = np.abs(received / grid[:, None] - 1) / nettimer.KERNEL_WIDTH
+    density = np.maximum(1 - distance, 0).sum(axis=1)
+    axes.fill_between(
+        grid, density / max(density.max(), 1), color=BLUE, alpha=0.35, lw=0, label="density"
+    )
+    score = evidence.scores.f / np.max(np.nan_to_num(evidence.scores.f), initial=1e-9)
+    axes.scatter(received[shown], score[shown], s=3, color=GREY, linewidths=0, label="f(x)")
+    if not math.isnan(row["capacity_bps"]):
+        axes.axvline(row["capacity_bps"], color=VERMILION, linewidth=1, label="chosen")
+    for number, rate_bps in enumerate(rivals_bps):
+        axes.axvline(rate_bps, color=ORANGE, ls="--", lw=1, label=None if number else "rival")
+    axes.legend(ncols=4, bbox_to_anchor=(0.45, -0.2), handlelength=1.2, markerscale=2, **_LEGEND)
+
+
+def _time_panel(axes: Axes, evidence: Evidence) -> None:
+    line: dict[str, Any] = evidence.timeline
+    if not len(line["time"]):
+        _say(axes, "The flow is too short for a timeline.")
+        return
+    began = line["time"][0]
+    elapsed_s = (line["time"] - began) / np.timedelta64(1, "s")
+    clock = np.datetime_as_string(began, "ms").replace("T", " ")
+    axes.set(title=f"Estimate over time, from the last {evidence.window} pairs")
+    axes.set(xlabel=f"time after {clock} UTC")
+    sure = line["confidence"].codes >= line["confidence"].texts.index("medium")
+    unknown = np.isnan(line["capacity_bps"])
+    for rates_bps, chosen, label, marker, fill in (
+        (line["capacity_bps"], sure, "capacity", "o", VERMILION),
+        (line["capacity_bps"], ~sure & ~unknown, "low confidence", "o", "none"),
+        (line["low_bps"], unknown, "lower bound", "^", "none"),
+    ):
+        if chosen.any():
+            points = elapsed_s[chosen], rates_bps[chosen]
+            axes.plot(*points, marker, ms=3.5, color=VERMILION, mfc=fill, label=label)
+    axes.plot(elapsed_s, line["throughput_bps"], color=GREEN, lw=1.3, label="throughput")
+    values = _finite(
+        np.concatenate([line["capacity_bps"], line["low_bps"], line["throughput_bps"]])
+    )
+    usual = np.quantile(values, 0.9) if len(values) else 1
+    top = 1.15 * np.max(values[values <= 3 * usual], initial=usual)
+    axes.set_ylim(0, top)
+    if above := np.count_nonzero(line["capacity_bps"] > top):
+        axes.set_title(f"{above} above {rate(top)} not shown", loc="right", color=GREY, size=8)
+    axes.xaxis.set_major_formatter(EngFormatter("s") if np.ptp(elapsed_s) < 1 else "{x:g} s")
+    axes.yaxis.set_major_formatter(EngFormatter("b/s"))
+    axes.legend(ncols=4, bbox_to_anchor=(0.5, -0.33), **_LEGEND)

@@ -1,0 +1,164 @@
+"""Follow a report's main hosts again: pool each pair's flows, and keep the main flows' evidence.
+
+It ends with their last packet. The flows and the pairs of hosts each have a table and a thread.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import explain, facts
+from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.estimate import ESTIMATE
+from nettimer_py.capture.fields import signed
+from nettimer_py.capture.packets import AFTER_BREAK, Packets, Record
+from nettimer_py.flows.lookup import mix
+from nettimer_py.flows.samples import Blocks, Rows, pairs_of
+from nettimer_py.flows.windows import Windows
+from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
+from nettimer_py.output.page.contents import Evidence, Table
+from nettimer_py.pipeline.layout import Layout
+from nettimer_py.pipeline.methods import concluding, estimator_for, last_window, published_filter
+from nettimer_py.pipeline.pipeline import Pipeline
+from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.spool import gather
+from nettimer_py.runtime.kernels import inlined, kernel
+from nettimer_py.runtime.threads import ahead
+from nettimer_py.runtime.workers import WORKERS
+
+_TIMELINE_POINTS = 80
+_LEAST_WINDOW = 20
+_CELLS = 1 << 12
+_BATCHES_AHEAD = 3
+_MOST_QUEUED = 1 + WORKERS  # bundles: two tables keep the cores busy, and need the memory
+
+
+def look_closer(
+    first: PacketSource, options: Options, wanted: Rows, counted: int, collectors: list["Collector"]
+) -> Table:
+    """Feed the collectors, and return the pooled estimates of the hosts of the wanted rows.
+
+    The first source's rows between those hosts have `counted` packets.
+    """
+    source, by_hosts = first.again(), replace(options, group_by="hosts", community_id=False)
+    estimator = estimator_for(by_hosts)
+    windows = last_window(by_hosts)
+    pooling = Pipeline(
+        by_hosts, estimator.estimate_blocks, ESTIMATE, windows, most_queued=_MOST_QUEUED
+    )
+    pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
+    pipeline.close()  # only its table and its vantage are used
+    pipeline.table.watched = np.array([collector.row for collector in collectors], wanted.dtype)
+    needs_all = any(collector.shares_its_link for collector in collectors)
+    is_counted = not (needs_all or source.two_ended)  # a row leaves out the second capture's copies
+    expected = counted if is_counted else math.inf
+
+    def collect(outputs: Iterator[Blocks | Rows]) -> None:
+        for batch in (output for output in outputs if isinstance(output, Blocks)):
+            for collector in collectors:
+                own = batch.blocks["row"] == pipeline.table.number_of(collector.row)
+                if own.any():
+                    collector.take(pipeline.ready(Blocks(batch.blocks[own], batch.samples)))
+
+    def chosen() -> Iterator[Packets]:
+        left = expected
+        for packets in source:
+            is_wanted = are_between(packets, wanted)
+            left -= int(np.count_nonzero(is_wanted))
+            is_wanted |= packets["marks"] & AFTER_BREAK != 0
+            own = packets if is_wanted.all() else packets.compress(is_wanted)
+            yield own
+            collect(pipeline.table.add(packets if needs_all else own))
+            if left <= 0:
+                break
+        collect(pipeline.table.finish())
+
+    finished = pooling.run(ahead(chosen(), depth=_BATCHES_AHEAD))
+    pooled, estimates = gather(concluding(estimator, finished))
+    layout = Layout(source, pooling, by_hosts)
+    for collector in collectors:
+        points = np.concatenate(collector.points)
+        points = points[points["notes"] & notes.TOO_SHORT == 0]
+        collector.evidence.timeline = {
+            "time": layout.times(points["end_ns"]),
+            **layout.verdict(points),
+            "throughput_bps": points["throughput_bps"],
+        }
+    return Table(layout.result("flows", layout.flows(pooled, estimates)), estimates)
+
+
+def are_between(records: Packets | Rows, rows: Rows) -> NDArray[np.bool_]:
+    """Which go either way between the two hosts of any of these rows."""
+    _between(records, rows, np.zeros(_CELLS, bool), chosen := np.empty(len(records), bool))
+    return chosen
+
+
+@kernel
+def _between(
+    packets: Packets, rows: Rows, likely: NDArray[np.bool_], chosen: NDArray[np.bool_]
+) -> None:
+    """`likely` starts all false. It spares most packets the comparison with every row."""
+    for number in range(len(rows)):
+        likely[_cell_of(rows[number])] = True
+    for place in range(len(packets)):
+        packet, chosen[place] = packets[place], False
+        if likely[_cell_of(packet)]:
+            for number in range(len(rows)):
+                row = rows[number]
+                if (packet.src_low == row.src_low) | (packet.src_low == row.dst_low):
+                    chosen[place] |= packet.src_low ^ packet.dst_low == row.src_low ^ row.dst_low
+
+
+@inlined
+def _cell_of(ends: Record) -> int:
+    return mix(signed(ends.src_low + ends.dst_low), signed(0)) & _CELLS - 1
+
+
+class Collector:
+    """Follows one flow's blocks: a thinned timeline, and the block that decided its estimate."""
+
+    def __init__(
+        self, evidence: Evidence, row: np.void, estimate: np.void, options: Options
+    ) -> None:
+        self.evidence, self.row = evidence, row
+        self.shares_its_link = bool(estimate["facts"] & facts.SHARED)
+        self._covered_ns = -1  # of the deciding block, by the block that is shown
+        self.points = [np.empty(0, ESTIMATE)]
+        self._estimate, self._options = estimate, options
+        pairs = int(estimate["pairs"])
+        evidence.window = options.window or min(max(pairs // 4, _LEAST_WINDOW), TIMELINE_WINDOW)
+        step = max(pairs // _TIMELINE_POINTS, evidence.window // 10, 1)
+        self._sliding, self._last = Windows(evidence.window, step), last_window(options)
+        self._published = published_filter(options)
+        self._last_published = Windows(self._published.window)
+        self._recent = estimator_for(replace(options, window=evidence.window))
+
+    def take(self, batch: Blocks) -> None:
+        self.points.append(self._recent.estimate_blocks(self._sliding.cut(batch)))
+        for published in self._published.estimate_blocks(self._last_published.cut(batch))[-1:]:
+            self.evidence.published_bps = float(published["capacity_bps"])
+        options, estimate = self._options, self._estimate
+        judged = self._last.cut(batch) if self._last else batch
+        times_ns = judged.samples["time_ns"]
+        covered_ns = np.minimum(times_ns[judged.blocks["stop"] - 1], estimate["end_ns"])
+        covered_ns -= np.maximum(times_ns[judged.blocks["start"]], estimate["start_ns"])
+        self._covered_ns = covered_ns.max(initial=max(self._covered_ns, 0))
+        for block in judged.blocks[covered_ns == self._covered_ns][-1:]:
+            own = judged.samples[block["start"] : block["stop"]]
+            own = own[
+                (own["time_ns"] >= estimate["start_ns"]) & (own["time_ns"] <= estimate["end_ns"])
+            ]
+            pairs = own[pairs_of(own, estimate["vantage"])]
+            whole = replace(self._published, window=max(len(pairs), 1))
+            self.evidence.pairs, self.evidence.scores = pairs, whole.explain(pairs)
+            if options.method == "auto" and not estimate["method"]:
+                method = Auto(whole_flows=options.window is None)
+                found = explain.explain(method, Blocks(np.array([block]), judged.samples))
+                rivals = found["rivals"][
+                    np.argmin(abs(found["estimate"]["end_ns"] - estimate["end_ns"]))
+                ]
+                self.evidence.rivals = rivals[rivals["rate_bps"] > 0]

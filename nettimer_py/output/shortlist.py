@@ -1,0 +1,96 @@
+"""Choose the flows that a report shows, and count the others, a page of rows at a time."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity.causes.rules import LINK
+from nettimer_py.capacity.estimate import LEAST_PAIRS, Estimates, best_places
+from nettimer_py.capture.packets import joined
+from nettimer_py.flows.samples import ROW, Rows
+from nettimer_py.output.flow_table import largest_told_bytes, matter
+from nettimer_py.output.page.contents import Census, achieved_bps, sureness, worth_showing
+from nettimer_py.output.page.second_pass import are_between
+from nettimer_py.pipeline.layout import Layout
+from nettimer_py.pipeline.spool import Spool
+from nettimer_py.pipeline.views.host_pairs import pair_keys
+from nettimer_py.results import wording
+
+Choice = Callable[[Rows, Estimates], NDArray[np.bool_]]
+
+
+class Shortlist:
+    def __init__(self, spool: Spool, layout: Layout) -> None:
+        self._spool, self._layout = spool, layout
+        self._most_bytes = self._most_told_bytes = told = 0
+        ticks_ns = Counter[float]()
+        for rows, estimates in spool.pages():
+            self._most_bytes = int(rows["payload_bytes"].max(initial=self._most_bytes))
+            told_bytes = largest_told_bytes(self._columns(rows, estimates))
+            self._most_told_bytes = max(self._most_told_bytes, told_bytes)
+            told += int(np.count_nonzero(~np.isnan(estimates["low_bps"])))
+            ticks_ns.update(estimates["tick_ns"][~np.isnan(estimates["tick_ns"])].tolist())
+        self.census = Census(spool.count, told, _median(ticks_ns))
+
+    def main(self, count: int) -> Rows:
+        """The largest of those that have evidence to show."""
+
+        def has_evidence(rows: Rows, estimates: Estimates) -> NDArray[np.bool_]:
+            worthy = worth_showing(rows["payload_bytes"], estimates, self._most_bytes)
+            return worthy & (estimates["pairs"] >= LEAST_PAIRS)
+
+        return self._largest(has_evidence, count)
+
+    def listed(self, count: int) -> Rows:
+        """The largest of those that matter."""
+        return self._largest(
+            lambda *page: matter(self._columns(*page), self._most_told_bytes), count
+        )
+
+    def needed(self, shown: Rows, hosts: Rows) -> tuple[Rows, Estimates]:
+        """The shown rows, and those that speak for the pairs of these hosts."""
+        parts = []
+        for rows, estimates in self._spool.pages():
+            timed = np.flatnonzero(are_between(rows, hosts) & (estimates["pairs"] > 0))
+            is_needed = np.isin(rows["row"], shown["row"])
+            is_needed[timed[_speakers(rows.take(timed), estimates.take(timed))]] = True
+            parts.append((rows.compress(is_needed), estimates.compress(is_needed)))
+        return joined([rows for rows, _ in parts]), joined([found for _, found in parts])
+
+    def packets_between(self, hosts: Rows) -> int:
+        pages = (rows for rows, _ in self._spool.pages())
+        return sum(int(rows["packets"][are_between(rows, hosts)].sum()) for rows in pages)
+
+    def _largest(self, choose: Choice, count: int) -> Rows:
+        largest = np.empty(0, ROW)
+        for rows, estimates in self._spool.pages():
+            largest = joined([largest, rows.compress(choose(rows, estimates))])
+            largest = largest.take(np.argsort(-largest["payload_bytes"], kind="stable")[:count])
+        return largest
+
+    def _columns(self, rows: Rows, estimates: Estimates) -> dict[str, Any]:
+        """As many as `matter` reads."""
+        return {
+            **self._layout.verdict(estimates),
+            "payload_bytes": rows["payload_bytes"],
+            "flags": wording.name_flags(estimates["notes"]),
+        }
+
+
+def _speakers(rows: Rows, estimates: Estimates) -> NDArray[np.intp]:
+    """Of each pair of hosts: the surest flow, the first of the fastest, and one that filled the
+    link. A finding rests on no other."""
+    fastest = -rows["row"], achieved_bps(estimates)
+    merits = sureness(estimates), fastest, (estimates["cause"] == LINK,)
+    return np.concatenate([best_places(pair_keys(rows), *merit) for merit in merits])
+
+
+def _median(counts: Counter[float]) -> float | None:
+    if not counts:
+        return None
+    values, ends = np.array(sorted(counts)), np.cumsum([counts[key] for key in sorted(counts)])
+    middle = np.searchsorted(ends, [(ends[-1] - 1) // 2, ends[-1] // 2], "right")
+    return float(values[middle].mean())

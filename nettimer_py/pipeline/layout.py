@@ -1,0 +1,115 @@
+"""Lay rows and estimates out as the public columns of a result."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.causes.rules import CAUSES
+from nettimer_py.capacity.estimate import CONFIDENCES, MEDIUM, METHOD_CODES, Estimates
+from nettimer_py.flows.samples import VANTAGES, Rows
+from nettimer_py.options.analysis import Options
+from nettimer_py.pipeline.bundles import Findings
+from nettimer_py.pipeline.pipeline import Pipeline
+from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.results import wording
+from nettimer_py.results.columns import Column, Columns, Labels, Result, identity, instants
+from nettimer_py.results.community import community_ids
+
+
+class Layout:
+    def __init__(self, source: PacketSource, pipeline: Pipeline, options: Options) -> None:
+        self._source, self._pipeline, self._options = source, pipeline, options
+
+    def result(self, name: str, columns: Columns) -> Result:
+        return Result(name, columns, self.account())
+
+    def account(self) -> dict[str, Any]:
+        account = {**self._source.account(), **self._pipeline.account()}
+        if account["flows_evicted"]:
+            account["warnings"].append(
+                f"more than {self._options.max_flows} flows were open at once: "
+                f"{account['flows_evicted']} were ended early and may have more than one row; "
+                "raise max_flows (--max-flows)"
+            )
+        return account
+
+    def flows(self, rows: Rows, estimates: Estimates, **more: Column) -> Columns:
+        return {
+            **identity(rows, self._options.group_by == "hosts"),
+            "packets": rows["packets"],
+            "payload_bytes": rows["payload_bytes"],
+            **self.verdict(estimates),
+            **self.span(rows),
+            **self.support(estimates),
+            **more,
+            **self.causes(estimates),
+            **self.community(rows, rows),
+        }
+
+    def community(self, found: Findings, rows: Rows) -> Columns:
+        """Where it is asked for, the last column of a view by flow."""
+        if not self._options.community_id:
+            return {}
+        return {"community_id": community_ids(rows)[_owner(found, rows)]}
+
+    def owners(self, found: Findings, rows: Rows) -> Columns:
+        """The columns that say which flow each finding is of."""
+        owner = _owner(found, rows)
+        columns = identity(rows, self._options.group_by == "hosts")
+        return {name: column[owner] for name, column in columns.items()}
+
+    def verdict(self, estimates: Estimates) -> Columns:
+        rates = {name: estimates[name] for name in ("capacity_bps", "low_bps", "high_bps")}
+        if self._options.overhead_bytes is not None:
+            framed = 1 + self._options.overhead_bytes / estimates["segment_bytes"].astype(float)
+            rates |= {f"link_{name}": rate_bps * framed for name, rate_bps in rates.items()}
+        return {
+            **rates,
+            "confidence": Labels(estimates["confidence"], CONFIDENCES),
+            "vantage": Labels(estimates["vantage"], VANTAGES),
+            "method": Labels(estimates["method"], (self._options.method, *METHOD_CODES)),
+            "samples": estimates["pairs"],
+        }
+
+    def support(self, estimates: Estimates) -> Columns:
+        changed = estimates["notes"] & notes.CHANGED != 0
+        changes_ns = estimates["change_ns"].copy()
+        changes_ns[changed] = self._source.own_times(changes_ns[changed])
+        return {
+            "throughput_bps": estimates["throughput_bps"],
+            "policed_bps": estimates["policed_bps"],
+            "notes": wording.describe(estimates, changes_ns),
+        }
+
+    def causes(self, estimates: Estimates) -> Columns:
+        """These columns came later than the rest, and so follow them in every view."""
+        queue_s = estimates["queue_ns"].astype(float).round(-3) / 1e9
+        is_own = estimates["notes"] & notes.ACKS_QUEUED == 0  # or the queue is at another link
+        is_trusted = (estimates["confidence"] >= MEDIUM) & is_own
+        return {
+            "limited_by": Labels(estimates["cause"], CAUSES),
+            "rtt_s": estimates["round_trip_ns"].astype(float).round(-3) / 1e9,
+            "queue_delay_s": queue_s,
+            "loss_share": estimates["loss_share"].astype(float).round(6),
+            "flags": wording.name_flags(estimates["notes"]),
+            "queue_bytes": np.where(
+                is_trusted, queue_s * estimates["capacity_bps"] / 8, np.nan
+            ).round(),
+            "window_bytes": estimates["window_bytes"].astype(float),
+        }
+
+    def span(self, records: NDArray[np.void]) -> Columns:
+        """After a step back of the clock, a flow may end before it began."""
+        ends = self.times(records["start_ns"]), self.times(records["end_ns"])
+        return {"start": np.minimum(*ends), "end": np.maximum(*ends)}
+
+    def times(self, steady_ns: NDArray[np.int64]) -> NDArray[np.datetime64]:
+        """As the capture's own clock read them."""
+        known = ~np.isnat(instants(steady_ns))
+        return instants(np.where(known, self._source.own_times(steady_ns), steady_ns))
+
+
+def _owner(found: Findings, rows: Rows) -> NDArray[np.intp]:
+    return np.searchsorted(rows["row"], found["row"])

@@ -1,0 +1,80 @@
+"""What a watch still has to hand out, in order, and when each should go.
+
+Making rows takes the thread that takes packets. So the rows of many flows that end at once go out
+in parts, with packets taken in between.
+"""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from nettimer_py.flows.samples import Rows
+from nettimer_py.flows.table import LOG_SAMPLES
+from nettimer_py.pipeline.bundles import Bundle
+from nettimer_py.pipeline.pipeline import Pipeline
+
+_MOST_INTERVALS = 4  # that are judged while later packets are taken
+_MOST_INTERVALS_OF_A_FILE = 8  # whose small batches wait for each other
+MOST_ENDED_ROWS = 1 << 16  # 8 MB
+# After handing out for longer than the first, packets get as long, up to the second.
+PAUSE_S, _LONGEST_REST_S = 0.03, 0.2
+
+
+class Interval(NamedTuple):
+    now_ns: int
+    rows: Rows  # that were active
+    judged: list[tuple[Bundle, slice]]  # and which of its estimates are this interval's
+    samples: int  # that those hold until they are done
+
+
+class Ended(NamedTuple):
+    now_ns: int
+    rows: Rows
+    fed: int  # bundles in the pipeline up to their last block
+
+
+Due = Interval | Ended
+
+
+class Outbox:
+    """The caller deals with each item that a method yields before it asks for the next."""
+
+    def __init__(self, pipeline: Pipeline, is_endless: bool) -> None:
+        self._pipeline, self._is_endless = pipeline, is_endless
+        self._most_intervals = _MOST_INTERVALS if is_endless else _MOST_INTERVALS_OF_A_FILE
+        self._due: deque[Due] = deque()
+        self._rested_s = -float("inf")
+
+    def add(self, item: Due) -> Iterator[Due]:
+        """Yields the oldest, as far as they must make room for it."""
+        self._due.append(item)
+        while len(self._due) > 1 and self._is_overfull():
+            yield self._due.popleft()
+
+    def ready(self) -> Iterator[Due]:
+        """The oldest, as far as they are judged, and no packet waits too long for them."""
+        began_s = time.monotonic()
+        while self._due and began_s >= self._rested_s and self._is_judged(self._due[0]):
+            yield self._due.popleft()
+            spent_s = time.monotonic() - began_s
+            if self._is_endless and spent_s > PAUSE_S:
+                self._rested_s = began_s + spent_s + min(spent_s, _LONGEST_REST_S)
+
+    def all(self) -> Iterator[Due]:
+        while self._due:
+            yield self._due.popleft()
+
+    def _is_overfull(self) -> bool:
+        samples = [item.samples for item in self._due if isinstance(item, Interval)]
+        ended = sum(len(item.rows) for item in self._due if isinstance(item, Ended))
+        return (
+            len(samples) > self._most_intervals
+            or sum(samples) > LOG_SAMPLES
+            or ended > MOST_ENDED_ROWS
+        )
+
+    def _is_judged(self, item: Due) -> bool:
+        if isinstance(item, Ended):
+            return self._pipeline.has_judged(item.fed)
+        return all(bundle.is_done() for bundle, _ in item.judged)

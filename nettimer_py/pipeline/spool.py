@@ -1,0 +1,109 @@
+"""Put finished rows in the order in which their flows began: in memory, or through a file."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.pipeline.bundles import Findings
+from nettimer_py.runtime.scratch import ScratchFile
+
+Records = tuple[Findings, ...]  # such as rows and their findings, each in the order of its `row`
+
+MOST_HELD_ROWS = 1 << 12  # about 1 MB; they are held beside all the stores
+_PAGE_FACTOR = 4  # a page has the rows of so many times as many numbers
+
+
+def gather(finished: Iterable[Records]) -> Records:
+    """All rows and findings."""
+    parts = list(finished)
+    if len(parts) == 1:
+        return parts[0]
+    kinds = [list(kind) for kind in zip(*parts, strict=True)]
+    parts.clear()
+    return tuple(map(_in_order, kinds))
+
+
+def _in_order(parts: list[Findings]) -> Findings:
+    """Empties `parts` as it goes, so that the records are never held twice."""
+    places = np.argsort(np.argsort(np.concatenate([part["row"] for part in parts]), kind="stable"))
+    whole, stop = np.empty(len(places), parts[0].dtype), len(places)
+    while parts:
+        part = parts.pop()
+        whole.put(places[stop - len(part) : stop], part)
+        stop -= len(part)
+    return whole
+
+
+class _Stored(NamedTuple):
+    """Records in a file."""
+
+    file: ScratchFile
+    first: int
+
+    def read(self, start: int, stop: int) -> Findings:
+        return self.file.read(self.first + np.arange(start, stop))
+
+
+class _Run(NamedTuple):
+    """Rows in order and their findings, one for each; and where each page's begin among them."""
+
+    records: tuple[Findings | _Stored, ...]
+    pages: range
+    edges: NDArray[np.intp]
+
+    def on(self, page: int) -> Records:
+        start, stop = self.edges[page - self.pages.start :][:2].tolist()
+        return tuple(_read(kind, start, stop) for kind in self.records)
+
+
+class Spool:
+    """For rows that have one finding each. Where no file can be written, they stay in memory."""
+
+    def __init__(self) -> None:
+        self._files: dict[np.dtype[np.void], ScratchFile] = {}
+        self.count = self._stored = 0  # rows
+        self._runs: list[_Run] = []
+        self._held: list[Records] = []
+
+    def close(self) -> None:
+        for file in self._files.values():
+            file.close()
+
+    def fill(self, finished: Iterable[Records]) -> None:
+        for part in finished:
+            self._held.append(part)
+            self.count += len(part[0])
+            del part
+            if self.count - self._stored > MOST_HELD_ROWS:
+                self._end_run()
+        if self._runs and self._held:
+            self._end_run()
+        elif self._held:
+            self._held = [gather(self._held)]
+
+    def pages(self) -> Iterator[Records]:
+        """At least one. It may be asked again."""
+        yield from self._held
+        for page in range(max((run.pages.stop for run in self._runs), default=0)):
+            parts = [run.on(page) for run in self._runs if page in run.pages]
+            if parts := [part for part in parts if len(part[0])]:
+                yield gather(parts)
+
+    def _end_run(self) -> None:
+        records, self._held = gather(self._held), []
+        if len(places := records[0]["row"] // (_PAGE_FACTOR * MOST_HELD_ROWS)):
+            pages = range(places[0], places[-1] + 1)
+            edges = np.searchsorted(places, np.arange(pages.start, pages.stop + 1))
+            self._runs.append(_Run(tuple(map(self._store, records)), pages, edges))
+        self._stored = self.count
+
+    def _store(self, records: Findings) -> Findings | _Stored:
+        file = self._files.setdefault(records.dtype, ScratchFile(records.dtype))
+        is_stored = file.write(self._stored + np.arange(len(records)), records)
+        return _Stored(file, self._stored) if is_stored else records
+
+
+def _read(records: Findings | _Stored, start: int, stop: int) -> Findings:
+    return records.read(start, stop) if isinstance(records, _Stored) else records[start:stop]

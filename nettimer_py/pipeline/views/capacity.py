@@ -1,0 +1,182 @@
+"""The views of a capture: an estimate for each flow or window, every pair, and the rival modes."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import islice, pairwise, starmap
+
+import numpy as np
+
+from nettimer_py.capacity import nettimer, notes
+from nettimer_py.capacity.auto import explain
+from nettimer_py.capacity.auto.features import records
+from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.estimate import ESTIMATE, run_bounds
+from nettimer_py.errors import OptionError
+from nettimer_py.flows.samples import (
+    BOTH,
+    RECEIVER,
+    SAMPLE,
+    SENDER,
+    SENT,
+    VANTAGES,
+    Blocks,
+    Rows,
+    pairs_of,
+)
+from nettimer_py.flows.windows import Windows
+from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
+from nettimer_py.options.checks import check_count
+from nettimer_py.pipeline.bundles import Findings
+from nettimer_py.pipeline.layout import Layout
+from nettimer_py.pipeline.methods import concluding, estimator_for, last_window, published_filter
+from nettimer_py.pipeline.pipeline import Pipeline
+from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.spool import Spool, gather
+from nettimer_py.pipeline.views.access import LineSurvey
+from nettimer_py.results import wording
+from nettimer_py.results.columns import Labels, Result
+from nettimer_py.results.lines import columns_of
+
+_STEPS_PER_WINDOW = 10
+_EVIDENCE = {
+    "pairs": records.PAIRS,
+    "trains": records.TRAINS_4,
+    "bursts": records.BURSTS,
+    "spread_pairs": records.SPREAD,
+    "unqueued_pairs": records.UNQUEUED,
+    "unchanged_pairs": records.UNCHANGED,
+}
+_PAIR = np.dtype([("row", "i8"), ("sample", SAMPLE), ("vantage", "u1")], align=True)
+
+
+def flows(
+    source: PacketSource, options: Options, line_hosts: int = 0, spool: Spool | None = None
+) -> Result:
+    """With `line_hosts`, also the lines of so many hosts. With a `spool`, the rows come in pages,
+    which can be read until it is closed."""
+    estimator = estimator_for(options)
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
+    layout = Layout(source, pipeline, options)
+    survey = LineSurvey(pipeline, source.selection) if line_hosts else None
+    finished = concluding(estimator, pipeline.run(source))
+    if survey:
+        finished = starmap(survey.taking, finished)
+    if spool:
+        spool.fill(finished)
+        result = layout.result("flows", layout.flows(*next(spool.pages())))
+        result = replace(result, more=lambda: starmap(layout.flows, islice(spool.pages(), 1, None)))
+    else:
+        result = layout.result("flows", layout.flows(*gather(finished)))
+    if not survey:
+        return result
+    lines = survey.lines(line_hosts)
+    if (lines["peers"] > 1).any():  # no other is shown
+        result.capture["warnings"] += survey.warnings()
+    return replace(result, lines=columns_of(lines))
+
+
+def timeline(source: PacketSource, options: Options, step: int | None = None) -> Result:
+    window = options.window or TIMELINE_WINDOW
+    if step is not None:
+        check_count("step", step)
+    estimator = estimator_for(replace(options, window=window))
+    windows = Windows(window, step or max(window // _STEPS_PER_WINDOW, 1))
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, windows)
+    rows, estimates = gather(pipeline.run(source))
+    estimates = estimates[estimates["notes"] & notes.TOO_SHORT == 0]
+    layout = Layout(source, pipeline, options)
+    columns = {
+        **layout.owners(estimates, rows),
+        "time": layout.times(estimates["end_ns"]),
+        **layout.verdict(estimates),
+        **layout.support(estimates),
+        **layout.causes(estimates),
+        **layout.community(estimates, rows),
+    }
+    return layout.result("timeline", columns)
+
+
+def samples(source: PacketSource, options: Options) -> Result:
+    pipeline = Pipeline(options, _pairs, _PAIR)
+    rows, found = gather(pipeline.run(source))
+    pairs = found["sample"]
+    published = published_filter(options)
+    stages = np.empty((4, len(pairs)))
+    for start, stop in pairwise(run_bounds(found["row"])):
+        scores = published.explain(pairs[start:stop])
+        stages[:, start:stop] = scores.d, scores.p, scores.r, scores.f
+    received, sent = nettimer.rates(pairs)
+    layout = Layout(source, pipeline, options)
+    columns = {
+        **layout.owners(found, rows),
+        "time": layout.times(pairs["time_ns"]),
+        "vantage": Labels(found["vantage"], VANTAGES),
+        "first_frame": pairs["frame"] - pairs["frames_back"],
+        "frame": pairs["frame"],
+        "size_bytes": pairs["ip_bytes"].astype(np.int64),
+        "gap_ns": pairs["gap_ns"].astype(np.int64),
+        "delay_ns": np.ma.masked_array(
+            pairs["time_ns"] - pairs["sent_ns"], pairs["flags"] & SENT == 0
+        ),
+        "sent_bps": sent,
+        "received_bps": received,
+        **dict(zip("dprf", stages, strict=True)),
+        **layout.community(found, rows),
+    }
+    return layout.result("samples", columns)
+
+
+def modes(source: PacketSource, options: Options) -> Result:
+    if options.method != "auto":
+        raise OptionError("only the auto method weighs rival modes; see the samples for the others")
+    method = Auto(whole_flows=options.window is None)
+    judge = partial(explain.explain, method)
+    pipeline = Pipeline(options, judge, explain.EXPLAINED, last_window(options))
+    rows, deciding = gather(
+        (rows, _deciding(method, rows, found)) for rows, found in pipeline.run(source)
+    )
+    order = np.argsort(
+        -deciding["rivals"]["probability"] - deciding["rivals"]["chosen"], kind="stable"
+    )
+    rivals = np.take_along_axis(deciding["rivals"], order, axis=1)
+    owner, place = np.nonzero(rivals["rate_bps"])
+    rivals, estimates = rivals[owner, place], deciding["estimate"][owner]
+    side = np.where(rivals["from_acks"], SENDER, RECEIVER)
+    layout = Layout(source, pipeline, options)
+    columns = {
+        **layout.owners(estimates, rows),
+        "rate_bps": rivals["rate_bps"],
+        "chosen": rivals["chosen"] & ~np.isnan(estimates["capacity_bps"]),
+        "probability": np.round(rivals["probability"].astype(float), 4).clip(0, 1),
+        "vantage": Labels(np.where(estimates["vantage"] == BOTH, BOTH, side), VANTAGES),
+        "samples": rivals["pairs"].astype(np.int64),
+        **{name: rivals["near"][:, kind].astype(np.int64) for name, kind in _EVIDENCE.items()},
+        "faster_pairs": rivals["faster"].astype(np.int64),
+        **layout.span(estimates),
+        "evidence": wording.describe_rivals(rivals),
+        "facts": wording.describe_facts(estimates["facts"]),
+        **layout.community(estimates, rows),
+    }
+    return layout.result("modes", columns)
+
+
+def _deciding(method: Auto, rows: Rows, found: Findings) -> Findings:
+    """For each row, the explained block that its estimate was taken from."""
+    estimates = method.aggregate(found["estimate"], rows)[
+        np.searchsorted(rows["row"], found["row"])
+    ]
+    decided = found["estimate"]["start_ns"] == estimates["start_ns"]
+    decided &= found["estimate"]["end_ns"] == estimates["end_ns"]
+    found["estimate"] = estimates
+    return found[decided]
+
+
+def _pairs(batch: Blocks) -> Findings:
+    parts = [np.empty(0, _PAIR)]
+    for block in batch.blocks:
+        own = batch.samples[block["start"] : block["stop"]]
+        own = own[pairs_of(own, block["vantage"])]
+        part = np.empty(len(own), _PAIR)
+        part["row"], part["sample"], part["vantage"] = block["row"], own, block["vantage"]
+        parts.append(part)
+    return np.concatenate(parts)

@@ -1,0 +1,32 @@
+"""Run a small simulated transfer, so that every kernel is compiled and every module loaded."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from nettimer_py.capture.clock.jump_causes import find_jumps
+from nettimer_py.capture.packets import PACKET
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.watch import WatchOptions
+from nettimer_py.pipeline.watch import Watch
+from nettimer_py.results.columns import Result
+from nettimer_py.simulator.capture import write_pcap
+from nettimer_py.simulator.path import Link
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer
+
+
+def warm_up(show: Callable[[Result], object] = lambda result: None) -> None:
+    """An interface cannot wait for a compiler, and a process without root may not read its code."""
+    packets = tcp_transfer([Link(1e6, loss=0.1)], Transfer(segments=150))[-1]
+    list(find_jumps(np.zeros(1, PACKET), 0, 1))  # which only records out of order need
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "warm-up.pcap"
+        write_pcap(path, packets)
+        plan = WatchOptions(Inputs.of(path, None, None), Options(max_flows=2), duration_s=1e6)
+        watch = Watch(plan, by_line=True)
+        for result in watch.updates():
+            show(result)
+        watch.lines(1)

@@ -1,0 +1,239 @@
+"""Watch an interface or pipes: estimates at intervals, and a last row for each flow that ends."""
+
+import bisect
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.estimate import ESTIMATE, LEAST_PAIRS, Estimates, Estimator
+from nettimer_py.capture.files.streams import is_pipe
+from nettimer_py.capture.live import trimming
+from nettimer_py.capture.live.interface import Interface
+from nettimer_py.capture.live.saving import SavedCapture
+from nettimer_py.capture.packets import Packets, joined
+from nettimer_py.errors import CaptureError
+from nettimer_py.flows.log import BLOCK_SAMPLES
+from nettimer_py.flows.samples import Blocks, Rows
+from nettimer_py.flows.windows import Windows
+from nettimer_py.options.analysis import TIMELINE_WINDOW
+from nettimer_py.options.watch import WatchOptions
+from nettimer_py.pipeline.bundles import Bundle
+from nettimer_py.pipeline.layout import Layout
+from nettimer_py.pipeline.methods import aggregate, estimator_for, last_window
+from nettimer_py.pipeline.outbox import Due, Ended, Interval, Outbox
+from nettimer_py.pipeline.pending import by_row
+from nettimer_py.pipeline.pipeline import Finished, Pipeline
+from nettimer_py.pipeline.sources.live import InterfaceSource, LiveSource
+from nettimer_py.pipeline.views.access import LineSurvey
+from nettimer_py.results.columns import Result
+from nettimer_py.results.lines import line_rows
+from nettimer_py.runtime.memory import give_back_memory
+
+_PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
+_LINE_MEMORY_NS = 300 * 10**9
+_BLOCKS_KEPT = 256  # of an open flow, for its last row
+_BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are concluded
+_ROWS_TOGETHER = 4096
+_TRIM_S = 0.9
+_HELP_S = 0.08  # of judging an interval, after which a tap's or a pipe's packets come first
+
+
+class _Update(NamedTuple):
+    rows: Rows
+    estimates: Estimates
+    now_ns: int
+    final: bool
+
+
+def _judge_recent(recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks) -> Estimates:
+    return recent.estimate_blocks(pipeline.ready(batch, Windows(window)))
+
+
+class Watch:
+    """Set `stop` to end it. `on_open` is called once the interface is open, before any packet."""
+
+    def __init__(
+        self, plan: WatchOptions, on_open: Callable[[], None] = lambda: None, by_line: bool = False
+    ) -> None:
+        self.stop = threading.Event()
+        self._plan, self._on_open = plan, on_open
+        options = plan.options
+        window = options.window or TIMELINE_WINDOW
+        self._is_endless = bool(plan.tap) or any(map(is_pipe, plan.inputs.files))
+        self._failure: CaptureError | None = None
+        self._trimmed_s = 0.0
+        self._recent = estimator_for(replace(options, window=window))
+        self._whole = estimator_for(options)
+        self._pipeline = Pipeline(
+            options,
+            self._whole.estimate_blocks,
+            ESTIMATE,
+            last_window(options),
+            may_wait=not self._is_endless,
+            spills=False,
+        )
+        self._peeks = self._pipeline.bundler(
+            partial(_judge_recent, self._recent, self._pipeline, window)
+        )
+        self._outbox = Outbox(self._pipeline, self._is_endless)
+        self._now_ns = self._forgot_ns = 0  # the latest packet's time
+        self._survey = LineSurvey(self._pipeline, plan.inputs.selection) if by_line else None
+
+    def lines(self, most_hosts: int) -> list[dict[str, Any]]:
+        """The rows of `access`, from the last minutes' flows. It needs `by_line`."""
+        assert self._survey
+        return line_rows(self._survey.lines(most_hosts))
+
+    def updates(self, together: bool = False) -> Iterator[Result]:
+        """Results at each interval, also empty ones. A fault is raised after the last rows.
+
+        With `together`, a file's come many intervals at once, in the same order.
+        """
+        least_rows = _ROWS_TOGETHER if together and not self._is_endless else 0
+        held, weight = list[_Update](), 0
+        with contextlib.closing(self._updates()) as updates:
+            for update in updates:
+                held.append(update)
+                weight += 1 + len(update.rows)
+                del update  # it may be large, and would be held until the next is made
+                if weight >= least_rows:
+                    yield self._result(held)
+                    held, weight = [], 0
+        if held:
+            yield self._result(held)
+        if self._failure:
+            raise self._failure
+
+    def _updates(self) -> Generator[_Update, None, None]:
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._pipeline.close)
+            if self._is_endless:
+                self._pipeline.table.claim_memory()
+            source = self._open(stack)
+            self._layout = Layout(source, self._pipeline, self._plan.options)
+            batches = stack.enter_context(contextlib.closing(iter(source)))  # type: ignore[type-var]
+            stack.callback(self.stop.set)
+            if self._plan.duration_s is not None:
+                timer = threading.Timer(self._plan.duration_s, self.stop.set)
+                timer.daemon = True
+                timer.start()
+                stack.callback(timer.cancel)
+            yield from map(self._hand_out, self._due(batches))
+            if source.failure is None or source.tallies[0].packets:
+                for finished in self._pipeline.take(self._pipeline.table.close()):
+                    yield self._last_update(finished, self._now_ns)
+        self._failure = source.failure
+
+    def _open(self, stack: contextlib.ExitStack) -> LiveSource:
+        plan = self._plan
+        if plan.tap is None:
+            self._on_open()
+            return LiveSource(plan.inputs, self.stop)
+        if plan.write is not None and not plan.keep_payload:
+            trimming.load_kernel()  # before packets wait, and before root is given up
+        interface = Interface(plan.tap)
+        try:
+            self._on_open()
+            saved = None if plan.write is None else SavedCapture(plan.write, plan.keep_payload)
+        except BaseException:
+            interface.close()
+            raise
+        if saved:
+            stack.callback(saved.close)
+        return InterfaceSource(interface, plan.inputs, self.stop, saved)
+
+    def _due(self, batches: Iterable[Packets]) -> Iterator[Due]:
+        """An interval ends by the packets' clock or by the wall's, whichever is first."""
+        table, interval_ns = self._pipeline.table, int(self._plan.interval_s * 1e9)
+        due_ns: int | None = None
+        ticked_s = heard_s = time.monotonic()
+        for packets in batches:
+            while len(packets):
+                heard_s = time.monotonic()
+                due_ns = due_ns or int(packets["time_ns"][0]) + interval_ns
+                early = bisect.bisect_left(packets["time_ns"], due_ns)
+                part, packets = packets[:early], packets[early:]
+                if early:
+                    self._now_ns = max(self._now_ns, int(part["time_ns"][-1]))
+                yield from self._take(table.add(part))
+                if len(packets):
+                    yield from self._tick(0)
+                    due_ns, ticked_s = None, time.monotonic()
+            if time.monotonic() - ticked_s >= self._plan.interval_s:
+                due_ns, ticked_s = None, time.monotonic()
+                yield from self._tick(int((ticked_s - heard_s) * 1e9))
+            yield from self._outbox.ready()
+        yield from self._outbox.all()
+
+    def _take(self, outputs: Iterable[Blocks | Rows]) -> Iterator[Due]:
+        for output in outputs:
+            if isinstance(output, Blocks):
+                self._pipeline.feed(output)
+            else:
+                yield from self._outbox.add(Ended(self._now_ns, output, self._pipeline.fed))
+
+    def _tick(self, silent_ns: int) -> Iterator[Due]:
+        """Set an interval's judging going. Its results follow when they are ready or needed."""
+        table = self._pipeline.table
+        rows, batches = table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
+        yield from self._outbox.add(self._begin(rows, batches))
+        yield from self._take(table.expire(int(self._plan.idle_s * 1e9), silent_ns))
+
+    def _begin(self, rows: Rows, batches: Iterator[Blocks]) -> Interval:
+        """Where memory is short, the first batches are judged before the last are cut. But that
+        must not hold up packets for long."""
+        judged, samples, until_s = list[tuple[Bundle, slice]](), 0, time.thread_time() + _HELP_S
+        for batch in batches:
+            bundle = self._peeks.add(batch)
+            judged.append((bundle, slice(bundle.blocks - len(batch.blocks), bundle.blocks)))
+            samples += len(batch.samples)
+            del batch
+            bundles = [bundle for bundle, _ in judged]
+            for bundle in bundles[: -self._pipeline.affordable(bundles)]:
+                if not self._is_endless or time.thread_time() < until_s:
+                    bundle.result()
+        return Interval(self._now_ns, rows, judged, samples)
+
+    def _hand_out(self, item: Due) -> _Update:
+        if isinstance(item, Ended):
+            return self._last_update(self._pipeline.finish(item.rows, item.fed), item.now_ns)
+        self._tidy()
+        parts = (bundle.result()[own] for bundle, own in item.judged)
+        found = by_row(joined([np.empty(0, ESTIMATE), *parts]))
+        estimates = aggregate(self._recent, item.rows, found)
+        estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
+        told = estimates["notes"] & notes.TOO_SHORT == 0
+        return self._update(item.rows.compress(told), estimates.compress(told), item.now_ns, False)
+
+    def _tidy(self) -> None:
+        """At each interval, so that memory does not grow with the length of the watch."""
+        self._pipeline.thin_out(_BLOCKS_KEPT, _BLOCKS_KEPT_IN_ALL)
+        if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
+            if self._forgot_ns:
+                self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
+            self._forgot_ns = self._now_ns
+        if self._is_endless and time.monotonic() - self._trimmed_s > _TRIM_S:
+            give_back_memory()
+            self._trimmed_s = time.monotonic()
+
+    def _last_update(self, finished: Finished, now_ns: int) -> _Update:
+        return self._update(finished[0], aggregate(self._whole, *finished), now_ns, final=True)
+
+    def _update(self, rows: Rows, estimates: Estimates, now_ns: int, final: bool) -> _Update:
+        if self._survey:
+            self._survey.taking(rows, estimates)
+        return _Update(rows, estimates, now_ns, final)
+
+    def _result(self, updates: list[_Update]) -> Result:
+        rows, estimates, nows_ns, finals = zip(*updates, strict=True)
+        sizes = [len(part) for part in rows]
+        time, final = self._layout.times(np.repeat(nows_ns, sizes)), np.repeat(finals, sizes)
+        columns = self._layout.flows(joined(rows), joined(estimates), time=time, final=final)
+        return self._layout.result("flows", columns)

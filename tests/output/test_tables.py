@@ -1,0 +1,124 @@
+"""What the tables for people list, and what they only count."""
+
+import io
+import os
+import select
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from support import NETTIMER, SAMPLES, links, merged
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.estimate import ESTIMATE
+from nettimer_py.cli import main
+from nettimer_py.options.analysis import Options
+from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.watch import WatchOptions
+from nettimer_py.output import cells
+from nettimer_py.output.board import Board
+from nettimer_py.pipeline.watch import Watch
+from nettimer_py.results import wording
+from nettimer_py.simulator.capture import Packet
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer
+
+BROWSING = SAMPLES / "browsing.pcap"
+
+
+def test_the_lines_lead(capsys):
+    main([str(BROWSING)])
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[1].split()[:4] == ["10.1.2.2", "down", "49.9", "Mb/s"]
+    assert sum(" > " in line for line in lines) == 12
+
+
+def test_chatter_and_broadcasts_are_counted(save, capsys):
+    chatter = [
+        Packet(0.1 * (n // 5) + 0.002 * (n % 5), "192.0.2.7", 137, to, 137, size, 17, ttl=60)
+        for to, size in (("192.0.2.255", 1400), ("192.0.2.8", 5))
+        for n in range(200)
+    ]
+    capture = str(save(merged(tcp_transfer(links(load=0.2))[-1], chatter)))
+    for words, listed in (([], 1), (["--all"], 4)):
+        main([capture, *words])
+        assert capsys.readouterr().out.count(" > ") == listed
+
+
+def test_no_note_promises_a_bound_that_its_row_lacks():
+    estimates = np.zeros(2, ESTIMATE)
+    estimates["notes"], estimates["low_bps"] = notes.UNCLEAR, [1e6, np.nan]
+    assert wording.describe(estimates, np.zeros(2, np.int64)).tolist() == [
+        "lower bound only: no rate stands out as the link's",
+        "no rate stands out as the link's",
+    ]
+
+
+def test_a_host_that_is_not_there_is_said_to_be_so(capsys):
+    main(["access", str(BROWSING), "--host", "10.9.9.9"])
+    assert "no packet in it matches" in capsys.readouterr().out
+
+
+def test_a_repeated_note_is_said_once():
+    rows = [{"notes": notes} for notes in ("lossy; odd", "lossy", "")]
+    table = cells.with_notes(["name", "a", "b", "c"], rows, 80, more=[["Why."], ["Why."], []])
+    assert table == ["name", "a    [1]", "  odd", "  Why.", "b    [1]", "c", "[1] lossy"]
+
+
+def test_a_timeline_fits_a_terminal(monkeypatch):
+    counts = []
+    for words in ([], ["--all"]):
+        monkeypatch.setattr(
+            "sys.stdout", screen := type("T", (io.StringIO,), {"isatty": lambda _: True})()
+        )
+        main(["timeline", str(SAMPLES / "several_flows.pcap"), "--window", "50", *words])
+        counts.append(len(screen.getvalue().splitlines()))
+    assert 50 < counts[0] < 80 < counts[1]
+
+
+def test_live_puts_active_flows_first_and_gives_a_stopped_one_no_throughput(save):
+    fast = tcp_transfer(links(5e7, 0.1), Transfer(sport=1))[-1]
+    slow = tcp_transfer(links(1e6, 0.1), Transfer(sport=2))[-1]
+    plan = WatchOptions(Inputs.of(save(merged(fast, slow)), None, None), Options())
+    board, watch = Board(), Watch(plan, by_line=True)
+    for result in watch.updates():
+        if len(result) and not result.columns["final"].any():
+            board.update(result)
+    first, second = board.lines("", 130, 24)[3:]
+    assert ":2 >" in first and " link " in first and " idle " in second
+    assert "198.51.100.1 down" in board.lines("", 100, 24, watch.lines(5))[3]
+
+
+@pytest.mark.subprocess
+def test_l_switches_the_view_and_q_quits(tmp_path):
+    os.mkfifo(stream := tmp_path / "stream")
+    ours, theirs = os.openpty()
+    command = ["setsid", "--ctty", "--wait", *NETTIMER, "live", "-r", stream, "--interval", "0.2"]
+    ends = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
+    size = {"TERM": "xterm", "COLUMNS": "120", "LINES": "30"}
+
+    def wait_for(text):
+        seen, deadline_s = b"", time.monotonic() + 90
+        while text not in seen:
+            assert time.monotonic() < deadline_s and live.poll() is None, seen[-2000:]
+            seen += os.read(ours, 1 << 16) if select.select([ours], [], [], 0.2)[0] else b""
+
+    with (
+        subprocess.Popen(command, env=os.environ | size, **ends) as live,
+        open(stream, "wb") as pipe,
+    ):
+        try:
+            pipe.write(BROWSING.read_bytes())
+            pipe.flush()
+            wait_for(b"q quits")
+            os.write(ours, b"l")
+            wait_for(b"10.1.2.2 down")
+            os.write(ours, b"q")
+            while live.poll() is None:
+                assert select.select([ours], [], [], 5)[0] or live.wait(30) == 0
+                os.read(ours, 1 << 16) if select.select([ours], [], [], 0)[0] else None
+            assert live.returncode == 0
+        finally:
+            live.kill()
+            os.close(ours)
+            os.close(theirs)
