@@ -1,33 +1,40 @@
 """The kernels' cache: what is wrong with it costs a compilation, and never a run."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
-from nettimer_py.pipeline import compiling
-from nettimer_py.runtime import cache
+import nettimer_py
+from nettimer_py.capacity.auto.features.totals import quantile
+from nettimer_py.capacity.auto.model.network import Layer
 from nettimer_py.runtime.kernels import kernel
 
 RUN = """
-import sys, numpy as np
+import numpy as np
+from nettimer_py.pipeline.compiling import compiling_if_needed
 from nettimer_py.capture.clock.jump_causes import is_smooth
 from nettimer_py.capture.packets import PACKET
-print(is_smooth(np.zeros(3, PACKET), 0), is_smooth(np.zeros(3, PACKET), 1), "numba" in sys.modules)
+with compiling_if_needed():
+    print(is_smooth(np.zeros(3, PACKET), 0), is_smooth(np.zeros(3, PACKET), 1))
 """
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs Unix permissions and limits")
 as_root = pytest.mark.skipif(getattr(os, "geteuid", int)() != 0, reason="needs root, for chown")
 
 
-def compiles(folder, setup=""):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
-    done = subprocess.run(
-        [sys.executable, "-c", setup + RUN], env=environment, capture_output=True, text=True
-    )
-    assert (done.returncode, done.stdout.split()[:2]) == (0, ["True", "False"]), done.stderr
-    return done.stdout.split()[2] == "True"
+def compiles(folder, setup="", cwd=None, **variables):
+    """Run a kernel in a new process, check its answers, and tell whether it was compiled."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)} | variables
+    command = [sys.executable, "-B", "-c", setup + RUN]
+    done = subprocess.run(command, env=environment, cwd=cwd, capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split()) == (0, ["True", "False"]), done.stderr
+    return "compiling" in done.stderr
 
 
 @kernel
@@ -54,96 +61,95 @@ def test_any_kind_of_number_and_of_array_will_do(scale):
 
 @pytest.mark.skipif(os.environ.get("NUMBA_BOUNDSCHECK") != "1", reason="needs the bounds checks")
 def test_an_index_out_of_bounds_is_raised():
-    with pytest.raises(IndexError, match="describe"):
+    with pytest.raises(IndexError):
         describe(np.zeros((3, 1)), 1.0, False)
+
+
+def test_the_users_own_numba_settings_are_left_alone():
+    before = numba.config.CACHE_DIR
+    assert describe(np.ones((1, 2), np.int16), 1, False) == (1.0, 1, True)
+    assert before == numba.config.CACHE_DIR == os.environ.get("NUMBA_CACHE_DIR", "")
 
 
 @pytest.mark.subprocess
 def test_a_damaged_cache_is_mended(tmp_path):
     assert [compiles(tmp_path), compiles(tmp_path)] == [True, False]
-    (file,) = (path for path in tmp_path.rglob("*") if path.is_file() and path.name != "locks")
-    whole = file.read_bytes()
-    for damaged in (b"", whole[:-1], whole[:200] + bytes(100) + whole[300:]):
-        file.write_bytes(damaged)
+    for pattern, damage in [
+        ("*.nbi", lambda whole: whole[:-1]),
+        ("*.nbc", lambda whole: b""),
+        ("*.nbc", lambda whole: whole[:200] + bytes(1000) + whole[1200:]),
+    ]:
+        (file,) = tmp_path.rglob(pattern)
+        file.write_bytes(damage(file.read_bytes()))
         assert compiles(tmp_path)
     assert not compiles(tmp_path)
-    file.unlink()
-    file.mkdir()
-    assert compiles(tmp_path)
 
 
 @pytest.mark.subprocess
-@pytest.mark.skipif(sys.platform == "win32", reason="needs locks")
-def test_processes_that_need_the_same_kernel_compile_it_once(tmp_path):
+def test_processes_that_compile_at_once_leave_one_whole_copy(tmp_path):
     with ThreadPoolExecutor(3) as threads:
-        assert sorted(threads.map(compiles, [tmp_path] * 3)) == [False, False, True]
+        assert any(list(threads.map(compiles, [tmp_path] * 3)))
+    assert len(list((tmp_path / "nettimer").iterdir())) == 1
+    assert not compiles(tmp_path)
 
 
 @pytest.mark.subprocess
-@pytest.mark.skipif(sys.platform == "win32", reason="needs locks")
-def test_a_process_that_holds_a_kernel_for_good_only_delays_the_others(tmp_path):
-    import fcntl
-
-    (tmp_path / "nettimer").mkdir(0o700)
-    with open(tmp_path / "nettimer" / "locks", "wb") as locks:
-        fcntl.lockf(locks, fcntl.LOCK_EX)
-        assert compiles(
-            tmp_path, "from nettimer_py.runtime import cache; cache._LONGEST_WAIT_S = 1"
-        )
+def test_only_an_edit_to_what_a_kernel_imports_compiles_it_again(tmp_path):
+    package = shutil.copytree(Path(nettimer_py.__file__).parent, tmp_path / "nettimer_py")
+    assert compiles(tmp_path, cwd=tmp_path)
+    for module, is_imported in [("cli/entry.py", False), ("capture/fields.py", True)]:
+        with open(package / module, "a") as source:
+            source.write("# edited\n")
+        assert compiles(tmp_path, cwd=tmp_path) == is_imported
+    assert not list(package.rglob("*.nbi"))
 
 
+@posix
 @pytest.mark.subprocess
-@pytest.mark.parametrize("stage", compiling.STAGES)
-def test_the_first_runs_helpers_run_to_their_end(stage):
-    module = "nettimer_py.pipeline.compiling_ahead"
-    done = subprocess.run([sys.executable, "-m", module, stage], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+def test_a_full_disk_costs_only_a_compilation(tmp_path):
+    no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert compiles(tmp_path, no_room)
+    assert not list((tmp_path / "nettimer").iterdir())
 
 
+@posix
+@pytest.mark.subprocess
 def test_no_code_is_kept_where_others_could_write(tmp_path):
-    shared, link, own = (tmp_path / name for name in ("shared", "link", "own"))
-    shared.mkdir()
+    shared, linked = tmp_path / "shared" / "nettimer", tmp_path / "linked" / "nettimer"
+    for folder in (shared, linked.parent, tmp_path / "own", tmp_path / "tmp"):
+        folder.mkdir(0o700, parents=True)
     shared.chmod(0o777)
-    own.mkdir(0o700)
-    link.symlink_to(own)
-    assert cache._root(os.geteuid(), (shared, link, own)) == own
+    linked.symlink_to(tmp_path / "own")
+    (tmp_path / "tmp" / f"nettimer-{os.geteuid()}").touch()  # the last resort is no folder either
+    assert compiles(shared.parent, XDG_CACHE_HOME=str(linked.parent), TMPDIR=str(tmp_path / "tmp"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 @as_root
+@pytest.mark.subprocess
 def test_root_leaves_nothing_in_a_users_home(tmp_path):
     home = tmp_path / "home"
     home.mkdir()
     os.chown(home, 1234, 1234)
-    assert cache._root(0, (home / ".cache" / "nettimer", tmp_path / "own")) == tmp_path / "own"
-    assert list(home.iterdir()) == []
+    assert compiles(home / ".cache", XDG_CACHE_HOME=str(tmp_path / "own"))
+    assert not list(home.iterdir())
+    assert list((tmp_path / "own").rglob("*.nbc"))
 
 
-@kernel
-def extremes(one, other, third):
-    return min(one, other), max(one, other), min(one, other, third), max((one, other, third))
+@pytest.mark.parametrize("share", [0.0, 0.25, 0.5, 0.9, 1.0])
+def test_a_quantile_is_the_value_at_its_rank(share):
+    assert np.isnan(quantile(np.empty(0, np.float32), share))
+    for count in range(1, 48):
+        values = np.random.default_rng(count).integers(20, size=count).astype(np.float32)
+        values[values == 19] = np.inf
+        assert quantile(values, share) == np.sort(values)[int(share * (count - 1) + 0.5)]
 
 
-@pytest.mark.parametrize(
-    "numbers",
-    [
-        (3, -2, 7),
-        (1.5, np.nan, 2.5),
-        (np.nan, 1.5, 2.5),
-        (np.uint32(4_000_000_000), -1, np.uint8(200)),
-        (np.float32(0.5), 2, -np.inf),
-    ],
-)
-def test_min_and_max_are_pythons(numbers):
-    plain = [np.asarray(number).item() for number in numbers]
-    expected = min(plain[:2]), max(plain[:2]), min(plain), max(plain)
-    np.testing.assert_equal(extremes(*numbers), expected)
-
-
-def test_compiling_leaves_numba_as_it_was():
-    from numba.core.types.functions import BaseFunction
-
-    from nettimer_py.runtime.codegen import drafting
-
-    with pytest.raises(KeyError), drafting.remembering_operators():
-        raise KeyError
-    assert BaseFunction.get_call_type.__module__ == BaseFunction.__module__
+def test_a_layer_gives_each_row_the_same_in_any_batch():
+    random = np.random.default_rng(0)
+    inputs, weights, bias = (random.normal(size=n).astype("f4") for n in ((23, 37), (37, 70), 70))
+    layer = Layer(weights, bias)
+    together = layer(inputs, floor=0)
+    np.testing.assert_allclose(together, np.maximum(inputs @ weights + bias, 0), atol=1e-4)
+    alone = [layer(inputs[row : row + 1], floor=0)[0] for row in range(len(inputs))]
+    np.testing.assert_array_equal(together, alone)

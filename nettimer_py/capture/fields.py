@@ -7,11 +7,15 @@ Like indexing, they check bounds only under NUMBA_BOUNDSCHECK=1.
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias, cast
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 from numpy.typing import NDArray
 
+from nettimer_py.runtime import interpreted
 from nettimer_py.runtime.kernels import intrinsic
 
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -23,8 +27,6 @@ _CACHE_LINE_BYTES = 64
 
 def _load(context: Any, builder: Any, signature: Any, args: Any, size: int) -> Any:
     """Emit a load of `size` bytes at args[0][args[1]], in the machine's byte order."""
-    from numba.core import cgutils, types
-
     array = context.make_array(signature.args[0])(context, builder, args[0])
     if context.enable_boundscheck:
         for index in (args[1], builder.add(args[1], args[1].type(size - 1))):
@@ -34,7 +36,14 @@ def _load(context: Any, builder: Any, signature: Any, args: Any, size: int) -> A
     return builder.load(address, align=1)
 
 
-def _reader(size: int, byte_order: str) -> Callable[[Bytes, int], int]:
+def _read_in_python(data: Bytes, at: int, size: int, big_endian: bool) -> int:
+    if not 0 <= at <= len(data) - size:
+        raise IndexError("a field lies outside the buffer")
+    field = bytes(data[at : at + size])
+    return signed(int.from_bytes(field, "big" if big_endian else "little", signed=size == 8))
+
+
+def _reader(size: int, byte_order: Literal["big", "little"]) -> Callable[[Bytes, int], int]:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = _load(context, builder, signature, args, size)
         if byte_order != sys.byteorder:
@@ -42,11 +51,9 @@ def _reader(size: int, byte_order: str) -> Callable[[Bytes, int], int]:
         return builder.zext(value, context.get_value_type(signature.return_type))
 
     def read(typing_context: Any, data: Any, at: Any) -> Any:
-        from numba import types
-
         return types.int64(data, types.intp), emit
 
-    return intrinsic(read)
+    return intrinsic(read, lambda data, at: _read_in_python(data, at, size, byte_order == "big"))
 
 
 def _either_order_reader(size: int) -> Callable[[Bytes, int, bool], int]:
@@ -58,11 +65,9 @@ def _either_order_reader(size: int) -> Callable[[Bytes, int, bool], int]:
         return builder.zext(value, context.get_value_type(signature.return_type))
 
     def read(typing_context: Any, data: Any, at: Any, big_endian: Any) -> Any:
-        from numba import types
-
         return types.int64(data, types.intp, types.boolean), emit
 
-    return intrinsic(read)
+    return intrinsic(read, lambda data, at, big_endian: _read_in_python(data, at, size, big_endian))
 
 
 u8 = _reader(1, sys.byteorder)
@@ -76,8 +81,6 @@ u32 = _either_order_reader(4)
 
 
 def _copy_record(typing_context: Any, target: Any, source: Any) -> Any:
-    from numba.core import cgutils, types
-
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         size = context.get_constant(types.intp, target.size)
         cgutils.raw_memcpy(builder, args[0], args[1], size, 1)
@@ -87,13 +90,10 @@ def _copy_record(typing_context: Any, target: Any, source: Any) -> Any:
 
 
 # copy_record(target, source) overwrites one element of a structured array with another.
-copy_record: Callable[[Any, Any], None] = intrinsic(_copy_record)
+copy_record: Callable[[Any, Any], None] = intrinsic(_copy_record, interpreted.copy_record)
 
 
 def _prefetch(typing_context: Any, array: Any, place: Any) -> Any:
-    from llvmlite import ir
-    from numba.core import cgutils, types
-
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer, word = cgutils.voidptr_t, ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
@@ -111,4 +111,4 @@ def _prefetch(typing_context: Any, array: Any, place: Any) -> Any:
 
 # prefetch(array, place) asks the processor to fetch an element that will soon be used. It is only
 # a hint, so the place may lie outside the array.
-prefetch: Callable[[Any, int], None] = intrinsic(_prefetch)
+prefetch: Callable[[Any, int], None] = intrinsic(_prefetch, lambda array, place: None)

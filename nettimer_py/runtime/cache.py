@@ -1,9 +1,9 @@
-"""Where the kernels' machine code is kept between runs.
+"""Choose and guard the folders in which numba caches compiled kernels.
 
-A kernel's folder is named after a digest of all the source that its module imports, so that no
-stale code is run. It lies outside the install folder, which may be read-only. What is in it is
-code, so only a folder that nobody else can write is used. Any fault here costs a compilation, and
-no more.
+Left alone, numba would write beside the source, miss an edit to a helper in another file, and run
+damaged machine code. So each compiled kernel has a folder of its own, named by a digest of all that
+its code depends on. numba fills a draft folder, which gets a checksum and is then renamed, so other
+processes see it whole or not at all. Any fault here costs a compilation, and no more.
 """
 
 import contextlib
@@ -14,128 +14,104 @@ import re
 import shutil
 import stat
 import sys
+import sysconfig
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+import uuid
+from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+
+import llvmlite.binding as llvm
+import numba
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILER = str(_PACKAGE / "runtime" / "codegen" / "compiler.py")
-_IMPORT = re.compile(r"\nfrom nettimer_py\.([\w.]+) import (\([^)]*|.*)")
+_IMPORT = re.compile(r"^from nettimer_py\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+_SETTINGS = ("NUMBA_BOUNDSCHECK", "NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_OPT")
 _STALE_AFTER_S = 30 * 86400  # another installed version may still use a younger cache
-_DIGEST_BYTES = 32
-_LONGEST_WAIT_S = 60.0
-_listeners: list[Callable[[], None]] = []
+_CHECKSUM_FILE = "sha256"
 
 
-class Code(NamedTuple):
-    returns: str  # as a format of the struct module
-    body: bytes  # an object file
+def folder_for(module: Path, kernel: str, signature: str) -> Path | None:
+    """Where this kernel is cached for these argument types. None if no folder is safe to use."""
+    root = _first_private(os.geteuid() if hasattr(os, "geteuid") else None, tuple(_roots()))
+    settings = [os.environ.get(name) for name in _SETTINGS]
+    key = f"{module} {_source_digest(module)} {signature} {_platform()} {settings}"
+    digest = hashlib.sha256(os.fsencode(key)).hexdigest()[:16]
+    return root and root / f"{module.stem}.{kernel}-{digest}"
 
 
-class Place:
-    """Of one kernel, compiled for one `variant` of processor and arguments."""
-
-    def __init__(self, module: Path, name: str, variant: str) -> None:
-        source = _source_digest(str(module))
-        self.symbol = f"{name}_{hashlib.sha256(f'{source}{variant}'.encode()).hexdigest()[:16]}"
-        root = _root(os.geteuid() if hasattr(os, "geteuid") else None, tuple(_roots()))
-        self._file = root and root / f"{module.stem}-{source}" / self.symbol
-
-    def read(self) -> Code | None:
-        with contextlib.suppress(OSError):
-            stored = self._file.read_bytes() if self._file else b""
-            digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-            if self._file and digest == self._digest(content):
-                with contextlib.suppress(OSError):
-                    os.utime(self._file.parent)
-                returns, _, body = content.partition(b"\n")
-                return Code(returns.decode(), body)
-        return None
-
-    def write(self, code: Code) -> None:
-        if self._file is None:
-            return
-        folder, content = self._file.parent, code.returns.encode() + b"\n" + code.body
-        with contextlib.suppress(OSError):
-            if not folder.exists():
-                _prune(folder.parent)
-                folder.mkdir(mode=0o700, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                draft = Path(scratch) / "draft"
-                draft.write_bytes(self._digest(content) + content)
-                draft.replace(self._file)
-
-    @contextlib.contextmanager
-    def reserved(self) -> Iterator[None]:
-        """Wait for any process that is compiling this kernel, and have others wait meanwhile."""
-        with contextlib.ExitStack() as stack:
-            with contextlib.suppress(OSError):
-                if self._file:
-                    locks = stack.enter_context(open(self._file.parents[1] / "locks", "ab"))
-                    _lock(locks, int(self.symbol[-7:], 16))
-            yield
-
-    def _digest(self, content: bytes) -> bytes:
-        return hashlib.sha256(self.symbol.encode() + content).digest()
-
-
-def _lock(file: BinaryIO, byte: int) -> None:
-    """Until the file is closed. The wait has a limit, since the holder may have been suspended."""
-    if sys.platform != "win32":
-        import fcntl
-
-        until_s = time.monotonic() + _LONGEST_WAIT_S
-        while time.monotonic() < until_s:
-            with contextlib.suppress(BlockingIOError, PermissionError):
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
-                return
-            time.sleep(0.02)
+def is_intact(folder: Path) -> bool:
+    """Whether the folder holds what was written to it. If so, it is marked as still in use."""
+    try:
+        if (folder / _CHECKSUM_FILE).read_bytes() != _checksum(folder):
+            return False
+        os.utime(folder)
+    except OSError:
+        return False
+    return True
 
 
 @contextlib.contextmanager
-def on_first_compile(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` once if anything in the block has to be compiled."""
-    _listeners.append(once := functools.cache(announce))
+def replacing(folder: Path) -> Iterator[Path]:
+    """A draft folder to fill, which then takes the place of `folder`."""
+    _prune(folder.parent)
+    draft = folder.with_name(f"draft-{uuid.uuid4().hex[:16]}")
+    draft.mkdir(mode=0o700)
     try:
-        yield
+        yield draft
+        with contextlib.suppress(OSError):
+            (draft / _CHECKSUM_FILE).write_bytes(_checksum(draft))
+            if not is_intact(folder):  # else another process was first
+                shutil.rmtree(folder, ignore_errors=True)
+                draft.rename(folder)
     finally:
-        _listeners.remove(once)
+        shutil.rmtree(draft, ignore_errors=True)
 
 
-def tell_of_miss() -> None:
-    for listener in _listeners:
-        listener()
+def _checksum(folder: Path) -> bytes:
+    """Of numba's index and code files."""
+    digest = hashlib.sha256()
+    for file in sorted(folder.glob("*/*")):
+        digest.update(os.fsencode(file.name) + file.read_bytes())
+    return digest.hexdigest().encode()
 
 
 @functools.cache
-def _source(module: str) -> tuple[bytes, list[str]]:
-    """A digest of a module's text, and the modules of this package that it imports."""
+def _platform() -> str:
+    """The interpreter's ABI, the compiler and the processor: a home folder may serve several."""
+    abi = sys.version_info[:2], sysconfig.get_config_var("EXT_SUFFIX")
+    features = ""
+    with contextlib.suppress(RuntimeError):  # LLVM cannot ask every system
+        features = llvm.get_host_cpu_features().flatten()
+    return f"{abi} {numba.__version__} {llvm.get_host_cpu_name()} {features}"
+
+
+@functools.cache
+def _source_digest(module: Path) -> str:
+    """Of a module and of all the package's modules that it imports, directly or not."""
+    digest, modules = hashlib.sha256(), [module]
+    for each in modules:  # the list grows as it is read
+        text, imported = _read_module(each)
+        digest.update(text)
+        modules += [other for other in imported if other not in modules]
+    return digest.hexdigest()
+
+
+@functools.cache
+def _read_module(module: Path) -> tuple[bytes, list[Path]]:
+    """A module's text, and the package's modules that it imports."""
     try:
-        with open(module, "rb") as file:
-            text = file.read()
-    except OSError:
+        text = module.read_bytes()
+    except OSError:  # a name imported from a package need not be a module
         return b"", []
     imported = []
-    for dotted, names in _IMPORT.findall("\n" + text.decode()):
-        place = os.path.join(_PACKAGE, *dotted.split("."))
-        if os.path.isdir(place):
-            imported += [os.path.join(place, f"{name}.py") for name in re.findall(r"\w+", names)]
+    for dotted, names in _IMPORT.findall(text.decode()):
+        path = _PACKAGE.joinpath(*dotted.split("."))
+        if path.is_dir():
+            imported += [path / f"{name}.py" for name in ["__init__", *re.findall(r"\w+", names)]]
         else:
-            imported.append(f"{place}.py")
-    return hashlib.sha256(text).digest(), imported
-
-
-@functools.cache
-def _source_digest(module: str) -> str:
-    digest = hashlib.sha256(f"{os.environ.get('NUMBA_BOUNDSCHECK')}".encode())
-    modules = [module, _COMPILER]
-    for each in modules:  # the list grows as it is read
-        own, imported = _source(each)
-        digest.update(own)
-        modules += [other for other in dict.fromkeys(imported) if other not in modules]
-    return digest.hexdigest()[:16]
+            imported.append(path.with_suffix(".py"))
+    return text, imported
 
 
 def _roots() -> Iterator[Path]:
@@ -150,18 +126,21 @@ def _roots() -> Iterator[Path]:
 
 
 @functools.cache
-def _root(user: int | None, roots: tuple[Path, ...]) -> Path | None:
-    """The first of these folders that is the user's alone, and can be written."""
-    for root in roots:
+def _first_private(user: int | None, roots: tuple[Path, ...]) -> Path | None:
+    """The first of these folders that the user can write and nobody else can: it holds code."""
+    for root in map(Path.absolute, roots):
         with contextlib.suppress(OSError, StopIteration):
-            above = next(folder for folder in root.absolute().parents if folder.exists()).stat()
+            above = next(folder for folder in root.parents if folder.exists()).stat()
             if user is not None and above.st_uid not in (0, user):
                 continue  # as under sudo: root leaves nothing in another's home
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             own = root.lstat()
             is_shared = own.st_mode & (stat.S_IWGRP | stat.S_IWOTH) or own.st_uid != user
             if stat.S_ISDIR(own.st_mode) and (user is None or not is_shared):
-                tempfile.TemporaryFile(dir=root).close()
+                # Not by `tempfile`, which on Windows retries for hours where it may not write.
+                probe = root / uuid.uuid4().hex
+                probe.touch()
+                probe.unlink()
                 return root
     return None
 

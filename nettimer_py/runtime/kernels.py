@@ -1,113 +1,67 @@
-"""Mark the loops that numba compiles, and call their machine code.
+"""Mark the loops that numba compiles.
 
-Kernels allocate nothing: the caller passes every array. So their code needs no reference counting
-and nothing of numba's at run time. It is kept in a cache and loaded by llvmlite alone, which spares
-each run a third of a second and 35 MB. numba is imported only to compile.
+Python calls a `kernel`. A kernel calls `helper` and `inlined` functions. With NUMBA_DISABLE_JIT=1
+they all run as plain Python, and can be stepped through: see `interpreted.py`.
 """
 
-import ctypes
+import contextlib
 import functools
-import struct
+import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numba
 import numpy as np
-from numpy.ctypeslib import as_ctypes_type
+from numba import extending
 
-from nettimer_py.runtime import cache, linking
-from nettimer_py.runtime.deferred import Deferred
+from nettimer_py.runtime import cache, interpreted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-single = cast(Callable[[Any], float], np.float32)  # keeps a sum in narrow SIMD lanes
+_SETTINGS: Any = numba.config
+IS_COMPILED = not _SETTINGS.DISABLE_JIT
 
+single = cast(Callable[[Any], float], np.float32)  # twice as many fit a SIMD register as doubles
+
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",  # a division by zero gives inf or NaN
+    "no_cfunc_wrapper": True,  # no C code calls a kernel
+    # No reference counting, so kernels cannot allocate: the caller passes every array. Counting
+    # each array that is passed to a helper would double the time that a large capture takes.
+    "_nrt": False,
+}
 # Lets sums be vectorised. Assuming no NaN or infinity is left out on purpose.
 _VECTOR_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_C_ORDER, _FORTRAN_ORDER, _ALIGNED_AND_WRITEABLE = 1, 2, 0x500  # flags of an array
-_loading = threading.Lock()
-
-
-class Kernel(Deferred):
-    """Takes arrays, integers, floats and booleans, and releases the GIL."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(lambda: compiler().dispatcher(function))
-        self._name, self._file = function.__name__, Path(function.__code__.co_filename)
-        self._loaded: dict[tuple[Any, ...], tuple[Callable[..., int], struct.Struct]] = {}
-
-    def __call__(self, *arguments: Any) -> Any:
-        kinds = tuple(
-            [
-                (value.dtype, value.ndim, _layout(value.flags.num))
-                if isinstance(value, np.ndarray)
-                else type(value)
-                for value in arguments
-            ]
-        )
-        code, returns = self._loaded.get(kinds) or self._load(kinds, arguments)
-        result = (ctypes.c_int64 * (1 + returns.size // 8))()
-        if code(result, *arguments):
-            raise IndexError(f"{self._name}: an index is out of bounds")  # nothing else raises
-        values = returns.unpack_from(result)
-        return values if len(values) > 1 else next(iter(values), None)
-
-    def _load(
-        self, kinds: tuple[Any, ...], arguments: tuple[Any, ...]
-    ) -> tuple[Callable[..., int], struct.Struct]:
-        with _loading:
-            if kinds not in self._loaded:
-                variant = f"{linking.processor()}{[*map(_spelled, kinds)]}"
-                place = cache.Place(self._file, self._name, variant)
-                code = place.read() or self._compile(place, arguments)
-                types = [
-                    ctypes.py_object if isinstance(kind, tuple) else as_ctypes_type(kind)
-                    for kind in kinds
-                ]
-                call = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, *types)
-                address = linking.link(code.body, place.symbol)
-                self._loaded[kinds] = call(address), struct.Struct(code.returns)
-        return self._loaded[kinds]
-
-    def _compile(self, place: cache.Place, arguments: tuple[Any, ...]) -> cache.Code:
-        cache.tell_of_miss()
-        with place.reserved():
-            if (code := place.read()) is None:
-                code = compiler().machine_code(self.get(), arguments, place.symbol)
-                place.write(code)
-        return code
-
-
-@functools.cache
-def _layout(flags: int) -> int:
-    """As much of an array's flags as its code depends on. A single row has both orders."""
-    return (flags & _C_ORDER or flags & _FORTRAN_ORDER) | flags & _ALIGNED_AND_WRITEABLE
-
-
-@functools.cache
-def _spelled(kind: Any) -> str:
-    """A dtype's own text takes a millisecond to make. Its format as a buffer says the same."""
-    if not isinstance(kind, tuple):
-        return str(kind)
-    return f"{np.empty(1, kind[0]).data.format} {kind[0].itemsize} {kind[1:]}"
-
-
-def compiler() -> Any:
-    """The module of that name, which imports numba."""
-    from nettimer_py.runtime.codegen import compiler
-
-    return compiler
+_compiling = threading.Lock()
+_listeners: list[Callable[[], None]] = []
 
 
 def kernel(function: Function) -> Function:
-    """A loop that Python calls. It is compiled once for each machine."""
-    return cast(Function, Kernel(function))
+    """A loop that Python calls, with arrays and numbers. It releases the GIL, and is compiled once
+    for each machine and each set of argument types."""
+    if not IS_COMPILED:
+        return cast(Function, functools.partial(interpreted.run, function))
+    variants: dict[tuple[Any, ...], Callable[..., Any]] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        kinds = tuple(map(_kind, arguments))
+        if kinds not in variants:
+            with _compiling:
+                if kinds not in variants:
+                    variants[kinds] = _load_or_compile(
+                        function, tuple(map(numba.typeof, arguments))
+                    )
+        return variants[kinds](*arguments)
+
+    return cast(Function, call)
 
 
 def helper(function: Function, **options: Any) -> Function:
-    """A function that only kernels call."""
-    return cast(Function, Deferred(lambda: compiler().dispatcher(function, **options)))
+    """A function that kernels call. It is compiled into each of them."""
+    return cast(Function, extending.register_jitable(**_OPTIONS, **options)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -116,10 +70,59 @@ def inlined(function: Function) -> Function:
 
 
 def vector_helper(function: Function) -> Function:
-    """A helper whose floating-point sums may be reordered, so that they run in SIMD lanes."""
+    """A helper whose floating-point sums may be reordered, so that they can use SIMD."""
     return helper(function, fastmath=_VECTOR_MATH)
 
 
-def intrinsic(definition: Callable[..., Any]) -> Any:
-    """A helper that emits its own LLVM code, as `numba.extending.intrinsic` defines one."""
-    return Deferred(lambda: compiler().intrinsic(definition))
+def intrinsic(definition: Callable[..., Any], in_python: Function) -> Function:
+    """A helper that emits its own LLVM code, and what stands for it when the compiler is off."""
+    return cast(Function, extending.intrinsic(definition)) if IS_COMPILED else in_python
+
+
+@contextlib.contextmanager
+def on_first_compile(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if any kernel in the block is not in the cache."""
+    _listeners.append(once := functools.cache(announce))
+    try:
+        yield
+    finally:
+        _listeners.remove(once)
+
+
+def _kind(value: Any) -> Any:
+    """What `numba.typeof` depends on, in a small part of its time."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return type(value)
+
+
+@functools.cache
+def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    folder = cache.folder_for(Path(inspect.getfile(function)), function.__name__, str(signature))
+    is_cached = folder is not None and cache.is_intact(folder)
+    if not is_cached:
+        for listener in _listeners:
+            listener()
+    if folder is not None:
+        with (
+            contextlib.suppress(OSError),  # such as a full disk
+            contextlib.nullcontext(folder) if is_cached else cache.replacing(folder) as target,
+        ):
+            return _compile_cached(function, signature, target)
+    return numba.njit(signature, nogil=True, **_OPTIONS)(function)
+
+
+def _compile_cached(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path) -> Any:
+    """Have numba load the kernel from this folder, or compile it and save it there."""
+    users_folder, _SETTINGS.CACHE_DIR = _SETTINGS.CACHE_DIR, str(folder)
+    try:
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError as error:  # numba can write neither there nor anywhere else
+        raise OSError(error) from error
+    finally:
+        _SETTINGS.CACHE_DIR = users_folder
+    if folder not in Path(dispatcher.stats.cache_path).parents:  # its own choice could be stale
+        raise OSError(f"numba cannot write to {folder}")
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher

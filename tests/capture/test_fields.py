@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from nettimer_py.capture.fields import be16, be32, be64, le16, le32, u8, u16, u32
-from nettimer_py.runtime.codegen import compiler  # noqa: F401 (teaches numba the readers)
 
 DATA = np.arange(0xF0, 0xFA, dtype=np.uint8)
 

@@ -23,7 +23,6 @@ from nettimer_py.flows.samples import (
     Samples,
 )
 from nettimer_py.runtime.kernels import helper, kernel
-from nettimer_py.runtime.lanes import LANES, Lanes, load, spread, store
 
 FIT = np.dtype(
     [
@@ -52,15 +51,24 @@ _PASSAGE = np.dtype(
     ],
     align=True,
 )
-# Buckets of several rates are run side by side. Their levels, of tokens missing, have a row of
-# lanes for each passage. Their trials have these rows.
-Rows = NDArray[np.float64]
-_RATE, _DEPTH, _SLACK, _AT_EMPTY, _OVERDRAWN = range(0, 5 * LANES, LANES)
+# A bucket's level is the tokens that it lacks, in bytes: a row for each passage, and a column for
+# each rate that is tried.
+Levels = NDArray[np.float64]
 
 LEAST_EVENTS, _EVENT_PACKETS = 3, 6  # losses with fewer packets between them are one event
 # The rates that are tried, as ratios to the mean: finely near it, where an error adds up.
 OVER_MEAN = np.append(
     np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(31))])
+)
+_RATES = len(OVER_MEAN)
+_BUCKETS = np.dtype(
+    [
+        ("rate", "f8", (_RATES,)),
+        ("depth_bytes", "f8", (_RATES,)),
+        ("slack_bytes", "f8", (_RATES,)),  # a level this near the depth counts as empty
+        ("at_empty", "i8", (_RATES,)),  # passages that left it empty
+        ("overdrawn", "i8", (_RATES,)),  # and those that took more than it held
+    ]
 )
 _DEPTH_QUANTILE, _MOST_OVERDRAWN = 0.6, 0.06
 _AS_GOOD = 0.75
@@ -76,7 +84,7 @@ def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
     blocks, fits = batch.blocks[numbers], np.zeros(len(numbers), FIT)
     longest = int((blocks["stop"] - blocks["start"]).max(initial=len(OVER_MEAN)))
     passages, losses = np.empty(longest, _PASSAGE), np.empty(longest, np.uint32)
-    scratch = np.empty((2, longest), "f4"), np.empty(longest * LANES), np.empty(5 * LANES)
+    scratch = np.empty((2, longest), "f4"), np.empty((longest, _RATES)), np.empty(1, _BUCKETS)
     _fit_buckets(blocks, batch.samples, passages, losses, *scratch, fits)
     return fits
 
@@ -88,11 +96,11 @@ def _fit_buckets(
     all_passages: NDArray[np.void],
     all_losses: NDArray[np.uint32],
     scratch: NDArray[np.float32],
-    levels: Rows,
-    trials: Rows,
+    levels: Levels,
+    trials: NDArray[np.void],
     fits: NDArray[np.void],
 ) -> None:
-    scores, at_events = scratch[0], scratch[1]
+    scores, at_events, buckets = scratch[0], scratch[1], trials[0]
     for number in range(len(blocks)):
         block, fit = blocks[number], fits[number]
         samples = all_samples[block.start : block.stop]
@@ -112,21 +120,16 @@ def _fit_buckets(
         if fit.events >= LEAST_EVENTS and mean_rate < np.inf:
             tried = passages[: last + 1]
             losses = all_losses[: _list_losses(tried, all_losses)]
-            for step in range(len(OVER_MEAN)):
-                if step % LANES == 0:
-                    for lane in range(LANES):
-                        ratio = OVER_MEAN[min(step + lane, len(OVER_MEAN) - 1)]
-                        trials[_RATE + lane] = mean_rate * ratio
-                    _run_buckets(tried, losses, first, levels, trials, at_events, fit)
-                lane = step % LANES
-                scores[step] = _score(tried, losses, levels[lane:], trials[lane:], fit)
-            for step in range(len(OVER_MEAN)):
+            for step in range(_RATES):
+                buckets.rate[step] = mean_rate * OVER_MEAN[step]
+            _run_buckets(tried, losses, first, levels, buckets, at_events, fit)
+            for step in range(_RATES):
+                scores[step] = _score(tried, losses, levels, buckets, step, fit)
+            for step in range(_RATES):
                 if scores[step] >= _AS_GOOD * fit.log_likelihood_ratio:
                     ratio = mean_rate * OVER_MEAN[step] / fit.rate
                     fit.latitude = max(fit.latitude, ratio, 1 / ratio)
-            _replay(passages[last:], spread(fit.depth_bytes), spread(fit.rate), levels)
-            for place in range(count - last):
-                fit.overrun = max(fit.overrun, levels[place * LANES] / fit.depth_bytes)
+            _measure_overrun(passages[last:], fit)
             _measure_delays(samples, passages, beyond, scores, fit)
 
 
@@ -204,13 +207,23 @@ def _list_losses(passages: NDArray[np.void], losses: NDArray[np.uint32]) -> int:
 
 
 @helper
-def _replay(passages: NDArray[np.void], level: Lanes, rate: Lanes, levels: Rows) -> None:
-    """From the level after the first passage."""
-    store(levels, 0, level)
+def _replay(passages: NDArray[np.void], buckets: Record, levels: Levels) -> None:
+    """Fill in the levels, given the first row."""
     for place in range(1, len(passages)):
-        earned = rate * (passages[place].time_ns - passages[place - 1].time_ns)
-        level = max(level - earned, 0.0) + passages[place].bytes
-        store(levels, place * LANES, level)
+        gap_ns = passages[place].time_ns - passages[place - 1].time_ns
+        taken_bytes, before, after = passages[place].bytes, levels[place - 1], levels[place]
+        for step in range(_RATES):
+            after[step] = max(before[step] - buckets.rate[step] * gap_ns, 0.0) + taken_bytes
+
+
+@helper
+def _measure_overrun(passages: NDArray[np.void], fit: Record) -> None:
+    """Replay what follows the last loss into the fitted bucket, which that loss found empty."""
+    level, fit.overrun = fit.depth_bytes, 1.0
+    for place in range(1, len(passages)):
+        earned_bytes = fit.rate * (passages[place].time_ns - passages[place - 1].time_ns)
+        level = max(level - earned_bytes, 0.0) + passages[place].bytes
+        fit.overrun = max(fit.overrun, level / fit.depth_bytes)
 
 
 @helper
@@ -218,51 +231,59 @@ def _run_buckets(
     passages: NDArray[np.void],
     losses: NDArray[np.uint32],
     first: int,
-    levels: Rows,
-    trials: Rows,
+    levels: Levels,
+    buckets: Record,
     at_events: NDArray[np.float32],
     fit: Record,
 ) -> None:
-    """A bucket need not be full when the block begins. So a first run only finds its depth."""
-    rate = load(trials, _RATE)
-    _replay(passages, spread(passages[0].bytes), rate, levels)
-    final = load(levels, (len(passages) - 1) * LANES)
-    _replay(passages[first:], final, rate, levels[first * LANES :])
-    for lane in range(LANES):
+    """A bucket need not be full when the block begins. So a first run only finds its level at the
+    last loss, and a second starts from that level at the first loss."""
+    for step in range(_RATES):
+        levels[0, step] = passages[0].bytes
+    _replay(passages, buckets, levels)
+    for step in range(_RATES):
+        levels[first, step] = levels[len(passages) - 1, step]
+    _replay(passages[first:], buckets, levels[first:])
+    for step in range(_RATES):
         count = 0
         for place in losses:
-            at_events[count] = levels[place * LANES + lane]
+            at_events[count] = levels[place, step]
             count += passages[place].is_event
         # Not the highest level: a queue before the policer makes bursts look larger.
-        trials[_DEPTH + lane] = depth = quantile(at_events[:count], _DEPTH_QUANTILE)
-        trials[_SLACK + lane] = depth * _SLACK_SHARE + SLACK_PACKETS * fit.packet_bytes
-    depths, slacks = load(trials, _DEPTH), load(trials, _SLACK)
-    at_empty = overdrawn = spread(0.0)
+        buckets.depth_bytes[step] = depth = quantile(at_events[:count], _DEPTH_QUANTILE)
+        buckets.slack_bytes[step] = depth * _SLACK_SHARE + SLACK_PACKETS * fit.packet_bytes
+        buckets.at_empty[step] = buckets.overdrawn[step] = 0
     for place in range(len(passages)):
-        level = load(levels, place * LANES)
-        at_empty += level >= depths - slacks
-        overdrawn += level > depths + slacks
-    store(trials, _AT_EMPTY, at_empty)
-    store(trials, _OVERDRAWN, overdrawn)
+        for step in range(_RATES):
+            depth, slack = buckets.depth_bytes[step], buckets.slack_bytes[step]
+            level = levels[place, step]
+            buckets.at_empty[step] += level >= depth - slack
+            buckets.overdrawn[step] += level > depth + slack
 
 
 @helper
 def _score(
-    passages: NDArray[np.void], losses: NDArray[np.uint32], levels: Rows, trial: Rows, fit: Record
+    passages: NDArray[np.void],
+    losses: NDArray[np.uint32],
+    levels: Levels,
+    buckets: Record,
+    step: int,
+    fit: Record,
 ) -> float:
-    """How much the losses single out the first lane's bucket. The best so far becomes the fit."""
-    rate, depth, empty = trial[_RATE], trial[_DEPTH], trial[_DEPTH] - trial[_SLACK]
+    """How much the losses single out the bucket at `step`. The best so far becomes the fit."""
+    rate, depth = buckets.rate[step], buckets.depth_bytes[step]
+    empty = depth - buckets.slack_bytes[step]
     fitting, in_event, fit_in_event = 0.0, 0, 0
     for place in losses:
-        passage, level = passages[place], levels[place * LANES]
+        passage, level = passages[place], levels[place, step]
         if passage.is_event and in_event:  # each event weighs alike, however many it lost
             fitting, in_event, fit_in_event = fitting + fit_in_event / in_event, 0, 0
         for later in range(place + 1, min(place + passage.loss_within, len(passages))):
-            level = max(level, levels[later * LANES])
+            level = max(level, levels[later, step])
         in_event, fit_in_event = in_event + 1, fit_in_event + (level >= empty)
     share = (fitting + fit_in_event / in_event) / fit.events
-    share *= trial[_OVERDRAWN] < _MOST_OVERDRAWN * len(passages)
-    probability = trial[_AT_EMPTY] / len(passages)
+    share *= buckets.overdrawn[step] < _MOST_OVERDRAWN * len(passages)
+    probability = buckets.at_empty[step] / len(passages)
     log_likelihood_ratio = 0.0
     if share > probability:
         rest = (1 - share) * math.log((1 - share) / (1 - probability)) if share < 1 else 0.0

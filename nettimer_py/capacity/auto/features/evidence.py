@@ -9,29 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.auto.features.series import Points, Sets, Sizes
+from nettimer_py.capacity.auto.features.series import Sets, Sizes
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Record
-from nettimer_py.runtime.kernels import helper, single
-from nettimer_py.runtime.lanes import (
-    LANES,
-    Lanes,
-    fused,
-    load,
-    load_whole,
-    spread,
-    store,
-    total,
-    where,
-)
+from nettimer_py.runtime.kernels import helper, inlined, single
 
 _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a full token bucket
 _HOST_JITTER_NS = 30_000.0
 _SLOW_LINK_NS = 1e8  # few links take longer over a packet; many applications do
 _LARGE_PACKET_BYTES = 1200  # from here on, size says nothing more about framing or the sender
 _MANAGED_QUEUE_NS = 1e7  # CoDel and its kin keep a queue shorter than this
-_ON_TIME = 0.15  # of a packet's time
-_ZERO = single(0)
+PADDING = 16  # sets are padded to a multiple of this, which leaves SIMD loops no remainder
 
 
 @helper
@@ -51,34 +39,40 @@ def _count_rings(
     values: NDArray[np.float32], size: int, ns_per_byte: float, rings: NDArray[np.float32]
 ) -> None:
     """How many values lie in each band of rate, slowest first. The middle one is 0.7% each way."""
-    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = spread(np.int32(0))  # to stay in registers
-    for start in range(0, size, LANES):
-        slowness = load_whole(values, start) * (1 / ns_per_byte)
-        c0, c1 = c0 + (slowness < 1 / 0.48), c1 + (slowness < 1 / 0.76)
-        c2, c3 = c2 + (slowness < 1 / 0.9), c3 + (slowness < 1 / 0.97)
-        c4, c5 = c4 + (slowness < 1 / 0.993), c5 + (slowness < 1 / 1.007)
-        c6, c7 = c6 + (slowness < 1 / 1.03), c7 + (slowness < 1 / 1.1)
-        c8, c9 = c8 + (slowness < 1 / 1.4), c9 + (slowness < 1 / 3)
-    rings[0], rings[1], rings[2], rings[3] = size, total(c0), total(c1), total(c2)
-    rings[4], rings[5], rings[6], rings[7] = total(c3), total(c4), total(c5), total(c6)
-    rings[8], rings[9], rings[10] = total(c7), total(c8), total(c9)
+    c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = np.int32(0)  # not an array: SIMD registers
+    rate = single(1 / ns_per_byte)
+    for place in range((size + PADDING - 1) // PADDING * PADDING):
+        slowness = values[place] * rate
+        c0, c1 = _count_faster(c0, slowness, 0.48), _count_faster(c1, slowness, 0.76)
+        c2, c3 = _count_faster(c2, slowness, 0.9), _count_faster(c3, slowness, 0.97)
+        c4, c5 = _count_faster(c4, slowness, 0.993), _count_faster(c5, slowness, 1.007)
+        c6, c7 = _count_faster(c6, slowness, 1.03), _count_faster(c7, slowness, 1.1)
+        c8, c9 = _count_faster(c8, slowness, 1.4), _count_faster(c9, slowness, 3.0)
+    for ring, faster in enumerate((np.int32(size), c0, c1, c2, c3, c4, c5, c6, c7, c8, c9)):
+        rings[ring] = faster
     for ring in range(records.RINGS - 1):
         rings[ring] -= rings[ring + 1]
 
 
+@inlined
+def _count_faster(count: np.int32, slowness: float, rate_ratio: float) -> np.int32:
+    return np.int32(count + (slowness < single(1 / rate_ratio)))
+
+
 @helper
 def _share_near(values: NDArray[np.float32], ns_per_byte: float) -> float:
-    near = spread(np.int32(0))
-    for start in range(0, len(values), LANES):
-        near += abs(load(values, start) - ns_per_byte) <= records.NEAR * ns_per_byte
-    return total(near) / max(len(values), 1)
+    near, centre, radius = 0, single(ns_per_byte), single(records.NEAR * ns_per_byte)
+    for place in range(len(values)):
+        near += abs(values[place] - centre) <= radius
+    return near / max(len(values), 1)
 
 
 @helper
 def describe_sets(sets: Sets, sizes: Sizes, weighed: NDArray[np.void]) -> None:
     """The same for all of a series' candidates. Each set is padded with NaN, for `_count_rings`."""
     for number in range(records.SETS):
-        store(sets[number], sizes[number], spread(single(np.nan)))
+        for place in range(PADDING):
+            sets[number, sizes[number] + place] = np.nan
         size = _squash(np.sqrt(sizes[number]), 8.0)
         for place in range(len(weighed)):
             weighed[place].set_sizes[number] = size
@@ -111,97 +105,24 @@ def count_support(
     evidence.support = _squash(float(mode.near[records.PAIRS]), 20.0)
 
 
-# What `replay` finds: a row each, with a lane for each of up to MOST_MODES candidates.
-LANE_TOTALS = 14
-_PACE, _BURST, _LATE_BURST, _BURST_SUM, _EARLY = range(0, 5 * LANES, LANES)
-_SUPPORT, _SEGMENTS, _SUPPORT_QUEUED, _SUPPORT_LEAST = range(5 * LANES, 9 * LANES, LANES)
-_TOO_EARLY, _LATE_SUM, _QUEUED, _ON_TIME_COUNT, _SLACK = range(9 * LANES, 14 * LANES, LANES)
-
-
 @helper
-def replay(
-    points: Points, series: Record, paces: NDArray[np.float64], lanes: NDArray[np.float32]
-) -> None:
-    """Run the series through a link of each candidate's rate."""
-    for lane in range(LANES):
-        lanes[_PACE + lane] = paces[min(lane, len(paces) - 1)]
-    _replay_arrivals(points, single(series.segment_bytes), lanes)
-    _replay_departures(points if series.has_sent else points[:1], lanes)
-
-
-@helper
-def _replay_arrivals(points: Points, segment_bytes: float, lanes: NDArray[np.float32]) -> None:
-    """`ahead` is how far the arrivals have outrun the link: the size of the token bucket that would
-    explain them."""
-    ns_per_byte, least = load(lanes, _PACE), spread(single(np.inf))
-    zero = ahead = burst = late_burst = burst_sum = early = spread(_ZERO)
-    support = segments = queued = zero
-    for place in range(1, len(points)):
-        point, before = points[place], points[np.uint32(place - 1)]
-        gap_ns, carried = point.time_ns - before.time_ns, point.total_bytes - before.total_bytes
-        ahead = max(zero, ahead + fused(ns_per_byte, carried, -gap_ns))
-        burst, burst_sum = max(burst, ahead), burst_sum + ahead
-        early += ahead > ns_per_byte * segment_bytes
-        if 3 * place > len(points):
-            late_burst = max(late_burst, ahead)
-        near = abs(ns_per_byte - point.ns_per_byte) <= ns_per_byte * records.NEAR
-        queued_ns = max(zero, spread(single(point.time_ns - point.sent_ns)))
-        support += near
-        segments = where(near, segments + point.segments, segments)
-        queued = where(near, queued + queued_ns, queued)
-        least = where(near & (queued_ns < least), queued_ns, least)
-    _store(lanes, _BURST, (burst, late_burst, burst_sum, early, support, segments, queued, least))
-
-
-@helper
-def _replay_departures(points: Points, lanes: NDArray[np.float32]) -> None:
-    """`wait` is how long the flow's own packets would have made this one queue at the link. One
-    that queued for less arrived too early for that rate to be the capacity."""
-    ns_per_byte, slack = load(lanes, _PACE), spread(single(np.inf))
-    zero = wait = too_early = late_sum = queued = on_time = spread(_ZERO)
-    sent_ns, unsent_bytes = points[0].sent_ns, _ZERO
-    for place in range(1, len(points)):
-        point = points[place]
-        unsent_bytes += single(point.total_bytes - points[np.uint32(place - 1)].total_bytes)
-        if not point.sent_ns < np.inf:
-            continue
-        if sent_ns < np.inf:
-            wait = max(zero, wait + fused(ns_per_byte, unsent_bytes, sent_ns - point.sent_ns))
-            late = spread(single(point.time_ns - point.sent_ns)) - wait
-            too_early, late_sum = max(too_early, zero - late), late_sum + late
-            tolerance = ns_per_byte * (single(_ON_TIME) * point.bytes)
-            waited = wait > tolerance
-            queued += waited
-            on_time += waited & (abs(late) < tolerance)
-            slack = where(waited & (late < slack), late, slack)
-        sent_ns, unsent_bytes = point.sent_ns, _ZERO
-    _store(lanes, _TOO_EARLY, (too_early, late_sum, queued, on_time, slack))
-
-
-@helper
-def _store(lanes: NDArray[np.float32], first: int, rows: tuple[Lanes, ...]) -> None:
-    for number in range(len(rows)):
-        store(lanes, first + number * LANES, rows[number])
-
-
-@helper
-def describe_replay(lane: NDArray[np.float32], series: Record, evidence: Record) -> None:
-    """Of the candidate whose lane comes first."""
-    packet_ns = lane[_PACE] * series.segment_bytes
-    points, support = series.points - 1, max(lane[_SUPPORT], 1.0)
-    evidence.burst = _squash(np.sqrt(lane[_BURST] / packet_ns), 2.0)
-    evidence.late_burst = _squash(np.sqrt(lane[_LATE_BURST] / packet_ns), 2.0)
-    evidence.mean_burst = _squash(np.sqrt(lane[_BURST_SUM] / points / packet_ns), 1.0)
-    evidence.early_share = np.sqrt(lane[_EARLY] / points)
-    evidence.too_early = _squash(lane[_TOO_EARLY] / packet_ns, 0.7)
-    evidence.mean_late = _squash(lane[_LATE_SUM] / points / packet_ns, 2.0)
-    evidence.self_queued = np.sqrt(lane[_QUEUED] / points)
-    evidence.on_time = _squash(float(lane[_ON_TIME_COUNT]), 4.0)
-    evidence.queued_slack = _squash(lane[_SLACK] / packet_ns, 0.5)
-    segments = max(lane[_SEGMENTS] / support, 1.0)
+def describe_replay(links: Record, link: int, series: Record, evidence: Record) -> None:
+    """From the `virtual_links.LINKS` that the series was replayed through."""
+    packet_ns = links.ns_per_byte[link] * series.segment_bytes
+    points, support = series.points - 1, max(links.support[link], 1.0)
+    evidence.burst = _squash(np.sqrt(links.most_ahead_ns[link] / packet_ns), 2.0)
+    evidence.late_burst = _squash(np.sqrt(links.most_ahead_late_ns[link] / packet_ns), 2.0)
+    evidence.mean_burst = _squash(np.sqrt(links.total_ahead_ns[link] / points / packet_ns), 1.0)
+    evidence.early_share = np.sqrt(links.early[link] / points)
+    evidence.too_early = _squash(links.most_early_ns[link] / packet_ns, 0.7)
+    evidence.mean_late = _squash(links.total_late_ns[link] / points / packet_ns, 2.0)
+    evidence.self_queued = np.sqrt(links.queued[link] / points)
+    evidence.on_time = _squash(float(links.on_time[link]), 4.0)
+    evidence.queued_slack = _squash(links.least_late_ns[link] / packet_ns, 0.5)
+    segments = max(links.support_segments[link] / support, 1.0)
     evidence.segments = _squash(segments - 1, 2.0)
-    evidence.support_queued = _squash(lane[_SUPPORT_QUEUED] / support / packet_ns, 5.0)
-    evidence.support_unqueued = _squash(lane[_SUPPORT_LEAST] / packet_ns, 1.5)
+    evidence.support_queued = _squash(links.support_queued_ns[link] / support / packet_ns, 5.0)
+    evidence.support_unqueued = _squash(links.support_least_ns[link] / packet_ns, 1.5)
     evidence.host_time = _squash(segments * packet_ns, _HOST_JITTER_NS)
     evidence.long_time = _squash(np.sqrt(packet_ns / _SLOW_LINK_NS), 1.0)
     evidence.packet_size = min(series.segment_bytes / _LARGE_PACKET_BYTES, 1.0)

@@ -13,6 +13,7 @@ from nettimer_py.capacity.auto.features import (
     sending,
     series,
     totals,
+    virtual_links,
 )
 from nettimer_py.capacity.auto.features.clock import tick_ns
 from nettimer_py.capacity.auto.features.sets import find_aggregates, list_trains, sort_into_sets
@@ -20,7 +21,6 @@ from nettimer_py.capacity.estimate import LEAST_PAIRS
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import SENDER, Blocks, Samples
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.lanes import LANES
 
 _BLOCK_MODES = 2 * records.MOST_MODES
 # 5 MB. A short block has few candidates, so room for all that it might have would mostly be wasted.
@@ -40,7 +40,7 @@ def extract_features(batch: Blocks) -> Features:
     room = min(_BLOCK_MODES * (1 + int(np.sum(lengths >= LEAST_PAIRS))), _MODES_AT_ONCE)
     longest = int(lengths.max(initial=0)) + 1
     summaries = np.zeros(2 * len(blocks), records.SERIES)
-    sets = np.empty((records.SETS + records.SCRATCH_SETS, longest + LANES), np.float32)
+    sets = np.empty((records.SETS + records.SCRATCH_SETS, longest + evidence.PADDING), np.float32)
     scratch = (
         np.empty(longest, records.POINT),
         np.empty((2, longest)),
@@ -51,7 +51,7 @@ def extract_features(batch: Blocks) -> Features:
         np.empty(records.SETS, modes.HISTOGRAM),
         np.zeros(modes.BINS, np.int32),
         np.empty(records.MOST_MODES, np.float64),
-        np.empty(evidence.LANE_TOTALS * LANES, np.float32),
+        np.empty(1, virtual_links.LINKS),
     )
     founds, tables, done = list[NDArray[np.void]](), [], 0
     while done < len(blocks) or not founds:
@@ -89,7 +89,7 @@ def _extract_features(
     histograms: NDArray[np.void],
     left: NDArray[np.int32],
     paces: NDArray[np.float64],
-    lanes: NDArray[np.float32],
+    links: NDArray[np.void],
 ) -> tuple[int, int]:
     """From the `first` block on, while there is room. Returns where it stopped, and how many
     candidates it found."""
@@ -122,14 +122,14 @@ def _extract_features(
             find_aggregates(points, summary, sets, sizes)
             listed = modes.find(sets, bits, sizes, summary, histograms, left, paces)
             if listed:
-                evidence.replay(points, summary, paces[:listed], lanes)
+                virtual_links.replay(points, summary, paces[:listed], links[0])
             evidence.describe_sets(sets, sizes, weighed[count : count + listed])
             for lane in range(listed):
                 mode = found[count]
                 mode.block, mode.series = number, 2 * number + other_side
                 mode.ns_per_byte, mode.from_acks = paces[lane], summary.from_acks
                 evidence.count_support(sets, sizes, mode, weighed[count], table[count])
-                evidence.describe_replay(lanes[lane:], summary, weighed[count])
+                evidence.describe_replay(links[0], lane, summary, weighed[count])
                 evidence.describe_series(block, summary, mode, weighed[count])
                 evidence.describe_total(summary, mode.ns_per_byte, weighed[count])
                 evidence.describe_sending(summary, mode.ns_per_byte, weighed[count])

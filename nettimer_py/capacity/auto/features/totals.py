@@ -7,7 +7,6 @@ from nettimer_py.capacity.auto.features import records
 from nettimer_py.capacity.auto.features.series import Points, Sets, Sizes
 from nettimer_py.capture.packets import Record
 from nettimer_py.runtime.kernels import helper, single
-from nettimer_py.runtime.lanes import LANES, least, put, spread, where
 
 Edges = NDArray[np.void]
 
@@ -26,18 +25,24 @@ def pace_between(first: Record, last: Record) -> float:
 
 @helper
 def quantile(values: NDArray[np.float32], share: float) -> float:
-    """Of a few dozen of the values, evenly chosen; NaN if there is none."""
+    """Of a few dozen of the values, evenly chosen; NaN if there is none.
+
+    It is the least value that has enough others at or under it. Nothing is sorted or moved.
+    """
     step = len(values) // _MOST_RANKED + 1
     count = (len(values) + step - 1) // step
-    wanted, best = int(share * (count - 1) + 0.5), single(np.nan)
-    blank = spread(best)
-    for first in range(0, count, LANES):
-        row, at_most = blank, spread(single(0))
-        for one in range(first, min(first + LANES, count)):
-            row = put(row, values[one * step], one - first)
+    wanted_rank = int(share * (count - 1) + 0.5)
+    best = too_low = single(np.nan)
+    for one in range(count):
+        value, at_or_under = values[one * step], 0
+        if value >= best or value <= too_low:
+            continue
         for other in range(count):
-            at_most += row >= values[other * step]
-        best = np.fmin(best, least(where(at_most > single(wanted), row, blank)))
+            at_or_under += values[np.uint32(other * step)] <= value
+        if at_or_under > wanted_rank:
+            best = value
+        else:
+            too_low = value
     return best
 
 

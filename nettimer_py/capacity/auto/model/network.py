@@ -7,18 +7,34 @@ numbers in weights.json, written by benchmarks/fit/refit.py.
 
 import functools
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.auto.model.products import Layer, Matrix
-from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.kernels import kernel, single, vector_helper
+
+Matrix = NDArray[np.float32]
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.json")
 SHARED = 32  # features of the second layer that rivals see
 QUANTITIES = records.SETS * (records.RINGS + 1)  # the first column of the evidence after the sets
+
+
+@dataclass(frozen=True)
+class Layer:
+    weights: Matrix  # a row for each input
+    bias: Matrix
+
+    def __call__(self, inputs: Matrix, floor: float = -np.inf) -> Matrix:
+        """max(inputs @ weights + bias, floor)"""
+        if inputs.shape[1] != len(self.weights):  # the kernel would read out of bounds
+            raise ValueError("the weights were fitted on other evidence")
+        outputs = np.empty((len(inputs), len(self.bias)), np.float32)
+        _apply_layer(np.ascontiguousarray(inputs), self.weights, self.bias, single(floor), outputs)
+        return outputs
 
 
 @functools.cache
@@ -49,6 +65,36 @@ def outlier_score(evidence: Matrix) -> Matrix:
     It is a Mahalanobis distance, scaled so that 1 in 200 of those examples lie beyond 1.
     """
     return np.linalg.norm(_layers()[-1](evidence[:, QUANTITIES:]), axis=1)
+
+
+@kernel
+def _apply_layer(
+    inputs: Matrix, weights: Matrix, bias: Matrix, floor: float, outputs: Matrix
+) -> None:
+    """Not by BLAS: its threads would compete with ours, and it rounds a row differently according
+    to its neighbours. Here a flow's result is the same in any batch."""
+    for row in range(len(inputs)):
+        sums = outputs[row]
+        for column in range(len(bias)):
+            sums[column] = bias[column]
+        _add_product(inputs[row], weights, sums)
+        for column in range(len(bias)):
+            sums[column] = max(sums[column], floor)
+
+
+@vector_helper
+def _add_product(inputs: Matrix, weights: Matrix, sums: Matrix) -> None:
+    """sums += inputs @ weights. Taking eight inputs at a time spares most of the stores."""
+    whole = len(inputs) // 8 * 8
+    for first in range(0, whole, 8):
+        a, b, c, d, e, f, g, h = inputs[first : first + 8]
+        rows = weights[first : first + 8]
+        for j in range(len(sums)):
+            low = a * rows[0, j] + b * rows[1, j] + c * rows[2, j] + d * rows[3, j]
+            sums[j] += low + e * rows[4, j] + f * rows[5, j] + g * rows[6, j] + h * rows[7, j]
+    for last in range(whole, len(inputs)):
+        for j in range(len(sums)):
+            sums[j] += inputs[last] * weights[last, j]
 
 
 @kernel
