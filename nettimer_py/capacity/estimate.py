@@ -14,6 +14,7 @@ ESTIMATE = np.dtype(
         ("end_ns", "i8"),
         ("pairs", "i8"),
         ("notes", "u8"),  # bits of notes.py
+        ("rules", "u8"),  # those of auto/rules.py that fired
         ("capacity_bps", "f8"),
         ("low_bps", "f8"),
         ("high_bps", "f8"),
@@ -29,7 +30,8 @@ ESTIMATE = np.dtype(
         ("cycle_ns", "f4"),  # from burst to burst
         ("segment_bytes", "f4"),  # of a full packet
         ("sustained_bps", "f4"),  # by the link, with the other flows on it
-        ("probability", "f4"),  # that the capacity is within 10%
+        ("probability", "f4"),  # that the capacity is within 10%, as fitted; NaN if no model says
+        ("unconfirmed_share", "f4"),  # of a flow's pairs, after the last block that had its rate
         ("total_bps", "f4"),  # of all the link's flows, while this one's data flowed
         ("carried_bytes", "f4"),  # by them all, from `start_ns` to `end_ns`
         ("round_trip_ns", "f4"),
@@ -52,10 +54,19 @@ _BLANK[[name for name in ESTIMATE.names or () if ESTIMATE[name].kind == "f"]] = 
 
 NONE, LOW, MEDIUM, HIGH = range(4)
 CONFIDENCES = ("none", "low", "medium", "high")
+# The least probability of being right for each confidence. These are stricter than the promise
+# (1 wrong in 100, 1 in 5), because real paths do things that the lab's do not.
+LOW_PROBABILITY, MEDIUM_PROBABILITY, HIGH_PROBABILITY = 0.15, 0.8, 0.975
+LIKELY = 0.5
+_USUAL_WEIGHTS = np.array([0, 0.4, 0.9, 0.99])  # about how often each confidence is right
 METHOD_CODES = {"capprobe": 1, "twins": 2}
 
 # Framing counts against the IP rate by a few percent, and differently for each packet size.
 LEAST_MARGIN = 0.035
+SAME_RATE = 0.05  # two candidates this near are one rate, measured twice
+SAME_LINK = 0.07  # two blocks' rates this near are of one link
+RATE_NOISE = 1.06  # a rate this little under the sustained one is that rate, measured with noise
+DIFFERENT_RATE = 1.2  # rates further apart than this are plainly two
 # Fewer pairs than this cannot outvote one or two that were disturbed.
 LEAST_PAIRS = 6
 _COPIED_AT_ONCE = 1 << 14  # two hosts may have very many flows, which end together
@@ -71,6 +82,24 @@ class Estimator(Protocol):
 
 def blank_estimates(count: int) -> Estimates:
     return np.repeat(_BLANK, count)
+
+
+def has_note(estimates: Estimates, wanted: int) -> NDArray[np.bool_]:
+    """Whether each has any of these bits of notes.py."""
+    return np.not_equal(estimates["notes"] & np.uint64(wanted), 0)
+
+
+def confidence_by_probability(probability: NDArray[np.floating]) -> NDArray[np.integer]:
+    least = np.float32([LOW_PROBABILITY, MEDIUM_PROBABILITY, HIGH_PROBABILITY])  # type: ignore[arg-type]
+    return np.searchsorted(least, np.nan_to_num(probability), "right")
+
+
+def weights_of(estimates: Estimates) -> NDArray[np.float64]:
+    """How much each counts where several are compared, from 0 to 1. That is its probability,
+    unless a rule gave it another confidence than the probability would."""
+    probability, confidence = np.nan_to_num(estimates["probability"]), estimates["confidence"]
+    is_as_fitted = confidence == confidence_by_probability(probability)
+    return np.where(is_as_fitted, probability, _USUAL_WEIGHTS[confidence])
 
 
 def estimates_for(batch: Blocks) -> Estimates:

@@ -42,3 +42,15 @@ BUCKET_MAY_HIDE = 1 << 38
 UNCONFIRMED = 1 << 39
 ACKS_QUEUED = 1 << 40
 UNANSWERED = 1 << 41
+
+# The reasons why one particular number is not sure. They go when that number goes.
+DOUBTS = (
+    RIVALS
+    | FEW_PAIRS
+    | MAYBE_UNFILLED
+    | STEADY
+    | NEVER_QUEUED
+    | MAYBE_SHARE
+    | UNFAMILIAR
+    | UNCONFIRMED
+)

@@ -119,6 +119,11 @@ def _clock(time: np.datetime64) -> str:
     return str(np.datetime_as_string(time, "us")).replace("T", " ")
 
 
+def _rules_that_fired(row: dict[str, Any], width: int) -> list[str]:
+    sentences = wording.describe_rules(row.get("rules", ""))
+    return [line for one in sentences for line in textwrap.wrap(f"Rule {one}", width)]
+
+
 def _by_flow(result: Result, width: int, cells_of: Any) -> list[str]:
     rows = rows_of(result.columns)
     if not rows:
@@ -131,6 +136,7 @@ def _by_flow(result: Result, width: int, cells_of: Any) -> list[str]:
             table += [""] * bool(table) + [f"{name}, vantage {row['vantage']}"]
             table += [
                 *textwrap.wrap(row.get("facts", "") and f"Facts: {row['facts']}.", width),
+                *_rules_that_fired(row, width),
                 heading,
             ]
             current = name

@@ -1,14 +1,15 @@
 """Notes and quantities in plain words."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.auto import facts, limits
+from nettimer_py.capacity.auto import facts, rules
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.estimate import LEAST_PAIRS, Estimates
+from nettimer_py.capacity.estimate import CONFIDENCES, LEAST_PAIRS, NONE, Estimates
 from nettimer_py.results.columns import Labels
 
 BLOATED_S = 0.05  # a wait in a queue that people notice
@@ -19,7 +20,7 @@ _SENTENCES = {
     notes.FALSE_CLOCK: "false clock: some or all of these packets' times are not their own, and "
     "were not used",
     notes.TOO_SHORT: f"too short: fewer than {LEAST_PAIRS} packet pairs",
-    notes.MISPLACED: "the ACKs show a narrower link beyond the capture point: try vantage sender",
+    notes.MISPLACED: "the ACKs show a narrower link beyond the capture point: use --vantage sender",
     notes.NEEDS_DELAYS: "needs delays: give a capture from each end, or one at the sender that "
     "holds the ACKs or echoes",
     notes.NEEDS_PAIRS: "needs pairs of equal packets that were sent back to back",
@@ -41,28 +42,28 @@ _SENTENCES = {
     "hide, or a smaller one that refills fast, such as half that size at half that rate",
     notes.UNFILLED: f"{_BOUND}the sender never filled the link (paced, or short of data)",
     notes.OWN_LINK: "unless its steady rate is that of its own link, before the capture point",
-    notes.ONE_AT_A_TIME: f"{_BOUND}never two packets were in flight, so none are a pair",
+    notes.ONE_AT_A_TIME: f"{_BOUND}there were never two packets in flight, so none are a pair",
     notes.UNCLEAR: f"{_BOUND}no rate stands out as the link's",
     notes.MAYBE_UNFILLED: "may be paced or short of data, and the link faster than this",
     notes.STEADY: "steady arrivals, and no delays to tell a full link from the sender's own pace",
     notes.NEVER_QUEUED: "no queue was seen to build, which would prove that this is a link's rate",
     notes.MAYBE_SHARE: "the queue is managed: if it is a fair queue, this may be one flow's share",
-    notes.UNFAMILIAR: "unlike the paths that the weights were fitted on, so plain rules chose this",
+    notes.UNFAMILIAR: "unlike the paths that the model was fitted on, so fallback rules chose this",
     notes.BORROWED: "taken from a surer flow between the same two hosts",
     notes.UNCONFIRMED: "the flow's last part does not show this rate, so it may have changed since",
-    notes.RIVALS: "other rates fit the pairs too",
+    notes.RIVALS: "the packet pairs also support other rates",
     notes.FEW_PAIRS: "few packet pairs",
     notes.COARSE_CLOCK: "coarse clock: it ticks every {tick}",
     notes.COALESCED: "coalesced: packets were captured in bursts",
     notes.ACKS_BUNCHED: "ACKs were compressed or stretched",
     notes.ACKS_QUEUED: "its ACKs queued on the way back, where a link was full",
     notes.LOSS: "packets were lost",
-    notes.UNANSWERED: "it ends with data that was sent again and never acknowledged",
+    notes.UNANSWERED: "it ends with retransmissions that were never acknowledged",
     notes.SMALL_PACKETS: "small packets: their IP rate loses more to framing",
-    notes.BROADCAST: "sent to many, which is seldom at a link's rate",
+    notes.BROADCAST: "broadcast or multicast, which is seldom sent at a link's rate",
     notes.ONE_WAY: "no ACKs seen, so only the path up to the capture point is measured",
     notes.NOT_DELIVERED: "the capture may be at the source, where what was sent proves nothing: "
-    "give vantage receiver if it is not",
+    "use --vantage receiver if it is not",
     notes.DUPLICATES: "the capture holds duplicate packets, which were not timed",
     notes.UNSEEN: "the capture dropped packets: some acknowledged data was never seen",
 }
@@ -115,20 +116,14 @@ _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",
     facts.OVERFLOWED: "a queue overflowed",
     facts.NO_QUEUE: "for most of the time no packet waited in a queue",
-    facts.FLAT: "the total sat flat",
+    facts.FLAT: "throughput was constant",
     facts.SHARED: "other flows in the capture shared the link",
-    facts.RWND_LIMITED: "the receive window held the sender",
-    facts.APP_LIMITED: "the sender often had nothing to send",
-    facts.ONE_AT_A_TIME: "never two packets were in flight",
+    facts.RWND_LIMITED: "the receive window limited the sender",
+    facts.APP_LIMITED: "the application often had nothing to send",
+    facts.ONE_AT_A_TIME: "there were never two packets in flight",
     facts.CHARGES_EARLIER: "each gap was the earlier packet's time, as under htb or pacing",
     facts.IN_BURSTS: "packets came in cycles or aggregates",
-}
-_RULED_OUT = {
-    limits.ALLOWED: "",
-    limits.NO_PAIRS_IN_FLIGHT: "; ruled out: never two packets were in flight",
-    limits.BELOW_SUSTAINED: "; ruled out: below the rate that was sustained",
-    limits.NO_PAIRS_BEHIND: "; ruled out: another rate has a hundred pairs or more",
-    limits.BURST_OF_A_FULL_LINK: "; ruled out: only a burst out of a full link",
+    facts.REVERSE_TRANSFER: "a transfer the other way filled the link that the ACKs crossed",
 }
 _SUPPORT = {
     records.TRAINS_4: "in trains of five",
@@ -196,6 +191,28 @@ def describe_facts(known: NDArray[np.uint16]) -> Labels:
     return _spell_out(known, _FACTS, "; ")
 
 
+def name_rules(bits: NDArray[np.uint64]) -> Labels:
+    return _spell_out(bits, {int(rules.bits_of([rule])): rule.name for rule in rules.RULES}, " ")
+
+
+def describe_rules(names: str) -> list[str]:
+    """A sentence for each rule of `name_rules`: what was seen, why it matters, and its effect."""
+    return [
+        f"{rule.name}: {rule.message}; {rule.reason} ({rule_effect(rule)})."
+        for rule in rules.RULES
+        if rule.name in names.split()
+    ]
+
+
+def rule_effect(rule: rules.Rule[Any]) -> str:
+    if rule in rules.VETOES:
+        return "ruled out"
+    if rule.floor > NONE:
+        return f"at least {CONFIDENCES[rule.floor]}"
+    limit = "no number" if rule.cap == NONE else f"at most {CONFIDENCES[rule.cap]}"
+    return "fallback, " * (rule in rules.FALLBACKS) + limit + ", no bound" * rule.voids_bound
+
+
 def _spell_out(bits: NDArray[np.unsignedinteger], words: dict[int, str], between: str) -> Labels:
     kinds, codes = np.unique(bits, return_inverse=True)
     lines = [between.join(w for bit, w in words.items() if kind & bit) for kind in kinds.tolist()]
@@ -205,11 +222,12 @@ def _spell_out(bits: NDArray[np.unsignedinteger], words: dict[int, str], between
 def describe_rivals(rivals: NDArray[np.void]) -> Labels:
     """What speaks for and against each candidate, as one line."""
     lines = []
-    for near, pairs, faster, why in rivals[["near", "pairs", "faster", "ruled_out"]].tolist():
+    for near, pairs, faster, vetoes in rivals[["near", "pairs", "faster", "vetoes"]].tolist():
         found = [f"{near[records.PAIRS]} of {pairs} pairs"]
         found += [f"{near[kind]} {words}" for kind, words in _SUPPORT.items() if near[kind]]
         were = "pair was" if faster == 1 else "pairs were"
-        lines.append(f"{', '.join(found)}; {faster} {were} faster{_RULED_OUT[why]}")
+        vetoed = "".join(f"; ruled out: {rule.message}" for rule in rules.named(vetoes)[:1])
+        lines.append(f"{', '.join(found)}; {faster} {were} faster{vetoed}")
     return Labels(np.arange(len(lines)), lines)
 
 

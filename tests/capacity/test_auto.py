@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from nettimer_py.capacity.auto.grades import settle
 from support import links, main_flow, merged, offloaded
 
 import nettimer_py as nt
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.auto.grades import settle
 from nettimer_py.capacity.auto.method import Auto
 from nettimer_py.capacity.auto.model import network
 from nettimer_py.capacity.auto.model.posterior import RIGHT_RANGE, posteriors_of

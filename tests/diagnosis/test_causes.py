@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from nettimer_py.capacity.auto.grades import settle
+from nettimer_py.capacity.auto.opposites import allow_for_queued_acks
 from support import links, main_flow, merged, offloaded, run, stop_and_wait
 
 import nettimer_py as nt
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.auto.grades import settle
-from nettimer_py.capacity.auto.opposites import allow_for_queued_acks
 from nettimer_py.capacity.causes import rules, spells
 from nettimer_py.capacity.estimate import LOW, blank_estimates
 from nettimer_py.capture.packets import CWR, SYN, TCP, UDP

@@ -1,14 +1,23 @@
-"""The default method: list a link's candidate rates, and rank those that the facts allow.
+"""The default method: list the rates that a flow's packets had, and rank them.
 
-    measuring/   a block's samples -> a dozen candidate rates, and the quantities that bear on them
-    facts        those quantities -> what physically happened, by one small rule each
-    limits       the facts -> the candidates that may be chosen, and how sure a choice may be
-    fitted/      a network ranks those, and says whether the block is like those it was fitted on
-    plain        the choice by rules alone, where it is not
-    choice       takes the one or the other
-    verdicts, remarks, grades   the choice -> an estimate with its interval, notes and confidence
-    shapers, policers, changes   what else the samples show
-    siblings, method   the row's conclusion
+For each block of a flow's samples:
+
+    features/     the samples -> a dozen candidate rates, and the evidence for each
+    facts         that evidence -> what happened, such as that a queue stood
+    model/        a fitted network gives each candidate its probability
+    choice        takes the likeliest that no rule vetoes, or asks `fallback`
+    buckets/      token bucket shapers and policers
+    blocks        all of those -> the block's estimate, with `remarks` as its notes
+
+For each flow:
+
+    aggregation   its blocks' estimates -> one, by `votes`, after any `changes` of rate
+    siblings, reverse_path   what other flows between the same hosts add
+
+For both:
+
+    rules         every veto and cap, in one table; `conditions` has their longer tests
+    grading       the probability and the rules that fired -> the confidence and the interval
 
 The number that is reported is always a measured rate, and so is a lower bound.
 """

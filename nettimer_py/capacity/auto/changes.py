@@ -5,20 +5,24 @@ from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
-from nettimer_py.capacity.auto.choice import Choice
+from nettimer_py.capacity.auto.blocks import BlockEstimates
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.auto.features.extract import Features
-from nettimer_py.capacity.auto.limits import FLOOR_SLACK
-from nettimer_py.capacity.auto.verdicts import Verdicts
-from nettimer_py.capacity.estimate import LEAST_MARGIN, Estimates, median
+from nettimer_py.capacity.estimate import (
+    DIFFERENT_RATE,
+    LEAST_MARGIN,
+    MEDIUM,
+    RATE_NOISE,
+    Estimates,
+    median,
+)
 from nettimer_py.capacity.groups import Groups
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import FROM_ACK, Blocks, Samples
 from nettimer_py.runtime.kernels import helper, kernel
 
-SURE, FAIRLY_SURE = 0.95, 0.8  # the chance that one side of a change must have, and the other
-DIFFERENT = 1.2  # rates nearer than this are one
-_LEAST_PAIRS = 100  # in a block that is split
+# Both sides of a change must be at least `medium`, and one must have this probability.
+_CERTAIN_PROBABILITY = 0.95
+_LEAST_SPLIT_PAIRS = 100  # in a block that is split
 _HELD, _GONE = 0.1, 0.25  # a mode has this share of a quarter, and this much of that in another
 _BUCKET_PAIRS, _BUCKET_RATIO = 80, 6
 _MOST_RISE = 15
@@ -28,21 +32,21 @@ _STALLED = 50  # one part in so many may have been stamped too fast
 _BLIPS = 16  # in a flow of more blocks than this, one block alone at another rate is an error
 
 
-def splits(batch: Blocks, verdicts: Verdicts) -> tuple[NDArray[np.intp], Blocks]:
+def splits(batch: Blocks, whole: BlockEstimates) -> tuple[NDArray[np.intp], Blocks]:
     """The blocks where one mode gives way to another, and their two sides as blocks."""
-    if verdicts.choice is None:
+    if whole.choice is None:
         return np.empty(0, np.intp), Blocks(batch.blocks[:0], batch.samples)
-    modes = verdicts.features.modes
+    modes, chosen = whole.features.modes, whole.choice.chosen
     first, last = modes["quarters"][:, 0], modes["quarters"][:, -1]
-    long_enough = verdicts.features.series["pairs"][modes["series"]] >= _LEAST_PAIRS
-    long_enough &= verdicts.choice.known[modes["series"]] & facts.NO_QUEUE == 0  # see `is_real`
+    long_enough = whole.features.series["pairs"][modes["series"]] >= _LEAST_SPLIT_PAIRS
+    long_enough &= chosen.series_facts[modes["series"]] & facts.NO_QUEUE == 0  # see `is_real`
     fades = long_enough & (first > _HELD) & (last < _GONE * first)
     rises = long_enough & (last > _HELD) & (first < _GONE * last)
     early, late = (
         _strongest(modes, *way, len(batch.blocks)) for way in ((first, fades), (last, rises))
     )
     # A rate from before a rise is below what the flow carried, so it may be no candidate at all.
-    sure = verdicts.choice.chosen[verdicts.choice.probability >= SURE]
+    sure = chosen.fitted("chosen")[chosen.probability >= _CERTAIN_PROBABILITY]
     has_risen = np.zeros(len(batch.blocks), bool)
     has_risen[modes["block"][sure[rises[sure]]]] = True
     ratio = modes["ns_per_byte"][early] / modes["ns_per_byte"][late]
@@ -98,28 +102,12 @@ def _supports(sample: Record, mode: Record) -> bool:
     return is_near and (sample.flags & FROM_ACK != 0) == mode.from_acks
 
 
-def may_hold_one(sides: Features, choice: Choice | None) -> bool:
-    """Whether any two sides could come out as a change. Most need then not be judged further."""
-    probabilities, paces = (
-        np.zeros(len(sides.series) // 2, np.float32),
-        np.ones(len(sides.series) // 2),
-    )
-    if choice:
-        judged = sides.modes["block"][choice.chosen]
-        probabilities[judged], paces[judged] = (
-            choice.probability,
-            sides.modes["ns_per_byte"][choice.chosen],
-        )
-    differ = _differ(paces[::2] / paces[1::2], DIFFERENT / FLOOR_SLACK)  # `settle` may move a rate
-    return bool((_are_sure(probabilities[::2], probabilities[1::2]) & differ).any())
+def _is_certain(parts: Estimates) -> NDArray[np.bool_]:
+    return (parts["confidence"] >= MEDIUM) & (parts["probability"] >= _CERTAIN_PROBABILITY)
 
 
-def _are_sure(before: NDArray[np.float32], after: NDArray[np.float32]) -> NDArray[np.bool_]:
-    return (np.minimum(before, after) >= FAIRLY_SURE) & (np.maximum(before, after) >= SURE)
-
-
-def _differ(ratio: NDArray[np.float64], factor: float = DIFFERENT) -> NDArray[np.bool_]:
-    return (ratio > factor) | (ratio < 1 / factor)
+def _differ(ratio: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return (ratio > DIFFERENT_RATE) | (ratio < 1 / DIFFERENT_RATE)
 
 
 def is_change(whole: Estimates, before: Estimates, after: Estimates) -> NDArray[np.bool_]:
@@ -129,7 +117,8 @@ def is_change(whole: Estimates, before: Estimates, after: Estimates) -> NDArray[
     early or from far above.
     """
     ratio = before["capacity_bps"] / after["capacity_bps"]
-    sure = _are_sure(before["probability"], after["probability"])
+    sure = np.minimum(before["confidence"], after["confidence"]) >= MEDIUM
+    sure &= _is_certain(before) | _is_certain(after)
     bucket = (before["pairs"] < _BUCKET_PAIRS) | (ratio > _BUCKET_RATIO)
     bucket &= whole["notes"] & (notes.SHAPED | notes.POLICED) != 0
     return sure & ~bucket & _differ(ratio)
@@ -149,15 +138,17 @@ def levels(parts: Estimates) -> list[NDArray[np.intp]]:
     runs = _runs(parts, sure)
     if len(parts) > _BLIPS:
         runs = _runs(parts, np.concatenate([sure[:0], *(run for run in runs if len(run) > 1)]))
-    return runs if np.max(parts["probability"][sure], initial=0) >= SURE else []
+    return runs if _is_certain(parts).any() else []
 
 
 def _sure_places(parts: Estimates) -> NDArray[np.intp]:
-    return np.flatnonzero((parts["probability"] >= FAIRLY_SURE) & ~np.isnan(parts["capacity_bps"]))
+    return np.flatnonzero(parts["confidence"] >= MEDIUM)
 
 
 def _steps(parts: Estimates, places: NDArray[np.intp]) -> NDArray[np.bool_]:
-    return np.greater(np.abs(np.diff(np.log(parts["capacity_bps"][places]))), np.log(DIFFERENT))
+    return np.greater(
+        np.abs(np.diff(np.log(parts["capacity_bps"][places]))), np.log(DIFFERENT_RATE)
+    )
 
 
 def _runs(parts: Estimates, places: NDArray[np.intp]) -> list[NDArray[np.intp]]:
@@ -184,11 +175,13 @@ def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp])
     rivals_bps = slower["rival_bps"][:-1] if rose else slower["rival_bps"][1:]
     was_reached = (np.abs(rivals_bps / max(rates_bps) - 1) < 2 * records.NEAR).any()
     never_queued = (slower["facts"] & facts.NO_QUEUE).all()
-    was_carried = (faster["sustained_bps"] > FLOOR_SLACK * min(rates_bps)).any()
-    is_certain = min(slower["probability"].max(), faster["probability"].max()) >= SURE
+    was_carried = (faster["sustained_bps"] > RATE_NOISE * min(rates_bps)).any()
+    is_certain = _is_certain(slower).any() and _is_certain(faster).any()
     is_shown = (was_carried or is_certain) and not (was_reached or never_queued)
     meanwhile = parts[before[0] : before[-1] + 1] if rose else parts[after[0] :]
-    was_outrun = len(meanwhile) > 1 and sustained_bps(meanwhile)[0] > DIFFERENT * min(rates_bps)
+    was_outrun = len(meanwhile) > 1 and sustained_bps(meanwhile)[0] > DIFFERENT_RATE * min(
+        rates_bps
+    )
     is_shown &= not was_outrun
     is_shown &= not _is_a_fair_share(slower, min(rates_bps), max(rates_bps))
     return bool(is_shown and rates_bps[1] < _MOST_RISE * rates_bps[0])

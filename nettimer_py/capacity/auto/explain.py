@@ -1,4 +1,4 @@
-"""Why a number was chosen: every candidate of a block, with its chance and its evidence."""
+"""Why a number was chosen: every candidate of a block, with its probability and its evidence."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ RIVAL = np.dtype(
         ("faster", "i4"),
         ("from_acks", "?"),
         ("chosen", "?"),
-        ("ruled_out", "u1"),  # a reason of limits.py
+        ("vetoes", "u8"),  # bits of rules.py
     ],
     align=True,
 )
@@ -28,21 +28,21 @@ EXPLAINED = np.dtype([("row", "i8"), ("estimate", ESTIMATE), ("rivals", RIVAL, (
 def explain(method: Auto, batch: Blocks) -> NDArray[np.void]:
     """The estimates of `method`, each with its likeliest and best supported candidates."""
     parts = []
-    for _, verdicts, kept in method.rounds(batch):
+    for found, kept in method.rounds(batch):
         explained = np.zeros(len(kept), EXPLAINED)
-        explained["row"], explained["estimate"] = verdicts.estimates["row"], verdicts.estimates
-        if verdicts.choice is not None:
-            modes = verdicts.features.modes
+        explained["row"], explained["estimate"] = found.estimates["row"], found.estimates
+        if found.choice is not None:
+            modes = found.features.modes
             rivals = np.zeros(len(modes), RIVAL)
             rivals["rate_bps"], rivals["probability"] = (
                 8e9 / modes["ns_per_byte"],
-                verdicts.choice.probabilities,
+                found.choice.probabilities,
             )
             for name in ("near", "faster", "from_acks"):
                 rivals[name] = modes[name]
-            rivals["pairs"] = verdicts.features.series["pairs"][modes["series"]]
-            rivals["ruled_out"] = verdicts.choice.ruled_out
-            rivals["chosen"][verdicts.choice.chosen] = True
+            rivals["pairs"] = found.features.series["pairs"][modes["series"]]
+            rivals["vetoes"] = found.choice.vetoes
+            rivals["chosen"][found.choice.chosen.fitted("chosen")] = True
             support = modes["near"][:, records.PAIRS] / rivals["pairs"]
             order = np.lexsort(
                 (-(rivals["chosen"] * 2 + rivals["probability"] + support), modes["block"])
@@ -52,5 +52,5 @@ def explain(method: Auto, batch: Blocks) -> NDArray[np.void]:
             shown = rank < SHOWN_MODES
             explained["rivals"][blocks[shown], rank[shown]] = rivals[order[shown]]
         parts.append(explained[kept])
-    found = np.concatenate(parts)
-    return found[np.lexsort((found["estimate"]["start_ns"], found["row"]))]
+    explained = np.concatenate(parts)
+    return explained[np.lexsort((explained["estimate"]["start_ns"], explained["row"]))]

@@ -1,6 +1,6 @@
-"""What physically happened during a series, by one small rule each. Nothing here is fitted.
+"""What physically happened during a series, by one small test each. Nothing here is fitted.
 
-A rule errs towards silence: a fact that is not set may still be true.
+A test errs towards silence: a fact that is not set may still be true.
 """
 
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-Series = NDArray[np.void]  # of measuring.records.SERIES
+Series = NDArray[np.void]  # of features.records.SERIES
 Holds = NDArray[np.bool_]
 Facts = NDArray[np.uint16]
 
@@ -24,17 +24,18 @@ Facts = NDArray[np.uint16]
     IN_BURSTS,
     SHARED,
     DELAYS_KNOWN,
-) = (1 << bit for bit in range(11))
+    REVERSE_TRANSFER,  # of a whole flow: see reverse_path.py
+) = (1 << bit for bit in range(12))
 FULL = QUEUE_STOOD | OVERFLOWED  # either shows that some link was full
 
-_BUSY, _IDLE = 0.85, 0.2  # shares of the time
+_STANDING_SHARE, _NO_QUEUE_SHARE = 0.85, 0.2  # shares of the time
 _STANDING_PACKETS = 2  # a delay of fewer may be a packet's wait for its turn on a radio
 _LEAST_STRETCHES, _FLAT_SHARE = 6, 0.7
 _FULL_QUEUE = 0.5  # of the longest: random loss strikes short queues too
 _OVERLOAD_SHARE = 0.03  # of datagrams missing
 _SKIPPED_SHARE = 0.05
-_MOSTLY, _ALWAYS = 0.5, 0.95
-_DRY_SHARE = 0.2  # of packets end a write; a bulk sender's writes fill dozens
+_MOSTLY, _ALWAYS = 0.5, 0.95  # shares of the packets or the time
+_APP_LIMITED_SHARE = 0.2  # of packets end a write; a bulk sender's writes fill dozens
 _LEAST_BURSTS, _BURST_SHARE = 4, 0.4
 _OTHERS_SHARE = 0.05
 
@@ -46,7 +47,7 @@ def _packet_ns(series: Series) -> NDArray[np.float64]:
 def queue_stood(series: Series) -> Holds:
     """Nearly all the time, a packet was already waiting when the one before it left."""
     is_long = series["usual_queued_ns"] > _STANDING_PACKETS * _packet_ns(series)
-    return (series["busy_share"] > _BUSY) & is_long
+    return (series["busy_share"] > _STANDING_SHARE) & is_long
 
 
 def overflowed(series: Series) -> Holds:
@@ -55,17 +56,17 @@ def overflowed(series: Series) -> Holds:
     is_long = series["usual_queued_ns"] > _packet_ns(series)
     missing = series["lost"] > _OVERLOAD_SHARE * series["data_points"]
     missing |= (series["skipped_share"] > _SKIPPED_SHARE) & (series["own_share"] > _ALWAYS)
-    unseen = np.isnan(series["busy_share"]) & missing & sat_flat(series)
+    unseen = np.isnan(series["busy_share"]) & missing & constant_throughput(series)
     return unseen | (is_long & (series["loss_queued"] > _FULL_QUEUE))
 
 
 def no_queue(series: Series) -> Holds:
     """Delays are known, and show that packets seldom waited."""
-    return series["busy_share"] < _IDLE
+    return series["busy_share"] < _NO_QUEUE_SHARE
 
 
-def sat_flat(series: Series) -> Holds:
-    """The total of the link's flows was the same in most stretches."""
+def constant_throughput(series: Series) -> Holds:
+    """The throughput of the link's flows together was the same in most stretches."""
     return (series["stretches"] >= _LEAST_STRETCHES) & (series["flat_share"] >= _FLAT_SHARE)
 
 
@@ -75,7 +76,7 @@ def rwnd_limited(series: Series) -> Holds:
 
 def app_limited(series: Series) -> Holds:
     """The application's writes kept ending, with the window open and no queue to wait for."""
-    ending = np.maximum(series["short_share"], series["alone_share"]) > _DRY_SHARE
+    ending = np.maximum(series["short_share"], series["alone_share"]) > _APP_LIMITED_SHARE
     return ending & ~rwnd_limited(series) & ~(series["busy_share"] > _MOSTLY)
 
 
@@ -97,11 +98,11 @@ def shared(series: Series) -> Holds:
     return series["own_share"] < 1 - _OTHERS_SHARE
 
 
-_RULES: dict[int, Callable[[Series], Holds]] = {
+_TESTS: dict[int, Callable[[Series], Holds]] = {
     QUEUE_STOOD: queue_stood,
     OVERFLOWED: overflowed,
     NO_QUEUE: no_queue,
-    FLAT: sat_flat,
+    FLAT: constant_throughput,
     RWND_LIMITED: rwnd_limited,
     APP_LIMITED: app_limited,
     ONE_AT_A_TIME: one_at_a_time,
@@ -114,6 +115,6 @@ _RULES: dict[int, Callable[[Series], Holds]] = {
 
 def establish(series: Series) -> Facts:
     facts = np.zeros(len(series), np.uint16)
-    for fact, rule in _RULES.items():
-        facts[rule(series)] |= fact
+    for fact, test in _TESTS.items():
+        facts[test(series)] |= fact
     return facts

@@ -5,7 +5,14 @@ from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.causes import spells
-from nettimer_py.capacity.estimate import HIGH, MEDIUM, Estimates, first_that_holds
+from nettimer_py.capacity.estimate import (
+    HIGH,
+    LIKELY,
+    MEDIUM,
+    Estimates,
+    first_that_holds,
+    weights_of,
+)
 from nettimer_py.capacity.groups import Groups
 from nettimer_py.flows.samples import Blocks, Rows
 
@@ -32,7 +39,6 @@ _OPENING_TRIPS, _MOST_SLOW_TRIPS = 6, 16
 _LEAST_TRIPS = 4
 _STILL_GROWING = 1.3
 _LONG_QUEUE = 0.11  # of the round trip
-_LIKELY = 0.5
 _ALWAYS = 0.95
 _OF_PARTS = ["start_ns", "end_ns", "notes", "total_bps", "queue_ns", "window_bytes", "cause"]
 _OF_LINKS = ["capacity_bps", "policed_bps", "probability", "confidence"]
@@ -139,7 +145,7 @@ def weigh_against_capacity(parts: Estimates, links: Estimates) -> None:
     causes = parts["cause"]
     causes[(causes == OTHER_TRAFFIC) & (parts["notes"] & notes.ACKS_QUEUED != 0)] = UNKNOWN
     is_trusted, is_queued = links["confidence"] >= MEDIUM, causes == OTHER_TRAFFIC
-    causes[is_queued & ~((links["probability"] > _LIKELY) & (used < _WELL_UNDER))] = UNKNOWN
+    causes[is_queued & ~((weights_of(links) > LIKELY) & (used < _WELL_UNDER))] = UNKNOWN
     # A pace or a policer's rate that was taken for the capacity must not be called the link.
     is_doubted = ((causes == SENDER) | (causes == POLICER)) & (links["confidence"] < HIGH)
     is_filled = (used > _FILLED) & (is_trusted | is_queued) & ~is_doubted

@@ -9,7 +9,15 @@ from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
-from nettimer_py.capacity.estimate import HIGH, LEAST_MARGIN, LOW, MEDIUM, NONE, Estimates
+from nettimer_py.capacity.estimate import (
+    HIGH,
+    LEAST_MARGIN,
+    LOW,
+    MEDIUM,
+    NONE,
+    Estimates,
+    weights_of,
+)
 from nettimer_py.capture.addresses import site_numbers
 from nettimer_py.diagnosis.lines.ledger import Entries
 from nettimer_py.diagnosis.lines.rates import Rates
@@ -114,7 +122,7 @@ def judge(
         return None
     told = flows["estimate"]
     candidates = [
-        *told["capacity_bps"][told["probability"] >= _LIKELY].tolist(),
+        *told["capacity_bps"][weights_of(told) >= _LIKELY].tolist(),
         *rates.peaks_bps(),
     ]
     distinct = {round(200 * math.log(rate)): rate for rate in candidates if rate > 0}.values()
@@ -147,7 +155,7 @@ def _case(
     same = np.where(told["facts"] & facts.IN_BURSTS, _SAME_IN_BURSTS, _SAME)
     at_it = np.abs(told["capacity_bps"] / rate_bps - 1) < same
     votes = np.zeros(peers.max() + 1)
-    np.maximum.at(votes, peers[at_it], told["probability"][at_it])
+    np.maximum.at(votes, peers[at_it], weights_of(told)[at_it])
     own, by_pairs = rates.peak(rates.own, rate_bps), 0
     # Without a sure flow behind it, a peak must hold a good part of all the pairs.
     if own and (votes.max() >= _SURE or own > _DOMINANT * rates.own.sum()):
@@ -185,7 +193,7 @@ def _fastest(cases: list[_Case]) -> _Case:
 
 def _weigh(case: _Case, flows: Entries, peers: NDArray[np.intp], rates: Rates) -> Answer:
     told = flows["estimate"]
-    agreed = told[case.flows & (told["probability"] >= _LIKELY)]
+    agreed = told[case.flows & (weights_of(told) >= _LIKELY)]
     rate_bps = float(np.median(agreed["capacity_bps"])) if len(agreed) else case.rate_bps
     is_faster = (told["capacity_bps"] > _APART * rate_bps) & (told["confidence"] >= MEDIUM)
     is_faster &= flows["is_long"] | ~(agreed["notes"] & notes.SHAPED).any()

@@ -77,6 +77,9 @@ def _exhibit(dossier: Dossier, evidence: Evidence, brief: Brief, number: int) ->
         "facts": wording.describe_facts(dossier.flows.estimates["facts"][[evidence.place]]).texts[
             0
         ],
+        "rules": wording.describe_rules(
+            wording.name_rules(dossier.flows.estimates["rules"][[evidence.place]]).texts[0]
+        ),
         "cause": " ".join(causes.explain(row)),
         "published_bps": evidence.published_bps,
         "weighed_pairs": int(modes["pairs"][0]) if len(modes) else 0,

@@ -155,6 +155,7 @@ def modes(source: PacketSource, options: Options) -> Result:
         **layout.span(estimates),
         "evidence": wording.describe_rivals(rivals),
         "facts": wording.describe_facts(estimates["facts"]),
+        "rules": wording.name_rules(rivals["vetoes"] | estimates["rules"] * rivals["chosen"]),
         **layout.community(estimates, rows),
     }
     return layout.result("modes", columns)

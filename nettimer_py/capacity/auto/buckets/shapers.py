@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.estimate import Estimates, best_places, median
+from nettimer_py.capacity.estimate import DIFFERENT_RATE, SAME_LINK, Estimates, best_places, median
 from nettimer_py.flows.samples import (
     ADJACENT,
     FROM_ACK,
@@ -16,8 +16,7 @@ from nettimer_py.flows.samples import (
     Samples,
 )
 
-_LEAST_RIVAL_PAIRS, _FASTER = 3, 1.2
-_SAME = 0.07
+_LEAST_RIVAL_PAIRS = 3
 _SMALL_BUCKET_PACKETS, _LEAST_LARGE_PACKETS = 16, 50
 _FAR_ABOVE = 6  # a link's rate seldom falls by this factor; a shaper's peak is often more
 _REFILLED = 0.2  # of a burst: so much at once, later, shows a bucket that filled again
@@ -63,7 +62,7 @@ def faster_rivals(modes: NDArray[np.void], chosen: NDArray[np.intp]) -> NDArray[
     """For each chosen candidate, the best supported of those that are clearly faster; or NaN."""
     group = np.searchsorted(modes["block"][chosen], modes["block"])
     support = modes["near"][:, records.PAIRS] * (
-        modes["ns_per_byte"] * _FASTER < modes["ns_per_byte"][chosen][group]
+        modes["ns_per_byte"] * DIFFERENT_RATE < modes["ns_per_byte"][chosen][group]
     )
     best = best_places(group, support)
     return np.where(support[best] >= _LEAST_RIVAL_PAIRS, 8e9 / modes["ns_per_byte"][best], np.nan)
@@ -79,7 +78,7 @@ def is_a_bucket(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.in
     earlier_bps, later_bps = (median(parts["capacity_bps"][run]) for run in (before, after))
     if earlier_bps < later_bps:
         return False
-    again = np.abs(parts["rival_bps"][after[1:]] / earlier_bps - 1) < _SAME
+    again = np.abs(parts["rival_bps"][after[1:]] / earlier_bps - 1) < SAME_LINK
     carried = np.nancumsum(parts["carried_bytes"])
     is_early = carried[after[0] - 1] < _EARLY_SHARE * carried[-1]
     ratio = earlier_bps / later_bps
@@ -111,6 +110,6 @@ def measure_large_bucket(estimate: np.void, parts: Estimates, is_known: bool) ->
         burst_bytes = ahead[: emptied[0] + 2 if len(emptied) else None].max()
         if burst_bytes < _LEAST_LARGE_PACKETS * estimate["segment_bytes"]:
             return
-        if not burst_bytes < _FASTER * estimate["burst_bytes"]:
+        if not burst_bytes < DIFFERENT_RATE * estimate["burst_bytes"]:
             estimate["burst_bytes"], estimate["peak_bps"] = burst_bytes, first_bps
         estimate["notes"] |= notes.SHAPED

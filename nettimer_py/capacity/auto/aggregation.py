@@ -1,13 +1,13 @@
-"""Join the parts of flows, each judged alone, into one estimate for each flow."""
+"""Aggregate the estimates of a flow's blocks, its parts, into one estimate for the flow."""
 
 import numpy as np
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import changes
 from nettimer_py.capacity.auto.buckets import policers, shapers
-from nettimer_py.capacity.auto.grades import AT_MOST_MEDIUM, MEDIUM_PROBABILITY
+from nettimer_py.capacity.auto.grading import confidence_of, effects_on
 from nettimer_py.capacity.auto.votes import vote
-from nettimer_py.capacity.estimate import Estimates, median
+from nettimer_py.capacity.estimate import MEDIUM, Estimates, median
 from nettimer_py.capacity.groups import Groups
 
 _POLICED_SHARE = 0.25  # of a flow's blocks with loss
@@ -34,14 +34,15 @@ def join(parts: Estimates) -> Estimates:
     estimates["pairs"], estimates["sustained_bps"] = flows.sum(parts["pairs"]), sustained_bps
 
     has_changed = np.isin(np.arange(len(estimates)), list(levels))
-    has_one_rate = (is_bucket | ~has_changed) & (estimates["probability"] >= MEDIUM_PROBABILITY)
+    has_one_rate = (is_bucket | ~has_changed) & (
+        confidence_of(estimates, effects_on(estimates)) >= MEDIUM
+    )
     may_be_bucket = is_bucket | shapers.may_have_large_bucket(estimates, firsts)
     for number in np.flatnonzero(has_one_rate & may_be_bucket):
         own = parts[flows.span(number)]
         shapers.measure_large_bucket(estimates[number], own, is_bucket[number])
     for number in np.flatnonzero(has_changed & ~has_one_rate):
         changes.mark(estimates[number], parts[flows.span(number)], levels[number])
-        estimates["probability"][number] = min(estimates["probability"][number], AT_MOST_MEDIUM)
     estimates["policed_bps"] = np.nan
     for number in np.flatnonzero(flows.max(~np.isnan(parts["policed_bps"]))):
         estimates["policed_bps"][number] = _policed_bps(parts[flows.span(number)])

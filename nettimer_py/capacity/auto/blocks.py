@@ -1,0 +1,125 @@
+"""The estimate of each block: its chosen rate, its interval, its notes and any token bucket."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import conditions, facts, grading, remarks, rules
+from nettimer_py.capacity.auto.buckets import policers, shapers
+from nettimer_py.capacity.auto.candidates import Candidates
+from nettimer_py.capacity.auto.choice import Choice, choose
+from nettimer_py.capacity.auto.features.extract import Features, extract_features
+from nettimer_py.capacity.causes import rules as causes
+from nettimer_py.capacity.estimate import (
+    HIGH,
+    HIGH_PROBABILITY,
+    LEAST_MARGIN,
+    MEDIUM,
+    MEDIUM_PROBABILITY,
+    SAME_RATE,
+    Estimates,
+    estimates_for,
+    has_note,
+)
+from nettimer_py.flows.samples import RECEIVER, SENDER, Blocks
+
+# With this probability of a higher capacity, an upper limit would be the lab's and not the flow's.
+_OPEN_ENDED_PROBABILITY = 0.3
+_SHAPED_PROBABILITY = 0.7
+_VISIBLE_BURST_PACKETS, _VISIBLE_BURST_CYCLES = 3, 3  # a smaller bucket looks like a plain link
+
+
+@dataclass(frozen=True)
+class BlockEstimates:
+    estimates: Estimates  # one for each block
+    features: Features
+    choice: Choice | None  # None if no block has a candidate
+
+
+def estimate_blocks(batch: Blocks) -> BlockEstimates:
+    features, estimates = extract_features(batch), estimates_for(batch)
+    choice = choose(batch, features) if len(features.modes) else None
+    own_series = features.series[::2]
+    estimates["pairs"], estimates["notes"] = own_series["pairs"], notes.TOO_SHORT
+    estimates["notes"][own_series["pairs"] >= remarks.FEW_PAIRS] = notes.UNCLEAR
+    if choice:
+        numbers = choice.chosen.modes["block"]
+        estimates.put(numbers, _with_choice(estimates.take(numbers), choice))
+    is_shaped = has_note(estimates, notes.SHAPED) & (estimates["confidence"] == HIGH)
+    estimates["policed_bps"], like_a_policer = policers.find(batch, own_series, is_shaped)
+    remarks.note_vantage(estimates, batch.blocks)
+    causes.diagnose(estimates, batch, features.series, like_a_policer)
+    remarks.note_losses(estimates, estimates["loss_share"] * own_series["data_points"])
+    grading.grade(estimates)
+    return BlockEstimates(estimates, features, choice)
+
+
+def _with_choice(estimates: Estimates, choice: Choice) -> Estimates:
+    c = choice.chosen
+    _copy_measures(estimates, c)
+    _name_vantage(estimates, c)
+    estimates["notes"], estimates["probability"] = 0, c.probability
+    estimates["rules"] = choice.vetoes[c.fitted("chosen")] | choice.fallbacks
+    estimates["rules"] |= rules.fired(rules.BLOCK_RULES, c)
+    effects = grading.effects_on(estimates)
+    estimates["confidence"] = grading.confidence_of(estimates, effects)
+    _set_interval(estimates, c)
+    remarks.note_doubts(estimates, c, effects["open_ended"])
+    remarks.note_timing(estimates, c)
+    _find_shapers(estimates, c)
+    return estimates
+
+
+def _copy_measures(estimates: Estimates, c: Candidates) -> None:
+    for name in ("pairs", "tick_ns", "segment_bytes", "cycle_ns"):
+        estimates[name] = c.series(name)
+    estimates["capacity_bps"], estimates["sustained_bps"] = c.rate_bps, c.sustained_bps
+    estimates["support"], estimates["facts"] = c.support, c.facts
+    estimates["rival_bps"] = shapers.faster_rivals(c.features.modes, c.fitted("chosen"))
+    ns_per_byte = c.series("mean_ns_per_byte")
+    total_bps = 8e9 / np.where(ns_per_byte > 0, ns_per_byte, np.nan)
+    estimates["carried_bytes"] = total_bps * c.series("duration_ns") / 8e9
+    estimates["throughput_bps"] = total_bps * c.series("own_share")
+
+
+def _set_interval(estimates: Estimates, c: Candidates) -> None:
+    """As the model gives it. `grading.grade` then holds it to what was sustained."""
+    is_sure = c.probability >= HIGH_PROBABILITY
+    low = np.where(is_sure, c.fitted("low"), c.fitted("surely"))
+    estimates["low_bps"] = c.rate_bps * np.minimum(low, 1 - LEAST_MARGIN)
+    may_be_paced = c.has(facts.FLAT) & ~c.has(facts.FULL) & (estimates["confidence"] < MEDIUM)
+    is_open_ended = may_be_paced | (c.fitted("probability_above") > _OPEN_ENDED_PROBABILITY)
+    high_bps = c.rate_bps * np.maximum(c.fitted("high"), 1 + LEAST_MARGIN)
+    estimates["high_bps"] = np.where(is_open_ended, np.inf, high_bps)
+
+
+def _name_vantage(estimates: Estimates, c: Candidates) -> None:
+    """In mid-path both the data and the ACKs are tried. Name the other of the two where it alone
+    shows the chosen rate."""
+    modes = c.features.modes
+    block = np.searchsorted(c.modes["block"], modes["block"])
+    is_own_side = modes["from_acks"] == (estimates["vantage"] == SENDER)[block]
+    agrees = np.abs(modes["ns_per_byte"] / c.modes["ns_per_byte"][block] - 1) < SAME_RATE
+    is_other = np.bincount(block, is_own_side & agrees) == 0
+    estimates["vantage"][is_other] = np.where(c.from_acks, SENDER, RECEIVER)[is_other]
+
+
+def _find_shapers(estimates: Estimates, c: Candidates) -> None:
+    ns_per_byte = c.modes["ns_per_byte"]
+    ran_ahead = ns_per_byte > (1 + LEAST_MARGIN) * c.series("mean_ns_per_byte")
+    is_suspect = ran_ahead | (c.fitted("probability_shaped") > _SHAPED_PROBABILITY)
+    is_suspect &= (c.probability >= MEDIUM_PROBABILITY) | (estimates["confidence"] >= MEDIUM)
+    is_suspect &= ~conditions.paced_datagrams(c)
+    # A radio or a grant runs ahead of its rate in every cycle. A bucket must do far more than that.
+    cycle_bytes = c.series("cycle_ns") / ns_per_byte * c.has(facts.IN_BURSTS)
+    least_bytes = np.fmax(
+        _VISIBLE_BURST_PACKETS * c.series("segment_bytes"), _VISIBLE_BURST_CYCLES * cycle_bytes
+    )
+    starts, stops = c.block("start"), c.block("stop")
+    for n in np.flatnonzero(is_suspect):
+        samples, estimate = c.batch.samples[starts[n] : stops[n]], estimates[n]
+        burst_bytes, peak_bps = shapers.shaper_burst(samples, c.from_acks[n], ns_per_byte[n])
+        if burst_bytes >= least_bytes[n]:
+            estimate["burst_bytes"], estimate["peak_bps"] = burst_bytes, peak_bps
+            estimate["notes"] |= notes.SHAPED
