@@ -90,7 +90,7 @@ def has_note(estimates: Estimates, wanted: int) -> NDArray[np.bool_]:
 
 
 def confidence_by_probability(probability: NDArray[np.floating]) -> NDArray[np.integer]:
-    least = np.float32([LOW_PROBABILITY, MEDIUM_PROBABILITY, HIGH_PROBABILITY])  # type: ignore[arg-type]
+    least = np.array([LOW_PROBABILITY, MEDIUM_PROBABILITY, HIGH_PROBABILITY], np.float32)
     return np.searchsorted(least, np.nan_to_num(probability), "right")
 
 

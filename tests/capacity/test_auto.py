@@ -7,17 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from nettimer_py.capacity.auto.grades import settle
 from support import links, main_flow, merged, offloaded
 
 import nettimer_py as nt
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.features import records
+from nettimer_py.capacity.auto.grading import grade
 from nettimer_py.capacity.auto.method import Auto
 from nettimer_py.capacity.auto.model import network
 from nettimer_py.capacity.auto.model.posterior import RIGHT_RANGE, posteriors_of
 from nettimer_py.capacity.auto.siblings import borrow
-from nettimer_py.capacity.estimate import blank_estimates
+from nettimer_py.capacity.estimate import blank_estimates, confidence_by_probability
 from nettimer_py.capture.packets import SYN
 from nettimer_py.flows.samples import ROW
 from nettimer_py.simulator.capture import EPOCH_NS, Clock
@@ -225,6 +225,7 @@ def sure_parts(**fields):
     for name, values in fields.items():
         parts[name] = values
     parts["low_bps"] = parts["high_bps"] = parts["capacity_bps"]
+    parts["confidence"] = confidence_by_probability(parts["probability"])
     return Auto(whole_flows=True).aggregate(parts, np.zeros(1, ROW))[0]
 
 
@@ -284,7 +285,7 @@ def test_a_sibling_with_too_few_pairs_to_lend_does_not_hide_one_that_can():
     flows["sustained_bps"], flows["capacity_bps"] = 5e6, [np.nan, 1e7, 1.2e7]
     flows["low_bps"], flows["high_bps"] = flows["capacity_bps"], flows["capacity_bps"]
     flows["probability"], flows["notes"] = [0, 0.9, 0.96], [notes.UNCLEAR, 0, notes.FEW_PAIRS]
-    settle(flows)
+    grade(flows)
     borrow(flows, np.zeros(3, ROW))
     assert flows["capacity_bps"][0] == 1e7 and flows["notes"][0] == notes.BORROWED
 

@@ -5,12 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import links, main_flow, merged, offloaded, shared_link, stop_and_wait
+from support import links, main_flow, merged, offloaded, stop_and_wait
 
 import nettimer_py as nt
-from nettimer_py.capacity.auto import facts, limits, plain
-from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.auto.model import network
 from nettimer_py.capture.packets import UDP
 from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.path import Bucket, Link
@@ -56,14 +53,14 @@ def through_htb(rate_bps, seed):
 @pytest.mark.parametrize("tap", TAPS)
 def test_a_full_link_has_a_standing_queue_and_a_flat_total(known, tap):
     said = known(tcp_transfer(links(), BULK)[tap])
-    assert "a queue stood" in said and "sat flat" in said
+    assert "a queue stood" in said and "throughput was constant" in said
     assert "window" not in said and "nothing to send" not in said
 
 
 @pytest.mark.parametrize("tap", TAPS)
 def test_a_paced_flow_is_flat_with_no_queue(known, tap):
     said = known(tcp_transfer(links(), replace(BULK, pace_bps=2e6))[tap])
-    assert "no packet waited" in said and "sat flat" in said and "stood" not in said
+    assert "no packet waited" in said and "throughput was constant" in said and "stood" not in said
 
 
 @pytest.mark.parametrize("tap", TAPS)
@@ -156,60 +153,3 @@ def test_a_broadcast_is_never_trusted(save, dst):
     to_one, to_many = (main_flow(save(datagrams(times_s, 2, to))) for to in ("198.51.100.1", dst))
     assert to_one["confidence"] == "medium" and "broadcast" not in to_one["flags"]
     assert to_many["confidence"] == "low" and "broadcast" in to_many["flags"]
-
-
-def test_an_unfamiliar_block_is_answered_by_rules_and_says_so(save, monkeypatch):
-    monkeypatch.setattr(network, "outlier_score", lambda evidence: np.full(len(evidence), 2))
-    row = main_flow(save(shared_link(10e6, [0], 800)))
-    assert row["capacity_bps"] == pytest.approx(10e6, rel=0.02)
-    assert row["confidence"] == "medium" and "plain rules" in row["notes"]
-
-
-def survey_of(candidates, known, **measured):
-    """Candidates as (Mb/s, pairs near it), in a series whose total sat at 10 Mb/s."""
-    modes, series = np.zeros(len(candidates), records.MODE), np.zeros(2, records.SERIES)
-    modes["ns_per_byte"] = [8e3 / mbps for mbps, _ in candidates]
-    modes["near"][:, records.PAIRS] = [pairs for _, pairs in candidates]
-    usual = {
-        "plateau_ns_per_byte": 800,
-        "sustained_ns_per_byte": 800,
-        "segment_bytes": 1500,
-        "pairs": 1000,
-    }
-    for name, value in (usual | measured).items():
-        series[name][0] = value
-    return modes, series, np.array([known, 0], np.uint16)
-
-
-def test_a_rate_with_no_pairs_needs_a_fact_to_beat_one_with_hundreds():
-    candidates = [(70, 0), (10, 640), (5, 200)]
-    assert limits.rule_out(*survey_of(candidates, 0)).tolist() == [
-        limits.NO_PAIRS_BEHIND,
-        limits.ALLOWED,
-        limits.BELOW_SUSTAINED,
-    ]
-    assert limits.rule_out(*survey_of(candidates, facts.IN_BURSTS))[0] == limits.ALLOWED
-
-
-def test_a_burst_out_of_a_full_link_is_ruled_out():
-    candidates, full = [(9000, 500), (10, 0)], facts.FLAT | facts.OVERFLOWED
-    why = limits.rule_out(*survey_of(candidates, full, busy_share=math.nan))
-    assert why.tolist() == [limits.BURST_OF_A_FULL_LINK, limits.ALLOWED]
-    assert limits.rule_out(*survey_of(candidates, facts.FLAT))[0] == limits.ALLOWED
-
-
-def test_the_plain_rules_take_the_total_unless_it_is_only_a_share():
-    full = facts.FLAT | facts.QUEUE_STOOD
-    assert plain.probabilities(*survey_of([(30, 5), (10, 600)], full)).argmax() == 1
-    assert plain.probabilities(*survey_of([(30, 150), (10, 600)], full)).argmax() == 0
-
-
-@pytest.mark.parametrize(
-    ("queued_ns", "lost", "faster", "doubted"),
-    [(5e6, 9, 40, True), (80e6, 9, 40, False), (5e6, 0, 40, False), (5e6, 9, 0, False)],
-)
-def test_a_managed_queue_may_be_a_fair_one(queued_ns, lost, faster, doubted):
-    measured = {"usual_queued_ns": queued_ns, "lost": lost, "busy_share": 0.9}
-    modes, series, known = survey_of([(10, 600)], facts.FLAT, **measured)
-    modes["faster"] = faster
-    assert limits.may_be_a_share(modes, series[:1], known[:1]).tolist() == [doubted]

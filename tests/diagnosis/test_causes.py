@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from nettimer_py.capacity.auto.grades import settle
-from nettimer_py.capacity.auto.opposites import allow_for_queued_acks
 from support import links, main_flow, merged, offloaded, run, stop_and_wait
 
 import nettimer_py as nt
 from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto.grading import grade
+from nettimer_py.capacity.auto.reverse_path import allow_for_reverse_transfers
 from nettimer_py.capacity.causes import rules, spells
 from nettimer_py.capacity.estimate import LOW, blank_estimates
 from nettimer_py.capture.packets import CWR, SYN, TCP, UDP
@@ -122,9 +122,9 @@ def test_acks_behind_an_upload_are_no_other_traffic_and_prove_no_rate():
     estimates["sustained_bps"] = estimates["throughput_bps"] = [6e6, 9e5, 6e6]
     estimates["low_bps"], estimates["high_bps"] = np.outer([0.96, 1.04], estimates["capacity_bps"])
     estimates["cause"] = rules.OTHER_TRAFFIC, rules.LINK, rules.OTHER_TRAFFIC
-    settle(estimates)
+    grade(estimates)
     before = estimates.copy()
-    allow_for_queued_acks(estimates, rows)
+    allow_for_reverse_transfers(estimates, rows)
     held = estimates[0]
     assert (held["confidence"], held["cause"]) == (LOW, rules.UNKNOWN) and held["low_bps"] <= 6e6
     assert held["notes"] == notes.ACKS_QUEUED
@@ -343,7 +343,7 @@ def test_the_columns_follow_the_older_ones_in_every_view(save, method):
 
 
 def test_every_note_has_a_flag_of_its_own():
-    bits = [bit for name, bit in vars(notes).items() if name.isupper()]
+    bits = [bit for name, bit in vars(notes).items() if name.isupper() and bit.bit_count() == 1]
     words = wording.name_flags(np.array(bits, np.uint64)).tolist()
     assert len(set(words)) == len(bits) and all(word.isidentifier() for word in words)
     assert {"shaped", "policed", "changed"} <= set(words)

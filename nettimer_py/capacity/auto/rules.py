@@ -348,7 +348,7 @@ _BITS = {rule.name: np.uint64(1 << place) for place, rule in enumerate(RULES)}
 
 def fired(part: list[Rule[Input]], given: Input) -> RuleBits:
     """Which rules of one part of the table hold, for each element of its input."""
-    return np.bitwise_or.reduce([rule.when(given) * _BITS[rule.name] for rule in part])  # type: ignore[no-any-return]
+    return np.bitwise_or.reduce([rule.when(given) * _BITS[rule.name] for rule in part])
 
 
 def bits_of(chosen: Iterable[Rule[Any]]) -> np.uint64:

@@ -5,6 +5,7 @@ import numpy as np
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.grading import grade
 from nettimer_py.capacity.estimate import (
+    HIGH_PROBABILITY,
     MEDIUM,
     RATE_NOISE,
     Estimates,
@@ -37,7 +38,8 @@ def borrow(estimates: Estimates, rows: Rows) -> None:
     )
     _, path = np.unique(pair_numbers(sources, targets), return_inverse=True)
     is_sure = estimates["confidence"][places] >= MEDIUM
-    may_lend = is_sure & ~has_note(estimates, notes.FEW_PAIRS)[places]
+    is_thin = has_note(estimates, notes.FEW_PAIRS) & (estimates["probability"] < HIGH_PROBABILITY)
+    may_lend = is_sure & ~is_thin[places]
     surest = best_places(path, estimates["pairs"][places], weights_of(estimates)[places], may_lend)
     lenders, may_borrow = places[surest][path], ~is_sure & may_lend[surest][path]
     places, lenders = places[may_borrow], lenders[may_borrow]

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.auto import wholes
+from nettimer_py.capacity.auto import aggregation
 from nettimer_py.capacity.auto.features import extract
-from nettimer_py.capacity.estimate import blank_estimates
+from nettimer_py.capacity.estimate import blank_estimates, confidence_by_probability
 from nettimer_py.capacity.groups import Groups
 from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, SAMPLE, Blocks
 
@@ -24,6 +24,7 @@ def flows_in_parts(seed, flows=200):
     parts["capacity_bps"], parts["low_bps"] = rate_bps, rate_bps * rng.uniform(0.5, 1, count)
     parts["high_bps"] = rate_bps * rng.uniform(1, 2, count)
     parts["probability"] = np.minimum(rng.uniform(0.3, 1.6, count), rng.uniform(0.98, 1, count))
+    parts["confidence"] = confidence_by_probability(parts["probability"]) * ~np.isnan(rate_bps)
     parts["sustained_bps"] = np.fmin(rate_bps, 1e8) * rng.uniform(0.2, 1, count)
     parts["carried_bytes"], parts["segment_bytes"] = parts["sustained_bps"] / 8, 1500
     parts["pairs"], parts["support"] = rng.integers(6, 2000, count), rng.integers(20, size=count)
@@ -42,8 +43,8 @@ def assert_same(one, other):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_flow_is_joined_as_it_would_be_alone(seed):
     parts = flows_in_parts(seed)
-    together = wholes.join(parts)
-    alone = [wholes.join(parts[parts["row"] == row]) for row in np.unique(parts["row"])]
+    together = aggregation.join(parts)
+    alone = [aggregation.join(parts[parts["row"] == row]) for row in np.unique(parts["row"])]
     assert_same(together, np.concatenate(alone))
     for note in (notes.CHANGED, notes.SHAPED, notes.RIVALS):
         assert 0 < np.count_nonzero(together["notes"] & note) < len(together)
