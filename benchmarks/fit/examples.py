@@ -78,8 +78,8 @@ def _main_blocks(sides: list[Packets], rng: Random) -> Iterator[Blocks]:
             ends.add(side, None)
         packets = joined([*ends.release()])
     room = 2 * len(packets) + 4
-    table = FlowTable(by_hosts=False, max_flows=1024, log_samples=room, flight_packets=room)
-    *batches, rows = (*table.add(packets), *table.close())
+    table = FlowTable(by_hosts=False, max_flows=1024, buffer_samples=room, flight_packets=room)
+    *batches, rows = (*table.add(packets), *table.finish())
     least_bytes = _LEAST_SHARE * rows["payload_bytes"].max(initial=0)
     main = rows["row"][rows["payload_bytes"] >= least_bytes]
     for batch in batches:

@@ -11,7 +11,6 @@ from nettimer_py.cli import access, analyze, batch, links, load, probe, report, 
 from nettimer_py.cli.live import command as live
 from nettimer_py.cli.messages import say
 from nettimer_py.errors import NettimerError, OptionError
-from nettimer_py.runtime.memory import keep_memory_tight
 from nettimer_py.version import VERSION
 
 _INTERRUPTED = 130  # as a shell reports SIGINT
@@ -38,7 +37,6 @@ examples:
 def launch() -> None:
     """The program: `main`, in a process that is set up for a quick start and end."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on our cores
-    keep_memory_tight()
     gc.set_threshold(_YOUNG_OBJECTS)
     sys.setswitchinterval(_SWITCH_S)
     status = main()

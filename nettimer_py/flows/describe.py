@@ -9,10 +9,9 @@ from nettimer_py.capture.addresses import is_group
 from nettimer_py.capture.packets import TCP
 from nettimer_py.flows.lookup import host_numbers
 from nettimer_py.flows.samples import BLOCK, ROW, Rows
-from nettimer_py.flows.state import NEVER, UNMEASURED
+from nettimer_py.flows.state import NEVER, UNMEASURED, Directions
 
 Store: TypeAlias = NDArray[np.void]
-Directions: TypeAlias = NDArray[np.int64]
 
 FARTHEST_NEAR = 2  # a host with so many more hops than its peer may yet be a subscriber
 _HOPS = np.array([-1, *(min(t - ttl for t in (64, 128, 255) if t >= ttl) for ttl in range(1, 256))])
@@ -45,21 +44,26 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks = np.zeros(len(chosen), BLOCK)
     blocks["row"] = row_numbers(entries, chosen)
     blocks["is_tcp"] = entries["protocol"][chosen >> 1] == TCP
-    replies = flows["packets"][chosen ^ 1]
-    is_heeding = (_MOST_PER_REPLY * replies > flows["packets"][chosen]) & (
+    replies = flows["totals"]["packets"][chosen ^ 1]
+    is_heeding = (_MOST_PER_REPLY * replies > flows["totals"]["packets"][chosen]) & (
         replies >= _LEAST_REPLIES
     )
     blocks["is_stream"] = ~blocks["is_tcp"] & ~is_heeding
-    blocks["two_ended"] = flows["two_ended"][chosen]
-    blocks["one_way"] = (flows["first_ack_ns"][chosen] == NEVER) & ~blocks["two_ended"]
+    blocks["two_ended"] = flows["totals"]["two_ended"][chosen]
+    blocks["one_way"] = (flows["totals"]["first_ack_ns"][chosen] == NEVER) & ~blocks["two_ended"]
     own, back = _is_near(flows, chosen), _is_near(flows, chosen ^ 1)
-    quick, slow = flows["answer_ns"][chosen], flows["answer_ns"][chosen ^ 1]
+    quick, slow = (
+        flows["handshake"]["answer_ns"][chosen],
+        flows["handshake"]["answer_ns"][chosen ^ 1],
+    )
     answers_at_once = (quick >= 0) & (quick < slow // _NEARER_FACTOR)
     blocks["near_source"] = own & (~back | answers_at_once | blocks["one_way"])
-    blocks["near_target"] = back & ~own & (flows["packets"][chosen ^ 1] > 0)
-    handshake_delay_ns = np.where(blocks["two_ended"], flows["syn_trip_ns"][chosen], slow)
+    blocks["near_target"] = back & ~own & (flows["totals"]["packets"][chosen ^ 1] > 0)
+    handshake_delay_ns = np.where(
+        blocks["two_ended"], flows["handshake"]["syn_delay_ns"][chosen], slow
+    )
     blocks["handshake_delay_ns"] = np.where(handshake_delay_ns == NEVER, np.nan, handshake_delay_ns)
-    full_ns = flows["full_segment_rtt_ns"][chosen]
+    full_ns = flows["delays"]["full_half_rtt_ns"][chosen]
     is_known = (full_ns != UNMEASURED) & (quick != NEVER)
     blocks["serialization_ns"] = np.where(is_known, full_ns - quick, np.nan)
     blocks["upstream_rtt_ns"], blocks["downstream_rtt_ns"] = (
@@ -67,12 +71,12 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
         _turns(flows, chosen ^ 1),
     )
     blocks["round_trip_ns"] = _round_trips(flows, chosen)
-    blocks["opened_ns"] = flows["syn_ns"][chosen]
+    blocks["opened_ns"] = flows["handshake"]["syn_ns"][chosen]
     blocks["counts_loss"] = _counts_loss(flows, chosen)
-    blocks["has_unseen"] = flows["unseen"][chosen] > 0
-    late = flows["return_waits"][chosen]
-    blocks["acks_waited"] = (late > _MOSTLY * flows["waits"][chosen]) & (
-        late > np.maximum(_LEAST_LATE, _LATE_SHARE * flows["packets"][chosen])
+    blocks["has_unseen"] = flows["totals"]["unseen"][chosen] > 0
+    late = flows["delays"]["ack_path_waits"][chosen]
+    blocks["acks_waited"] = (late > _MOSTLY * flows["delays"]["waits"][chosen]) & (
+        late > np.maximum(_LEAST_LATE, _LATE_SHARE * flows["totals"]["packets"][chosen])
     )
     blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & _to_groups(entries, chosen)
     return blocks
@@ -94,41 +98,55 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
         one, other = entries[near][slot], entries[far][slot]
         rows[near], rows[far] = np.where(forward, one, other), np.where(forward, other, one)
     for name in ("packets", "payload_bytes", "duplicates", "unseen", "two_ended"):
-        rows[name] = flows[name][chosen]
-    rows["mistimed"] = flows["mistimed"][chosen] | flows["mistimed"][chosen ^ 1]
-    rows["mostly_untimed"] = 3 * flows["untimed"][chosen] > 2 * rows["packets"]
+        rows[name] = flows["totals"][name][chosen]
+    rows["mistimed"] = flows["totals"]["mistimed"][chosen] | flows["totals"]["mistimed"][chosen ^ 1]
+    rows["mostly_untimed"] = 3 * flows["totals"]["untimed"][chosen] > 2 * rows["packets"]
     rows["src_hops"], rows["dst_hops"] = _hops(flows, chosen), _hops(flows, chosen ^ 1)
-    timed = np.where(flows["packets"][chosen] > 0, chosen, chosen ^ 1)
-    rows["start_ns"], rows["end_ns"] = flows["start_ns"][timed], flows["end_ns"][timed]
+    timed = np.where(flows["totals"]["packets"][chosen] > 0, chosen, chosen ^ 1)
+    rows["start_ns"], rows["end_ns"] = (
+        flows["totals"]["start_ns"][timed],
+        flows["totals"]["end_ns"][timed],
+    )
     rows["throughput_bps"] = _throughput(flows, chosen)
     rows["round_trip_ns"] = _round_trips(flows, chosen)
-    shut_ns = flows["shut_ns"][chosen]
+    shut_ns = flows["ack_queue"]["zero_window_ns"][chosen]
     rows["stalled_ns"] = np.where(shut_ns == NEVER, 0, np.maximum(rows["end_ns"] - shut_ns, 0))
-    acked_ns = flows["last_acked_ns"][chosen]  # with two captures, ACKs are not followed
-    is_owed = flows["retransmit_high"][chosen] > flows["acked"][chosen]
+    acked_ns = flows["totals"]["last_acked_ns"][chosen]  # with two captures, ACKs are not followed
+    is_owed = flows["sequence"]["retransmit_high"][chosen] > flows["acks"]["acked"][chosen]
     is_owed &= (acked_ns != NEVER) & (shut_ns == NEVER) & ~rows["two_ended"]
-    since_ns = np.maximum(acked_ns, flows["last_new_ns"][chosen])
+    since_ns = np.maximum(acked_ns, flows["totals"]["last_new_ns"][chosen])
     rows["unanswered_ns"] = np.where(is_owed, np.maximum(rows["end_ns"] - since_ns, 0), 0)
-    excess = np.maximum(flows["dsack_count"][chosen] - flows["spurious"][chosen], 0)
-    lost = np.maximum(flows["lost"][chosen] - excess, 0) * (known := _counts_loss(flows, chosen))
+    excess = np.maximum(flows["loss"]["dsack_count"][chosen] - flows["loss"]["spurious"][chosen], 0)
+    lost = np.maximum(flows["loss"]["lost"][chosen] - excess, 0) * (
+        known := _counts_loss(flows, chosen)
+    )
     rows["lost"] = np.minimum(lost, np.iinfo(np.int32).max)
-    rows["loss_share"] = np.where(known, lost / np.maximum(flows["crossed"][chosen], 1), np.nan)
+    rows["loss_share"] = np.where(
+        known, lost / np.maximum(flows["loss"]["wire_packets"][chosen], 1), np.nan
+    )
     return rows
 
 
 def used_rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     """A direction known only from its ACKs has one too."""
-    is_used = (flows["packets"][chosen] > 0) | (flows["acked_bytes"][chosen] > 0)
+    is_used = (flows["totals"]["packets"][chosen] > 0) | (
+        flows["totals"]["acked_bytes"][chosen] > 0
+    )
     return rows(entries, flows, chosen[is_used])
 
 
-def progress_ns(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.int64]:
+def progress_ns(flows: Store, chosen: Directions) -> NDArray[np.int64]:
     """When new data was last seen, or acknowledged."""
-    return np.maximum(flows["last_new_ns"][chosen], flows["last_acked_ns"][chosen])
+    return np.maximum(
+        flows["totals"]["last_new_ns"][chosen], flows["totals"]["last_acked_ns"][chosen]
+    )
 
 
-def are_gappy(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.bool_]:
-    return flows["untimed"][chosen] > _MOST_UNTIMED_SHARE * flows["packets"][chosen]
+def are_gappy(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    return (
+        flows["totals"]["untimed"][chosen]
+        > _MOST_UNTIMED_SHARE * flows["totals"]["packets"][chosen]
+    )
 
 
 def _is_near(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
@@ -137,19 +155,19 @@ def _is_near(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
 
 
 def _hops(flows: Store, chosen: Directions) -> NDArray[np.int64]:
-    return _HOPS[flows["ttl"][chosen]]
+    return _HOPS[flows["totals"]["ttl"][chosen]]
 
 
-def near_ends(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+def near_ends(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     """For each direction, whether its target may be on the tap's side, and whether its source."""
     lead = _hops(flows, chosen) - _hops(flows, chosen ^ 1)
-    unsure = flows["two_ended"][chosen] | (flows["packets"][chosen ^ 1] == 0)
-    unsure |= flows["packets"][chosen] == 0
+    unsure = flows["totals"]["two_ended"][chosen] | (flows["totals"]["packets"][chosen ^ 1] == 0)
+    unsure |= flows["totals"]["packets"][chosen] == 0
     return np.stack([lead >= -FARTHEST_NEAR, lead <= FARTHEST_NEAR], axis=1) | unsure[:, None]
 
 
 def _turns(flows: Store, chosen: Directions) -> NDArray[np.float64]:
-    upstream_rtt_ns = flows["upstream_rtt_ns"][chosen]
+    upstream_rtt_ns = flows["delays"]["half_rtt_ns"][chosen]
     return np.where(upstream_rtt_ns == UNMEASURED, np.inf, upstream_rtt_ns)
 
 
@@ -161,26 +179,39 @@ def _round_trips(flows: Store, chosen: Directions) -> NDArray[np.float64]:
     whole = np.minimum(one, other)
     halves = np.where(np.isinf(one) & near & ~far, 0, one)
     halves += np.where(np.isinf(other) & far & ~near, 0, other)
-    trips = np.where(flows["two_ended"][chosen] | flows["two_ended"][chosen ^ 1], whole, halves)
+    trips = np.where(
+        flows["totals"]["two_ended"][chosen] | flows["totals"]["two_ended"][chosen ^ 1],
+        whole,
+        halves,
+    )
     return np.where(np.isinf(trips), np.nan, trips)
 
 
 def _counts_loss(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     """Not for datagrams without numbers, nor for segments that repeat with nobody answering."""
-    crossed, lost = flows["crossed"][chosen], flows["lost"][chosen] + flows["spurious"][chosen]
-    is_answered = flows["first_ack_ns"][chosen] != NEVER
-    is_numbered = (flows["doubted"][chosen] <= 1 + _DOUBTED_SHARE * crossed) & (crossed > 1)
+    crossed, lost = (
+        flows["loss"]["wire_packets"][chosen],
+        flows["loss"]["lost"][chosen] + flows["loss"]["spurious"][chosen],
+    )
+    is_answered = flows["totals"]["first_ack_ns"][chosen] != NEVER
+    is_numbered = (flows["loss"]["unnumbered"][chosen] <= 1 + _DOUBTED_SHARE * crossed) & (
+        crossed > 1
+    )
     return is_numbered & (
-        is_answered | ~flows["has_data"][chosen] | (lost < _REPEATED_SHARE * crossed)
+        is_answered | ~flows["sequence"]["has_data"][chosen] | (lost < _REPEATED_SHARE * crossed)
     )
 
 
 def _throughput(flows: NDArray[np.void], chosen: Directions) -> NDArray[np.float64]:
     """Delivered IP bits a second: by the ACKs where there are any, since data may yet be lost."""
-    first_data = flows["first_data_ns"][chosen]
-    by_acks = flows["acked_bytes"][chosen] > 0
-    delivered = np.where(by_acks, flows["acked_bytes"][chosen], flows["new_bytes"][chosen])
-    start = np.where(first_data == NEVER, flows["first_ack_ns"][chosen], first_data)
-    end = np.where(by_acks, flows["last_acked_ns"][chosen], flows["last_new_ns"][chosen])
+    first_data = flows["totals"]["first_data_ns"][chosen]
+    by_acks = flows["totals"]["acked_bytes"][chosen] > 0
+    delivered = np.where(
+        by_acks, flows["totals"]["acked_bytes"][chosen], flows["totals"]["new_bytes"][chosen]
+    )
+    start = np.where(first_data == NEVER, flows["totals"]["first_ack_ns"][chosen], first_data)
+    end = np.where(
+        by_acks, flows["totals"]["last_acked_ns"][chosen], flows["totals"]["last_new_ns"][chosen]
+    )
     known = (delivered > 0) & (end > start)
     return np.divide(8e9 * delivered, end - start, out=np.full(len(chosen), np.nan), where=known)

@@ -95,15 +95,6 @@ def take_slot(free: NDArray[np.uint32], counters: Record) -> int:
 
 
 @inlined
-def take_seat(free: NDArray[np.uint32], counters: Record) -> int:
-    if counters.seats_free:
-        counters.seats_free -= 1
-        return signed(free[counters.seats_free])
-    counters.seats_touched += 1
-    return signed(counters.seats_touched) - 1
-
-
-@inlined
 def open_entry(entry: Record, packet: Record, hosts: bool, counters: Record) -> None:
     entry.src_high, entry.src_low = packet.src_high, packet.src_low
     entry.dst_high, entry.dst_low = packet.dst_high, packet.dst_low

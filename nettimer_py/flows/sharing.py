@@ -36,17 +36,17 @@ _LATEST = np.dtype(
 )
 
 
-def time_across_flows(log: Samples, owners: Owners, first_new: int, links: Numbers) -> None:
+def time_across_flows(buffer: Samples, owners: Owners, first_new: int, links: Numbers) -> None:
     """Fill in the link's pair of each sample from `first_new` on. `links` has a number for each
     direction that shares its link, and NONE for the others."""
     count = links.max(initial=NONE) + 1
     latest, passed = np.zeros(2 * count, _LATEST), np.full(2 * len(links) * bool(count), NONE)
-    _time_across_flows(log if count else log[:0], owners, first_new, links, latest, passed)
+    _time_across_flows(buffer if count else buffer[:0], owners, first_new, links, latest, passed)
 
 
 @kernel
 def _time_across_flows(
-    log: Samples,
+    buffer: Samples,
     owners: Owners,
     first_new: int,
     links: Numbers,
@@ -54,8 +54,8 @@ def _time_across_flows(
     passed: Numbers,
 ) -> None:
     """`passed` holds the link's total at each direction's latest sample of each kind."""
-    for place in range(len(log)):
-        sample, direction = log[place], owners[place]
+    for place in range(len(buffer)):
+        sample, direction = buffer[place], owners[place]
         if links[direction] == NONE:
             continue
         kind = sample.flags & FROM_ACK
@@ -76,7 +76,7 @@ def _time_across_flows(
 
 
 @helper
-def part_from_strangers(block: Samples) -> None:
+def undo_false_sharing(block: Samples) -> None:
     """If a block is indifferent to the flows beside it, give it its own pairs back."""
     for kind in (0, FROM_ACK):
         if _is_indifferent(block, kind):
@@ -108,7 +108,7 @@ def _is_indifferent(samples: Samples, kind: int) -> bool:
 
 
 def links_of(
-    log: Samples, order: NDArray[np.int32], counts: Numbers, sources: Numbers, targets: Numbers
+    buffer: Samples, order: NDArray[np.int32], counts: Numbers, sources: Numbers, targets: Numbers
 ) -> Numbers:
     """For each direction, the number of the link that it shares, or NONE.
 
@@ -117,7 +117,7 @@ def links_of(
     """
     keys = pair_numbers(sources, targets)
     _, example, path = np.unique(keys, return_index=True, return_inverse=True)
-    paths = _Paths(log, order, counts, path)
+    paths = _Paths(buffer, order, counts, path)
     link = np.arange(len(example))
     large = np.flatnonzero(paths.samples >= _LEAST_SAMPLES)
     large = large[np.argsort(-paths.samples[large], kind="stable")]
@@ -142,12 +142,12 @@ def _alike(paths: Numbers, hosts: Numbers) -> Iterator[Numbers]:
 class _Paths:
     """The log's samples, by the pair of hosts that they went between."""
 
-    def __init__(self, log: Samples, order: NDArray[np.int32], counts: Numbers, path: Numbers):
-        self._log, self._order, self._path = log, order, path
+    def __init__(self, buffer: Samples, order: NDArray[np.int32], counts: Numbers, path: Numbers):
+        self._log, self._order, self._path = buffer, order, path
         self._stops = np.cumsum(counts)
         self._starts = self._stops - counts
         self.samples = np.bincount(path, counts)
-        self._first = np.full(len(self.samples), len(log))
+        self._first = np.full(len(self.samples), len(buffer))
         self._last = np.zeros(len(self.samples), np.int64)
         np.minimum.at(self._first, path, order[self._starts].astype(np.int64))
         np.maximum.at(self._last, path, order[self._stops - 1].astype(np.int64))

@@ -10,7 +10,7 @@ from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.tap import Tap
 
-LIVE_MAX_FLOWS = 100_000  # a watch claims its memory at the start: about 60 MB for these
+LIVE_MAX_FLOWS = 100_000  # a full table of these takes about 120 MB
 INTERVAL_S, IDLE_S = 1.0, 60.0
 _SHORTEST_INTERVAL_S, _LONGEST_S = 0.05, 1e9
 

@@ -10,9 +10,9 @@ from nettimer_py.capacity.causes.rules import CAUSES
 from nettimer_py.capacity.estimate import CONFIDENCES, MEDIUM, METHOD_CODES, Estimates
 from nettimer_py.flows.samples import VANTAGES, Rows
 from nettimer_py.options.analysis import Options
-from nettimer_py.pipeline.bundles import Findings
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.work_batches import Findings
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Column, Columns, Labels, Result, identity, instants
 from nettimer_py.results.community import community_ids

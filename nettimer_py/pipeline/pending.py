@@ -5,32 +5,21 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import Rows
-from nettimer_py.pipeline.bundles import Findings
-from nettimer_py.pipeline.shelf import Shelf
-from nettimer_py.runtime import scratch
+from nettimer_py.pipeline.work_batches import Findings
 
 _PART_BYTES = 1 << 21  # what is held is copied a part at a time
 
 
 class Pending:
-    """With `spills`, all but the latest wait in a temporary file, if one can be written."""
-
-    def __init__(self, kind: np.dtype[np.void], spills: bool) -> None:
-        self._held, self._held_bytes = [np.empty(0, kind)], 0
-        self._shelf, self._spills = Shelf(kind), spills
-
-    def close(self) -> None:
-        self._shelf.close()
+    def __init__(self, kind: np.dtype[np.void]) -> None:
+        self._kind, self._held = kind, [np.empty(0, kind)]
 
     def add(self, found: Findings) -> None:
         self._held.append(found)
-        self._held_bytes += found.nbytes
-        if self._spills and self._held_bytes > scratch.MOST_HELD_BYTES:
-            self._spill()
 
     def take(self, rows: Rows) -> Findings:
         """Those of these rows, by row, and each row's in the order in which they came."""
-        found = [self._shelf.take(rows["row"])]
+        found = [np.empty(0, self._kind)]
         self._remove(np.isin(self._rows_held(), rows["row"]), into=found)
         return by_row(joined(found))
 
@@ -56,7 +45,6 @@ class Pending:
                 if into is not None:
                     into.append(self._held[place].compress(is_gone))
                 self._held[place] = self._held[place].compress(~is_gone)
-        self._held_bytes = sum(part.nbytes for part in self._held)
 
     def _rows_held(self) -> NDArray[np.int64]:
         """The row of each. Small neighbours are joined first, so that the parts stay few."""
@@ -69,12 +57,6 @@ class Pending:
             room -= part.nbytes
         self._held = [joined(group) if len(group) > 1 else group[0] for group in groups]
         return np.concatenate([part["row"] for part in self._held])
-
-    def _spill(self) -> None:
-        found = by_row(joined(self._held))
-        self._spills = self._shelf.put(found)
-        if self._spills:
-            self._held, self._held_bytes = [np.empty(0, found.dtype)], 0
 
 
 def _fair_share(counts: NDArray[np.intp], room: int) -> int:

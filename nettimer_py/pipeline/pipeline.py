@@ -1,8 +1,8 @@
 """Packets in, finished rows with their estimates out. A file and a live interface take this way."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Reversible
-from itertools import accumulate, islice
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
-from nettimer_py.pipeline.bundles import Bundle, Bundler, Findings, Judge
 from nettimer_py.pipeline.pending import Pending, by_row
+from nettimer_py.pipeline.work_batches import Batcher, BlockFunction, Findings, WorkBatch
 from nettimer_py.runtime.workers import WORKERS, Workers
 
 Finished = tuple[Rows, Findings]
@@ -25,45 +25,46 @@ _MOST_QUEUED = 3 + 2 * WORKERS
 
 
 class Pipeline:
-    """Runs `judge` on every block, and hands each row out with all that was found for it.
+    """Runs `process` on every block, and hands each row out with all that was found for it.
 
-    `may_wait` is a `Bundler`'s. With `spills`, what open rows hold may wait in temporary files.
+    `may_wait` is a `Batcher`'s. With `spills`, what open rows hold may wait in temporary files.
     """
 
     def __init__(
         self,
         options: Options,
-        judge: Judge,
+        process: BlockFunction,
         findings: np.dtype[np.void],
         windows: Windows | None = None,
         may_wait: bool = False,
-        spills: bool = True,
         most_queued: int = _MOST_QUEUED,
     ) -> None:
         by_hosts = options.group_by == "hosts"
-        self.table = FlowTable(by_hosts=by_hosts, max_flows=options.max_flows, spills=spills)
+        self.table = FlowTable(by_hosts=by_hosts, max_flows=options.max_flows)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
         self._windows, self._may_wait, self._most_queued = windows, may_wait, most_queued
         self.fed = 0  # bundles of blocks so far
-        self._found = Pending(findings, spills)
-        self._running: deque[Bundle] = deque()
+        self._found = Pending(findings)
+        self._running: deque[WorkBatch] = deque()
         self._workers: Workers[Findings] = Workers(WORKERS, "nettimer-estimator")
-        self._bundler = self.bundler(judge)
+        self._batcher = self.batcher(process)
 
     def run(self, batches: Iterable[Packets]) -> Iterator[Finished]:
         try:
             for packets in batches:
                 yield from self.take(self.table.add(packets))
-            yield from self.take(self.table.close())
+            yield from self.take(self.table.finish())
         finally:
             self.close()
 
     def close(self) -> None:
         self._workers.close()
-        self._found.close()
 
     def account(self) -> dict[str, Any]:
-        return {"duplicates": self.table.duplicates, "flows_evicted": self.table.evicted}
+        return {
+            "duplicates": self.table.duplicates,
+            "flows_evicted": self.table.connections.evicted,
+        }
 
     def take(self, outputs: Iterable[Blocks | Rows]) -> Iterator[Finished]:
         """Take what comes out of the table."""
@@ -74,20 +75,20 @@ class Pipeline:
                 yield self.finish(output, self.fed)
 
     def feed(self, batch: Blocks) -> None:
-        bundle = self._bundler.add(self.ready(batch))
-        if not self._running or bundle is not self._running[-1]:
-            self._running.append(bundle)
+        work = self._batcher.add(self.ready(batch))
+        if not self._running or work is not self._running[-1]:
+            self._running.append(work)
             self.fed += 1
-            self._wait(min(self._most_queued, self.affordable(self._running)))
+            self._wait(self._most_queued)
 
-    def bundler(self, judge: Judge) -> Bundler:
+    def batcher(self, process: BlockFunction) -> Batcher:
         """For any work on this pipeline's threads."""
-        return Bundler(judge, self._workers, self._may_wait)
+        return Batcher(process, self._workers, self._may_wait)
 
-    def has_judged(self, fed: int) -> bool:
+    def has_processed(self, fed: int) -> bool:
         """Whether the first so many bundles are done."""
         earlier = max(len(self._running) - (self.fed - fed), 0)
-        return all(bundle.is_done() for bundle in islice(self._running, earlier))
+        return all(work.is_done() for work in islice(self._running, earlier))
 
     def ready(self, batch: Blocks, windows: Windows | None = None) -> Blocks:
         """The blocks as an estimator takes them: with any chosen vantage, and cut to windows."""
@@ -99,11 +100,6 @@ class Pipeline:
     def thin_out(self, most: int, most_in_all: int) -> None:
         """Keep only each open row's latest findings, so that a flow may last for weeks."""
         self._found.thin_out(most, most_in_all)
-
-    def affordable(self, bundles: Reversible[Bundle]) -> int:
-        """How many of the latest the memory has room for. One for each worker, at least."""
-        totals = accumulate(bundle.samples for bundle in reversed(bundles))
-        return max(sum(total <= self.table.budget.samples_waiting for total in totals), WORKERS)
 
     def _wait(self, most_running: int) -> None:
         while len(self._running) > most_running:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.pipeline.bundles import Findings
-from nettimer_py.runtime.scratch import ScratchFile
+from nettimer_py.pipeline.work_batches import Findings
+from nettimer_py.runtime.spill import SpillFile
 
 Records = tuple[Findings, ...]  # such as rows and their findings, each in the order of its `row`
 
@@ -39,11 +39,11 @@ def _in_order(parts: list[Findings]) -> Findings:
 class _Stored(NamedTuple):
     """Records in a file."""
 
-    file: ScratchFile
+    file: SpillFile
     first: int
 
     def read(self, start: int, stop: int) -> Findings:
-        return self.file.read(self.first + np.arange(start, stop))
+        return self.file.read(self.first + start, self.first + stop)
 
 
 class _Run(NamedTuple):
@@ -62,7 +62,7 @@ class Spool:
     """For rows that have one finding each. Where no file can be written, they stay in memory."""
 
     def __init__(self) -> None:
-        self._files: dict[np.dtype[np.void], ScratchFile] = {}
+        self._files: dict[np.dtype[np.void], SpillFile] = {}
         self.count = self._stored = 0  # rows
         self._runs: list[_Run] = []
         self._held: list[Records] = []
@@ -100,8 +100,8 @@ class Spool:
         self._stored = self.count
 
     def _store(self, records: Findings) -> Findings | _Stored:
-        file = self._files.setdefault(records.dtype, ScratchFile(records.dtype))
-        is_stored = file.write(self._stored + np.arange(len(records)), records)
+        file = self._files.setdefault(records.dtype, SpillFile(records.dtype))
+        is_stored = file.write(self._stored, records)
         return _Stored(file, self._stored) if is_stored else records
 
 

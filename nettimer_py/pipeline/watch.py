@@ -19,30 +19,27 @@ from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.errors import CaptureError
-from nettimer_py.flows.log import BLOCK_SAMPLES
+from nettimer_py.flows.blocks import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
-from nettimer_py.pipeline.bundles import Bundle
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import aggregate, estimator_for, last_window
-from nettimer_py.pipeline.outbox import Due, Ended, Interval, Outbox
+from nettimer_py.pipeline.output_queue import Due, Ended, Interval, OutputQueue
 from nettimer_py.pipeline.pending import by_row
 from nettimer_py.pipeline.pipeline import Finished, Pipeline
 from nettimer_py.pipeline.sources.live import InterfaceSource, LiveSource
 from nettimer_py.pipeline.views.access import LineSurvey
+from nettimer_py.pipeline.work_batches import WorkBatch
 from nettimer_py.results.columns import Result
 from nettimer_py.results.lines import line_rows
-from nettimer_py.runtime.memory import give_back_memory
 
 _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
 _BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are concluded
 _ROWS_TOGETHER = 4096
-_TRIM_S = 0.9
-_HELP_S = 0.08  # of judging an interval, after which a tap's or a pipe's packets come first
 
 
 class _Update(NamedTuple):
@@ -52,7 +49,9 @@ class _Update(NamedTuple):
     final: bool
 
 
-def _judge_recent(recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks) -> Estimates:
+def _estimate_recent(
+    recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks
+) -> Estimates:
     return recent.estimate_blocks(pipeline.ready(batch, Windows(window)))
 
 
@@ -68,7 +67,6 @@ class Watch:
         window = options.window or TIMELINE_WINDOW
         self._is_endless = bool(plan.tap) or any(map(is_pipe, plan.inputs.files))
         self._failure: CaptureError | None = None
-        self._trimmed_s = 0.0
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
         self._pipeline = Pipeline(
@@ -77,12 +75,11 @@ class Watch:
             ESTIMATE,
             last_window(options),
             may_wait=not self._is_endless,
-            spills=False,
         )
-        self._peeks = self._pipeline.bundler(
-            partial(_judge_recent, self._recent, self._pipeline, window)
+        self._peeks = self._pipeline.batcher(
+            partial(_estimate_recent, self._recent, self._pipeline, window)
         )
-        self._outbox = Outbox(self._pipeline, self._is_endless)
+        self._output = OutputQueue(self._pipeline, self._is_endless)
         self._now_ns = self._forgot_ns = 0  # the latest packet's time
         self._survey = LineSurvey(self._pipeline, plan.inputs.selection) if by_line else None
 
@@ -114,8 +111,6 @@ class Watch:
     def _updates(self) -> Generator[_Update, None, None]:
         with contextlib.ExitStack() as stack:
             stack.callback(self._pipeline.close)
-            if self._is_endless:
-                self._pipeline.table.claim_memory()
             source = self._open(stack)
             self._layout = Layout(source, self._pipeline, self._plan.options)
             batches = stack.enter_context(contextlib.closing(iter(source)))  # type: ignore[type-var]
@@ -127,7 +122,7 @@ class Watch:
                 stack.callback(timer.cancel)
             yield from map(self._hand_out, self._due(batches))
             if source.failure is None or source.tallies[0].packets:
-                for finished in self._pipeline.take(self._pipeline.table.close()):
+                for finished in self._pipeline.take(self._pipeline.table.finish()):
                     yield self._last_update(finished, self._now_ns)
         self._failure = source.failure
 
@@ -169,48 +164,43 @@ class Watch:
             if time.monotonic() - ticked_s >= self._plan.interval_s:
                 due_ns, ticked_s = None, time.monotonic()
                 yield from self._tick(int((ticked_s - heard_s) * 1e9))
-            yield from self._outbox.ready()
-        yield from self._outbox.all()
+            yield from self._output.ready()
+        yield from self._output.all()
 
     def _take(self, outputs: Iterable[Blocks | Rows]) -> Iterator[Due]:
         for output in outputs:
             if isinstance(output, Blocks):
                 self._pipeline.feed(output)
             else:
-                yield from self._outbox.add(Ended(self._now_ns, output, self._pipeline.fed))
+                yield from self._output.add(Ended(self._now_ns, output, self._pipeline.fed))
 
     def _tick(self, silent_ns: int) -> Iterator[Due]:
         """Set an interval's judging going. Its results follow when they are ready or needed."""
         table = self._pipeline.table
-        rows, batches = table.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
-        yield from self._outbox.add(self._begin(rows, batches))
+        rows, batches = table.buffer.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
+        yield from self._output.add(self._begin(rows, batches))
         yield from self._take(table.expire(int(self._plan.idle_s * 1e9), silent_ns))
 
     def _begin(self, rows: Rows, batches: Iterator[Blocks]) -> Interval:
-        """Where memory is short, the first batches are judged before the last are cut. But that
-        must not hold up packets for long."""
-        judged, samples, until_s = list[tuple[Bundle, slice]](), 0, time.thread_time() + _HELP_S
+        work_batches, samples = list[tuple[WorkBatch, slice]](), 0
         for batch in batches:
-            bundle = self._peeks.add(batch)
-            judged.append((bundle, slice(bundle.blocks - len(batch.blocks), bundle.blocks)))
+            work = self._peeks.add(batch)
+            work_batches.append((work, slice(work.blocks - len(batch.blocks), work.blocks)))
             samples += len(batch.samples)
-            del batch
-            bundles = [bundle for bundle, _ in judged]
-            for bundle in bundles[: -self._pipeline.affordable(bundles)]:
-                if not self._is_endless or time.thread_time() < until_s:
-                    bundle.result()
-        return Interval(self._now_ns, rows, judged, samples)
+        return Interval(self._now_ns, rows, work_batches, samples)
 
     def _hand_out(self, item: Due) -> _Update:
         if isinstance(item, Ended):
             return self._last_update(self._pipeline.finish(item.rows, item.fed), item.now_ns)
         self._tidy()
-        parts = (bundle.result()[own] for bundle, own in item.judged)
+        parts = (work.result()[own] for work, own in item.work_batches)
         found = by_row(joined([np.empty(0, ESTIMATE), *parts]))
         estimates = aggregate(self._recent, item.rows, found)
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
-        told = estimates["notes"] & notes.TOO_SHORT == 0
-        return self._update(item.rows.compress(told), estimates.compress(told), item.now_ns, False)
+        has_estimate = estimates["notes"] & notes.TOO_SHORT == 0
+        return self._update(
+            item.rows.compress(has_estimate), estimates.compress(has_estimate), item.now_ns, False
+        )
 
     def _tidy(self) -> None:
         """At each interval, so that memory does not grow with the length of the watch."""
@@ -219,9 +209,6 @@ class Watch:
             if self._forgot_ns:
                 self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
             self._forgot_ns = self._now_ns
-        if self._is_endless and time.monotonic() - self._trimmed_s > _TRIM_S:
-            give_back_memory()
-            self._trimmed_s = time.monotonic()
 
     def _last_update(self, finished: Finished, now_ns: int) -> _Update:
         return self._update(finished[0], aggregate(self._whole, *finished), now_ns, final=True)

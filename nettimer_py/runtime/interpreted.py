@@ -73,6 +73,8 @@ def _widened(value: Any) -> Any:
         return Array(value)
     if isinstance(value, np.void):
         return Record(value)
+    if isinstance(value, tuple):  # a named tuple of arrays
+        return type(value)(*map(_widened, value))
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, int | np.integer) and not isinstance(value, np.uint64):

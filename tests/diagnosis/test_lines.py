@@ -9,11 +9,13 @@ import pytest
 from support import SAMPLES, browsing, merged
 
 import nettimer_py as nt
+from benchmarks.speed.plain import write_plain
 from nettimer_py.capacity.estimate import CONFIDENCES, MEDIUM, blank_estimates
 from nettimer_py.cli import main
 from nettimer_py.diagnosis.lines import agreement, ledger
 from nettimer_py.diagnosis.lines.rates import Rates
 from nettimer_py.flows.lines import counts as line_counts
+from nettimer_py.flows.samples import ROW
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -137,41 +139,48 @@ def test_datagrams_that_were_not_seen_to_cross_the_line_prove_nothing(save):
     assert rows["low_bps"].isna().all() and rows["delivered_bps"].isna().all()
 
 
-def test_a_tap_with_more_subscribers_than_it_can_hold_flows_for(save, monkeypatch):
-    plans = [browsing(line(rate_bps), segments=40, servers=[1e9] * 8) for rate_bps in (1e7, 3e7)]
-    hosts = {f"100.64.{n}.1": n % 2 for n in range(60)}
-    parts = [
-        [
-            replace(p, time_s=p.time_s + n / 9, **{"src" if p.src == HOST else "dst": host})
-            for p in plans[plan]
-        ]
-        for n, (host, plan) in enumerate(hosts.items())
-    ]
-    monkeypatch.setattr(ledger, "_MOST_ENTRIES", 600)
-    monkeypatch.setattr(line_counts, "_SHELVES", 1)
-    monkeypatch.setattr(line_counts, "_MOST_COUNTS", 600)
-    with pytest.warns(nt.NettimerWarning, match="most telling"):
-        rows = nt.access_links(save(merged(*parts)))[::2]
-    assert set(rows["host"]) == set(hosts) and rows["flows"].sum() <= 600
-    expected = [(1e7, 3e7)[hosts[host]] for host in rows["host"]]
-    assert list(rows["capacity_bps"]) == pytest.approx(expected, rel=0.03)
+@pytest.fixture(scope="module")
+def crowded(tmp_path_factory):
+    """A host that browses, and then more small flows to another host than the ledger holds."""
+    flood, flows = tmp_path_factory.mktemp("crowded") / "flood.pcap", ledger.MOST_ENTRIES + 1000
+    write_plain(flood, packets=2 * flows, flows=flows, in_a_row=2, delay_ns=60 * 10**9)
+    return [str(SAMPLES / "browsing.pcap"), str(flood)]
 
 
-@pytest.mark.parametrize("command", ["access", "analyze", "report"])
+def test_a_crowd_of_small_flows_leaves_a_line_its_rate(crowded):
+    alone = nt.access_links(crowded[0]).iloc[0]
+    with pytest.warns(nt.NettimerWarning, match="too many flows"):
+        rows = nt.access_links(crowded)
+    assert rows["flows"].sum() <= ledger.MOST_ENTRIES
+    own = rows[rows["host"] == alone["host"]].iloc[0]
+    assert (own["flows"], own["capacity_bps"]) == (alone["flows"], alone["capacity_bps"])
+
+
+def test_a_full_ledger_keeps_the_largest_flow_of_every_host():
+    rows, estimates = np.zeros(600, ROW), blank_estimates(600)
+    rows["row"] = estimates["row"] = np.arange(600)
+    rows["src_low"], rows["src_hops"], rows["dst_low"] = 1000, 9, 1 + rows["row"] // 10
+    rows["payload_bytes"] = 10_000 * rows["dst_low"] + rows["row"] % 10
+    kept = ledger.Ledger(every_end=False, most_entries=160)
+    kept.add(rows, estimates)
+    entries = kept.entries()
+    assert kept.thinned and len(entries) <= 160
+    assert set(rows["payload_bytes"][9::10]) <= set(entries["payload_bytes"])
+
+
+@pytest.mark.parametrize("command", ["analyze", "report"])
 def test_whatever_counts_a_lines_flows_says_when_it_left_some_out(
-    monkeypatch, capsys, tmp_path, command
+    crowded, capsys, tmp_path, command
 ):
-    words = [command, str(SAMPLES / "browsing.pcap")]
-    words += ["-o", str(tmp_path / "report.html")] if command == "report" else ["--format=table"]
-    assert main(words) == 0 and "most telling" not in capsys.readouterr().err
-    monkeypatch.setattr(ledger, "_MOST_ENTRIES", 16)
-    assert main(words) == 0 and "most telling" in capsys.readouterr().err
+    flags = ["-o", str(tmp_path / "report.html")] if command == "report" else ["--format=table"]
+    assert main([command, crowded[0], *flags]) == 0
+    assert "too many flows" not in capsys.readouterr().err
+    assert main([command, *crowded, *flags]) == 0 and "too many flows" in capsys.readouterr().err
 
 
-def test_a_plot_has_no_lines_to_warn_of(monkeypatch, capsys, tmp_path):
-    monkeypatch.setattr(ledger, "_MOST_ENTRIES", 16)
-    assert main(["plot", str(SAMPLES / "browsing.pcap"), "-o", str(tmp_path / "plot.svg")]) == 0
-    assert "most telling" not in capsys.readouterr().err
+def test_a_plot_has_no_lines_to_warn_of(crowded, capsys, tmp_path):
+    assert main(["plot", *crowded, "-o", str(tmp_path / "plot.svg")]) == 0
+    assert "too many flows" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

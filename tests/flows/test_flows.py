@@ -148,9 +148,9 @@ def test_the_same_result_for_any_batch_size(view, sides):
         pd.testing.assert_frame_equal(other, whole, check_exact=True)
 
 
-def test_a_full_log_loses_no_sample():
-    def samples_by_row(log_samples):
-        table = FlowTable(by_hosts=False, max_flows=10, log_samples=log_samples)
+def test_a_full_buffer_loses_no_sample():
+    def samples_by_row(buffer_samples):
+        table = FlowTable(by_hosts=False, max_flows=10, buffer_samples=buffer_samples)
         (packets,) = read_packets([SAMPLES / "several_flows.pcap"], Tally())
         frames = {}
         for out in [*table.add(packets), *table.finish()]:

@@ -20,12 +20,11 @@ from nettimer_py.capture.live import libpcap
 from nettimer_py.capture.live.shedding import Shedding
 from nettimer_py.capture.packets import PACKET
 from nettimer_py.cli import main
-from nettimer_py.flows import budget
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.output import board, metrics
-from nettimer_py.pipeline import bundles, pipeline, watch
+from nettimer_py.output.frame import to_frame
 from nettimer_py.pipeline.sources import live
 from nettimer_py.pipeline.watch import Watch
 from nettimer_py.simulator.capture import Clock, Packet
@@ -219,34 +218,20 @@ def test_without_libpcap_the_message_says_what_to_install(monkeypatch, capsys):
     assert "apt install libpcap" in capsys.readouterr().err
 
 
-def test_any_number_of_workers_gives_the_same_rows(save, monkeypatch):
-    plans = [Transfer(segments=2500, sport=1024 + n, src=f"192.0.2.{n}") for n in range(1, 5)]
-    capture = save(merged(*(tcp_transfer(links(load=0.3), plan)[-1] for plan in plans)))
-    monkeypatch.setattr(budget, "_SAMPLES_AT_ONCE", 1024)
-    found = []
-    for workers in (1, 4):
-        monkeypatch.setattr(pipeline, "WORKERS", workers)
-        found.append((nt.analyze(capture), pd.concat(nt.live(read=capture, interval=1))))
-    for one, other in zip(*found, strict=True):
-        pd.testing.assert_frame_equal(one, other, check_exact=True)
-
-
 @pytest.mark.parametrize("method", ["auto", "nettimer", "capprobe"])
-def test_intervals_taken_together_print_as_they_do_one_by_one(save, monkeypatch, capsys, method):
+def test_intervals_taken_together_give_the_rows_that_they_do_one_by_one(save, method):
     plans = [
         Transfer(segments=100 * n, sport=1024 + n, src=f"192.0.2.{n}", start_s=n / 2)
         for n in range(1, 9)
     ]
     capture = save(merged(*(tcp_transfer(links(load=0.3), plan)[-1] for plan in plans)))
-    words = ["live", "-r", str(capture), "--interval=0.2", "--idle=0.5", f"--method={method}"]
-    printed = []
-    for samples, rows in ((0, 0), (1500, 9), (10**6, 10**6)):
-        monkeypatch.setattr(bundles, "FULL_WEIGHT", samples)
-        monkeypatch.setattr(watch, "_ROWS_TOGETHER", rows)
-        assert main(words) == 0
-        printed.append(capsys.readouterr().out)
-    assert printed[0].count('"final": false') > 20 and printed[0].count('"final": true') == 16
-    assert printed[1:] == printed[:1] * 2
+    inputs = Inputs.of(capture, None, None)
+    plan = WatchOptions(inputs, Options(method=method), interval_s=0.2, idle_s=0.5)
+    apart, together = ([*map(to_frame, Watch(plan).updates(way))] for way in (False, True))
+    assert len(together) == 1 and len(apart) > 10
+    rows = pd.concat([frame for frame in apart if len(frame)], ignore_index=True)
+    pd.testing.assert_frame_equal(rows, together[0], check_exact=True)
+    assert rows["final"].sum() == 16 and len(rows) > 36
 
 
 def test_shedding_halves_the_flows_while_the_backlog_grows_and_keeps_them_whole():

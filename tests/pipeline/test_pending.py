@@ -14,7 +14,7 @@ FOUND = np.dtype([("row", "i8"), ("serial", "i8")])
 def kept_of(counts, most, most_in_all):
     """Each row's blocks, numbered from 0, which came in turn with those of the others."""
     found = np.array([(row, n) for row, count in enumerate(counts) for n in range(count)], FOUND)
-    pending = Pending(FOUND, spills=False)
+    pending = Pending(FOUND)
     for part in np.array_split(found[np.argsort(found["serial"], kind="stable")], 5):
         pending.add(part)
     pending.thin_out(most, most_in_all)
@@ -40,9 +40,8 @@ def test_the_longest_flows_give_up_their_oldest_blocks_first(counts, most_in_all
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_each_finding_is_taken_once_and_in_order_however_it_is_held(monkeypatch, seed):
-    monkeypatch.setattr("nettimer_py.pipeline.pending._PART_BYTES", 20 * FOUND.itemsize * seed)
-    rng, pending, expected = np.random.default_rng(seed), Pending(FOUND, spills=False), []
+def test_each_finding_is_taken_once_and_in_order(seed):
+    rng, pending, expected = np.random.default_rng(seed), Pending(FOUND), []
     for turn in range(60):
         found = [(row, 100 * turn + n) for n, row in enumerate(rng.integers(40, size=turn % 25))]
         pending.add(np.array(found, FOUND))
@@ -55,7 +54,7 @@ def test_each_finding_is_taken_once_and_in_order_however_it_is_held(monkeypatch,
 
 
 def test_taking_a_few_rows_does_not_copy_all_that_is_held():
-    found, pending = np.zeros(200_000, ESTIMATE), Pending(ESTIMATE, spills=False)
+    found, pending = np.zeros(200_000, ESTIMATE), Pending(ESTIMATE)
     found["row"] = np.arange(len(found))
     for part in np.split(found, 20):
         pending.add(part)

@@ -13,7 +13,6 @@ from nettimer_py.capture.decode.layers import CUT_SHORT, FRAGMENT, IP_PROTOCOL, 
 from nettimer_py.capture.fields import Bytes, be16, be32, signed, u8
 from nettimer_py.capture.packets import Record
 from nettimer_py.runtime.kernels import helper
-from nettimer_py.runtime.memory import unused_zeros
 
 SLOTS = 4096  # a power of two. Fragments travel together, so few datagrams are open at once
 HEAD_BYTES = 512  # kept of each datagram: enough for a tunnel with options and the headers in it
@@ -44,8 +43,7 @@ DATAGRAM = np.dtype(
 
 def new_table() -> tuple[NDArray[np.void], Bytes]:
     """The slots, and the buffer that holds HEAD_BYTES for each. Most captures need neither."""
-    slots = np.frombuffer(unused_zeros(SLOTS * DATAGRAM.itemsize), DATAGRAM)
-    return slots, np.frombuffer(unused_zeros(SLOTS * HEAD_BYTES), np.uint8)
+    return np.zeros(SLOTS, DATAGRAM), np.zeros(SLOTS * HEAD_BYTES, np.uint8)
 
 
 @helper

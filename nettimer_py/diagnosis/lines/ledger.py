@@ -1,18 +1,15 @@
 """Keep the flows that tell of each line, in bounded memory, and say which hosts are near."""
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.estimate import ESTIMATE, Estimates
 from nettimer_py.capture.addresses import is_group, is_private
+from nettimer_py.capture.packets import joined
 from nettimer_py.flows.describe import FARTHEST_NEAR
 from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import Rows
-from nettimer_py.runtime.scratch import Pile
 
 # One flow, as one of its two hosts sees it.
 ENTRY = np.dtype(
@@ -36,27 +33,28 @@ ENTRY = np.dtype(
 Entries = NDArray[np.void]
 
 _LEAST_BYTES = 2000  # less is a query, and not even one pair of full packets
-_MOST_ENTRIES = 1 << 17  # 33 MB
+MOST_ENTRIES = 1 << 17  # 33 MB
 
 
 class Ledger:
     """With `every_end`, it keeps far hosts' entries too. A later estimate of a row replaces the
     earlier. Most wait in a temporary file."""
 
-    def __init__(self, every_end: bool) -> None:
+    def __init__(self, every_end: bool, most_entries: int = MOST_ENTRIES) -> None:
         self.thinned = False
         self._every_end = every_end
-        self._pile = Pile(ENTRY)
+        self._most = most_entries
+        self._parts = [np.empty(0, ENTRY)]
 
     def add(self, rows: Rows, estimates: Estimates) -> None:
         carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_BYTES
         carried &= ~is_group(rows["dst_high"], rows["dst_low"]) | (rows["dst_hops"] >= 0)
         places = np.flatnonzero(carried)
-        for start in range(0, len(places), _MOST_ENTRIES // 16):
-            chosen = places[start : start + _MOST_ENTRIES // 16]
+        for start in range(0, len(places), self._most // 16):
+            chosen = places[start : start + self._most // 16]
             for ends in (("dst", "src"), ("src", "dst")):
-                self._pile.add(self._entries(rows.take(chosen), estimates.take(chosen), *ends))
-            if len(self._pile) > _MOST_ENTRIES:
+                self._parts.append(self._entries(rows.take(chosen), estimates.take(chosen), *ends))
+            if sum(map(len, self._parts)) > self._most:
                 self._thin_out()
 
     def _entries(self, rows: Rows, estimates: Estimates, host: str, peer: str) -> Entries:
@@ -84,60 +82,35 @@ class Ledger:
 
     def entries(self) -> Entries:
         """In the order of their hosts."""
-        entries = np.empty(len(places := self._latest()), ENTRY)
-        for numbers, part in self._parts_at(places):
-            entries.put(numbers, part)
-        if len(self._pile) > 2 * len(entries):  # a watch asks again, and adds each row often
-            self._pile = Pile(ENTRY)
-            self._pile.add(entries)
-        return entries
+        entries = self._joined()
+        keys = 2 * entries["estimate"]["row"] + entries["is_up"]
+        latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
+        if len(entries) > 2 * len(latest):  # a live run asks again, and adds each row often
+            self._parts = [entries.take(latest)]
+        return entries.take(latest[np.argsort(entries["host"][latest], kind="stable")])
 
     def forget(self, before_ns: int) -> None:
-        self._keep(np.flatnonzero(self._column("end_ns") >= before_ns))
+        entries = self._joined()
+        self._parts = [entries.compress(entries["end_ns"] >= before_ns)]
 
     def _thin_out(self) -> None:
-        """Every line keeps its most telling flow before any keeps a second; and within a line,
-        every peer does."""
-        places = self._latest()
-        if len(places) > _MOST_ENTRIES // 2:
+        """Halve the ledger. Every line keeps its best flow, by confidence and then by size, before
+        any keeps a second; and within a line, every peer does."""
+        entries = self.entries()
+        if len(entries) > self._most // 2:
             self.thinned = True
-            host, peer, is_up, payload_bytes, nearness = (
-                self._column(name)[places]
-                for name in ("host", "peer", "is_up", "payload_bytes", "nearness")
-            )
-            line = pair_numbers(host, is_up.astype(np.int64))
-            worth = (-payload_bytes, -self._column("confidence")[places].astype(int))
-            in_path = _ranks(pair_numbers(line, peer), *worth)
+            line = pair_numbers(entries["host"], entries["is_up"].astype(np.int64))
+            worth = (-entries["payload_bytes"], -entries["estimate"]["confidence"].astype(int))
+            in_path = _ranks(pair_numbers(line, entries["peer"]), *worth)
             in_line = _ranks(line, *worth, in_path)
-            places = places[np.lexsort((*worth, in_line, nearness < 0))[: _MOST_ENTRIES // 2]]
-        self._keep(places)
+            best_first = np.lexsort((*worth, in_line, entries["nearness"] < 0))
+            entries = entries.take(best_first[: self._most // 2])
+        self._parts = [entries]
 
-    def _latest(self) -> NDArray[np.intp]:
-        """The places of each row's latest entries, in the order of their hosts."""
-        keys = 2 * self._column("row") + self._column("is_up")
-        latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
-        return latest[np.argsort(self._column("host")[latest], kind="stable")]
-
-    def _column(self, name: str) -> NDArray[Any]:
-        is_own = name in (ENTRY.names or ())
-        return np.concatenate(
-            [(part if is_own else part["estimate"])[name].copy() for part in self._pile]
-        )
-
-    def _keep(self, places: NDArray[np.intp]) -> None:
-        kept = Pile(ENTRY)
-        for _, part in self._parts_at(places):
-            kept.add(part)
-        self._pile = kept
-
-    def _parts_at(self, places: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Entries]]:
-        """A few at a time, in the pile's order, with their numbers among the places."""
-        start, numbers = 0, np.argsort(places)
-        places = places[numbers]
-        for part in self._pile:
-            own = slice(*np.searchsorted(places, [start, start + len(part)]))
-            yield numbers[own], part.take(places[own] - start)
-            start += len(part)
+    def _joined(self) -> Entries:
+        if len(self._parts) > 1:
+            self._parts = [joined(self._parts)]
+        return self._parts[0]
 
 
 def _ranks(groups: NDArray[np.int64], *keys: NDArray[np.integer]) -> NDArray[np.int64]:

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.runtime.kernels import kernel
-from nettimer_py.runtime.scratch import Pile
 
 Counts = NDArray[np.void]
 
@@ -24,22 +23,22 @@ COUNT = np.dtype(
         ("peers", "u4"),  # a bit for each peer with own pairs here; some share one
     ]
 )
-# The lines are dealt out to shelves, each so small that it is sorted within the processor's cache.
-_SHELVES, _MOST_COUNTS = 16, 1 << 16  # on each: 24 MB in all
+# The lines are spread over shards, each so small that it is sorted within the processor's cache.
+_SHARDS = 16
+MOST_COUNTS = 1 << 20  # 24 MB
 _MOST_WAITING = 4  # parts
 
 
 class LineCounts:
-    """Most of the counts wait in temporary files."""
-
-    def __init__(self) -> None:
+    def __init__(self, most_counts: int = MOST_COUNTS) -> None:
+        self._most_in_shard = most_counts // _SHARDS
         self._keeper = ThreadPoolExecutor(1, "nettimer-lines")  # so as not to hold up the table
         self._waiting: deque[Future[None]] = deque()
         self.clear()
 
     def clear(self) -> None:
         self._wait(0)
-        self._shelves = [self._new_shelf() for _ in range(_SHELVES)]
+        self._shards = [[np.empty(0, COUNT)] for _ in range(_SHARDS)]
 
     def add(self, part: Counts) -> None:
         self._waiting.append(self._keeper.submit(self._keep, part))
@@ -49,30 +48,26 @@ class LineCounts:
         """In the order of their lines and bins."""
         self._wait(0)
         found = [np.empty(0, COUNT)]
-        for number, wanted in _dealt(lines, lines):
-            counts = joined(list(self._shelves[number]))
+        for number, wanted in _by_shard(lines, lines):
+            counts = joined(self._shards[number])
             found.append(_merged(counts.compress(np.isin(counts["line"], wanted))))
         counts = joined(found)
         return counts.take(np.argsort(counts["line"], kind="stable"))
 
     def _keep(self, part: Counts) -> None:
-        for number, counts in _dealt(part, part["line"]):
-            (shelf := self._shelves[number]).add(counts)
-            if len(shelf) > _MOST_COUNTS:
-                self._shelves[number] = self._new_shelf()
-                self._shelves[number].add(_busiest(_merged(joined(list(shelf)))))
-
-    def _new_shelf(self) -> Pile:
-        return Pile(COUNT, piles=_SHELVES)
+        for number, counts in _by_shard(part, part["line"]):
+            (shard := self._shards[number]).append(counts)
+            if sum(map(len, shard)) > self._most_in_shard:
+                shard[:] = [_busiest(_merged(joined(shard)), self._most_in_shard * 3 // 4)]
 
     def _wait(self, most_waiting: int) -> None:
         while len(self._waiting) > most_waiting:
             self._waiting.popleft().result()
 
 
-def _dealt(values: NDArray[Any], lines: NDArray[np.int64]) -> Iterator[tuple[int, NDArray[Any]]]:
+def _by_shard(values: NDArray[Any], lines: NDArray[np.int64]) -> Iterator[tuple[int, NDArray[Any]]]:
     """The number of each shelf that any of these lines belongs on, with a copy of their values."""
-    numbers = (lines >> 56).astype(np.uint8) % _SHELVES
+    numbers = (lines >> 56).astype(np.uint8) % _SHARDS
     for number in np.flatnonzero(np.bincount(numbers)).tolist():
         yield number, values.compress(numbers == number)
 
@@ -98,10 +93,10 @@ def _add_up(counts: Counts, order: NDArray[np.intp], merged: Counts) -> int:
     return made
 
 
-def _busiest(counts: Counts) -> Counts:
+def _busiest(counts: Counts, room: int) -> Counts:
     starts = np.append(0, np.flatnonzero(counts["line"][1:] != counts["line"][:-1]) + 1)
     sizes = np.diff(starts, append=len(counts))
     pairs = np.add.reduceat(counts["own"] + counts["crossed"], starts, dtype=np.int64)
     order, kept = np.argsort(-pairs, kind="stable"), np.zeros(len(sizes), bool)
-    kept[order] = np.cumsum(sizes[order]) <= _MOST_COUNTS * 3 // 4
+    kept[order] = np.cumsum(sizes[order]) <= room
     return counts.compress(np.repeat(kept, sizes))

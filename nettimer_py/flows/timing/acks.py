@@ -32,48 +32,48 @@ def ack_sample(
 ) -> bool:
     """Follow an ACK that `back` sent for the data of `flow`. True if it filled in the sample."""
     ack = unwrap(flow, signed(packet.ack))
-    if not flow.has_acks or abs(ack - flow.acked) > _LARGEST_ADVANCE:
-        flow.has_acks, flow.acked, flow.reported = True, ack, ack
+    if not flow.acks.seen or abs(ack - flow.acks.acked) > _LARGEST_ADVANCE:
+        flow.acks.seen, flow.acks.acked, flow.acks.reported = True, ack, ack
         return False
-    if packet.payload_bytes and ack == flow.acked == flow.reported:
+    if packet.payload_bytes and ack == flow.acks.acked == flow.acks.reported:
         if packet.sack_right == packet.sack_left:  # as most data: it reports nothing new
             return False
-    if not flow.has_data:
-        flow.anchor = ack
-        flow.header_bytes = packet.ip_bytes - packet.payload_bytes
-        flow.mss = usual_mss(flow, back, packet)
-    before, reported = flow.acked, flow.reported
+    if not flow.sequence.has_data:
+        flow.sequence.anchor = ack
+        flow.sizes.header_bytes = packet.ip_bytes - packet.payload_bytes
+        flow.sizes.mss = usual_mss(flow, back, packet)
+    before, reported = flow.acks.acked, flow.acks.reported
     _count_delivery(flow, row, ack, packet.time_ns)
 
     start, end, flags = reported, ack, FROM_ACK
     if packet.sack_right != packet.sack_left:
-        flow.has_sack = True
+        flow.acks.has_sack = True
         right = unwrap(flow, signed(packet.sack_right))
         if ack < right < ack + _LARGEST_ADVANCE:
             start = max(reported, unwrap(flow, signed(packet.sack_left)))
             end, flags = right, FROM_ACK | SACKED
     if end <= start:
         if packet.payload_bytes == 0:
-            flow.duplicate_acks += 1
-        if ack > before or flow.duplicate_acks > 1:  # one repeat may be a window update
-            flow.ack_ns = NEVER
+            flow.acks.dupacks += 1
+        if ack > before or flow.acks.dupacks > 1:  # one repeat may be a window update
+            flow.acks.time_ns = NEVER
         return False
-    flow.reported = end
+    flow.acks.reported = end
     if flags & SACKED:
         in_order = start == reported and ack == before
     else:
-        in_order = before == reported and (flow.has_sack or before >= flow.recover)
-        in_order &= flow.duplicate_acks <= 1
-    flow.duplicate_acks = 0
+        in_order = before == reported and (flow.acks.has_sack or before >= flow.acks.recover)
+        in_order &= flow.acks.dupacks <= 1
+    flow.acks.dupacks = 0
     if end - start <= 1 or packet.tcp_flags & SYN:  # a SYN or FIN takes up one number
-        flow.ack_ns = NEVER
+        flow.acks.time_ns = NEVER
         return False
     payload = min(end - start, _LARGEST_SAMPLE_BYTES)
     _describe(flow, packet, payload, end, sample)
     _pair(flow, packet, payload, in_order, flags, sample, pool, counters)
     finish_ack_sample(flow, sample)
     if sample.flags & SENT:
-        back.upstream_rtt_ns = min(back.upstream_rtt_ns, sample.time_ns - sample.sent_ns)
+        back.delays.half_rtt_ns = min(back.delays.half_rtt_ns, sample.time_ns - sample.sent_ns)
     return True
 
 
@@ -81,26 +81,26 @@ def ack_sample(
 def finish_ack_sample(flow: Record, sample: Record) -> None:
     """Until other flows are found on its link, the link's pair is the flow's own."""
     sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
-    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, flow.ack_bytes
-    sample.others_bytes, flow.ack_bytes = 0, sample.ip_bytes
+    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, flow.acks.ip_bytes
+    sample.others_bytes, flow.acks.ip_bytes = 0, sample.ip_bytes
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
 
 
 @inlined
 def _count_delivery(flow: Record, row: Record, ack: int, now: int) -> None:
-    advance = ack - flow.acked
+    advance = ack - flow.acks.acked
     if advance <= 0:
         return
-    flow.acked = ack
-    if flow.hole_start != flow.hole_end and ack >= flow.hole_end:
-        row.unseen += 1
-        flow.hole_start = flow.hole_end
-    if row.first_ack_ns == NEVER:
+    flow.acks.acked = ack
+    if flow.sequence.hole_start != flow.sequence.hole_end and ack >= flow.sequence.hole_end:
+        row.totals.unseen += 1
+        flow.sequence.hole_start = flow.sequence.hole_end
+    if row.totals.first_ack_ns == NEVER:
         if advance > 1:
-            row.first_ack_ns = now
+            row.totals.first_ack_ns = now
     elif advance > 1:
-        row.acked_bytes += advance + segment_count(flow, advance) * flow.header_bytes
-        row.last_acked_ns = now
+        row.totals.acked_bytes += advance + segment_count(flow, advance) * flow.sizes.header_bytes
+        row.totals.last_acked_ns = now
 
 
 @inlined
@@ -108,7 +108,7 @@ def _describe(flow: Record, packet: Record, payload: int, end: int, sample: Reco
     segments = segment_count(flow, payload)
     sample.time_ns, sample.frame = packet.time_ns, packet.frame
     sample.segments, sample.seq = min(segments, 0xFFFF), end
-    sample.ip_bytes = payload + segments * flow.header_bytes
+    sample.ip_bytes = payload + segments * flow.sizes.header_bytes
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back, sample.sent_ns = 0, -1, 0, NEVER
 
 
@@ -123,12 +123,12 @@ def _pair(
     pool: NDArray[np.void],
     counters: Record,
 ) -> None:
-    now, end = packet.time_ns, flow.reported
+    now, end = packet.time_ns, flow.acks.reported
     place = flight.find_segment(flow, end, pool, counters)
     alone = True  # no later packet was on its way to make the receiver answer at once
     if place != NOWHERE:
         sent = pool[place]
-        if end > flow.retransmit_high and counters.break_ns <= sent.sent_ns <= now:
+        if end > flow.sequence.retransmit_high and counters.break_ns <= sent.sent_ns <= now:
             sample.sent_ns = sent.sent_ns
             flags |= SENT
         if sent.end > end:
@@ -137,19 +137,19 @@ def _pair(
             alone = pool[sent.next].sent_ns - sent.sent_ns >= SHORTEST_ACK_TIMER_NS
     waited = flags & SENT and now - sample.sent_ns >= SHORTEST_ACK_TIMER_NS
     # On a link so slow that every ACK waits for the timer, their spacing is true again.
-    timed_out = alone and waited and sample.segments == 1 and flow.ack_segments > 1
-    timed_out &= now - flow.ack_ns >= SHORTEST_ACK_TIMER_NS
-    flow.ack_segments = sample.segments
+    timed_out = alone and waited and sample.segments == 1 and flow.acks.segments > 1
+    timed_out &= now - flow.acks.time_ns >= SHORTEST_ACK_TIMER_NS
+    flow.acks.segments = sample.segments
     # An ACK that rides on data or a FIN waited for the application.
     prompt = not timed_out and packet.payload_bytes == 0 and not packet.tcp_flags & FIN
-    if in_order and prompt and counters.break_ns <= flow.ack_ns <= now:
+    if in_order and prompt and counters.break_ns <= flow.acks.time_ns <= now:
         flags |= ADJACENT
-        if sample.segments > 1 or payload >= min(flow.mss, flow.last_payload):
+        if sample.segments > 1 or payload >= min(flow.sizes.mss, flow.sizes.last_payload):
             flags |= PAIR
-        sample.gap_ns = now - flow.ack_ns
-        sample.frames_back = abs(np.int32(packet.frame - flow.ack_frame))
-        if flags & SENT and flow.ack_sent_ns != NEVER:
-            sample.sent_gap_ns = sample.sent_ns - flow.ack_sent_ns
+        sample.gap_ns = now - flow.acks.time_ns
+        sample.frames_back = abs(np.int32(packet.frame - flow.acks.frame))
+        if flags & SENT and flow.acks.sent_ns != NEVER:
+            sample.sent_gap_ns = sample.sent_ns - flow.acks.sent_ns
     sample.flags = flags
-    flow.ack_ns = now if prompt and (in_order or flags & SACKED) else NEVER
-    flow.ack_sent_ns, flow.ack_frame = sample.sent_ns, packet.frame
+    flow.acks.time_ns = now if prompt and (in_order or flags & SACKED) else NEVER
+    flow.acks.sent_ns, flow.acks.frame = sample.sent_ns, packet.frame

@@ -42,7 +42,7 @@ def segment_sample(
     end = start + payload
     segments = segment_count(flow, payload)
     sample.segments = min(segments, _MOST_SEGMENTS)
-    sample.ip_bytes = payload + segments * flow.header_bytes
+    sample.ip_bytes = payload + segments * flow.sizes.header_bytes
     sample.seq, sample.sent_ns = end, NEVER
     sample.flags = place_in_sequence(flow, start, end)
     if packet.marks & ARRIVAL:
@@ -52,12 +52,14 @@ def segment_sample(
                 sample.sent_ns = pool[place].sent_ns
                 sample.flags |= SENT
     elif packet.tsval:
-        if flow.stamp_ns == NEVER:
-            flow.stamp_ns = packet.time_ns
+        if flow.delays.tsval_ns == NEVER:
+            flow.delays.tsval_ns = packet.time_ns
         else:
-            flow.stamp_ns += signed(np.int32(packet.tsval - flow.stamp)) * STAMP_TICK_NS
-        flow.stamp = packet.tsval
-        sample.sent_ns = flow.stamp_ns
+            flow.delays.tsval_ns += (
+                signed(np.int32(packet.tsval - flow.delays.tsval)) * STAMP_TICK_NS
+            )
+        flow.delays.tsval = packet.tsval
+        sample.sent_ns = flow.delays.tsval_ns
         sample.flags |= STAMPED
 
 
@@ -70,21 +72,21 @@ def _same_copy(sent_stamp: int, arrived_stamp: int, segments: int) -> bool:
 @inlined
 def place_in_sequence(flow: Record, start: int, end: int) -> int:
     """Note that this data has passed, and return the flags that say in what order."""
-    if not flow.has_data and not flow.has_syn:
-        flow.seen_high = start
-    flow.has_data = True
-    high = flow.seen_high
-    flow.seen_high = max(high, end)
+    if not flow.sequence.has_data and not flow.handshake.has_syn:
+        flow.sequence.seen_high = start
+    flow.sequence.has_data = True
+    high = flow.sequence.seen_high
+    flow.sequence.seen_high = max(high, end)
     if start == high:
         return ADJACENT
     if start > high:
-        if flow.hole_start == flow.hole_end:
-            flow.hole_start, flow.hole_end = high, start
-        flow.missing_high = start
+        if flow.sequence.hole_start == flow.sequence.hole_end:
+            flow.sequence.hole_start, flow.sequence.hole_end = high, start
+        flow.sequence.missing_high = start
         return AFTER_HOLE
-    if start < flow.hole_end and end > flow.hole_start:
-        flow.hole_start = flow.hole_end
-    return RETRANSMISSION | REPEATED if start >= flow.missing_high else RETRANSMISSION
+    if start < flow.sequence.hole_end and end > flow.sequence.hole_start:
+        flow.sequence.hole_start = flow.sequence.hole_end
+    return RETRANSMISSION | REPEATED if start >= flow.sequence.missing_high else RETRANSMISSION
 
 
 @inlined
@@ -95,33 +97,35 @@ def datagram_sample(
 
     A skip in the IP ID may be one. But some hosts count all their packets there together.
     """
-    step = (signed(packet.ip_id) - signed(flow.ip_id)) & 0xFFFF
+    step = (signed(packet.ip_id) - signed(flow.ids.ip_id)) & 0xFFFF
     rises = 0 < step <= _MOST_SKIPPED
-    sample.flags = 0 if flow.ip_id_counts and step != 1 else ADJACENT
-    sample.flags |= SKIPS_IDS * (flow.ip_id_rises and rises and step > 1)
-    flow.ip_id_varies |= step != 0 and flow.ip_id != 0
-    flow.ip_id, flow.ip_id_counts, flow.ip_id_rises = packet.ip_id, step == 1, rises
-    step = (signed(packet.head) - signed(flow.serial)) & 0xFFFF
-    rises, flow.serial, sample.seq = 0 < step <= _MOST_SKIPPED, packet.head & 0xFFFF, 0
-    if rises and step > 1 and flow.serial_counts == _SURELY_COUNTS:
+    sample.flags = 0 if flow.ids.ip_id_counts and step != 1 else ADJACENT
+    sample.flags |= SKIPS_IDS * (flow.ids.ip_id_rises and rises and step > 1)
+    flow.ids.ip_id_varies |= step != 0 and flow.ids.ip_id != 0
+    flow.ids.ip_id, flow.ids.ip_id_counts, flow.ids.ip_id_rises = packet.ip_id, step == 1, rises
+    step = (signed(packet.head) - signed(flow.ids.counter)) & 0xFFFF
+    rises, flow.ids.counter, sample.seq = 0 < step <= _MOST_SKIPPED, packet.head & 0xFFFF, 0
+    if rises and step > 1 and flow.ids.counter_run == _SURELY_COUNTS:
         sample.flags, sample.seq = AFTER_HOLE, step - 1
-    flow.serial_counts = min(flow.serial_counts + (step == 1), _SURELY_COUNTS) if rises else 0
+    flow.ids.counter_run = min(flow.ids.counter_run + (step == 1), _SURELY_COUNTS) if rises else 0
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
     sample.segments, sample.ip_bytes, sample.sent_ns = 1, packet.ip_bytes, NEVER
     if packet.marks & ARRIVAL:
-        in_flight = flow.in_flight
+        in_flight = flow.in_flight.length
         place = flight.find_datagram(flow, packet, pool, counters)
         if place != NOWHERE:
             # Those sent before the receiver's capture began were not lost.
-            sample.seq = in_flight - flow.in_flight if flow.least_trip_ns != UNMEASURED else 0
+            sample.seq = (
+                in_flight - flow.in_flight.length if flow.delays.min_one_way_ns != UNMEASURED else 0
+            )
             sample.flags |= AFTER_HOLE * (sample.seq > 0)
             sample.sent_ns = pool[place].sent_ns
             sample.flags |= SENT
             flight.pop(flow, pool, counters)
             drift_ns = int(MOST_SKEW * packet.time_ns)
             trip_ns = packet.time_ns - sample.sent_ns
-            flow.least_trip_ns = min(flow.least_trip_ns, trip_ns - drift_ns)
-            sample.waited_ns = trip_ns - drift_ns - flow.least_trip_ns
+            flow.delays.min_one_way_ns = min(flow.delays.min_one_way_ns, trip_ns - drift_ns)
+            sample.waited_ns = trip_ns - drift_ns - flow.delays.min_one_way_ns
 
 
 @inlined
@@ -134,28 +138,32 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     flags = signed(sample.flags)
     sample.time_ns, sample.frame = now, packet.frame
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
-    is_timed = counters.break_ns <= row.data_ns <= now
-    if flags & ADJACENT and is_timed and not row.was_retransmission:
-        sample.gap_ns = now - row.data_ns
-        sample.frames_back = abs(np.int32(packet.frame - row.data_frame))
+    is_timed = counters.break_ns <= row.previous.time_ns <= now
+    if flags & ADJACENT and is_timed and not row.previous.was_retransmission:
+        sample.gap_ns = now - row.previous.time_ns
+        sample.frames_back = abs(np.int32(packet.frame - row.previous.frame))
         if sample.segments > 1 or 100 * segment_bytes >= (
-            LEAST_SIZE_PERCENT * row.data_segment_bytes
+            LEAST_SIZE_PERCENT * row.previous.segment_bytes
         ):
             flags |= PAIR
-        if flags & SENT and row.data_sent_ns != NEVER and sample.sent_ns >= row.data_sent_ns:
-            sample.sent_gap_ns = sample.sent_ns - row.data_sent_ns
+        if (
+            flags & SENT
+            and row.previous.sent_ns != NEVER
+            and sample.sent_ns >= row.previous.sent_ns
+        ):
+            sample.sent_gap_ns = sample.sent_ns - row.previous.sent_ns
     else:
         flags &= ~ADJACENT
     sample.flags = flags
     # A packet that is resent, or follows a hole, crossed the link like any other.
-    sample.link_gap_ns = now - row.data_ns if is_timed else -1
-    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, row.data_bytes
-    sample.others_bytes, row.data_ns, row.data_bytes = 0, now, sample.ip_bytes
-    row.was_retransmission = flags & RETRANSMISSION != 0
-    row.data_sent_ns = sample.sent_ns if flags & SENT else NEVER
-    row.data_frame, row.data_segment_bytes = packet.frame, segment_bytes
-    if row.first_data_ns == NEVER:
-        row.first_data_ns = now
+    sample.link_gap_ns = now - row.previous.time_ns if is_timed else -1
+    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, row.previous.ip_bytes
+    sample.others_bytes, row.previous.time_ns, row.previous.ip_bytes = 0, now, sample.ip_bytes
+    row.previous.was_retransmission = flags & RETRANSMISSION != 0
+    row.previous.sent_ns = sample.sent_ns if flags & SENT else NEVER
+    row.previous.frame, row.previous.segment_bytes = packet.frame, segment_bytes
+    if row.totals.first_data_ns == NEVER:
+        row.totals.first_data_ns = now
     elif not flags & REPEATED:
-        row.new_bytes += sample.ip_bytes
-        row.last_new_ns = now
+        row.totals.new_bytes += sample.ip_bytes
+        row.totals.last_new_ns = now

@@ -33,32 +33,39 @@ def _is_news(packet: Record, flow: Record, back: Record) -> bool:
     if packet.marks & (ARRIVAL | DEPARTURE) or packet.tcp_flags & RST:
         return False
     if packet.payload_bytes:
-        return flow.has_data and 0 <= signed(np.int32(packet.seq - flow.seen_high)) < _FAR_BYTES
-    is_ack = packet.tcp_flags & ACK and back.has_acks
-    return is_ack != 0 and 0 < signed(np.int32(packet.ack - back.acked)) < _FAR_BYTES
+        return (
+            flow.sequence.has_data
+            and 0 <= signed(np.int32(packet.seq - flow.sequence.seen_high)) < _FAR_BYTES
+        )
+    is_ack = packet.tcp_flags & ACK and back.acks.seen
+    return is_ack != 0 and 0 < signed(np.int32(packet.ack - back.acks.acked)) < _FAR_BYTES
 
 
 @inlined
 def _is_recut(packet: Record, flow: Record, shown: Record) -> bool:
     """Data that was seen just now, in other pieces or under other headers: something between two
     capture points split, joined or rewrote it. A sender repeats itself only later, or on cue."""
-    if not (packet.payload_bytes > 1 and flow.has_data):
+    if not (packet.payload_bytes > 1 and flow.sequence.has_data):
         return False
-    start = flow.seen_high + signed(np.int32(packet.seq - flow.seen_high))
-    is_seen = flow.missing_high <= start < flow.seen_high  # a joined one has its first piece's time
+    start = flow.sequence.seen_high + signed(np.int32(packet.seq - flow.sequence.seen_high))
+    is_seen = (
+        flow.sequence.missing_high <= start < flow.sequence.seen_high
+    )  # a joined one has its first piece's time
     if not is_seen or packet.marks & (ARRIVAL | DEPARTURE):
         return False
-    older = signed(np.int32(flow.high_stamp - packet.tsval)) if packet.tsval else -1
+    older = signed(np.int32(flow.sequence.high_tsval - packet.tsval)) if packet.tsval else -1
     if 0 < older < _TOLD_APART_NS // STAMP_TICK_NS:
         return True
-    if not (shown.duplicates or flow.has_second_syn):
-        is_younger = 0 < signed(np.int16(packet.ip_id - flow.high_ip_id)) <= _MOST_PIECES
-        if is_younger or shown.packets > _OPENING_PACKETS:
+    if not (shown.totals.duplicates or flow.handshake.has_syn_copy):
+        is_younger = 0 < signed(np.int16(packet.ip_id - flow.sequence.high_ip_id)) <= _MOST_PIECES
+        if is_younger or shown.totals.packets > _OPENING_PACKETS:
             return False
     # One repeated ACK may be a copy itself.
-    is_cued = start <= flow.acked and (flow.duplicate_acks > 1 or flow.acked < flow.recover)
-    is_cued = flow.has_acks and (is_cued or flow.acked <= start < flow.reported)
-    return (older == 0 or 0 <= packet.time_ns - flow.high_ns <= _ALIKE_NS) and not is_cued
+    is_cued = start <= flow.acks.acked and (
+        flow.acks.dupacks > 1 or flow.acks.acked < flow.acks.recover
+    )
+    is_cued = flow.acks.seen and (is_cued or flow.acks.acked <= start < flow.acks.reported)
+    return (older == 0 or 0 <= packet.time_ns - flow.sequence.high_ns <= _ALIKE_NS) and not is_cued
 
 
 @inlined
@@ -68,10 +75,12 @@ def is_duplicate(
     if packet.protocol != TCP:
         return _is_spare_datagram(packet, flow, row, recent)
     if is_second_syn(packet, flow):
-        flow.has_second_syn = True
+        flow.handshake.has_syn_copy = True
         return True
-    flow.ip_id_varies |= packet.ip_id != flow.ip_id and (flow.ip_id != 0 or flow.has_syn)
-    flow.ip_id = packet.ip_id
+    flow.ids.ip_id_varies |= packet.ip_id != flow.ids.ip_id and (
+        flow.ids.ip_id != 0 or flow.handshake.has_syn
+    )
+    flow.ids.ip_id = packet.ip_id
     fingerprint, newest = _fingerprint_of(packet, flow, row), recent[RECENT_PACKETS]
     copy_record(recent[newest.fingerprint & (RECENT_PACKETS - 1)], newest)
     prefetch(recent, fingerprint & (RECENT_PACKETS - 1))
@@ -92,18 +101,18 @@ def _is_spare_datagram(packet: Record, flow: Record, row: int, recent: NDArray[n
     """Of a datagram that a router recorded coming in and going out, the second is timed. Only that
     is past the router's queue, and no ACKs tell what became of the first."""
     is_alone = not packet.marks & (ARRIVAL | DEPARTURE)
-    if packet.ttl > flow.onward_ttl > 0:
-        if packet.time_ns - flow.high_ns <= _TOLD_APART_NS:
+    if packet.ttl > flow.ids.forwarded_ttl > 0:
+        if packet.time_ns - flow.sequence.high_ns <= _TOLD_APART_NS:
             return True
-        flow.onward_ttl = 0
+        flow.ids.forwarded_ttl = 0
     fingerprint = _fingerprint_of(packet, flow, row)
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
     apart_ns = abs(packet.time_ns - last.time_ns)
     is_alike = last.fingerprint == fingerprint and apart_ns <= _TOLD_APART_NS
     if is_alone:
-        flow.high_ns = packet.time_ns
+        flow.sequence.high_ns = packet.time_ns
         if is_alike and packet.ttl < last.ack & 0xFF:
-            flow.onward_ttl, last.fingerprint = packet.ttl, 0
+            flow.ids.forwarded_ttl, last.fingerprint = packet.ttl, 0
             return True
     if last.seq == packet.checksum:
         is_alike &= packet.ip_id > _MOST_PIECES or apart_ns <= _ALIKE_NS
@@ -119,7 +128,7 @@ def _is_spare_datagram(packet: Record, flow: Record, row: int, recent: NDArray[n
 def _is_named_by_id(packet: Record, flow: Record) -> bool:
     """Where each packet has an IP ID of its own, that names it, whatever a firewall rewrote.
     The datagrams of each large send may count theirs from 0."""
-    return flow.ip_id_varies and packet.ip_id > (0 if packet.protocol == TCP else _MOST_PIECES)
+    return flow.ids.ip_id_varies and packet.ip_id > (0 if packet.protocol == TCP else _MOST_PIECES)
 
 
 @inlined
@@ -152,10 +161,16 @@ def _fingerprint_of(packet: Record, flow: Record, row: int) -> int:
 @inlined
 def is_second_syn(packet: Record, flow: Record) -> bool:
     """A copy of the flow's SYN. It may have another initial number, from a firewall."""
-    if not packet.tcp_flags & SYN or not flow.has_syn or packet.marks & (ARRIVAL | DEPARTURE):
+    if (
+        not packet.tcp_flags & SYN
+        or not flow.handshake.has_syn
+        or packet.marks & (ARRIVAL | DEPARTURE)
+    ):
         return False
-    is_resent = packet.seq == flow.first_seq and packet.ip_id != flow.ip_id
-    return 0 <= packet.time_ns - flow.syn_ns < _ID_ROUND_NS and not (is_resent or flow.has_fin)
+    is_resent = packet.seq == flow.handshake.initial_seq and packet.ip_id != flow.ids.ip_id
+    return 0 <= packet.time_ns - flow.handshake.syn_ns < _ID_ROUND_NS and not (
+        is_resent or flow.handshake.has_fin
+    )
 
 
 @inlined

@@ -28,14 +28,14 @@ def echo_sample(
     Datagrams that all begin alike, as those of most protocols do, carry no serial number.
     """
     head, now = signed(packet.head), packet.time_ns
-    is_serial, flow.anchor = head != flow.anchor, head
-    place, passed = signed(back.oldest), 0
+    is_serial, flow.sequence.anchor = head != flow.sequence.anchor, head
+    place, passed = signed(back.in_flight.oldest), 0
     while place != NOWHERE and pool[place].start != head:
         place, passed = signed(pool[place].next), passed + 1
     if not is_serial:
         return False
     if place == NOWHERE:
-        if flow.in_flight == _MOST_UNANSWERED:
+        if flow.in_flight.length == _MOST_UNANSWERED:
             flight.pop(flow, pool, counters)
         flight.push(flow, packet, head, signed(packet.ip_bytes), pool, counters)
         return False
@@ -47,13 +47,13 @@ def echo_sample(
     sample.ip_bytes, sample.segments, sample.seq = size, 1, 0
     sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
     sample.flags = FROM_ACK | SENT
-    if passed == 0 and counters.break_ns <= back.ack_sent_ns and back.ack_ns != NEVER:
-        sample.flags |= ADJACENT | (PAIR if size >= back.last_payload else 0)
-        sample.gap_ns, sample.sent_gap_ns = now - back.ack_ns, sent_ns - back.ack_sent_ns
-        sample.frames_back = abs(np.int32(packet.frame - back.ack_frame))
-    back.ack_ns, back.ack_sent_ns, back.ack_frame = now, sent_ns, packet.frame
-    back.last_payload = size
+    if passed == 0 and counters.break_ns <= back.acks.sent_ns and back.acks.time_ns != NEVER:
+        sample.flags |= ADJACENT | (PAIR if size >= back.sizes.last_payload else 0)
+        sample.gap_ns, sample.sent_gap_ns = now - back.acks.time_ns, sent_ns - back.acks.sent_ns
+        sample.frames_back = abs(np.int32(packet.frame - back.acks.frame))
+    back.acks.time_ns, back.acks.sent_ns, back.acks.frame = now, sent_ns, packet.frame
+    back.sizes.last_payload = size
     finish_ack_sample(back, sample)
-    if back.first_ack_ns == NEVER:
-        back.first_ack_ns = now
+    if back.totals.first_ack_ns == NEVER:
+        back.totals.first_ack_ns = now
     return True

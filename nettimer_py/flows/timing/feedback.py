@@ -32,30 +32,36 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
     """An ACK for the data of `flow` sets out towards its sender."""
     ack = unwrap(flow, signed(packet.ack))
     window = NONE if packet.marks & NO_WINDOW or packet.tcp_flags & SYN else signed(packet.window)
-    if window or flow.shut_ns == NEVER:
-        flow.shut_ns = NEVER if window else packet.time_ns
-    if packet.tsval != flow.offered_stamp or not packet.tsval:
-        flow.offered_stamp, flow.offered_stamp_ns = packet.tsval, packet.time_ns
-    place = signed(flow.newest_unheard) if flow.oldest_unheard != NOWHERE else NOWHERE
+    if window or flow.ack_queue.zero_window_ns == NEVER:
+        flow.ack_queue.zero_window_ns = NEVER if window else packet.time_ns
+    if packet.tsval != flow.ack_queue.latest_tsval or not packet.tsval:
+        flow.ack_queue.latest_tsval, flow.ack_queue.latest_tsval_ns = packet.tsval, packet.time_ns
+    place = signed(flow.ack_queue.newest) if flow.ack_queue.oldest != NOWHERE else NOWHERE
     if place != NOWHERE and (
-        not (flow.has_data or flow.in_flight) or flow.unheard == _MOST_UNHEARD
+        not (flow.sequence.has_data or flow.in_flight.length)
+        or flow.ack_queue.length == _MOST_UNHEARD
     ):
         newest = pool[place]
         newest.start, newest.end, newest.tsval = ack, window, packet.tsval
-        newest.sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval
+        newest.sent_ns, flow.ack_queue.queued_tsval = flow.ack_queue.latest_tsval_ns, packet.tsval
         return
     is_known = place != NOWHERE and pool[place].start == ack and pool[place].end == window
     if is_known and packet.payload_bytes:
         return
     place = flight.take(packet, ack, window, pool, counters)
-    if packet.tsval != flow.queued_stamp:  # an echo may be of a packet that was left out above
-        pool[place].sent_ns, flow.queued_stamp = flow.offered_stamp_ns, packet.tsval
-    if flow.oldest_unheard == NOWHERE:
-        flow.oldest_unheard = place
+    if (
+        packet.tsval != flow.ack_queue.queued_tsval
+    ):  # an echo may be of a packet that was left out above
+        pool[place].sent_ns, flow.ack_queue.queued_tsval = (
+            flow.ack_queue.latest_tsval_ns,
+            packet.tsval,
+        )
+    if flow.ack_queue.oldest == NOWHERE:
+        flow.ack_queue.oldest = place
     else:
-        pool[flow.newest_unheard].next = place
-    flow.newest_unheard = place
-    flow.unheard += 1
+        pool[flow.ack_queue.newest].next = place
+    flow.ack_queue.newest = place
+    flow.ack_queue.length += 1
 
 
 @inlined
@@ -71,30 +77,38 @@ def describe_sending(
     """Fill in what the sender of a data packet that ends at `end` knew."""
     now, payload = packet.time_ns, signed(packet.payload_bytes)
     sample.flags |= ZERO_WINDOW * _catch_up(flow, packet, pool, counters)
-    is_reply = flow.was_short and packet.ack != flow.acking
-    flow.was_short = payload != flow.mss and (payload < flow.mss or payload % flow.mss != 0)
-    flow.acking = packet.ack
-    sample.flags |= ALONE * is_reply | SHORT * flow.was_short
+    is_reply = flow.sender.was_short and packet.ack != flow.sender.own_ack
+    flow.sender.was_short = payload != flow.sizes.mss and (
+        payload < flow.sizes.mss or payload % flow.sizes.mss != 0
+    )
+    flow.sender.own_ack = packet.ack
+    sample.flags |= ALONE * is_reply | SHORT * flow.sender.was_short
     sample.flags |= CWR_SET * (packet.tcp_flags & (CWR | SYN) == CWR)
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
-    if flow.heard_first_ns == NEVER or not (packet.tsecr or flow.upstream_rtt_ns != UNMEASURED):
+    if flow.sender.echoed_ns == NEVER or not (
+        packet.tsecr or flow.delays.half_rtt_ns != UNMEASURED
+    ):
         return
-    if packet.tsecr and packet.tsecr == flow.heard_stamp:
-        if counters.break_ns <= flow.heard_first_ns <= now:
-            flow.upstream_rtt_ns = min(flow.upstream_rtt_ns, now - flow.heard_first_ns)
-            if payload >= flow.mss:
-                flow.full_segment_rtt_ns = min(flow.full_segment_rtt_ns, now - flow.heard_first_ns)
-    if packet.tsecr and flow.upstream_rtt_ns != UNMEASURED:
+    if packet.tsecr and packet.tsecr == flow.sender.echoed_tsval:
+        if counters.break_ns <= flow.sender.echoed_ns <= now:
+            flow.delays.half_rtt_ns = min(flow.delays.half_rtt_ns, now - flow.sender.echoed_ns)
+            if payload >= flow.sizes.mss:
+                flow.delays.full_half_rtt_ns = min(
+                    flow.delays.full_half_rtt_ns, now - flow.sender.echoed_ns
+                )
+    if packet.tsecr and flow.delays.half_rtt_ns != UNMEASURED:
         # The next ACK had not reached the sender, so the way there and back took at least this.
-        unheard_ns = now if flow.oldest_unheard == NOWHERE else pool[flow.oldest_unheard].sent_ns
+        unheard_ns = (
+            now if flow.ack_queue.oldest == NOWHERE else pool[flow.ack_queue.oldest].sent_ns
+        )
         if counters.break_ns <= unheard_ns:
-            sample.waited_ns = max(now - unheard_ns - flow.upstream_rtt_ns, 0)
-    if sample.flags & RETRANSMISSION or not 0 < end - flow.heard_ack <= _MOST_BYTES:
+            sample.waited_ns = max(now - unheard_ns - flow.delays.half_rtt_ns, 0)
+    if sample.flags & RETRANSMISSION or not 0 < end - flow.sender.ack <= _MOST_BYTES:
         return
-    sample.flight_bytes = end - flow.heard_ack
-    if packet.tsecr and end - payload <= flow.heard_first_ack:
+    sample.flight_bytes = end - flow.sender.ack
+    if packet.tsecr and end - payload <= flow.sender.echoed_ack:
         sample.flags |= ALONE
-    if flow.heard_window != NONE:
+    if flow.sender.window != NONE:
         _scale_window(flow, back, sample)
 
 
@@ -102,34 +116,38 @@ def describe_sending(
 def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> bool:
     """Take the ACKs that the sender had heard. True if one of them shut the window."""
     was_shut = False
-    latest_ns = packet.time_ns - (0 if flow.upstream_rtt_ns == UNMEASURED else flow.upstream_rtt_ns)
-    while flow.oldest_unheard != NOWHERE:
-        ack = pool[flow.oldest_unheard]
-        is_first = ack.tsval != flow.heard_stamp or not packet.tsecr
+    latest_ns = packet.time_ns - (
+        0 if flow.delays.half_rtt_ns == UNMEASURED else flow.delays.half_rtt_ns
+    )
+    while flow.ack_queue.oldest != NOWHERE:
+        ack = pool[flow.ack_queue.oldest]
+        is_first = ack.tsval != flow.sender.echoed_tsval or not packet.tsecr
         if packet.tsecr and np.int32(ack.tsval - packet.tsecr) > 0:
             break
         # The echo does not say which of the ACKs with its stamp were heard, beyond the first.
         if ack.sent_ns > (packet.time_ns if packet.tsecr and is_first else latest_ns):
             break
-        flight.hear(flow, is_first, pool, counters)
-        was_shut |= flow.heard_window == 0
+        flight.deliver_ack(flow, is_first, pool, counters)
+        was_shut |= flow.sender.window == 0
     return was_shut
 
 
 @inlined
 def _scale_window(flow: Record, back: Record, sample: Record) -> None:
     """Windows are scaled only if both SYNs had the option (RFC 7323)."""
-    window = signed(flow.heard_window)
-    if flow.offered_shift == NO_SCALING or back.offered_shift == NO_SCALING:
+    window = signed(flow.sender.window)
+    if flow.handshake.window_shift == NO_SCALING or back.handshake.window_shift == NO_SCALING:
         shift = 0
-    elif flow.offered_shift and back.offered_shift:
-        shift = signed(back.offered_shift) - 1
+    elif flow.handshake.window_shift and back.handshake.window_shift:
+        shift = signed(back.handshake.window_shift) - 1
     else:
-        while window and flow.least_shift < MOST_WINDOW_SHIFT:
+        while window and flow.sender.min_window_shift < MOST_WINDOW_SHIFT:
             # A window that the receiver rounded down may be overrun by a little.
-            if (window << signed(flow.least_shift)) + 2 * flow.mss >= sample.flight_bytes:
+            if (
+                window << signed(flow.sender.min_window_shift)
+            ) + 2 * flow.sizes.mss >= sample.flight_bytes:
                 break
-            flow.least_shift += 1
-        shift = signed(flow.least_shift)
+            flow.sender.min_window_shift += 1
+        shift = signed(flow.sender.min_window_shift)
         sample.flags |= GUESSED_SCALE
     sample.window_bytes = min(window << shift, _MOST_BYTES)

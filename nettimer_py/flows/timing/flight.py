@@ -56,27 +56,27 @@ def push(
     flow: Record, packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record
 ) -> None:
     place = take(packet, start, end, pool, counters)
-    if flow.oldest == NOWHERE:
-        flow.oldest = place
+    if flow.in_flight.oldest == NOWHERE:
+        flow.in_flight.oldest = place
     else:
-        pool[flow.newest].next = place
-    flow.newest = place
-    flow.in_flight += 1
+        pool[flow.in_flight.newest].next = place
+    flow.in_flight.newest = place
+    flow.in_flight.length += 1
 
 
 @inlined
 def pop(flow: Record, pool: NDArray[np.void], counters: Record) -> None:
-    flow.oldest = give_back(flow.oldest, pool, counters)
-    flow.in_flight -= 1
+    flow.in_flight.oldest = give_back(flow.in_flight.oldest, pool, counters)
+    flow.in_flight.length -= 1
 
 
 @inlined
 def find_segment(flow: Record, end: int, pool: NDArray[np.void], counters: Record) -> int:
     """The record of the packet that carried the byte before `end`; older ones are dropped."""
-    while flow.oldest != NOWHERE and pool[flow.oldest].end < end:
+    while flow.in_flight.oldest != NOWHERE and pool[flow.in_flight.oldest].end < end:
         pop(flow, pool, counters)
-    if flow.oldest != NOWHERE and pool[flow.oldest].start < end:
-        return signed(flow.oldest)
+    if flow.in_flight.oldest != NOWHERE and pool[flow.in_flight.oldest].start < end:
+        return signed(flow.in_flight.oldest)
     return NOWHERE
 
 
@@ -101,30 +101,37 @@ def _is_same_datagram(sent: Record, key: int, digest: int) -> bool:
 def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> int:
     """The record of a datagram that has arrived; older ones are dropped as lost."""
     key, digest = _datagram_key(packet), signed(packet.tsecr)
-    place, passed = signed(flow.oldest), 0
-    most = flow.in_flight if packet.time_ns - _OUTAGE_NS > flow.high_ns else _DATAGRAM_SEARCH
-    flow.high_ns = packet.time_ns
+    place, passed = signed(flow.in_flight.oldest), 0
+    most = (
+        flow.in_flight.length
+        if packet.time_ns - _OUTAGE_NS > flow.sequence.high_ns
+        else _DATAGRAM_SEARCH
+    )
+    flow.sequence.high_ns = packet.time_ns
     while place != NOWHERE and not _is_same_datagram(pool[place], key, digest) and passed < most:
         place, passed = signed(pool[place].next), passed + 1
     if place != NOWHERE and _is_same_datagram(pool[place], key, digest):
         for _ in range(passed):
             pop(flow, pool, counters)
         return place
-    while flow.oldest != NOWHERE and packet.time_ns - pool[flow.oldest].sent_ns > _DATAGRAM_LIFE_NS:
+    while (
+        flow.in_flight.oldest != NOWHERE
+        and packet.time_ns - pool[flow.in_flight.oldest].sent_ns > _DATAGRAM_LIFE_NS
+    ):
         pop(flow, pool, counters)
     return NOWHERE
 
 
 @inlined
-def hear(flow: Record, is_first: bool, pool: NDArray[np.void], counters: Record) -> None:
+def deliver_ack(flow: Record, is_first: bool, pool: NDArray[np.void], counters: Record) -> None:
     """The oldest unheard ACK has reached the sender; `is_first` of those with its timestamp."""
-    ack = pool[flow.oldest_unheard]
+    ack = pool[flow.ack_queue.oldest]
     if is_first:
-        flow.heard_stamp, flow.heard_first_ns = ack.tsval, ack.sent_ns
-        flow.heard_first_ack = ack.start
-    flow.heard_ack, flow.heard_window = ack.start, ack.end
-    flow.oldest_unheard = give_back(flow.oldest_unheard, pool, counters)
-    flow.unheard -= 1
+        flow.sender.echoed_tsval, flow.sender.echoed_ns = ack.tsval, ack.sent_ns
+        flow.sender.echoed_ack = ack.start
+    flow.sender.ack, flow.sender.window = ack.start, ack.end
+    flow.ack_queue.oldest = give_back(flow.ack_queue.oldest, pool, counters)
+    flow.ack_queue.length -= 1
 
 
 @kernel
@@ -133,28 +140,28 @@ def release(
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     all_counters: NDArray[np.void],
-    hears_newest: bool,
+    acks_arrived: bool,
 ) -> None:
-    """Empty the queues of the chosen directions. With `hears_newest`, the newest ACK counts as
+    """Empty the queues of the chosen directions. With `acks_arrived`, the newest ACK counts as
     heard; or it stays if it shut the window, which the next data packet is to be marked with."""
     counters = all_counters[0]
     for number in chosen:
         flow = directions[number]
-        if flow.oldest != NOWHERE:
-            _give_back_all(flow.oldest, flow.newest, pool, counters)
-            flow.oldest, flow.in_flight = NOWHERE, 0
-        first, last = flow.oldest_unheard, flow.newest_unheard
-        if hears_newest and flow.unheard > 1:
+        if flow.in_flight.oldest != NOWHERE:
+            _give_back_all(flow.in_flight.oldest, flow.in_flight.newest, pool, counters)
+            flow.in_flight.oldest, flow.in_flight.length = NOWHERE, 0
+        first, last = flow.ack_queue.oldest, flow.ack_queue.newest
+        if acks_arrived and flow.ack_queue.length > 1:
             second = pool[first].next
             copy_record(pool[first], pool[last])
             _give_back_all(second, last, pool, counters)
-            flow.newest_unheard, flow.unheard = first, 1
-        elif flow.unheard and not hears_newest:
+            flow.ack_queue.newest, flow.ack_queue.length = first, 1
+        elif flow.ack_queue.length and not acks_arrived:
             _give_back_all(first, last, pool, counters)
-            flow.oldest_unheard, flow.unheard = NOWHERE, 0
-        if flow.unheard and pool[first].end:
+            flow.ack_queue.oldest, flow.ack_queue.length = NOWHERE, 0
+        if flow.ack_queue.length and pool[first].end:
             stamp = pool[first].tsval
-            hear(flow, stamp != flow.heard_stamp or not stamp, pool, counters)
+            deliver_ack(flow, stamp != flow.sender.echoed_tsval or not stamp, pool, counters)
 
 
 @inlined

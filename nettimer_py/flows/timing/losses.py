@@ -20,38 +20,48 @@ _QUICKEST_REPAIR = 0.5  # of a round trip
 
 @inlined
 def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: Record) -> None:
-    row.crossed += sample.segments
+    row.loss.wire_packets += sample.segments
     if not sample.flags & RETRANSMISSION:
-        flow.high_stamp, flow.high_ip_id, flow.high_ns = packet.tsval, packet.ip_id, packet.time_ns
+        flow.sequence.high_tsval, flow.sequence.high_ip_id, flow.sequence.high_ns = (
+            packet.tsval,
+            packet.ip_id,
+            packet.time_ns,
+        )
         if sample.flags & AFTER_HOLE:
-            flow.hole_ns = packet.time_ns
+            flow.sequence.hole_ns = packet.time_ns
         # A lost tail leaves no hole. But what arrives is not the copy that left first.
         is_later_copy = packet.marks & ARRIVAL and not sample.flags & SENT and packet.tsval
-        if is_later_copy and end <= flow.retransmit_high and not sample.flags & ZERO_WINDOW:
-            row.lost += sample.segments
+        if (
+            is_later_copy
+            and end <= flow.sequence.retransmit_high
+            and not sample.flags & ZERO_WINDOW
+        ):
+            row.loss.lost += sample.segments
             sample.flags |= LOST
     elif packet.payload_bytes <= 1 or sample.flags & ZERO_WINDOW:
-        row.crossed -= 1  # a keep-alive; or a probe of a shut window, or the data that it refused
-    elif (flow.has_acks and end <= flow.acked) or (
+        row.loss.wire_packets -= (
+            1  # a keep-alive; or a probe of a shut window, or the data that it refused
+        )
+    elif (flow.acks.seen and end <= flow.acks.acked) or (
         sample.flags & REPEATED and packet.marks & ARRIVAL
     ):
-        row.spurious += sample.segments
+        row.loss.spurious += sample.segments
     elif sample.flags & REPEATED or not _was_overtaken(flow, packet):
-        row.lost += sample.segments
+        row.loss.lost += sample.segments
         sample.flags |= LOST
 
 
 @inlined
 def _was_overtaken(flow: Record, packet: Record) -> bool:
     """A packet that was sent again is younger than those before it. One that is late is older."""
-    if packet.tsval != flow.high_stamp:
-        return signed(np.int32(packet.tsval - flow.high_stamp)) < 0
-    younger = signed(np.int16(packet.ip_id - flow.high_ip_id))
+    if packet.tsval != flow.sequence.high_tsval:
+        return signed(np.int32(packet.tsval - flow.sequence.high_tsval)) < 0
+    younger = signed(np.int16(packet.ip_id - flow.sequence.high_ip_id))
     if 0 < abs(younger) < _MOST_OVERTAKEN:
         return younger < 0
     return (
-        flow.upstream_rtt_ns != UNMEASURED
-        and packet.time_ns - flow.hole_ns < _QUICKEST_REPAIR * flow.upstream_rtt_ns
+        flow.delays.half_rtt_ns != UNMEASURED
+        and packet.time_ns - flow.sequence.hole_ns < _QUICKEST_REPAIR * flow.delays.half_rtt_ns
     )
 
 
@@ -59,12 +69,14 @@ def _was_overtaken(flow: Record, packet: Record) -> bool:
 def count_report(flow: Record, row: Record, packet: Record) -> None:
     """A SACK block below the ACK number reports data that arrived twice (RFC 2883)."""
     size = signed(np.int32(packet.sack_right - packet.sack_left))
-    if size > 1 and np.int32(packet.sack_right - packet.ack) <= 0 and flow.has_data:
-        row.dsack_count += min(segment_count(flow, size), 0xFFFF)
+    if size > 1 and np.int32(packet.sack_right - packet.ack) <= 0 and flow.sequence.has_data:
+        row.loss.dsack_count += min(segment_count(flow, size), 0xFFFF)
 
 
 @inlined
 def count_datagram(flow: Record, row: Record, sample: Record) -> None:
-    row.crossed += 1 + sample.seq
-    row.lost += sample.seq
-    row.doubted += not (sample.flags & SENT or flow.serial_counts or flow.ip_id_counts)
+    row.loss.wire_packets += 1 + sample.seq
+    row.loss.lost += sample.seq
+    row.loss.unnumbered += not (
+        sample.flags & SENT or flow.ids.counter_run or flow.ids.ip_id_counts
+    )

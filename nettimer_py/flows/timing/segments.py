@@ -15,10 +15,10 @@ _TCP_HEADER = 20
 @inlined
 def unwrap(flow: Record, seq: int) -> int:
     """The 64-bit sequence number nearest to the direction's anchor."""
-    if not flow.anchored:
-        flow.anchored = True
-        flow.anchor = flow.seen_high = flow.sent_high = seq + (1 << 32)
-    return flow.anchor + signed(np.int32(seq - flow.anchor))
+    if not flow.sequence.anchored:
+        flow.sequence.anchored = True
+        flow.sequence.anchor = flow.sequence.seen_high = flow.sequence.sent_high = seq + (1 << 32)
+    return flow.sequence.anchor + signed(np.int32(seq - flow.sequence.anchor))
 
 
 @inlined
@@ -29,22 +29,29 @@ def learn_segment_size(flow: Record, back: Record, packet: Record) -> None:
     running and does not fit what is known takes over. A wrong value miscounts headers only.
     """
     payload = signed(packet.payload_bytes)
-    flow.header_bytes = packet.ip_bytes - payload
-    if flow.mss == 0:
-        flow.mss = usual_mss(flow, back, packet)
+    flow.sizes.header_bytes = packet.ip_bytes - payload
+    if flow.sizes.mss == 0:
+        flow.sizes.mss = usual_mss(flow, back, packet)
     if packet.marks & REASSEMBLED:  # the fragments' headers make it look like offload
-        flow.mss = max(flow.mss, payload)
-    if payload == flow.last_payload and payload != flow.mss and payload >= _SMALLEST_MSS:
+        flow.sizes.mss = max(flow.sizes.mss, payload)
+    if (
+        payload == flow.sizes.last_payload
+        and payload != flow.sizes.mss
+        and payload >= _SMALLEST_MSS
+    ):
         if _JUMBO_MTUS[0] <= packet.ip_bytes <= _JUMBO_MTUS[1]:
-            if back.offered_mss == 0 and payload % flow.mss:
-                flow.mss = payload
+            if back.handshake.mss == 0 and payload % flow.sizes.mss:
+                flow.sizes.mss = payload
         elif packet.ip_bytes <= _ETHERNET_MTU:
-            is_largest = back.offered_mss == 0 and payload >= flow.largest_payload
-            if is_largest or 4 * payload > 3 * min(flow.mss, _ETHERNET_MTU):
-                flow.mss = payload
-    elif back.offered_mss == 0 and payload > max(flow.largest_payload, flow.mss):
-        flow.mss = max(flow.mss, usual_mss(flow, back, packet))
-    flow.last_payload, flow.largest_payload = payload, max(flow.largest_payload, payload)
+            is_largest = back.handshake.mss == 0 and payload >= flow.sizes.largest_payload
+            if is_largest or 4 * payload > 3 * min(flow.sizes.mss, _ETHERNET_MTU):
+                flow.sizes.mss = payload
+    elif back.handshake.mss == 0 and payload > max(flow.sizes.largest_payload, flow.sizes.mss):
+        flow.sizes.mss = max(flow.sizes.mss, usual_mss(flow, back, packet))
+    flow.sizes.last_payload, flow.sizes.largest_payload = (
+        payload,
+        max(flow.sizes.largest_payload, payload),
+    )
 
 
 @inlined
@@ -52,14 +59,14 @@ def usual_mss(flow: Record, back: Record, packet: Record) -> int:
     """A full segment's payload by the handshake, or else by Ethernet's MTU."""
     is_ipv4 = packet.src_high == 0 and signed(packet.src_low) >> 32 == IPV4_PREFIX >> 32
     bare_header = (20 if is_ipv4 else 40) + _TCP_HEADER
-    offered = signed(back.offered_mss or flow.offered_mss or _ETHERNET_MTU - bare_header)
-    if flow.offered_mss:
-        offered = min(offered, flow.offered_mss)
-    return max(offered + bare_header - flow.header_bytes, _SMALLEST_MSS)
+    offered = signed(back.handshake.mss or flow.handshake.mss or _ETHERNET_MTU - bare_header)
+    if flow.handshake.mss:
+        offered = min(offered, flow.handshake.mss)
+    return max(offered + bare_header - flow.sizes.header_bytes, _SMALLEST_MSS)
 
 
 @inlined
 def segment_count(flow: Record, payload: int) -> int:
-    if payload <= flow.mss:
+    if payload <= flow.sizes.mss:
         return 1
-    return signed(np.uint32(payload - 1) // np.uint32(flow.mss)) + 1
+    return signed(np.uint32(payload - 1) // np.uint32(flow.sizes.mss)) + 1

@@ -18,8 +18,8 @@ _LITTLE = 0.1  # of the wait
 def lag_ns(flow: Record, packet: Record) -> int:
     """How much longer this packet took to the tap than the quickest of its direction before it."""
     delay_ns = packet.time_ns - signed(packet.tsval) * STAMP_TICK_NS
-    lag_ns = delay_ns - flow.least_lag_ns
-    flow.least_lag_ns = min(flow.least_lag_ns, delay_ns)
+    lag_ns = delay_ns - flow.delays.min_tsval_delay_ns
+    flow.delays.min_tsval_delay_ns = min(flow.delays.min_tsval_delay_ns, delay_ns)
     return lag_ns
 
 
@@ -27,5 +27,5 @@ def lag_ns(flow: Record, packet: Record) -> int:
 def count_wait(row: Record, waited_ns: float, outward_ns: float) -> None:
     """Of a round trip's wait, `outward_ns` was the data's."""
     if waited_ns > _LEAST_WAIT_NS:
-        row.waits += 1
-        row.return_waits += -_BLUR_NS < outward_ns < max(_BLUR_NS, _LITTLE * waited_ns)
+        row.delays.waits += 1
+        row.delays.ack_path_waits += -_BLUR_NS < outward_ns < max(_BLUR_NS, _LITTLE * waited_ns)

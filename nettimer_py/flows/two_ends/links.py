@@ -24,7 +24,8 @@ class _Sorted(NamedTuple):
 
 
 class Links:
-    def __init__(self, kind: np.dtype[Any]) -> None:
+    def __init__(self, kind: np.dtype[Any], most: int = MOST_LINKS) -> None:
+        self._most = most
         self._none = _Sorted(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, kind))
         self._older = self._recent = self._none
         self._turn = 0
@@ -41,9 +42,11 @@ class Links:
         """Of several values for a flow, the last stands."""
         self._turn += 1
         turns = np.full(len(flows), self._turn, np.uint32)
-        self._recent = _merged(self._recent, _latest_of_each(_Sorted(flows, turns, values)))
-        if len(self._recent.flows) > MOST_LINKS // _RECENT_SHARE:
-            self._older, self._recent = _merged(self._older, self._recent), self._none
+        self._recent = _merged(
+            self._recent, _latest_of_each(_Sorted(flows, turns, values)), self._most
+        )
+        if len(self._recent.flows) > self._most // _RECENT_SHARE:
+            self._older, self._recent = _merged(self._older, self._recent, self._most), self._none
 
 
 class Roles:
@@ -77,21 +80,21 @@ def _latest_of_each(given: _Sorted) -> _Sorted:
     return _Sorted(flows, given.turns[: len(flows)], given.values.take(-1 - from_last))
 
 
-def _merged(earlier: _Sorted, later: _Sorted) -> _Sorted:
+def _merged(earlier: _Sorted, later: _Sorted, most: int) -> _Sorted:
     """Nothing as long as `earlier` is sorted, which would take several times its memory."""
     places, is_known = places_in(earlier.flows, later.flows)
     columns = list(zip(earlier.columns(), later.columns(), strict=True))
     for column, newer in columns:
         column.put(places[is_known], newer.compress(is_known))
     before = np.searchsorted(earlier.flows, later.flows[~is_known])
-    stays = _newest(np.insert(earlier.turns, before, later.turns[~is_known]))
+    stays = _newest(np.insert(earlier.turns, before, later.turns[~is_known]), most)
     return _Sorted(*(np.insert(old, before, new[~is_known])[stays] for old, new in columns))
 
 
-def _newest(turns: NDArray[np.uint32]) -> NDArray[np.bool_] | slice:
+def _newest(turns: NDArray[np.uint32], most: int) -> NDArray[np.bool_] | slice:
     """Those that there is room for."""
-    if (excess := len(turns) - MOST_LINKS) <= 0:
+    if (excess := len(turns) - most) <= 0:
         return slice(None)
     stays = turns >= (edge := np.partition(turns, excess)[excess])
-    stays[np.flatnonzero(turns == edge)[: np.count_nonzero(stays) - MOST_LINKS]] = False
+    stays[np.flatnonzero(turns == edge)[: np.count_nonzero(stays) - most]] = False
     return stays

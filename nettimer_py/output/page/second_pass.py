@@ -34,7 +34,7 @@ _TIMELINE_POINTS = 80
 _LEAST_WINDOW = 20
 _CELLS = 1 << 12
 _BATCHES_AHEAD = 3
-_MOST_QUEUED = 1 + WORKERS  # bundles: two tables keep the cores busy, and need the memory
+_MOST_QUEUED = 1 + WORKERS  # work batches: two tables keep the cores busy, and need the memory
 
 
 def look_closer(
@@ -52,7 +52,9 @@ def look_closer(
     )
     pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
-    pipeline.table.watched = np.array([collector.row for collector in collectors], wanted.dtype)
+    pipeline.table.buffer.only_for = np.array(
+        [collector.row for collector in collectors], wanted.dtype
+    )
     needs_all = any(collector.shares_its_link for collector in collectors)
     is_counted = not (needs_all or source.two_ended)  # a row leaves out the second capture's copies
     expected = counted if is_counted else math.inf
@@ -60,7 +62,7 @@ def look_closer(
     def collect(outputs: Iterator[Blocks | Rows]) -> None:
         for batch in (output for output in outputs if isinstance(output, Blocks)):
             for collector in collectors:
-                own = batch.blocks["row"] == pipeline.table.number_of(collector.row)
+                own = batch.blocks["row"] == pipeline.table.connections.number_of(collector.row)
                 if own.any():
                     collector.take(pipeline.ready(Blocks(batch.blocks[own], batch.samples)))
 

@@ -19,8 +19,8 @@ from nettimer_py.results.columns import Result
 from nettimer_py.results.lines import columns_of, line_columns, line_rows, with_verdicts
 
 _THINNED = (
-    "too many flows to hold: each line rests on, and counts, only its most telling ones; "
-    "where the hosts are as many, some are left out"
+    "too many flows to keep: each line's estimate and counts use only its best flows, "
+    "and some hosts may be missing; filter the capture by host"
 )
 
 
@@ -30,8 +30,8 @@ class LineSurvey:
     def __init__(self, pipeline: Pipeline, selection: Selection) -> None:
         self._named = selection.networks
         self._ledger = ledger.Ledger(every_end=bool(self._named))
-        pipeline.table.line_pairs = LinePairs(every_end=bool(self._named))
-        self._counts = pipeline.table.line_pairs.counts
+        pipeline.table.cross_flow.line_pairs = pairs = LinePairs(every_end=bool(self._named))
+        self._counts = pairs.counts
 
     def taking(self, rows: Rows, estimates: Estimates) -> tuple[Rows, Estimates]:
         self._ledger.add(rows, estimates)

@@ -26,13 +26,13 @@ from nettimer_py.flows.samples import (
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.checks import check_count
-from nettimer_py.pipeline.bundles import Findings
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import concluding, estimator_for, last_window, published_filter
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.pipeline.spool import Spool, gather
 from nettimer_py.pipeline.views.access import LineSurvey
+from nettimer_py.pipeline.work_batches import Findings
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Labels, Result
 from nettimer_py.results.lines import columns_of

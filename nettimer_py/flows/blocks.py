@@ -13,12 +13,16 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import prefetch
 from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Owners, Samples
-from nettimer_py.flows.sharing import part_from_strangers
+from nettimer_py.flows.sharing import undo_false_sharing
 from nettimer_py.flows.vantage import locate
 from nettimer_py.runtime.kernels import kernel
+from nettimer_py.runtime.workers import WORKERS
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
+# Handed to an estimator together: up to 12 MB, since each batch costs milliseconds of Python.
+# Where there are cores to spare, smaller batches keep more of them busy.
+_BATCH_WEIGHT = 160 * 1024 // min(WORKERS, 2)
 # For any block, and for the candidates of a longer one.
 _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
 _GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the log
@@ -68,7 +72,7 @@ def _sort(
 
 @kernel
 def _gather(
-    log: Samples,
+    buffer: Samples,
     order: NDArray[np.int32],
     firsts: NDArray[np.int64],
     blocks: NDArray[np.void],
@@ -84,26 +88,26 @@ def _gather(
         block, others_bytes = blocks[number], np.uint32(0)
         own, coming = samples[block.start : block.stop], places[block.start :]
         for step in range(len(own)):
-            prefetch(log, coming[step + _GATHERED_AHEAD])
+            prefetch(buffer, coming[step + _GATHERED_AHEAD])
             prefetch(own, step + _GATHERED_AHEAD)
-            others_bytes |= log[coming[step]].others_bytes
-            own[step] = log[coming[step]]
+            others_bytes |= buffer[coming[step]].others_bytes
+            own[step] = buffer[coming[step]]
         if others_bytes:
-            part_from_strangers(own)
+            undo_false_sharing(own)
         locate(block, own)  # while they are in the cache
 
 
 @kernel
-def drop_oldest(log: Samples, owners: Owners, ranks: Owners, dropping: NDArray[np.int64]) -> int:
+def drop_oldest(buffer: Samples, owners: Owners, ranks: Owners, dropping: NDArray[np.int64]) -> int:
     """Remove so many of each rank's samples, counting `dropping` down; return the rest."""
     kept = 0
-    for place in range(len(log)):
-        prefetch(log, place + SAMPLES_AHEAD)
+    for place in range(len(buffer)):
+        prefetch(buffer, place + SAMPLES_AHEAD)
         rank = ranks[place]
         if dropping[rank]:
             dropping[rank] -= 1
         else:
-            log[kept], owners[kept] = log[place], owners[place]
+            buffer[kept], owners[kept] = buffer[place], owners[place]
             kept += 1
     return kept
 
@@ -124,18 +128,17 @@ def weights(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def cut(
-    logged: Sorted,
+    buffered: Sorted,
     chosen: NDArray[np.int64],
     skip: NDArray[np.int64],
     take: NDArray[np.int64],
     templates: NDArray[np.void],
-    at_once: int,
 ) -> Iterator[Blocks]:
     """Blocks of the chosen ranks: `take` samples of each, after its first `skip`. A batch weighs
     about `at_once`."""
     if not len(chosen):
         return
-    log, order, counts = logged.samples, logged.order, logged.counts
+    buffer, order, counts = buffered.samples, buffered.order, buffered.counts
     firsts = np.cumsum(counts) - counts
     pieces = block_counts(take)
     owner = np.repeat(np.arange(len(chosen)), pieces)
@@ -145,13 +148,13 @@ def cut(
     sources = (firsts[chosen] + skip)[owner] + offset
     continues = sources + sizes < (firsts + counts)[chosen][owner]
     ends = np.cumsum(weights(sizes))
-    bounds = np.flatnonzero(np.diff(ends // at_once)) + 1
+    bounds = np.flatnonzero(np.diff(ends // _BATCH_WEIGHT)) + 1
     for first, last in zip([0, *bounds], [*bounds, len(owner)], strict=True):
         blocks = templates.take(owner[first:last])
         blocks["continues"] = continues[first:last]
         blocks["stop"] = np.cumsum(sizes[first:last])
         blocks["start"] = blocks["stop"] - sizes[first:last]
-        samples = np.empty(blocks["stop"][-1], log.dtype)
+        samples = np.empty(blocks["stop"][-1], buffer.dtype)
         places = np.zeros(len(samples) + _GATHERED_AHEAD, np.uint32)
-        _gather(log, order, sources[first:last], blocks, places, samples)
+        _gather(buffer, order, sources[first:last], blocks, places, samples)
         yield Blocks(blocks, samples)

@@ -6,13 +6,13 @@ in parts, with packets taken in between.
 
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nettimer_py.flows.samples import Rows
-from nettimer_py.flows.table import LOG_SAMPLES
-from nettimer_py.pipeline.bundles import Bundle
+from nettimer_py.flows.stores.buffer import BUFFER_SAMPLES
 from nettimer_py.pipeline.pipeline import Pipeline
+from nettimer_py.pipeline.work_batches import WorkBatch
 
 _MOST_INTERVALS = 4  # that are judged while later packets are taken
 _MOST_INTERVALS_OF_A_FILE = 8  # whose small batches wait for each other
@@ -24,7 +24,7 @@ PAUSE_S, _LONGEST_REST_S = 0.03, 0.2
 class Interval(NamedTuple):
     now_ns: int
     rows: Rows  # that were active
-    judged: list[tuple[Bundle, slice]]  # and which of its estimates are this interval's
+    work_batches: list[tuple[WorkBatch, slice]]  # and which of its estimates are this interval's
     samples: int  # that those hold until they are done
 
 
@@ -37,10 +37,13 @@ class Ended(NamedTuple):
 Due = Interval | Ended
 
 
-class Outbox:
+class OutputQueue:
     """The caller deals with each item that a method yields before it asks for the next."""
 
-    def __init__(self, pipeline: Pipeline, is_endless: bool) -> None:
+    def __init__(
+        self, pipeline: Pipeline, is_endless: bool, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._clock = clock
         self._pipeline, self._is_endless = pipeline, is_endless
         self._most_intervals = _MOST_INTERVALS if is_endless else _MOST_INTERVALS_OF_A_FILE
         self._due: deque[Due] = deque()
@@ -54,10 +57,10 @@ class Outbox:
 
     def ready(self) -> Iterator[Due]:
         """The oldest, as far as they are judged, and no packet waits too long for them."""
-        began_s = time.monotonic()
-        while self._due and began_s >= self._rested_s and self._is_judged(self._due[0]):
+        began_s = self._clock()
+        while self._due and began_s >= self._rested_s and self._is_processed(self._due[0]):
             yield self._due.popleft()
-            spent_s = time.monotonic() - began_s
+            spent_s = self._clock() - began_s
             if self._is_endless and spent_s > PAUSE_S:
                 self._rested_s = began_s + spent_s + min(spent_s, _LONGEST_REST_S)
 
@@ -70,11 +73,11 @@ class Outbox:
         ended = sum(len(item.rows) for item in self._due if isinstance(item, Ended))
         return (
             len(samples) > self._most_intervals
-            or sum(samples) > LOG_SAMPLES
+            or sum(samples) > BUFFER_SAMPLES
             or ended > MOST_ENDED_ROWS
         )
 
-    def _is_judged(self, item: Due) -> bool:
+    def _is_processed(self, item: Due) -> bool:
         if isinstance(item, Ended):
-            return self._pipeline.has_judged(item.fed)
-        return all(bundle.is_done() for bundle, _ in item.judged)
+            return self._pipeline.has_processed(item.fed)
+        return all(work.is_done() for work, _ in item.work_batches)

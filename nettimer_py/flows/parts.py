@@ -1,38 +1,17 @@
 """Which entries leave a full flow table, and in what parts their rows are handed on."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.flows import describe
 from nettimer_py.flows.lookup import pair_numbers
-from nettimer_py.flows.seats import Slots
+from nettimer_py.flows.state import Slots
 
 Numbers = NDArray[np.int64]
 
-_TRANSFER_PACKETS = 8  # a flow with fewer is a scan, a query or a handshake
 PART_ENTRIES = 1 << 12
 MOST_TOGETHER = 1 << 15  # entries of the same two hosts
 _BLOCKS_AN_ENTRY = 4  # a longer flow counts as so many more entries
-
-
-def least_needed(
-    entries: NDArray[np.void],
-    ended: NDArray[np.bool_],
-    packets_of: Callable[[Slots], NDArray[np.uint8]],
-) -> Slots:
-    """Those that must go with what has ended, to make a sixth: the smallest and longest idle.
-
-    Size comes first, so that a flood of one-packet flows cannot push out a transfer. But the
-    latest sixth may only be small so far.
-    """
-    short = max(max(len(entries) // 6, 2) - np.count_nonzero(ended), 0)
-    others = np.flatnonzero(entries["in_use"] & ~ended)
-    others = others[np.argsort(entries["last_ns"][others], kind="stable")]
-    small = packets_of(others) < _TRANSFER_PACKETS
-    small[len(small) - len(small) // 6 :] = False
-    return others[np.argsort(~small, kind="stable")[:short]]
 
 
 def in_parts(entries: NDArray[np.void], slots: Slots, blocks: NDArray[np.integer]) -> list[Slots]:

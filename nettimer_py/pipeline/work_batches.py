@@ -9,21 +9,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import joined
-from nettimer_py.flows.log import weights
+from nettimer_py.flows.blocks import weights
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.runtime.workers import Workers
 
 Findings = NDArray[np.void]  # any records with a `row` field
-Judge = Callable[[Blocks], Findings]
+BlockFunction = Callable[[Blocks], Findings]
 
 FULL_WEIGHT = 1 << 17  # copying more samples would take longer than a round
 
 
 @dataclass
-class Bundle:
+class WorkBatch:
     """Batches for one judge. What it finds for a block does not depend on the others."""
 
-    judge: Judge
+    process: BlockFunction
     workers: Workers[Findings]
     weight: int = 0
     blocks: int = 0
@@ -42,7 +42,7 @@ class Bundle:
 
     def begin(self) -> "Future[Findings]":
         if not self._begun:
-            self._begun = self.workers.begin(partial(_judge_as_one, self.judge, self._batches))
+            self._begun = self.workers.begin(partial(_process_as_one, self.process, self._batches))
             self._batches = []
         return self._begun
 
@@ -53,20 +53,20 @@ class Bundle:
         return self.workers.result(self.begin())
 
 
-class Bundler:
+class Batcher:
     """With `may_wait`, a small batch is held until its bundle is full or its result is needed."""
 
-    def __init__(self, judge: Judge, workers: Workers[Findings], may_wait: bool) -> None:
-        self._judge, self._workers, self._may_wait = judge, workers, may_wait
-        self._open: Bundle | None = None
+    def __init__(self, process: BlockFunction, workers: Workers[Findings], may_wait: bool) -> None:
+        self._process, self._workers, self._may_wait = process, workers, may_wait
+        self._open: WorkBatch | None = None
 
-    def add(self, batch: Blocks) -> Bundle:
+    def add(self, batch: Blocks) -> WorkBatch:
         """The bundle that it is now the last of."""
         weight = weight_of(batch)
         if not (self._open and self._open.has_room_for(weight)):
             if self._open:
                 self._open.begin()
-            self._open = Bundle(self._judge, self._workers)
+            self._open = WorkBatch(self._process, self._workers)
         self._open.add(batch, weight)
         if not self._may_wait or self._open.weight >= FULL_WEIGHT:
             self._open.begin()
@@ -79,12 +79,12 @@ def weight_of(batch: Blocks) -> int:
     return len(batch.samples) + int((weights(sizes) - sizes).sum())
 
 
-def _judge_as_one(judge: Judge, batches: list[Blocks]) -> Findings:
+def _process_as_one(process: BlockFunction, batches: list[Blocks]) -> Findings:
     if len(batches) == 1:
-        return judge(batches[0])
+        return process(batches[0])
     blocks = joined([batch.blocks for batch in batches])
     sizes = np.array([len(batch.samples) for batch in batches])
     offsets = np.repeat(np.cumsum(sizes) - sizes, [len(batch.blocks) for batch in batches])
     blocks["start"] += offsets
     blocks["stop"] += offsets
-    return judge(Blocks(blocks, joined([batch.samples for batch in batches])))
+    return process(Blocks(blocks, joined([batch.samples for batch in batches])))

@@ -1,0 +1,1 @@
+"""The flow table's three stores of fixed size: connections, packets in flight, and samples."""

@@ -1,0 +1,113 @@
+"""The sample buffer: the samples of all flows in order of capture, until they leave in blocks."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capture.packets import TCP
+from nettimer_py.flows import blocks, describe
+from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows
+from nettimer_py.flows.state import NEVER, BufferArrays, SlotMask
+from nettimer_py.flows.stores.connections import ConnectionTable
+
+Counts = NDArray[np.int64]  # one for each rank of a `blocks.Sorted`
+Ranks = NDArray[np.int64]
+
+BUFFER_SAMPLES = 576 * 1024  # 42 MB
+
+
+class SampleBuffer:
+    """Samples are added by the kernel `track`. `on_new` is shown each of them once, before it is
+    read: it gets the whole buffer, and the place of the first new sample."""
+
+    def __init__(
+        self,
+        size: int,
+        connections: ConnectionTable,
+        counters: NDArray[np.void],
+        on_new: Callable[[blocks.Sorted, int], None],
+    ) -> None:
+        self.arrays = BufferArrays(np.zeros(size, SAMPLE), np.zeros(size, np.uint32))
+        self.blocks_cut = np.zeros(len(connections.arrays.entries), np.uint32)  # for each slot
+        self.only_for: Rows | None = None  # set it to skip the blocks of most other flows
+        self._connections, self._counters, self._on_new = connections, counters[0], on_new
+        self._first_new = 0
+        self._cached: blocks.Sorted | None = None
+        self._peeked_ns = NEVER
+
+    def flush(self, ending: SlotMask, is_full: bool = False) -> Iterator[Blocks]:
+        """Take out all samples of the flows that end, and the whole blocks of the others."""
+        buffered = self._sorted()
+        take = self._samples_to_flush(buffered, ending, is_full)
+        chosen = np.flatnonzero(take)
+        slots = buffered.directions[chosen] >> 1
+        self._unpair_gappy_datagrams(buffered, chosen)
+        np.add.at(self.blocks_cut, slots, blocks.block_counts(take[chosen]).astype(np.uint32))
+        if self.only_for is not None:
+            is_wanted = np.zeros_like(ending)
+            for row in self.only_for:
+                is_wanted |= self._connections.resembling(row)
+            chosen = chosen[is_wanted[slots]]
+        yield from self._cut(buffered, chosen, np.zeros_like(chosen), take[chosen])
+        kept = blocks.drop_oldest(buffered.samples, self.arrays.owners, buffered.ranks, take)
+        self._counters["buffered"] = self._first_new = kept
+        self._cached = None
+
+    def peek(self, most_samples: int, least_samples: int) -> tuple[Rows, Iterator[Blocks]]:
+        """The rows that have made progress since the last peek, and copies of their latest samples.
+        Read all the blocks before the table takes more packets."""
+        buffered, entries = self._sorted(), self._connections.entries
+        flows, directions = self._connections.directions, buffered.directions
+        chosen = np.flatnonzero(buffered.counts >= least_samples)
+        chosen = chosen[entries["last_ns"][directions[chosen] >> 1] > self._peeked_ns]
+        chosen = chosen[describe.progress_ns(flows, directions[chosen]) > self._peeked_ns]
+        self._peeked_ns = int(self._counters["now_ns"])
+        chosen = chosen[np.argsort(describe.row_numbers(entries, directions[chosen]))]
+        take = np.minimum(buffered.counts[chosen], most_samples)
+        latest = self._cut(buffered, chosen, buffered.counts[chosen] - take, take)
+        return describe.rows(entries, flows, directions[chosen]), latest
+
+    def _sorted(self) -> blocks.Sorted:
+        count = int(self._counters["buffered"])
+        if self._cached is None or self._first_new < count:
+            samples, owners = self.arrays.samples[:count], self.arrays.owners[:count]
+            self._cached = blocks.sort(samples, owners, 2 * len(self._connections.entries))
+        if self._first_new < count:
+            self._on_new(self._cached, self._first_new)
+            self._first_new = count
+        return self._cached
+
+    def _samples_to_flush(self, buffered: blocks.Sorted, ending: SlotMask, is_full: bool) -> Counts:
+        """A full buffer must become half empty. If whole blocks are not enough for that, the flows
+        that have been idle longest are flushed too, which shortens their blocks."""
+        slots, counts = buffered.directions >> 1, buffered.counts
+        is_over = (ending | self._connections.ended())[slots]
+        take = np.where(is_over, counts, blocks.whole_blocks(counts))
+        excess = len(buffered.samples) - take.sum() - len(self.arrays.samples) // 2
+        if is_full and excess > 0:
+            waiting = np.flatnonzero(counts > take)
+            last_ns = self._connections.entries["last_ns"][slots[waiting]]
+            waiting = waiting[np.argsort(last_ns, kind="stable")]
+            freed = np.cumsum((counts - take)[waiting])
+            flushed = waiting[: np.searchsorted(freed, excess) + 1]
+            take[flushed] = counts[flushed]
+        return take
+
+    def _cut(
+        self, buffered: blocks.Sorted, chosen: Ranks, skip: Counts, take: Counts
+    ) -> Iterator[Blocks]:
+        entries, flows = self._connections.entries, self._connections.directions
+        templates = describe.blocks(entries, flows, buffered.directions[chosen])
+        return blocks.cut(buffered, chosen, skip, take, templates)
+
+    def _unpair_gappy_datagrams(self, buffered: blocks.Sorted, chosen: Ranks) -> None:
+        """Give up the pairs of UDP flows in which many packets had no usable capture time."""
+        chosen = chosen[
+            self._connections.entries["protocol"][buffered.directions[chosen] >> 1] != TCP
+        ]
+        is_gappy = describe.are_gappy(self._connections.directions, buffered.directions[chosen])
+        if is_gappy.any():
+            own = np.isin(buffered.ranks, chosen[is_gappy])
+            buffered.samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
+            buffered.samples["link_gap_ns"][own] = -1
