@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 from nettimer_py.api.calls import checked_request, warn_of
 from nettimer_py.errors import OptionError
 from nettimer_py.options.analysis import Options
-from nettimer_py.options.brief import Brief
 from nettimer_py.options.checks import check_count
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.rates import parse_claim
+from nettimer_py.options.report import ReportOptions
 from nettimer_py.options.selection import Selection
 from nettimer_py.options.sources import Source, Sources
 from nettimer_py.output.files import check_output
@@ -56,7 +56,9 @@ def write_report(
     if output is None:
         raise OptionError("a report needs an output file")
     claim = None if claimed is None else parse_claim(claimed, "claimed")
-    result = report(inputs, chosen, output, Brief(claim, anonymize, case, examiner, taken, remarks))
+    result = report(
+        inputs, chosen, output, ReportOptions(claim, anonymize, case, examiner, taken, remarks)
+    )
     warn_of(result.capture["warnings"])
     return to_frame(result)
 
@@ -65,7 +67,7 @@ def report(
     inputs: Inputs,
     options: Options,
     output: Source,
-    brief: Brief,
+    report_options: ReportOptions,
     progress: Callable[[int], None] | None = None,
 ) -> "Result":
     """Of captures, or of a dataset."""
@@ -73,14 +75,14 @@ def report(
     if not is_dataset(inputs):
         from nettimer_py.output.page.documents import write_page
 
-        return write_page(inputs, options, output, brief, progress)
+        return write_page(inputs, options, output, report_options, progress)
     if options != Options() or inputs.selection != Selection(inputs.selection.networks):
         raise OptionError("a dataset is already analysed: only host and net can choose within it")
     for package in ("jinja2", "matplotlib", "fsspec", "pyarrow"):
         require(package, "A report over a dataset")
     from nettimer_py.archive.reporting import write_history
 
-    return write_history(os.fspath(inputs.files[0]), output, brief, inputs.selection)
+    return write_history(os.fspath(inputs.files[0]), output, report_options, inputs.selection)
 
 
 def is_dataset(inputs: Inputs) -> bool:

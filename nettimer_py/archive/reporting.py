@@ -8,27 +8,30 @@ import numpy as np
 
 from nettimer_py.archive.locations import plain_errors
 from nettimer_py.archive.store import Dataset, Part
-from nettimer_py.options.brief import Brief
+from nettimer_py.options.report import ReportOptions
 from nettimer_py.options.selection import Selection
 from nettimer_py.output.files import Place, replacing
 from nettimer_py.output.page import history
 from nettimer_py.output.page.history import Capture
+from nettimer_py.output.rendering import render_in_child
 from nettimer_py.results.columns import Result
-from nettimer_py.runtime.apart import apart
 
 
-def write_history(url: str, output: Place, brief: Brief, wanted: Selection) -> Result:
+def write_history(
+    url: str, output: Place, report_options: ReportOptions, wanted: Selection
+) -> Result:
     with plain_errors(url):
         dataset = Dataset(url)
         dataset.manifest()
         captures = [_capture(dataset.describe(name)) for name in dataset.parts()]
     captures.sort(key=lambda one: (str(one.start), one.name))
-    lines = history.summarise(captures, brief, wanted)
+    lines = history.summarise(captures, report_options, wanted)
     name = posixpath.basename(dataset.root.rstrip("/"))
-    with apart(history.__name__, "render_history") as render_history:
-        page = render_history(name, captures, lines, brief, wanted)
-    with replacing(output) as draft:
-        draft.write_bytes(page.encode())
+    page = render_in_child(
+        f"{history.__name__}:render_history", name, captures, lines, report_options, wanted
+    )
+    with replacing(output) as file:
+        file.write(page)
     older = sum(capture.lines is None for capture in captures)
     warning = f"{older} of the captures have no lines recorded: run them into a new dataset"
     return Result("lines", history.columns_of(lines), {"warnings": [warning] * bool(older)})

@@ -86,6 +86,7 @@ class Dataset:
     def __init__(self, url: str) -> None:
         self.url = without_passwords(url)
         self.files, self.root = open_location(url)
+        self._column_order: list[str] = []
 
     def prepare(self, settings: dict[str, Any]) -> None:
         """Start a dataset, or check that this run may add to the one that is there."""
@@ -193,8 +194,19 @@ class Dataset:
                 ) from error
 
     def add(self, name: str, table: Any, replaces: list[str]) -> None:
+        """Store a part, with its columns in the order of the parts that are there: some readers
+        match the columns of a folder's files by position."""
+        self._column_order = self._column_order or self._stored_columns() or table.column_names
+        if set(self._column_order) == set(table.column_names):
+            table = table.select(self._column_order)
         metadata = table.schema.metadata | {b"nettimer.replaces": json.dumps(replaces)}
         self._put_table(name, table.replace_schema_metadata(metadata))
+
+    def _stored_columns(self) -> list[str]:
+        for name in self._part_names():
+            with contextlib.suppress(DamagedPart), self._reading(name) as file:
+                return list(pq.read_schema(file).names)
+        return []
 
     def _put_table(self, name: str, table: Any) -> None:
         pq.write_table(table, sink := pa.BufferOutputStream())

@@ -65,7 +65,10 @@ def _from_separations(inputs: Inputs, arguments: argparse.Namespace) -> "Result"
 
     (path, *others) = inputs.files
     if others or (os.path.isfile(path) and os.path.getsize(path) and not is_text(path)):
-        raise OptionError("--parents and --track take one CSV file of separations, not captures")
+        raise OptionError(
+            "--parents and --track take one CSV file of separations in UTF-8, "
+            "not captures or UTF-16"
+        )
     try:
         parents = [int(word) for word in (arguments.parents or "-1").replace(",", " ").split()]
     except ValueError:

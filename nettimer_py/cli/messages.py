@@ -12,7 +12,7 @@ from nettimer_py.output.plain import printable
 
 Progress = Callable[[int], None] | None
 
-_QUICK_S = 0.5  # work that ends sooner shows no bar
+_BAR_DELAY_S = 0.5  # work that ends sooner shows no bar
 
 
 def say(message: str) -> None:
@@ -42,7 +42,7 @@ def working(files: Iterable[str | os.PathLike[str]], passes: int = 1) -> Iterato
 
 
 @contextlib.contextmanager
-def progress_bar(total: int | None) -> Iterator[Progress]:
+def progress_bar(total: int | None, delay_s: float = _BAR_DELAY_S) -> Iterator[Progress]:
     """A function to call with each number of bytes read; None unless there is a terminal."""
     if not sys.stderr.isatty():
         yield None
@@ -55,7 +55,7 @@ def progress_bar(total: int | None) -> Iterator[Progress]:
         nonlocal bar, done
         with lock:
             done += count
-            if bar is None and not ended and time.monotonic() - started_s > _QUICK_S:
+            if bar is None and not ended and time.monotonic() - started_s >= delay_s:
                 bar = _start_bar(total) if done < (total or done + 1) else None
             if bar is not None:
                 bar.update(bar.task_ids[0], completed=done)

@@ -1,6 +1,7 @@
 """Write a result where, and in the format that, the arguments ask."""
 
 import argparse
+import io
 import os
 import shutil
 import sys
@@ -50,13 +51,13 @@ def prepare(
         if path is None:
             _write_text(result, form, sys.stdout, arguments.all)
             return
-        with replacing(path) as draft:
+        with replacing(path) as binary:
             if form == "parquet":
                 from nettimer_py.output.frame import write_parquet
 
-                write_parquet(result, draft)
+                write_parquet(result, binary)
             else:
-                with open(draft, "w", encoding="utf-8", newline="") as file:
+                with io.TextIOWrapper(binary, encoding="utf-8", newline="") as file:
                     _write_text(result, form, file, arguments.all)
 
     return write

@@ -10,8 +10,8 @@ from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages
 from nettimer_py.cli.output import table_width
 from nettimer_py.errors import NettimerError, OptionError
-from nettimer_py.options.brief import PARTICULARS, Brief
 from nettimer_py.options.checks import check_count
+from nettimer_py.options.report import CASE_FIELDS, ReportOptions
 from nettimer_py.output.files import check_output, replacing
 
 
@@ -27,7 +27,7 @@ def register(commands: Any) -> None:
         _report,
     )
     shared.add_claim(page)
-    for name, (_, purpose) in PARTICULARS.items():
+    for name, (_, purpose) in CASE_FIELDS.items():
         page.add_argument(f"--{name}", metavar="TEXT", help=purpose)
     plot = shared.add_command(
         commands,
@@ -48,13 +48,13 @@ def register(commands: Any) -> None:
 
 def _report(arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
-    particulars = {name: getattr(arguments, name) for name in PARTICULARS}
-    brief = Brief(shared.claim_from(arguments), arguments.anonymize, **particulars)
+    case_fields = {name: getattr(arguments, name) for name in CASE_FIELDS}
+    report_options = ReportOptions(shared.claim_from(arguments), arguments.anonymize, **case_fields)
     if arguments.output.lower().endswith(".pdf"):
         raise OptionError("a report is HTML; print that to PDF from a browser")
     output = "/dev/stdout" if arguments.output == "-" else arguments.output
     with messages.working([] if is_dataset(inputs) else inputs.files, passes=2) as progress:
-        result = report(inputs, options, output, brief, progress)
+        result = report(inputs, options, output, report_options, progress)
     messages.warn(result.capture["warnings"])
 
     from nettimer_py.output import line_table
@@ -81,5 +81,5 @@ def _plot(arguments: argparse.Namespace) -> None:
 
     from nettimer_py.output.page.style import render
 
-    with replacing(arguments.output) as draft:
-        draft.write_bytes(render(drawn[-1], form))
+    with replacing(arguments.output) as file:
+        file.write(render(drawn[-1], form))

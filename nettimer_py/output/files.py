@@ -5,9 +5,9 @@ import os
 import re
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from nettimer_py.errors import NettimerError, OptionError
 
@@ -50,44 +50,44 @@ def _check_place(path: Place) -> None:
 
 
 def _own_descriptor(path: Place) -> int | None:
-    """Of a name such as /dev/stdout. Opening that anew would empty a file that it leads to."""
+    """The descriptor that a name such as /dev/stdout stands for, or None for any other name.
+
+    Opening it by name would truncate a file that the shell has redirected it to.
+    """
     named = re.fullmatch(r"/dev/std(out|err)|/(?:dev|proc/self)/fd/(\d+)", os.fspath(path))
     return int(named[2] or (1 if named[1] == "out" else 2)) if named else None
 
 
 @contextlib.contextmanager
-def replacing(path: Place) -> Iterator[Path]:
-    """A path to write to, which becomes `path` when the block succeeds."""
-    descriptor = _own_descriptor(path)
+def replacing(path: Place) -> Iterator[BinaryIO]:
+    """Open an output. A regular file is replaced only if the block succeeds; a descriptor, a
+    device or a pipe is written directly."""
     try:
-        with _renaming(path) if descriptor is None else _copying(descriptor) as draft:
-            yield draft
+        with _open_output(path) as file:
+            yield file
     except BrokenPipeError:
         raise
     except OSError as error:
         raise NettimerError(f"{path}: cannot write: {error.strerror or error}") from error
 
 
-@contextlib.contextmanager
-def _copying(descriptor: int) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as folder:
-        yield (draft := Path(folder) / "output")
-        with open(draft, "rb") as written, open(descriptor, "wb", closefd=False) as output:
-            shutil.copyfileobj(written, output)
+def _open_output(path: Place) -> contextlib.AbstractContextManager[BinaryIO]:
+    if (descriptor := _own_descriptor(path)) is not None:
+        return open(descriptor, "wb", closefd=False)
+    if os.path.exists(path) and not os.path.isfile(path):
+        return open(path, "wb")
+    return _write_then_rename(Path(os.path.realpath(path)))
 
 
 @contextlib.contextmanager
-def _renaming(path: Place) -> Iterator[Path]:
-    direct = os.path.exists(path) and not os.path.isfile(path)  # a device or a pipe
-    target = Path(path) if direct else Path(os.path.realpath(path))
-    draft = target if direct else target.with_name(f".nettimer-{secrets.token_hex(6)}.part")
+def _write_then_rename(target: Path) -> Iterator[BinaryIO]:
+    draft = target.with_name(f".nettimer-{secrets.token_hex(6)}.part")
     try:
-        yield draft
-        if not direct:
+        with open(draft, "xb") as file:
             if target.exists():
                 shutil.copymode(target, draft)
-            draft.replace(target)
+            yield file
+        draft.replace(target)
     finally:
-        if not direct:
-            with contextlib.suppress(OSError):
-                draft.unlink()
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -2,8 +2,7 @@
 
 import io
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,13 @@ def to_frame(result: Result) -> pd.DataFrame:
     return frame
 
 
-def write_parquet(result: Result, path: Path) -> None:
+def write_parquet(result: Result, file: BinaryIO) -> None:
     """A page at a time, with the schema and the attributes that pandas would store."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     schema = pq.read_schema(io.BytesIO(to_frame(result).head(1).to_parquet(index=False)))
-    with pq.ParquetWriter(path, schema) as writer:
+    with pq.ParquetWriter(file, schema) as writer:
         for columns in result.pages():
             frame = to_frame(replace(result, columns=columns))
             writer.write_table(pa.Table.from_pandas(frame, schema, preserve_index=False))

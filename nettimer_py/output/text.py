@@ -1,19 +1,21 @@
-"""Results as CSV, JSON and JSON Lines, written a slice at a time."""
+"""Results as CSV, JSON and JSON Lines.
+
+Each column of a slice of rows is turned into text at once, and the fields are then joined into
+rows. That is several times faster than writing row by row with `csv` or `json`.
+"""
 
 import json
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import Any, TextIO
 
+import msgspec.json
 import numpy as np
 
-from nettimer_py.output.decimals import split_at_point
-from nettimer_py.output.joining import FRACTION, NUMBER, PADDED, Part, join_rows
 from nettimer_py.results.columns import Column, Labels, Result
 
-_FEW_TEXTS = 32  # are quoted sooner than the used ones are found
-_PLAIN = re.compile(r"[\w.:]*", re.ASCII)
+_ROWS_AT_ONCE = 2048  # so that their fields stay in the processor's cache
 _FORMULA_STARTS = tuple("=+-@\t\r")  # a spreadsheet would run such a field
 
 
@@ -23,8 +25,6 @@ class _Syntax:
     missing: str
     infinity: str
     time_quote: str  # on both sides of an ISO 8601 time
-    plain: str  # what `quote` makes of {} where it holds only digits, letters and such
-    rows_at_once: int  # fewer where rows are long, since their text is copied several times
 
 
 def _csv_field(text: str) -> str:
@@ -35,76 +35,66 @@ def _csv_field(text: str) -> str:
     return text
 
 
-_CSV = _Syntax(_csv_field, "", "inf", "", "{}", 8192)
-_JSON = _Syntax(json.dumps, "null", "null", '"', '"{}"', 2048)
+_CSV = _Syntax(_csv_field, missing="", infinity="inf", time_quote="")
+_JSON = _Syntax(json.dumps, missing="null", infinity="null", time_quote='"')
 
 
 def write_csv(result: Result, file: TextIO) -> None:
     file.write(",".join(result.columns) + "\n")
-    leads = ["", *[","] * (len(result.columns) - 1)]
-    file.writelines(_slices(result, _CSV, leads, "\n"))
+    for columns in _slices(result, _CSV):
+        file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
 
 
 def write_jsonl(result: Result, file: TextIO) -> None:
-    file.writelines(_objects(result, "", "\n"))
+    for objects in _json_objects(result):
+        file.write("\n".join(objects) + "\n")
 
 
 def write_json(result: Result, file: TextIO) -> None:
     file.write(f'{{"{result.name}": [')
-    for number, objects in enumerate(_objects(result, ",\n", "")):
-        file.write(objects if number else objects[1:])
+    for number, objects in enumerate(_json_objects(result)):
+        file.write((",\n" if number else "\n") + ",\n".join(objects))
     file.write(f'\n], "capture": {json.dumps(result.capture)}}}\n')
 
 
-def _objects(result: Result, before: str, after: str) -> Iterator[str]:
-    names = result.columns
-    leads = [f'{", " if place else before + "{"}"{name}": ' for place, name in enumerate(names)]
-    return _slices(result, _JSON, leads, "}" + after)
+def _json_objects(result: Result) -> Iterator[Iterator[str]]:
+    """For each slice of rows, the text of each row's object."""
+    first, *others = result.columns
+    keys = [f'{{"{first}": ', *(f', "{name}": ' for name in others)]
+    for columns in _slices(result, _JSON):
+        keys_and_values = chain.from_iterable(zip(map(repeat, keys), columns, strict=True))
+        yield map("".join, zip(*keys_and_values, repeat("}"), strict=False))
 
 
-def _slices(result: Result, syntax: _Syntax, leads: list[str], ending: str) -> Iterator[str]:
-    """Each column's field follows its lead."""
+def _slices(result: Result, syntax: _Syntax) -> Iterator[list[list[str]]]:
+    """For each slice of rows, the fields of each column."""
     for columns in result.pages():
-        for start in range(0, len(next(iter(columns.values()))), syntax.rows_at_once):
-            parts: list[Part | str] = []
-            for lead, column in zip(leads, columns.values(), strict=True):
-                parts += [lead, *_parts(column[start : start + syntax.rows_at_once], syntax)]
-            yield join_rows([*parts, ending])
+        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            yield [_fields(column[rows], syntax) for column in columns.values()]
 
 
-def _parts(column: Column, syntax: _Syntax) -> list[Part]:
+def _fields(column: Column, syntax: _Syntax) -> list[str]:
     if isinstance(column, Labels):
-        codes, texts = column.codes, column.texts
-        if len(texts) > _FEW_TEXTS:
-            used, codes = np.unique(codes, return_inverse=True)
-            texts = [*map(texts.__getitem__, used.tolist())]
-        is_plain = _PLAIN.fullmatch("".join(texts))
-        return [(codes, [*map(syntax.plain.format if is_plain else syntax.quote, texts)])]
-    if column.dtype.kind == "b":
-        return [(column, ["false", "true"])]
-    if column.dtype.kind == "M":
-        return _times(column, syntax)
-    mask = getattr(column, "mask", np.False_)  # `np.ma` is slow to import
-    if column.dtype.kind == "i" and not mask.any() and column.min() >= 0:
-        return [(column, NUMBER)]
-    values: Any = np.asarray(column)
-    known = np.isfinite(values) & ~mask
-    codes, digits = known * 2 + (values == np.inf), list[Part]()
-    if column.dtype.kind == "f":
-        wholes, fractions = split_at_point(np.where(known, values, np.nan).astype(float))
-        known, digits = known & (wholes < 0), [(wholes, NUMBER), (fractions, FRACTION)]
-    texts = [syntax.missing, syntax.infinity, "", *map(repr, values[known].tolist())]
-    return [(codes + known * np.cumsum(known), texts), *digits]
+        used, codes = np.unique(column.codes, return_inverse=True)
+        quoted = [syntax.quote(column.texts[code]) for code in used.tolist()]
+        return list(np.array(quoted, object)[codes].tolist())
+    return _times(column, syntax) if column.dtype.kind == "M" else _numbers(column, syntax)
 
 
-def _times(times: Any, syntax: _Syntax) -> list[Part]:
-    """Dates are slow to format, and many rows share their second."""
-    known = ~np.isnat(times)
-    seconds, nanoseconds = np.divmod(times.view(np.int64), 10**9)
-    distinct, codes = np.unique(seconds, return_inverse=True)
-    dates = [f"{syntax.time_quote}{second}." for second in distinct.astype("datetime64[s]")]
+def _numbers(values: Any, syntax: _Syntax) -> list[str]:
+    """msgspec prints the shortest digits that read back as the same float, as `repr` does but
+    far faster. It writes null for a masked value, NaN and infinity."""
+    listed = msgspec.json.encode(values.tolist()).decode()
+    fields = listed[1:-1].replace("null", syntax.missing).split(",")
+    for place in np.flatnonzero(values == np.inf).tolist():
+        fields[place] = syntax.infinity
+    return fields
+
+
+def _times(times: Any, syntax: _Syntax) -> list[str]:
+    quote = syntax.time_quote
     return [
-        ((codes + 1) * known, [syntax.missing, *dates]),
-        (np.where(known, nanoseconds, -1), PADDED),
-        (known, ["", f"Z{syntax.time_quote}"]),
+        syntax.missing if text == b"NaT" else f"{quote}{text.decode()}Z{quote}"
+        for text in times.astype(bytes).tolist()
     ]

@@ -35,32 +35,37 @@ class Layout:
             )
         return account
 
-    def flows(self, rows: Rows, estimates: Estimates, **more: Column) -> Columns:
+    def flows(self, rows: Rows, estimates: Estimates, **update: Column) -> Columns:
+        """Every view orders its columns by subject: identity, span, size, capacity, cause, notes.
+
+        `update` holds the columns that a live update adds to the span.
+        """
         return {
-            **identity(rows, self._options.group_by == "hosts"),
+            **self._identity(rows),
+            **self.span(rows),
+            **update,
             "packets": rows["packets"],
             "payload_bytes": rows["payload_bytes"],
-            **self.verdict(estimates),
-            **self.span(rows),
-            **self.support(estimates),
-            **more,
-            **self.causes(estimates),
-            **self.community(rows, rows),
+            **self.estimated(estimates),
         }
 
-    def community(self, found: Findings, rows: Rows) -> Columns:
-        """Where it is asked for, the last column of a view by flow."""
-        if not self._options.community_id:
-            return {}
-        return {"community_id": community_ids(rows)[_owner(found, rows)]}
+    def estimated(self, estimates: Estimates) -> Columns:
+        """All the columns that come from an estimate: capacity, cause and notes."""
+        return {**self.verdict(estimates), **self._cause(estimates), **self._notes(estimates)}
+
+    def _identity(self, rows: Rows) -> Columns:
+        columns = identity(rows, self._options.group_by == "hosts")
+        if self._options.community_id:
+            columns["community_id"] = community_ids(rows)
+        return columns
 
     def owners(self, found: Findings, rows: Rows) -> Columns:
-        """The columns that say which flow each finding is of."""
-        owner = _owner(found, rows)
-        columns = identity(rows, self._options.group_by == "hosts")
-        return {name: column[owner] for name, column in columns.items()}
+        """The identity columns of the flow that each record in `found` belongs to."""
+        owner = np.searchsorted(rows["row"], found["row"])
+        return {name: column[owner] for name, column in self._identity(rows).items()}
 
     def verdict(self, estimates: Estimates) -> Columns:
+        """The capacity, its interval and confidence, and how it was measured."""
         rates = {name: estimates[name] for name in ("capacity_bps", "low_bps", "high_bps")}
         if self._options.overhead_bytes is not None:
             framed = 1 + self._options.overhead_bytes / estimates["segment_bytes"].astype(float)
@@ -73,30 +78,30 @@ class Layout:
             "samples": estimates["pairs"],
         }
 
-    def support(self, estimates: Estimates) -> Columns:
+    def _notes(self, estimates: Estimates) -> Columns:
         changed = estimates["notes"] & notes.CHANGED != 0
         changes_ns = estimates["change_ns"].copy()
         changes_ns[changed] = self._source.own_times(changes_ns[changed])
         return {
-            "throughput_bps": estimates["throughput_bps"],
-            "policed_bps": estimates["policed_bps"],
             "notes": wording.describe(estimates, changes_ns),
+            "flags": wording.name_flags(estimates["notes"]),
         }
 
-    def causes(self, estimates: Estimates) -> Columns:
-        """These columns came later than the rest, and so follow them in every view."""
+    def _cause(self, estimates: Estimates) -> Columns:
+        """What the flow got, what limited it, and the measurements behind that."""
         queue_s = estimates["queue_ns"].astype(float).round(-3) / 1e9
         is_own = estimates["notes"] & notes.ACKS_QUEUED == 0  # or the queue is at another link
         is_trusted = (estimates["confidence"] >= MEDIUM) & is_own
         return {
+            "throughput_bps": estimates["throughput_bps"],
+            "policed_bps": estimates["policed_bps"],
             "limited_by": Labels(estimates["cause"], CAUSES),
             "rtt_s": estimates["round_trip_ns"].astype(float).round(-3) / 1e9,
             "queue_delay_s": queue_s,
-            "loss_share": estimates["loss_share"].astype(float).round(6),
-            "flags": wording.name_flags(estimates["notes"]),
             "queue_bytes": np.where(
                 is_trusted, queue_s * estimates["capacity_bps"] / 8, np.nan
             ).round(),
+            "loss_share": estimates["loss_share"].astype(float).round(6),
             "window_bytes": estimates["window_bytes"].astype(float),
         }
 
@@ -109,7 +114,3 @@ class Layout:
         """As the capture's own clock read them."""
         known = ~np.isnat(instants(steady_ns))
         return instants(np.where(known, self._source.own_times(steady_ns), steady_ns))
-
-
-def _owner(found: Findings, rows: Rows) -> NDArray[np.intp]:
-    return np.searchsorted(rows["row"], found["row"])

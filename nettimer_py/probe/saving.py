@@ -22,8 +22,8 @@ _DONT_FRAGMENT = 0x4000
 
 def save(ledger: Ledger, ends: tuple[Address, Address], paths: tuple[Place, Place]) -> None:
     for path, content in zip(paths, captures(ledger, ends), strict=True):
-        with replacing(path) as draft:
-            draft.write_bytes(content)
+        with replacing(path) as file:
+            file.write(content)
 
 
 def captures(ledger: Ledger, ends: tuple[Address, Address]) -> tuple[bytes, bytes]:

@@ -53,15 +53,18 @@ _PLACES = {
     ),
     lines.ASYMMETRIC: ("line", "it is far slower than the way down, as a line is and Wi-Fi is not"),
 }
-_KINDS = {
+# The columns and their types, in order. A claim's columns come between these and the notes.
+_MEASURED = {
     **dict.fromkeys(["host", "direction"], str),
+    **dict.fromkeys(["peers", "flows", "payload_bytes"], int),
     **dict.fromkeys(["capacity_bps", "low_bps", "high_bps"], float),
-    **{"confidence": str, "peers": int, "flows": int, "notes": str, "narrow_link": str},
-    **{"payload_bytes": int, "delivered_bps": float, "limited_by": str},
-    **dict.fromkeys(["loss_share", "policed_bps", "best_path_bps"], float),
+    **dict.fromkeys(["confidence", "narrow_link"], str),
+    **dict.fromkeys(["best_path_bps", "delivered_bps", "policed_bps"], float),
+    "limited_by": str,
+    **dict.fromkeys(["queue_delay_s", "loss_share"], float),
 }
 _OF_A_CLAIM = {"claimed_bps": float, "verdict": str, "reason": str}
-_LAST = {"queue_delay_s": float}  # later than a claim's columns, and so after them
+_NOTES = {"notes": str}
 
 
 def line_rows(found: Lines) -> list[dict[str, Any]]:
@@ -77,7 +80,7 @@ def with_verdicts(rows: list[dict[str, Any]], claim: Claim | None) -> list[dict[
 
 
 def line_columns(rows: list[dict[str, Any]], claim: Claim | None = None) -> Columns:
-    return tabulate(rows, _KINDS | (_OF_A_CLAIM if claim else {}) | _LAST)
+    return tabulate(rows, _MEASURED | (_OF_A_CLAIM if claim else {}) | _NOTES)
 
 
 def columns_of(found: Lines) -> Columns:
@@ -95,7 +98,7 @@ def columns_of(found: Lines) -> Columns:
         "loss_share": found["loss_share"].round(6),
         "queue_delay_s": found["queue_ns"].round(-3) / 1e9,
     }
-    return {n: others[n] if n in others else found[n].copy() for n in _KINDS | _LAST}
+    return {n: others[n] if n in others else found[n].copy() for n in _MEASURED | _NOTES}
 
 
 def _notes(line: np.void) -> str:

@@ -6,7 +6,6 @@ import json
 import os
 import signal
 import subprocess
-import time
 
 import pandas as pd
 import pytest
@@ -185,9 +184,10 @@ def test_long_work_shows_a_bar_on_a_terminal_only(monkeypatch):
             return True
 
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(messages, "_QUICK_S", 0)
-    with contextlib.redirect_stderr(Terminal()) as screen, messages.progress_bar(8000) as advance:
-        time.sleep(0.02)
+    with (
+        contextlib.redirect_stderr(Terminal()) as screen,
+        messages.progress_bar(8000, delay_s=0) as advance,
+    ):
         advance(2000)
     assert "2.0/8.0 kB" in screen.getvalue()
     with messages.progress_bar(8000) as advance:

@@ -2,14 +2,11 @@
 
 import contextlib
 import gzip
-import io
 import json
 import os
 import pty
 import signal
 import subprocess
-import tarfile
-import zipfile
 
 import builders as b
 import pytest
@@ -29,20 +26,6 @@ def buffered_output(monkeypatch):
     monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
 
 
-def zipped(content):
-    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
-        archive.writestr("notes", "text")
-        archive.writestr("second", content)
-    return file.getvalue()
-
-
-def tarred(content):
-    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
-        (member := tarfile.TarInfo("first")).size = len(content)
-        archive.addfile(member, io.BytesIO(content))
-    return file.getvalue()
-
-
 CAPTURES = {
     "pcap": PCAP,
     "big-endian": b.pcap(FRAMES, order=">"),
@@ -51,10 +34,10 @@ CAPTURES = {
     "snoop": b"snoop\0\0\0" + bytes(8),
     "erf": bytes.fromhex("00000000 00000060 0200 0020 0000 000e") + bytes(16),
     **{name: compress(PCAP) for name, compress in b.COMPRESSORS.items()},
-    "zip": zipped(gzip.compress(PCAP)),
-    "zip cut short": zipped(PCAP)[:-30],
-    "tar": tarred(PCAP),
-    "tar in a zip": zipped(tarred(PCAP)),
+    "zip": b.zipped(b"text", gzip.compress(PCAP)),
+    "zip cut short": b.zipped(b"text", PCAP)[:-30],
+    "tar": gzip.compress(b.tarred(PCAP)),
+    "tar in a zip": b.zipped(b"text", gzip.compress(b.tarred(PCAP))),
 }
 
 
@@ -111,7 +94,9 @@ def test_functions_refuse_too(tmp_path):
     assert len(b.pcap_frames(path.read_bytes())) == 40
 
 
-@pytest.mark.parametrize("before", [b"", b"a,b\n", gzip.compress(b"a,b\n"), zipped(b"a,b\n")])
+@pytest.mark.parametrize(
+    "before", [b"", b"a,b\n", gzip.compress(b"a,b\n"), b.zipped(b"text", b"a,b\n")]
+)
 def test_any_other_file_is_replaced(tmp_path, before):
     (path := tmp_path / "out.pcap").write_bytes(before)
     assert main(["--format=csv", "-o", str(path), str(CAPTURE)]) == 0

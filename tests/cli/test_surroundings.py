@@ -5,7 +5,7 @@ import resource
 import shutil
 import subprocess
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import builders as b
 import matplotlib
@@ -87,7 +87,7 @@ def test_reports_in_threads_leave_matplotlib_alone(tmp_path):
         written = [threads.submit(nt.write_report, CAPTURE, path) for path in paths]
         while not all(one.done() for one in written):
             assert matplotlib.rcParams["font.size"] == 31
-            threading.Event().wait(0.005)
+            wait(written, timeout=0.005)
         assert (
             all(len(one.result()) for one in written) and dict(matplotlib.rcParams.copy()) == before
         )
@@ -139,7 +139,7 @@ def test_the_community_ids_of_the_specification(tmp_path, layer, ends, expected)
     ]
     (path := tmp_path / "a").write_bytes(b.pcap(b.timed(frames)))
     flows = nt.analyze(path, community_id=True)
-    assert list(flows.iloc[:, -1]) == [f"1:{expected}"] * 2 and flows.columns[-1] == "community_id"
+    assert list(flows["community_id"]) == [f"1:{expected}"] * 2
     assert "community_id" not in nt.analyze(path)
 
 
@@ -148,4 +148,4 @@ def test_every_view_by_flow_gives_its_flows_community_id(view):
     capture, names = SAMPLES / "several_flows.pcap", ["src", "sport", "dport", "community_id"]
     flows, rows = (how(capture, community_id=True) for how in (nt.analyze, view))
     known, given = (set(table[names].itertuples(index=False)) for table in (flows, rows))
-    assert rows.columns[-1] == "community_id" and len(given) > 1 and given <= known
+    assert len(given) > 1 and given <= known

@@ -31,6 +31,18 @@ def test_a_report_of_a_pipe(tmp_path, ending):
 
 
 @pytest.mark.subprocess
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_output_to_a_descriptor_has_no_draft(tmp_path, form):
+    words = ["samples", SAMPLES / "several_flows.pcap", "--format", form, "-o", "/dev/stdout"]
+    pipe = {"stdout": subprocess.PIPE, "pipesize": 4096, "bufsize": 0}
+    environment = {**os.environ, "TMPDIR": str(tmp_path)}
+    with subprocess.Popen([*NETTIMER, *words], env=environment, **pipe) as process:
+        assert process.stdout.read(1)  # the rest does not fit the pipe, so it is still writing
+        process.kill()
+    assert process.returncode == -signal.SIGKILL and not [*tmp_path.iterdir()]
+
+
+@pytest.mark.subprocess
 def test_a_pipe_that_is_copied_for_tshark(tmp_path):
     need_programs("tshark")
     assert not left_behind(tmp_path, ["-"], NETWORK_MONITOR, signal.SIGKILL)

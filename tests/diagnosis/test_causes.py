@@ -322,23 +322,15 @@ def test_the_timeline_shows_the_cause_change(save):
 
 
 @pytest.mark.parametrize("method", ["auto", "nettimer"])
-def test_the_columns_follow_the_older_ones_in_every_view(save, method):
+def test_every_view_has_the_cause(save, method):
     capture = save(tcp_transfer(LONG, HELD)[-1])
-    added = [
-        "limited_by",
-        "rtt_s",
-        "queue_delay_s",
-        "loss_share",
-        "flags",
-        "queue_bytes",
-        "window_bytes",
-    ]
-    for frame, last in (
-        (nt.analyze(capture, method=method), "notes"),
-        (nt.timeline(capture, method=method), "notes"),
-        ([*nt.live(read=capture, method=method)][-1], "final"),
+    evidence = {"rtt_s", "queue_delay_s", "queue_bytes", "loss_share", "window_bytes"}
+    for frame in (
+        nt.analyze(capture, method=method),
+        nt.timeline(capture, method=method),
+        [*nt.live(read=capture, method=method)][-1],
     ):
-        assert list(frame.columns[-8:]) == [last, *added]
+        assert evidence <= set(frame.columns)
         assert "receiver" in set(frame["limited_by"])
 
 

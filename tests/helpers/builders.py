@@ -11,6 +11,8 @@ import ipaddress
 import lzma
 import struct
 import sys
+import tarfile
+import zipfile
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 from unittest import mock
@@ -33,6 +35,20 @@ COMPRESSORS = {
     ),
     "lz4": lambda data: importlib.import_module("lz4.frame").compress(data, content_checksum=True),
 }
+
+
+def zipped(*contents: bytes) -> bytes:
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for number, content in enumerate(contents):
+            archive.writestr(f"member{number}", content)
+    return file.getvalue()
+
+
+def tarred(content: bytes) -> bytes:
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w") as archive:
+        (member := tarfile.TarInfo("member")).size = len(content)
+        archive.addfile(member, io.BytesIO(content))
+    return file.getvalue()
 
 
 class Frame(NamedTuple):

@@ -125,8 +125,7 @@ def table():
     ("top", "form", "ending", "encoding"),
     [
         ("", "{},{}", "\n", "utf-8-sig"),
-        ("left\tright\r\n", "{}\t{}", "\r\n", "utf-16"),
-        ("", "{},{}", "\n", "utf-16-le"),
+        ("left\tright\r\n", "{}\t{}", "\r\n", "utf-8"),
         ("Mätning 3, 2026;;\n\nblad 1;blad 2\n", "{},0;{},0;", "\n;;\n", "cp1252"),
         ("queue_2,queue_1\n", "{1:.0E},{0}", "\n", "ascii"),
         ("sep=;\n", '"{}";"{}"', "\r", "ascii"),
@@ -141,6 +140,12 @@ def test_a_csv_as_people_save_it(table, tmp_path, capsys, top, form, ending, enc
     result = json.loads(capsys.readouterr().out)
     assert result["capture"]["pairs"] == len(table)
     assert [row["low"] for row in result["queues"]] == list(nt.fit_load(table, [-1, 0, 0])["low"])
+
+
+def test_a_csv_in_utf_16_is_refused_with_the_remedy(tmp_path, capsys):
+    (path := tmp_path / "separations.csv").write_text("1\n2\n", "utf-16")
+    assert main(["load", str(path), "--parents", "-1"]) == 2
+    assert "in UTF-8" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -2,38 +2,23 @@
 
 import gzip
 import hashlib
-import io
 import resource
 import subprocess
-import tarfile
-import zipfile
 
 import pytest
+from builders import tarred, zipped
 from support import SAMPLES, links, need_programs
 
 import nettimer_py as nt
 from nettimer_py.api.documents import report
 from nettimer_py.errors import CaptureError
 from nettimer_py.options.analysis import Options
-from nettimer_py.options.brief import Brief
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.report import ReportOptions
 from nettimer_py.simulator.traffic import tcp_transfer
 
 WHOLE = (SAMPLES / "several_flows.pcap").read_bytes()
 OTHER = (SAMPLES / "browsing.pcap").read_bytes()
-
-
-def zipped(content):
-    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-        archive.writestr("inner.pcap", content)
-    return packed.getvalue()
-
-
-def tarred(content):
-    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w") as archive:
-        (member := tarfile.TarInfo("inner.pcap")).size = len(content)
-        archive.addfile(member, io.BytesIO(content))
-    return packed.getvalue()
 
 
 def netmon(content):
@@ -60,7 +45,7 @@ def page_of(path, meanwhile=None, after_bytes=1, **filters):
             waiting.pop()()
 
     output = path.with_name("report.html")
-    report(Inputs.of(path, None, None, **filters), Options(), output, Brief(), progress)
+    report(Inputs.of(path, None, None, **filters), Options(), output, ReportOptions(), progress)
     assert not waiting
     return output.read_text(encoding="utf-8")
 

@@ -2,6 +2,7 @@ import hashlib
 import html
 import os
 import re
+import resource
 import shlex
 import shutil
 import subprocess
@@ -270,15 +271,16 @@ def test_an_empty_capture_says_so(page, save):
     assert "it holds no packets" in markup and verdicts(markup) == ["cannot tell"]
 
 
-def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
-    def fail(path, data):
-        path.write_text("half")
-        raise OSError(28, "No space left on device")
+@pytest.mark.subprocess
+def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path):
+    def limit_file_size():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
 
-    (output := tmp_path / "report.html").write_text("old")
-    monkeypatch.setattr(type(output), "write_bytes", fail)
-    with pytest.raises(nt.NettimerError, match="No space left"):
-        nt.write_report(SAMPLES / "receiver.pcap", output=output)
+    words = "report", SAMPLES / "receiver.pcap", "-o", (output := tmp_path / "report.html")
+    assert run(*words).returncode == 0  # so that every cache is written before the limit
+    output.write_text("old")
+    ended = run(*words, preexec_fn=limit_file_size)
+    assert ended.returncode == 1 and "report.html: cannot write: File too large" in ended.stderr
     assert [(path, path.read_text()) for path in tmp_path.iterdir()] == [(output, "old")]
 
 

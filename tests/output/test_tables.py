@@ -1,5 +1,6 @@
 """What the tables for people list, and what they only count."""
 
+import contextlib
 import io
 import os
 import select
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from support import NETTIMER, SAMPLES, links, merged
 
+import nettimer_py as nt
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.cli import main
@@ -31,6 +33,15 @@ def test_the_lines_lead(capsys):
     lines = capsys.readouterr().out.splitlines()
     assert lines[1].split()[:4] == ["10.1.2.2", "down", "49.9", "Mb/s"]
     assert sum(" > " in line for line in lines) == 12
+
+
+def test_columns_are_ordered_by_subject():
+    subjects = "host src community_id start time payload_bytes capacity_bps limited_by notes flags"
+    views = nt.analyze, nt.timeline, nt.modes, nt.samples
+    frames = [view(BROWSING, community_id=True) for view in views]
+    for frame in (*frames, nt.access_links(BROWSING, claimed="50M"), next(nt.live(read=BROWSING))):
+        present = [name for name in frame.columns if name in subjects.split()]
+        assert len(present) > 2 and present == sorted(present, key=subjects.split().index)
 
 
 def test_chatter_and_broadcasts_are_counted(save, capsys):
@@ -65,13 +76,15 @@ def test_a_repeated_note_is_said_once():
     assert table == ["name", "a    [1]", "  odd", "  Why.", "b    [1]", "c", "[1] lossy"]
 
 
-def test_a_timeline_fits_a_terminal(monkeypatch):
+def test_a_timeline_fits_a_terminal():
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
     counts = []
     for words in ([], ["--all"]):
-        monkeypatch.setattr(
-            "sys.stdout", screen := type("T", (io.StringIO,), {"isatty": lambda _: True})()
-        )
-        main(["timeline", str(SAMPLES / "several_flows.pcap"), "--window", "50", *words])
+        with contextlib.redirect_stdout(Terminal()) as screen:
+            main(["timeline", str(SAMPLES / "several_flows.pcap"), "--window", "50", *words])
         counts.append(len(screen.getvalue().splitlines()))
     assert 50 < counts[0] < 80 < counts[1]
 

@@ -11,7 +11,7 @@ from nettimer_py.capture.packets import SYN, joined
 from nettimer_py.flows.two_ends import merging
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.output.page.dossier import compile_dossier
+from nettimer_py.output.page.gathering import gather_report_data
 from nettimer_py.pipeline.sources import captures
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.simulator.capture import Packet, write_pcap
@@ -55,7 +55,7 @@ def test_the_main_hosts_are_followed_to_their_last_packet(
     transfers = [tcp_transfer(links(), plan) for plan in plans]
     departed, arrived = (save(merged(*(one[tap] for one in transfers), SCAN)) for tap in (0, -1))
     given = (None, departed, arrived) if two_ended else (arrived, None, None)
-    pooled = compile_dossier(Inputs.of(*given), Options()).hosts.result.columns
+    pooled = gather_report_data(Inputs.of(*given), Options()).hosts.result.columns
     whole = nt.analyze(given[0], sender=given[1], receiver=given[2], group_by="hosts")
     for name in ("payload_bytes", "packets", "capacity_bps"):
         assert pooled[name][np.argmax(pooled["payload_bytes"])] == whole.at[0, name]
@@ -72,6 +72,6 @@ def test_what_follows_the_main_hosts_is_read_only_once(save, monkeypatch):
 
     monkeypatch.setattr(captures, "BATCH_PACKETS", 64)
     monkeypatch.setattr(captures, "read_packets", counting)
-    compile_dossier(Inputs.of(save(PACKETS + SCAN), None, None), Options())
+    gather_report_data(Inputs.of(save(PACKETS + SCAN), None, None), Options())
     assert counts[0] == len(PACKETS) + len(SCAN)
     assert len(PACKETS) <= counts[1] < len(PACKETS) + len(SCAN) / 2

@@ -60,7 +60,7 @@ class Census:
 
 
 @dataclass(frozen=True)
-class Dossier:
+class ReportData:
     flows: Table  # those that are shown, and those that speak for the main pairs
     listed: NDArray[np.intp]  # places in it, the largest first
     census: Census

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from nettimer_py.options.analysis import Options
-from nettimer_py.options.brief import Brief
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.options.report import ReportOptions
 from nettimer_py.output.files import Place, replacing
-from nettimer_py.runtime.apart import apart
+from nettimer_py.output.rendering import render_in_child
 from nettimer_py.runtime.extras import require, require_installed
 
 if TYPE_CHECKING:
@@ -20,24 +20,25 @@ Progress = Callable[[int], None] | None
 
 
 def write_page(
-    inputs: Inputs, options: Options, output: Place, brief: Brief, progress: Progress = None
+    inputs: Inputs,
+    options: Options,
+    output: Place,
+    report_options: ReportOptions,
+    progress: Progress = None,
 ) -> "Result":
     """Write the report, and return the two directions of the line that it is about."""
     require_installed(("jinja2", "matplotlib"), "A report")
-    # matplotlib's settings are the whole process's, so the page is drawn in another. That
-    # begins its imports while this one makes its own.
-    with apart("nettimer_py.output.page.markup", "render_page") as render_page:
-        from nettimer_py.output.page.dossier import compile_dossier
-        from nettimer_py.results.columns import Result
-        from nettimer_py.results.lines import line_columns, with_verdicts
+    from nettimer_py.output.page.gathering import gather_report_data
+    from nettimer_py.results.columns import Result
+    from nettimer_py.results.lines import line_columns, with_verdicts
 
-        dossier = compile_dossier(inputs, options, progress=progress)
-        dossier.flows.result.capture["warnings"] += dossier.line_warnings
-        line = with_verdicts(_in_question(dossier.lines), brief.claim)
-        page = render_page(dossier, brief, line)
-    with replacing(output) as draft:
-        draft.write_bytes(page.encode())
-    return Result("lines", line_columns(line, brief.claim), dossier.flows.result.capture)
+    data = gather_report_data(inputs, options, progress=progress)
+    data.flows.result.capture["warnings"] += data.line_warnings
+    line = with_verdicts(_in_question(data.lines), report_options.claim)
+    page = render_in_child("nettimer_py.output.page.markup:render_page", data, report_options, line)
+    with replacing(output) as file:
+        file.write(page)
+    return Result("lines", line_columns(line, report_options.claim), data.flows.result.capture)
 
 
 def _in_question(rows: list["Row"]) -> list["Row"]:
@@ -55,15 +56,15 @@ def figures(
     """A figure for each of the largest flows, and the warnings on the inputs."""
     require("matplotlib", "A plot")
     from nettimer_py.output.cells import rows_of
-    from nettimer_py.output.page.dossier import compile_dossier
+    from nettimer_py.output.page.gathering import gather_report_data
     from nettimer_py.output.page.names import Names
     from nettimer_py.output.page.plots import flow_figure
 
-    dossier = compile_dossier(inputs, options, flows, progress)
-    names, result = Names(dossier.files, anonymize), dossier.flows.result
-    rows = rows_of(result.columns, [evidence.place for evidence in dossier.evidence])
+    data = gather_report_data(inputs, options, flows, progress)
+    names, result = Names(data.files, anonymize), data.flows.result
+    rows = rows_of(result.columns, [evidence.place for evidence in data.evidence])
     drawn = [
         flow_figure(row, evidence, names.flow(row))
-        for row, evidence in zip(rows, dossier.evidence, strict=True)
+        for row, evidence in zip(rows, data.evidence, strict=True)
     ]
     return drawn, list(result.capture["warnings"])

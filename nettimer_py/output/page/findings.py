@@ -11,7 +11,13 @@ from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.causes.rules import LINK
 from nettimer_py.capacity.estimate import Estimates
 from nettimer_py.output.cells import Row, rows_of
-from nettimer_py.output.page.contents import Dossier, Table, achieved_bps, sureness, worth_showing
+from nettimer_py.output.page.contents import (
+    ReportData,
+    Table,
+    achieved_bps,
+    sureness,
+    worth_showing,
+)
 from nettimer_py.results.standards import standard_link
 from nettimer_py.results.wording import duration, percent, rate, size
 
@@ -38,20 +44,20 @@ class Finding:
     sentences: list[str]
 
 
-def findings(dossier: Dossier) -> tuple[list[Finding], int]:
+def findings(data: ReportData) -> tuple[list[Finding], int]:
     """For the pairs of hosts that exchanged most; and how many more carried data."""
-    hosts: dict[str, Any] = dossier.hosts.result.columns
+    hosts: dict[str, Any] = data.hosts.result.columns
     carrying = np.flatnonzero((hosts["payload_bytes"] > 0) | (hosts["samples"] > 0))
     order = np.lexsort((-hosts["payload_bytes"][carrying], np.isnan(hosts["low_bps"][carrying])))
     shown = carrying[order]
-    shown = shown[worth_showing(hosts["payload_bytes"], dossier.hosts.estimates)[shown]]
+    shown = shown[worth_showing(hosts["payload_bytes"], data.hosts.estimates)[shown]]
     told = shown[~np.isnan(hosts["low_bps"][shown])]
     shown = told[:MOST_FINDINGS] if len(told) else shown[:1]
     found = []
     for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
-        row, estimate, judged = _surest(pair, dossier.hosts.estimates[place], dossier.flows)
+        row, estimate, judged = _surest(pair, data.hosts.estimates[place], data.flows)
         found.append(Finding(pair, _sentences(row, estimate, judged)))
-    return found, max(dossier.host_pairs - len(shown), 0)
+    return found, max(data.host_pairs - len(shown), 0)
 
 
 def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, Estimates]:

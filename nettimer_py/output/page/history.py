@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.options.brief import Brief
+from nettimer_py.options.report import ReportOptions
 from nettimer_py.options.selection import Selection
 from nettimer_py.output.cells import Row
 from nettimer_py.output.line_table import REPORTED_HOSTS
@@ -37,15 +37,25 @@ class Capture:
     lines: list[Row] | None  # down and then up, for each host
 
 
-def summarise(captures: list[Capture], brief: Brief, wanted: Selection) -> dict[str, list[Row]]:
+def summarise(
+    captures: list[Capture], report_options: ReportOptions, wanted: Selection
+) -> dict[str, list[Row]]:
     """For each host, most data first: a row for each direction, with its captures' as `points`."""
     points: dict[str, dict[str, list[Row]]] = {}
     sizes: Counter[str] = Counter()
-    claimed = {"down": brief.claim.down_bps, "up": brief.claim.up_bps} if brief.claim else {}
+    claimed = (
+        {"down": report_options.claim.down_bps, "up": report_options.claim.up_bps}
+        if report_options.claim
+        else {}
+    )
     for capture in captures:
         rows = [row for row in capture.lines or () if wanted.holds(row["host"])]
         for down, up in zip(rows[::2], rows[1::2], strict=True):
-            for row in claims.tested(brief.claim, down, up) if brief.claim else (down, up):
+            for row in (
+                claims.tested(report_options.claim, down, up)
+                if report_options.claim
+                else (down, up)
+            ):
                 own = points.setdefault(row["host"], {"down": [], "up": []})[row["direction"]]
                 guess = {"capacity_bps": math.nan} if row["confidence"] == "low" else {}
                 own += [row | guess | {"time": capture.start}] * (row["low_bps"] > 0)
@@ -94,22 +104,26 @@ def columns_of(lines: dict[str, list[Row]]) -> Columns:
 
 
 def render_history(
-    name: str, captures: list[Capture], lines: dict[str, list[Row]], brief: Brief, wanted: Selection
+    name: str,
+    captures: list[Capture],
+    lines: dict[str, list[Row]],
+    report_options: ReportOptions,
+    wanted: Selection,
 ) -> str:
-    name = "dataset" if brief.anonymize else name
+    name = "dataset" if report_options.anonymize else name
     shown = [_shown(n, rows) for n, rows in enumerate([*lines.values()][:REPORTED_HOSTS])]
     starts = [capture.start for capture in captures if capture.start is not None]
     return templates.render(
         "history.html",
-        brief,
+        report_options,
         title=name,
-        names=Names([], brief.anonymize),
+        names=Names([], report_options.anonymize),
         lines=shown,
         more_lines=len(lines) - len(shown),
         captures=captures,
         older=sum(capture.lines is None for capture in captures),
         span=(min(starts), max(starts)) if starts else None,
-        command=repeating.command([name], brief, wanted=wanted),
+        command=repeating.command([name], report_options, wanted=wanted),
     )
 
 

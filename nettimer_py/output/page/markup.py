@@ -1,72 +1,65 @@
 """The report as one HTML page that needs nothing else."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nettimer_py.capacity import nettimer
-from nettimer_py.options.brief import Brief
+from nettimer_py.options.report import ReportOptions
 from nettimer_py.output import causes, line_table
 from nettimer_py.output.cells import Row, rows_of
 from nettimer_py.output.page import findings, line_plots, plots, repeating, templates
-from nettimer_py.output.page.contents import Dossier, Evidence
+from nettimer_py.output.page.contents import Evidence, ReportData
 from nettimer_py.output.page.names import Names
 from nettimer_py.results import claims, wording
-from nettimer_py.runtime.forking import side_by_side
 
 _SUPPORTING_PAIRS = 6
 _SUPPORTS = 0.03
 _FLAGS = {"capture": [], "sender's capture": ["--sender"], "receiver's capture": ["--receiver"]}
 
-# This module is imported while the capture is still being read.
-templates.load("page.html", "base.html", "parts.html")
 
-
-def render_page(dossier: Dossier, brief: Brief, line: list[Row]) -> str:
+def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]) -> str:
     """`line` holds the rows of the host in question, if there is one."""
-    names = Names(dossier.files, brief.anonymize)
-    found, more_pairs = findings.findings(dossier)
+    names = Names(data.files, report_options.anonymize)
+    found, more_pairs = findings.findings(data)
     for host in [row["host"] for row in line] + [
         f.row[end] for f in found for end in ("src", "dst")
     ]:
         names.host(host)  # so that anonymous hosts are numbered in the order of reading
     drawn = [row for row in line if row["low_bps"] > 0]
-    words = [word for file in dossier.files for word in (*_FLAGS[file.role], names.file(file))]
-    jobs: list[Callable[[], Any]] = [
-        lambda: templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None
-    ]
-    jobs += [partial(_exhibit, dossier, one, brief, n) for n, one in enumerate(dossier.evidence, 1)]
-    picture, *exhibits = side_by_side(jobs)
+    words = [word for file in data.files for word in (*_FLAGS[file.role], names.file(file))]
+    picture = templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None
+    exhibits = [_exhibit(data, one, report_options, n) for n, one in enumerate(data.evidence, 1)]
     return templates.render(
         "page.html",
-        brief,
-        title=names.file(dossier.files[0]),
+        report_options,
+        title=names.file(data.files[0]),
         names=names,
-        files=dossier.files,
+        files=data.files,
         line=line,
         statements=[claims.in_words(row) for row in line],
-        why_none=line_table.why_none(dossier.flows.result.capture),
-        is_named=bool(dossier.selection.networks),
+        why_none=line_table.why_none(data.flows.result.capture),
+        is_named=bool(data.selection.networks),
         mostly_sent=line_table.mostly_sent(line),
-        was_passed_on=bool(line) and line[0]["host"] != dossier.lines[0]["host"],
+        was_passed_on=bool(line) and line[0]["host"] != data.lines[0]["host"],
         picture=picture,
-        method=dossier.options.method,
+        method=data.options.method,
         findings=found,
         more_pairs=more_pairs,
         exhibits=exhibits,
-        listed=rows_of(dossier.flows.result.columns, dossier.listed),
-        flow_count=dossier.census.flows,
-        told_count=dossier.census.told,
-        capture=dossier.flows.result.capture,
-        tick_ns=dossier.census.tick_ns,
-        command=repeating.command(words, brief, dossier.options, dossier.selection),
+        listed=rows_of(data.flows.result.columns, data.listed),
+        flow_count=data.census.flows,
+        told_count=data.census.told,
+        capture=data.flows.result.capture,
+        tick_ns=data.census.tick_ns,
+        command=repeating.command(words, report_options, data.options, data.selection),
     )
 
 
-def _exhibit(dossier: Dossier, evidence: Evidence, brief: Brief, number: int) -> dict[str, Any]:
-    (row,) = rows_of(dossier.flows.result.columns, [evidence.place])
+def _exhibit(
+    data: ReportData, evidence: Evidence, report_options: ReportOptions, number: int
+) -> dict[str, Any]:
+    (row,) = rows_of(data.flows.result.columns, [evidence.place])
     chosen = evidence.rivals[evidence.rivals["chosen"] & ~np.isnan(row["capacity_bps"])]
     modes = np.concatenate([chosen, plots.rival_modes(row, evidence)])
     pairs = _supporting_pairs(row, evidence)
@@ -74,11 +67,9 @@ def _exhibit(dossier: Dossier, evidence: Evidence, brief: Brief, number: int) ->
     return {
         "row": row,
         "figure": templates.inline(plots.flow_figure(row, evidence), number),
-        "facts": wording.describe_facts(dossier.flows.estimates["facts"][[evidence.place]]).texts[
-            0
-        ],
+        "facts": wording.describe_facts(data.flows.estimates["facts"][[evidence.place]]).texts[0],
         "rules": wording.describe_rules(
-            wording.name_rules(dossier.flows.estimates["rules"][[evidence.place]]).texts[0]
+            wording.name_rules(data.flows.estimates["rules"][[evidence.place]]).texts[0]
         ),
         "cause": " ".join(causes.explain(row)),
         "published_bps": evidence.published_bps,
@@ -91,7 +82,7 @@ def _exhibit(dossier: Dossier, evidence: Evidence, brief: Brief, number: int) ->
         "has_choice": bool(len(chosen)),
         "pairs": pairs,
         "frame_filter": " || ".join(f"frame.number == {frame}" for frame in frames),
-        "flow_filter": _flow_filter(row, brief.anonymize),
+        "flow_filter": _flow_filter(row, report_options.anonymize),
     }
 
 

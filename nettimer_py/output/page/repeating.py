@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.options.analysis import Options
-from nettimer_py.options.brief import Brief
+from nettimer_py.options.report import ReportOptions
 from nettimer_py.options.selection import Instant, Selection
 from nettimer_py.output.plain import printable
 
@@ -16,7 +16,10 @@ _WITHHELD = "(withheld)"
 
 
 def command(
-    inputs: list[str], brief: Brief, options: Options | None = None, wanted: Selection | None = None
+    inputs: list[str],
+    report_options: ReportOptions,
+    options: Options | None = None,
+    wanted: Selection | None = None,
 ) -> str:
     """`inputs` are the words that name the captures."""
     options, wanted = options or Options(), wanted or Selection()
@@ -28,14 +31,16 @@ def command(
     ]
     for network in wanted.networks:
         kind, place = ("host", network[0]) if network.num_addresses == 1 else ("net", network)
-        given.append((kind, _WITHHELD if brief.anonymize else place))
+        given.append((kind, _WITHHELD if report_options.anonymize else place))
     given += [("port", port) for port in wanted.ports]
     given += [("start", wanted.start), ("end", wanted.end)]
     if wanted.display_filter:
-        given.append(("display_filter", _WITHHELD if brief.anonymize else wanted.display_filter))
-    if brief.claim:
-        given.append(("claimed", "/".join(_short(rate) for rate in brief.claim if rate)))
-    given += brief.particulars.items()
+        given.append(
+            ("display_filter", _WITHHELD if report_options.anonymize else wanted.display_filter)
+        )
+    if report_options.claim:
+        given.append(("claimed", "/".join(_short(rate) for rate in report_options.claim if rate)))
+    given += report_options.case_fields.items()
     words = ["nettimer", "report", *inputs]
     for name, value in given:
         flag, text = f"--{name.replace('_', '-')}", _plain(value)
@@ -43,7 +48,7 @@ def command(
             words.append(flag)
         elif value is not None:
             words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-    words += ["--anonymize"] * brief.anonymize + ["-o", "report.html"]
+    words += ["--anonymize"] * report_options.anonymize + ["-o", "report.html"]
     return "\n".join(map(printable, shlex.join(words).split("\n")))
 
 

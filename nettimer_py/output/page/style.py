@@ -5,7 +5,6 @@ import io
 import threading
 from collections.abc import Iterator
 
-import matplotlib.backends.backend_svg  # once, and not in each process that draws
 import matplotlib.style
 from matplotlib.figure import Figure
 

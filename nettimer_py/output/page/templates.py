@@ -10,7 +10,7 @@ import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from nettimer_py.options.brief import PARTICULARS, Brief
+from nettimer_py.options.report import CASE_FIELDS, ReportOptions
 from nettimer_py.output import cells
 from nettimer_py.output.line_table import WAYS
 from nettimer_py.output.page import record, style
@@ -40,18 +40,12 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def load(*names: str) -> None:
-    """Compile these templates now, rather than when they are needed."""
-    for name in names:
-        _environment().get_template(name)
-
-
-def render(template: str, brief: Brief, **values: Any) -> str:
-    particulars = [
-        (PARTICULARS[name][0], "\n".join(map(printable, text.splitlines())))
-        for name, text in brief.particulars.items()
+def render(template: str, report_options: ReportOptions, **values: Any) -> str:
+    case_fields = [
+        (CASE_FIELDS[name][0], "\n".join(map(printable, text.splitlines())))
+        for name, text in report_options.case_fields.items()
     ]
-    shared = {"claim": brief.claim, "particulars": particulars, "ways": WAYS}
+    shared = {"claim": report_options.claim, "case_fields": case_fields, "ways": WAYS}
     page = _environment().get_template(template)
     return page.render(**shared, **values, scores=record.SCORES, version=VERSION)
 

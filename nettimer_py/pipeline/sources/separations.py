@@ -1,6 +1,5 @@
 """Read pair separations from a CSV file, as people and spreadsheets save one."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,13 +12,6 @@ from numpy.typing import NDArray
 from nettimer_py.errors import NettimerError
 from nettimer_py.options.sources import Source
 
-_MARKS = (  # the longer first: UTF-32's mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _LOOK_BYTES = 4096
 _WHOLE = re.compile(
     r"\+?(\d{1,18})([.,]0{1,2}|[.,]0{4,}|\.)?"
@@ -34,33 +26,20 @@ def is_text(path: Source) -> bool:
     """Whether a file is to be read as a CSV. Every capture format opens with binary bytes."""
     try:
         with open(path, "rb") as file:
-            text = _decode(file.read(_LOOK_BYTES), whole=False)
+            head = file.read(_LOOK_BYTES)
     except (OSError, ValueError):
         return False  # the capture reader says why
-    return bool(text) and not re.search(r"[\x00-\x08\x0e-\x19\x1b-\x1f]", text)
-
-
-def _decode(data: bytes, whole: bool = True) -> str:
-    """Only digits matter, so any code page that extends ASCII will do for the rest."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:_LOOK_BYTES]
-    for unmarked, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if (
-            encoding is None
-            and zeros
-            and zeros.count(0) > 0.9 * len(zeros) > head.count(0) - len(zeros)
-        ):
-            encoding = unmarked
-    return codecs.getincrementaldecoder(encoding or "utf-8")("replace").decode(data, whole)
+    return bool(head) and not re.search(rb"[\x00-\x08\x0e-\x19\x1b-\x1f]", head)
 
 
 def read_separations(path: Source, leaves: list[int]) -> NDArray[np.int64]:
     """Rows above the first row of numbers are titles. After it, anything else is an error."""
     name = "standard input" if path == "-" else str(path)
     try:
-        text = _decode(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+        data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
     except OSError as error:
         raise NettimerError(f"{name}: cannot be read: {error.strerror}") from error
+    text = data.decode("utf-8-sig", errors="replace")  # only the digits matter
     rows: list[list[int]] = []
     columns, titles, order = len(leaves), 0, list(range(len(leaves)))
     for line, cells in _rows(text.replace("\ufeff", "").rstrip("\x1a"), name, columns):
@@ -76,7 +55,7 @@ def read_separations(path: Source, leaves: list[int]) -> NDArray[np.int64]:
             )
         rows.append([_slots(cell, name, line) for cell in cells])
     if not rows:
-        raise NettimerError(f"{name}: holds no rows of numbers")
+        raise NettimerError(f"{name}: holds no rows of numbers in UTF-8")
     return np.array(rows, np.int64)[:, order]
 
 

@@ -88,10 +88,7 @@ def timeline(source: PacketSource, options: Options, step: int | None = None) ->
     columns = {
         **layout.owners(estimates, rows),
         "time": layout.times(estimates["end_ns"]),
-        **layout.verdict(estimates),
-        **layout.support(estimates),
-        **layout.causes(estimates),
-        **layout.community(estimates, rows),
+        **layout.estimated(estimates),
     }
     return layout.result("timeline", columns)
 
@@ -121,7 +118,6 @@ def samples(source: PacketSource, options: Options) -> Result:
         "sent_bps": sent,
         "received_bps": received,
         **dict(zip("dprf", stages, strict=True)),
-        **layout.community(found, rows),
     }
     return layout.result("samples", columns)
 
@@ -145,6 +141,7 @@ def modes(source: PacketSource, options: Options) -> Result:
     layout = Layout(source, pipeline, options)
     columns = {
         **layout.owners(estimates, rows),
+        **layout.span(estimates),
         "rate_bps": rivals["rate_bps"],
         "chosen": rivals["chosen"] & ~np.isnan(estimates["capacity_bps"]),
         "probability": np.round(rivals["probability"].astype(float), 4).clip(0, 1),
@@ -152,11 +149,9 @@ def modes(source: PacketSource, options: Options) -> Result:
         "samples": rivals["pairs"].astype(np.int64),
         **{name: rivals["near"][:, kind].astype(np.int64) for name, kind in _EVIDENCE.items()},
         "faster_pairs": rivals["faster"].astype(np.int64),
-        **layout.span(estimates),
         "evidence": wording.describe_rivals(rivals),
         "facts": wording.describe_facts(estimates["facts"]),
         "rules": wording.name_rules(rivals["vetoes"] | estimates["rules"] * rivals["chosen"]),
-        **layout.community(estimates, rows),
     }
     return layout.result("modes", columns)
 

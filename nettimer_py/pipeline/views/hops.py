@@ -45,6 +45,7 @@ def links(source: PacketSource) -> Result:
         "skew_ppm": round(1e6 * floors.skew, 3),
     }
     columns: Columns = {
+        **identity(found.packets[:1].repeat(len(hops)), by_hosts=False),
         "hop": np.arange(1, len(hops) + 1),
         "capacity_bps": np.array([hop.capacity_bps for hop in hops]),
         "low_bps": np.array([hop.low_bps for hop in hops]),
@@ -53,6 +54,5 @@ def links(source: PacketSource) -> Result:
         "pairs": np.array([hop.pairs for hop in hops]),
         "clean_pairs": np.array([hop.clean_pairs for hop in hops]),
         "notes": Labels(np.arange(len(hops)), ["; ".join(hop.notes) for hop in hops]),
-        **identity(found.packets[:1].repeat(len(hops)), by_hosts=False),
     }
     return Result("links", columns, capture)

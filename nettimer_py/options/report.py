@@ -6,7 +6,7 @@ from nettimer_py.errors import OptionError
 from nettimer_py.options.rates import Claim
 
 # For each remark on the case: its heading in the page, and what it is for.
-PARTICULARS = {
+CASE_FIELDS = {
     "case": ("Case", "the case number"),
     "examiner": ("Examiner", "who made the report"),
     "taken": ("Capture taken", "where and how the capture was taken"),
@@ -15,7 +15,7 @@ PARTICULARS = {
 
 
 @dataclass(frozen=True)
-class Brief:
+class ReportOptions:
     claim: Claim | None = None
     anonymize: bool = False
     case: str | None = None
@@ -24,10 +24,10 @@ class Brief:
     remarks: str | None = None
 
     def __post_init__(self) -> None:
-        for name in PARTICULARS:
+        for name in CASE_FIELDS:
             if not isinstance(given := getattr(self, name), str | None):
                 raise OptionError(f"{name} must be text, not {given!r}")
 
     @property
-    def particulars(self) -> dict[str, str]:
-        return {name: getattr(self, name) for name in PARTICULARS if getattr(self, name)}
+    def case_fields(self) -> dict[str, str]:
+        return {name: getattr(self, name) for name in CASE_FIELDS if getattr(self, name)}

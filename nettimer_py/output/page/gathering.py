@@ -15,7 +15,7 @@ from nettimer_py.capture.packets import joined
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.output.cells import Row
-from nettimer_py.output.page.contents import Dossier, Evidence, Table
+from nettimer_py.output.page.contents import Evidence, ReportData, Table
 from nettimer_py.output.page.provenance import describe_inputs, digesting, snapshots_of
 from nettimer_py.output.page.second_pass import Collector, look_closer
 from nettimer_py.output.shortlist import Shortlist
@@ -32,12 +32,12 @@ MAIN_FLOWS = 6
 _LISTED_FLOWS, _MOST_HOSTS = 40, 32
 
 
-def compile_dossier(
+def gather_report_data(
     given: Inputs,
     options: Options,
     main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
-) -> Dossier:
+) -> ReportData:
     with snapshots_of(given) as (inputs, snapshots):
         source = PacketSource(inputs, progress)
         with contextlib.closing(Spool()) as spool:
@@ -57,7 +57,7 @@ def compile_dossier(
         with digesting(snapshots) as digests:  # only now is a core free
             hosts = look_closer(source, options, wanted, counted, collectors)
             files = describe_inputs(inputs, source.tallies, digests)
-    return Dossier(
+    return ReportData(
         flows,
         places,
         shortlist.census,
