@@ -13,8 +13,8 @@ from nettimer_py.capacity.auto.model import network, posterior
 BATCH_BLOCKS = 256
 _SHAPED_WEIGHT = 1.0
 _RIGHT_WEIGHT = 3.0
-_LEAST_VARIANCE = 0.03  # of the mean: what is seldom so is not strange each time that it is
-_STRANGE_SHARE = 0.005
+_LEAST_VARIANCE = 0.03  # of the mean: so that a rare feature does not make an outlier by itself
+_OUTLIER_SHARE = 0.005
 
 
 class Ranker(nn.Module):
@@ -42,7 +42,7 @@ def mixture(outputs: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return weights, offsets, scales
 
 
-def chance_right(outputs: Tensor, present: Tensor, errors: Tensor) -> Tensor:
+def probability_right(outputs: Tensor, present: Tensor, errors: Tensor) -> Tensor:
     """For each candidate, the probability that it is within 10% of the truth."""
     weights, offsets, scales = (part.flatten(1)[:, None] for part in mixture(outputs, present))
     centres = (offsets.view(*errors.shape, 2) - errors[..., None]).flatten(1)[:, None]
@@ -51,18 +51,18 @@ def chance_right(outputs: Tensor, present: Tensor, errors: Tensor) -> Tensor:
 
 
 def loss(outputs: Tensor, present: Tensor, errors: Tensor, shaped: Tensor) -> Tensor:
-    """The truth's log density, and above all the honesty of the best candidate's probability."""
+    """The truth's log density, and above all how well the best probability is calibrated."""
     weights, offsets, scales = mixture(outputs, present)
     z = ((errors[..., None] - offsets) / scales).abs()
     density = weights - z - 2 * functional.softplus(-z) - scales.log()
     right = (errors > posterior.RIGHT_RANGE[0]) & (errors < posterior.RIGHT_RANGE[1]) & present
-    probability, best = chance_right(outputs, present, errors).max(1)
+    probability, best = probability_right(outputs, present, errors).max(1)
     was_right = right.gather(1, best[:, None])[:, 0].float()
-    honesty = functional.binary_cross_entropy(probability.clamp(1e-5, 1 - 1e-5), was_right)
+    calibration = functional.binary_cross_entropy(probability.clamp(1e-5, 1 - 1e-5), was_right)
     labels = shaped[:, None].expand_as(right)
     shaping = functional.binary_cross_entropy_with_logits(outputs[..., 5][right], labels[right])
     fit = -density.flatten(1).logsumexp(1).mean()
-    return fit + _RIGHT_WEIGHT * honesty + _SHAPED_WEIGHT * shaping.nan_to_num()
+    return fit + _RIGHT_WEIGHT * calibration + _SHAPED_WEIGHT * shaping.nan_to_num()
 
 
 class Examples:
@@ -126,16 +126,16 @@ def train(examples: Examples, times: np.ndarray, epochs: int, seed: int = 0) -> 
 def _whitening(
     model: Ranker, examples: Examples, chosen: np.ndarray, rng: np.random.Generator
 ) -> nn.Linear:
-    """The layer that network.strangeness measures with, from the chosen candidates."""
+    """The layer that network.outlier_score measures with, from the chosen candidates."""
     parts = []
     for _, evidence, present, errors, _ in examples.batches(chosen, rng):
-        best = chance_right(model(evidence, present), present, errors).argmax(1)
+        best = probability_right(model(evidence, present), present, errors).argmax(1)
         parts.append(evidence[torch.arange(len(best)), best, network.QUANTITIES :])
     seen = torch.cat(parts).double()
     mean, covariance = seen.mean(0), seen.T.cov()
     covariance += _LEAST_VARIANCE * covariance.diag().mean() * torch.eye(len(mean))
     weights = torch.linalg.inv(torch.linalg.cholesky(covariance))
-    weights /= ((seen - mean) @ weights.T).norm(dim=1).quantile(1 - _STRANGE_SHARE)
+    weights /= ((seen - mean) @ weights.T).norm(dim=1).quantile(1 - _OUTLIER_SHARE)
     layer = nn.Linear(len(mean), len(mean))
     layer.weight.copy_(weights)
     layer.bias.copy_(-weights @ mean)

@@ -20,7 +20,7 @@ from nettimer_py.capacity.estimate import (
     best_of_each,
     estimates_for,
 )
-from nettimer_py.capacity.sliding_filter import LINE_TOLERANCE, judge_windows
+from nettimer_py.capacity.sliding_filter import LINE_TOLERANCE, estimate_windows
 from nettimer_py.flows.samples import Blocks, Rows, Samples
 
 Rates: TypeAlias = NDArray[np.float64]
@@ -119,7 +119,7 @@ class PublishedFilter:
         """Each block is a window."""
         estimates = estimates_for(batch)
         settings = np.array([self.width, *self.weights], float)
-        judge_windows(batch, settings, self.window, estimates)
+        estimate_windows(batch, settings, self.window, estimates)
         estimates["notes"][batch.blocks["one_way"]] |= notes.ONE_WAY
         return estimates
 

@@ -21,20 +21,23 @@ from nettimer_py.runtime.kernels import helper, inlined, kernel
 LINE_TOLERANCE = 2e-4
 # The paper gives no interval. These quantiles of the received rates, stretched to hold the
 # estimate's own kernel, hold the truth about 9 times in 10 on the lab's paths.
-_RANGE = (0.25, 0.98)
+_INTERVAL_QUANTILES = (0.25, 0.98)
 _PAIR = np.dtype([("x", "f8"), ("p", "f8"), ("place", "i8")])
-_FEW = 64  # pairs, which are sorted by insertion alone
+_MOST_INSERTION_SORTED = 64  # pairs: for more, a radix sort first is quicker
 _RANK_BYTES = 4  # a single float's, which are in the order of its values
 _at = np.uint32  # numba then spares the test for a negative index
 Pairs = NDArray[np.void]
 
 
-def judge_windows(
+def estimate_windows(
     batch: Blocks, settings: NDArray[np.float64], window: int, estimates: Estimates
 ) -> None:
-    """`settings` holds the kernel's width, and the weights of d, p and r."""
+    """Estimate from the last `window` pairs of each block.
+
+    `settings` holds the density kernel's width, and the weights of d, p and r.
+    """
     longest = int((batch.blocks["stop"] - batch.blocks["start"]).max(initial=0))
-    _judge_windows(
+    _estimate_windows(
         batch.blocks,
         batch.samples,
         settings,
@@ -48,7 +51,7 @@ def judge_windows(
 
 
 @kernel
-def _judge_windows(
+def _estimate_windows(
     blocks: NDArray[np.void],
     samples: Samples,
     settings: NDArray[np.float64],
@@ -114,11 +117,11 @@ def _read(samples: Samples, start: int, vantage: int, pairs: Pairs) -> int:
 def _sort(
     pairs: Pairs, ordered: Pairs, keys: NDArray[np.int64], tallies: NDArray[np.uint32]
 ) -> None:
-    """Equals keep their order. Many pairs are first dealt out by their rate as a single float."""
+    """A stable sort by rate. Many pairs are first sorted roughly, as single floats."""
     for place in range(len(pairs)):
         keys[0, place] = np.int64(np.float32(pairs[place].x).view(np.int32)) << 32 | place
-    if len(pairs) > _FEW:
-        _sort_by_high_half(keys[0, : len(pairs)], keys[1, : len(pairs)], tallies)
+    if len(pairs) > _MOST_INSERTION_SORTED:
+        _radix_sort(keys[0, : len(pairs)], keys[1, : len(pairs)], tallies)
     for place in range(len(pairs)):
         pair = pairs[_at(keys[0, place])]
         while place and pair.x < ordered[_at(place - 1)].x:
@@ -127,9 +130,10 @@ def _sort(
 
 
 @helper
-def _sort_by_high_half(
+def _radix_sort(
     keys: NDArray[np.int64], spare: NDArray[np.int64], tallies: NDArray[np.uint32]
 ) -> None:
+    """Sort the keys by their upper 32 bits."""
     for byte in range(_RANK_BYTES):
         for digit in range(256):
             tallies[byte, digit] = 0
@@ -200,8 +204,8 @@ def _choose(
             best, greatest = pair, f
     estimate.capacity_bps, estimate.confidence = best.x, LOW
     estimate.segment_bytes = samples[best.place].ip_bytes / samples[best.place].segments
-    estimate.low_bps = min(_quantile(pairs, _RANGE[0]), best.x / (1 + width))
-    estimate.high_bps = max(_quantile(pairs, _RANGE[1]), best.x * (1 + width))
+    estimate.low_bps = min(_quantile(pairs, _INTERVAL_QUANTILES[0]), best.x / (1 + width))
+    estimate.high_bps = max(_quantile(pairs, _INTERVAL_QUANTILES[1]), best.x * (1 + width))
 
 
 @helper

@@ -19,7 +19,7 @@ from nettimer_py.runtime import interpreted
 from nettimer_py.runtime.kernels import intrinsic
 
 Bytes: TypeAlias = NDArray[np.uint8]
-# Makes any integer an int64. numba compiles a helper again for each other type and each literal.
+# Makes any integer an int64, since numba compiles a helper again for each other type.
 signed = cast(Callable[[Any], int], np.int64)
 truth = cast(Callable[[Any], bool], np.bool_)  # likewise for True and False
 _CACHE_LINE_BYTES = 64

@@ -19,7 +19,8 @@ from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 
 def warm_up(show: Callable[[Result], object] = lambda result: None) -> None:
-    """An interface cannot wait for a compiler, and a process without root may not read its code."""
+    """Call this before a live capture begins: packets would be dropped during a compilation, and
+    a process that has given up root may no longer be able to read the package or its cache."""
     packets = tcp_transfer([Link(1e6, loss=0.1)], Transfer(segments=150))[-1]
     list(find_jumps(np.zeros(1, PACKET), 0, 1))  # which only records out of order need
     with tempfile.TemporaryDirectory() as folder:

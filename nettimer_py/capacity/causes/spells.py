@@ -119,7 +119,7 @@ def _apportion(
     samples: Samples, block: Record, windows: NDArray[np.float32], spell: Record
 ) -> None:
     began_ns, before = samples[0].time_ns, samples[0]
-    span_ns = float(samples[len(samples) - 1].time_ns - began_ns)
+    span_ns = np.float64(samples[len(samples) - 1].time_ns - began_ns)
     trip_ns = block.round_trip_ns if block.round_trip_ns > 0 else 0.0
     pause_ns = max(_PAUSE_TRIPS * trip_ns, _LEAST_PAUSE_NS)
     silence_ns = max(pause_ns, _LEAST_SILENCE_NS, _SILENT_GAPS * span_ns / len(samples))

@@ -36,11 +36,15 @@ FIT = np.dtype(
         ("latitude", "f8"),  # the factor by which the rate could differ and fit about as well
         ("mean_rate", "f8"),  # of what got through
         ("kept_empty", "f8"),  # the best `fitting` of a deep bucket at about that rate
-        ("queued_ns", "f8"),  # the median at the losses, beyond the clock's blur; NaN if unknown
+        (
+            "queued_ns",
+            "f8",
+        ),  # the median at the losses, beyond the clock's resolution; NaN if unknown
         ("overrun", "f8"),  # the most that was taken after the last loss, in depths of the bucket
         ("faster", "f8"),  # the share of pairs that arrived well above the rate
     ]
 )
+# A data packet on its way through the policer.
 _PASSAGE = np.dtype(
     [
         ("time_ns", "f8"),
@@ -55,7 +59,8 @@ _PASSAGE = np.dtype(
 # each rate that is tried.
 Levels = NDArray[np.float64]
 
-LEAST_EVENTS, _EVENT_PACKETS = 3, 6  # losses with fewer packets between them are one event
+LEAST_EVENTS = 3  # of loss: some rate and depth fit any two
+_EVENT_PACKETS = 6  # losses with fewer packets between them are one event
 # The rates that are tried, as ratios to the mean: finely near it, where an error adds up.
 OVER_MEAN = np.append(
     np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(31))])
@@ -70,12 +75,14 @@ _BUCKETS = np.dtype(
         ("overdrawn", "i8", (_RATES,)),  # and those that took more than it held
     ]
 )
-_DEPTH_QUANTILE, _MOST_OVERDRAWN = 0.6, 0.06
-_AS_GOOD = 0.75
+_DEPTH_QUANTILE = 0.6  # of the levels at the losses, which is taken as the bucket's depth
+_MOST_OVERDRAWN = 0.06  # of the packets: a policer would have dropped them, so more refute it
+_NEARLY_AS_LIKELY = 0.75  # of the best log-likelihood ratio: such a rate cannot be ruled out
 SLACK_PACKETS, _SLACK_SHARE = 1.5, 0.07  # of an empty bucket: a packet's size, and jitter
-_USUAL_HEADER_BYTES = 52
-_REPAIR_TRIPS = 2.5
-_FASTER = 1.5
+_USUAL_HEADER_BYTES = 52  # IPv4, and TCP with timestamps
+_RETRANSMIT_RTTS = 2.5  # a loss beyond the tap shows as a retransmission within this time
+_WELL_ABOVE_RATE = 1.5  # a pair this much faster than the bucket's rate is not so by jitter
+# For `kept_empty`: a rate this near the mean, and a bucket too deep to be a plain link.
 _AT_THE_MEAN, _DEEP_PACKETS = 0.012, 4
 
 
@@ -97,20 +104,20 @@ def _fit_buckets(
     all_losses: NDArray[np.uint32],
     scratch: NDArray[np.float32],
     levels: Levels,
-    trials: NDArray[np.void],
+    all_buckets: NDArray[np.void],
     fits: NDArray[np.void],
 ) -> None:
-    scores, at_events, buckets = scratch[0], scratch[1], trials[0]
+    scores, at_events, buckets = scratch[0], scratch[1], all_buckets[0]
     for number in range(len(blocks)):
         block, fit = blocks[number], fits[number]
         samples = all_samples[block.start : block.stop]
         count, beyond = _list_passages(samples, all_passages, fit)
-        # What is lost in the last round trips is sent again only after the block.
+        # What is lost in the last round trips is retransmitted only after the block.
         while beyond and count and block.round_trip_ns > 0:
             left_ns = (
                 samples[len(samples) - 1].time_ns - samples[all_passages[count - 1].place].time_ns
             )
-            if left_ns > _REPAIR_TRIPS * block.round_trip_ns:
+            if left_ns > _RETRANSMIT_RTTS * block.round_trip_ns:
                 break
             count -= 1
         passages = all_passages[:count]
@@ -126,7 +133,7 @@ def _fit_buckets(
             for step in range(_RATES):
                 scores[step] = _score(tried, losses, levels, buckets, step, fit)
             for step in range(_RATES):
-                if scores[step] >= _AS_GOOD * fit.log_likelihood_ratio:
+                if scores[step] >= _NEARLY_AS_LIKELY * fit.log_likelihood_ratio:
                     ratio = mean_rate * OVER_MEAN[step] / fit.rate
                     fit.latitude = max(fit.latitude, ratio, 1 / ratio)
             _measure_overrun(passages[last:], fit)
@@ -135,7 +142,11 @@ def _fit_buckets(
 
 @helper
 def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) -> tuple[int, bool]:
-    """Before the policer, a lost packet is one that is sent again. After it, losses are holes."""
+    """List the data packets with their losses. Returns their count, and whether the losses lie
+    beyond the tap.
+
+    Before the policer, a loss shows as a retransmission. After it, as a hole in the sequence.
+    """
     beyond = 0
     for place in range(len(samples)):
         beyond += samples[place].flags & (REPEATED | LOST) == REPEATED | LOST
@@ -153,25 +164,30 @@ def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) ->
         if beyond <= 0 and sample.flags & AFTER_HOLE and sample.seq and newest >= 0:
             passages[newest].loss_within = count - newest
         elif beyond > 0 and sample.flags & LOST:
-            _blame_earlier_copy(samples, passages[:count], sample)
+            _mark_original_lost(samples, passages[:count], sample)
         newest = newest if sample.flags & RETRANSMISSION else count
         count += 1
     return count, beyond > 0
 
 
 @helper
-def _blame_earlier_copy(samples: Samples, passages: NDArray[np.void], resent: Record) -> None:
-    """Segment by segment from the last, as one offloaded packet may repeat parts of several."""
-    size, left = resent.ip_bytes // resent.segments, signed(resent.segments)
+def _mark_original_lost(
+    samples: Samples, passages: NDArray[np.void], retransmission: Record
+) -> None:
+    """Find what a retransmission repeats, and count those bytes as dropped.
+
+    It goes segment by segment from the last, as one offloaded packet may repeat parts of several.
+    """
+    size, left = retransmission.ip_bytes // retransmission.segments, signed(retransmission.segments)
     payload = size - _USUAL_HEADER_BYTES
     for place in range(len(passages) - 1, -1, -1):
         passage = passages[place]
         copy = samples[passage.place]
         copy_payload = signed(copy.ip_bytes) - _USUAL_HEADER_BYTES * signed(copy.segments)
-        ahead = signed(np.int32(copy.seq - resent.seq))
-        if not -signed(resent.ip_bytes) < ahead <= copy_payload:
+        ahead = signed(np.int32(copy.seq - retransmission.seq))
+        if not -signed(retransmission.ip_bytes) < ahead <= copy_payload:
             continue
-        for segment in range(resent.segments):
+        for segment in range(retransmission.segments):
             if 0 < ahead + payload * segment + payload // 2 <= copy_payload and left:
                 passage.bytes, passage.loss_within = max(passage.bytes - size, 0.0), 1
                 left -= 1
@@ -181,7 +197,7 @@ def _blame_earlier_copy(samples: Samples, passages: NDArray[np.void], resent: Re
 
 @helper
 def _mark_events(passages: NDArray[np.void], fit: Record) -> tuple[int, int, float]:
-    """The places of the first and the last event, and the rate that got through between them."""
+    """Group losses into events. Returns the first and the last, and the throughput between them."""
     first = last = 0
     since, carried = np.inf, 0.0
     for place in range(len(passages)):
@@ -304,18 +320,21 @@ def _measure_delays(
     delays: NDArray[np.float32],
     fit: Record,
 ) -> None:
-    """By the ACKs if the losses lie beyond the tap, and else by the data."""
-    kind, least_ns, blur_ns = FROM_ACK if beyond else 0, np.inf, 0.0
+    """The queueing delay at the losses, and the share of pairs well above the fitted rate.
+
+    They are taken from the ACKs if the losses lie beyond the tap, and else from the data.
+    """
+    kind, least_ns, resolution_ns = FROM_ACK if beyond else 0, np.inf, 0.0
     pairs = faster = 0
     for place in range(len(samples)):
         sample = samples[place]
         if sample.flags & FROM_ACK == kind:
             if sample.flags & (SENT | STAMPED):
                 least_ns = min(least_ns, sample.time_ns - sample.sent_ns)
-                blur_ns = STAMP_TICK_NS if sample.flags & STAMPED else 0.0
+                resolution_ns = STAMP_TICK_NS if sample.flags & STAMPED else 0.0
             pairs += sample.flags & ADJACENT != 0
             if sample.flags & ADJACENT:
-                faster += sample.gap_ns * fit.rate * _FASTER < sample.ip_bytes
+                faster += sample.gap_ns * fit.rate * _WELL_ABOVE_RATE < sample.ip_bytes
     fit.faster = faster / max(pairs, 1)
     count = place = 0
     delay_ns = np.nan
@@ -331,6 +350,6 @@ def _measure_delays(
                 delay_ns = sample.time_ns - sample.sent_ns - least_ns
             place += 1
         if delay_ns >= 0:
-            delays[count] = max(delay_ns - blur_ns, 0.0)
+            delays[count] = max(delay_ns - resolution_ns, 0.0)
             count += 1
     fit.queued_ns = quantile(delays[:count], 0.5)

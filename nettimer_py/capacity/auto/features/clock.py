@@ -5,12 +5,13 @@ from nettimer_py.flows.state import UNMEASURED
 from nettimer_py.runtime.kernels import helper
 
 _MICROSECOND_NS = 1000  # some kernels also add one, to keep the stamps within a tick apart
-_TICK_RANGE_NS = (3_000, 60_000_000)
-_BINARY_TICK_NS, _WOBBLE = 1e9 / 1024, 0.003  # such a clock makes steps of 975 and of 977 us
-_VARIED = 3  # different multiples: fewer fit some fraction of the smallest gap by chance
-_MOST_SLACK = 0.1  # of a tick
-_MOST_TICKS = 32  # in one gap, beyond which a rounded tick no longer predicts it
-_LEAST_STEPS = 4
+_TICK_RANGE_NS = (3_000, 60_000_000)  # from just over the digits' step to the slowest timers
+_BINARY_TICK_NS = 1e9 / 1024
+_BINARY_TICK_ERROR = 0.003  # such a clock makes steps of 975 and of 977 us
+_LEAST_MULTIPLES = 3  # different multiples: fewer fit some fraction of the smallest gap by chance
+_MOST_SLACK_TICKS = 0.1  # of a tick
+_MOST_GAP_TICKS = 32  # in one gap, beyond which a rounded tick no longer predicts it
+_LEAST_TICK_STEPS = 4  # gaps of whole ticks: fewer may be so by chance
 
 
 @helper
@@ -28,7 +29,7 @@ def tick_ns(samples: Samples) -> float:
     for ticks in range(1, 4):  # the smallest gap need not be a single tick
         step_ns = smallest_ns / ticks
         if _TICK_RANGE_NS[0] <= step_ns <= _TICK_RANGE_NS[1]:
-            if _is_tick(samples, step_ns, digits_ns, 1 if ticks == 1 else _VARIED):
+            if _is_tick(samples, step_ns, digits_ns, 1 if ticks == 1 else _LEAST_MULTIPLES):
                 return step_ns
     return digits_ns
 
@@ -40,7 +41,11 @@ def _is_tick(samples: Samples, step_ns: float, digits_ns: float, least_kinds: in
     A full link spaces packets by multiples of one step too. But it never puts two at one instant,
     and has no say in the time of day, or in how data and ACKs fall between each other.
     """
-    wobble_ns = _WOBBLE * step_ns if abs(step_ns / _BINARY_TICK_NS - 1) < _WOBBLE else digits_ns
+    error_ns = (
+        _BINARY_TICK_ERROR * step_ns
+        if abs(step_ns / _BINARY_TICK_NS - 1) < _BINARY_TICK_ERROR
+        else digits_ns
+    )
     whole_ns = int(step_ns)
     steps = together = round_times = kinds = multiples = 0
     crossing = 0  # a bit for a step from data to an ACK, and one for the reverse
@@ -49,16 +54,16 @@ def _is_tick(samples: Samples, step_ns: float, digits_ns: float, least_kinds: in
         gap_ns = abs(sample.time_ns - before.time_ns)
         same_kind = (sample.flags ^ before.flags) & FROM_ACK == 0
         ticks = int(gap_ns / step_ns + 0.5)
-        slack_ns = min(_MOST_SLACK * step_ns, 2 * _MICROSECOND_NS + ticks * wobble_ns)
-        if ticks <= _MOST_TICKS and abs(gap_ns - ticks * step_ns) > slack_ns:
+        slack_ns = min(_MOST_SLACK_TICKS * step_ns, 2 * _MICROSECOND_NS + ticks * error_ns)
+        if ticks <= _MOST_GAP_TICKS and abs(gap_ns - ticks * step_ns) > slack_ns:
             return False
         round_times += sample.time_ns % whole_ns == 0
         together += ticks == 0 and same_kind
-        if 0 < ticks <= _MOST_TICKS:
+        if 0 < ticks <= _MOST_GAP_TICKS:
             steps += 1
             kinds += multiples >> ticks & 1 == 0
             multiples |= 1 << ticks
             crossing |= (not same_kind) << (sample.flags & FROM_ACK)
     is_round = round_times == len(samples) - 1 and whole_ns % 10_000 == 0
     is_clock = together > 0 or is_round or crossing == 3
-    return is_clock and steps >= _LEAST_STEPS and kinds >= least_kinds
+    return is_clock and steps >= _LEAST_TICK_STEPS and kinds >= least_kinds

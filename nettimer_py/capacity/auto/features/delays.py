@@ -15,12 +15,14 @@ from nettimer_py.flows.samples import (
 from nettimer_py.runtime.kernels import helper
 
 _STAMP_CHECK_NS = 2e8  # over this long, a millisecond TCP clock must keep up with the capture's
-_TRIP_SLACK, _SLACK_GAPS, _SLACK_NS = 1.1, 4, 2e6
+# An ACK may come this much later than the least RTT without any queue: a full packet takes longer
+# than a handshake, a delayed ACK waits for further segments, and hosts add jitter.
+_UNQUEUED_RTT_FACTOR, _UNQUEUED_SLACK_GAPS, _UNQUEUED_SLACK_NS = 1.1, 4, 2e6
 
 
 @helper
 def least_delay_ns(samples: Samples, series: Record) -> float:
-    """Among samples from before the series, of its kind and about its size; inf if none."""
+    """The least delay among earlier samples of the series' kind and about its size; or inf."""
     least = np.inf
     for place in range(len(samples)):
         sample = samples[place]
@@ -41,7 +43,11 @@ def unqueued_delay_ns(block: Record, points: Points, series: Record) -> float:
     if not series.from_acks or block.two_ended or not block.downstream_rtt_ns > 0:
         return np.inf
     gap_ns = (points[len(points) - 1].time_ns - points[0].time_ns) / len(points)
-    return _TRIP_SLACK * block.downstream_rtt_ns + _SLACK_GAPS * gap_ns + _SLACK_NS
+    return (
+        _UNQUEUED_RTT_FACTOR * block.downstream_rtt_ns
+        + _UNQUEUED_SLACK_GAPS * gap_ns
+        + _UNQUEUED_SLACK_NS
+    )
 
 
 @helper
@@ -51,7 +57,7 @@ def align_delays(points: Points, series: Record, earlier_least_ns: float) -> Non
     The least delay may drift at the rate of clock skew, so that skew never reads as a queue.
     """
     series.has_stamps &= _stamps_keep_time(points[0], points[len(points) - 1], series)
-    blur_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
+    resolution_ns = STAMP_TICK_NS if series.has_stamps else series.tick_ns
     known = series.has_sent or series.has_stamps
     skew = 0.0 if series.from_acks else MOST_SKEW
     rising = least = earlier_least_ns
@@ -73,8 +79,8 @@ def align_delays(points: Points, series: Record, earlier_least_ns: float) -> Non
             point.sent_ns += min(falling - skew * point.time_ns, point.least_ns)
             queued_ns = point.time_ns - point.sent_ns
             most, total, counted = max(most, queued_ns), total + queued_ns, counted + 1
-            if not point.queued_ns > queued_ns - blur_ns:
-                point.queued_ns = max(queued_ns - blur_ns, 0.0)
+            if not point.queued_ns > queued_ns - resolution_ns:
+                point.queued_ns = max(queued_ns - resolution_ns, 0.0)
     series.least_delay_ns = least if series.from_acks and counted else 0.0
     series.most_queued_ns, series.mean_queued_ns = most, total / max(counted, 1.0)
 

@@ -18,7 +18,7 @@ _OPENING_PAIRS = 8  # an initial window: sent before pacing starts, and into a f
 _HOST_JITTER_NS = 30_000.0
 _SLOW_LINK_NS = 1e8  # few links take longer over a packet; many applications do
 _LARGE_PACKET_BYTES = 1200  # from here on, size says nothing more about framing or the sender
-_MANAGED_QUEUE_NS = 1e7  # CoDel and its kin keep a queue shorter than this
+_AQM_SCALE_NS = 1e7  # CoDel and its kin keep a queue shorter than this
 PADDING = 16  # sets are padded to a multiple of this, which leaves SIMD loops no remainder
 
 
@@ -30,15 +30,18 @@ def _squash(value: float, half: float) -> float:
 
 @helper
 def _ratio(ns_per_byte: float, other: float, half: float) -> float:
-    """How much faster the first pace is than the other; 0 if they agree or one is unknown."""
+    """How much faster the first rate is than the other; 0 if they agree or one is unknown."""
     return _squash((other - ns_per_byte) / min(other, ns_per_byte), half) if other > 0 else 0.0
 
 
 @helper
-def _count_rings(
-    values: NDArray[np.float32], size: int, ns_per_byte: float, rings: NDArray[np.float32]
+def _fill_histogram(
+    values: NDArray[np.float32], size: int, ns_per_byte: float, histogram: NDArray[np.float32]
 ) -> None:
-    """How many values lie in each band of rate, slowest first. The middle one is 0.7% each way."""
+    """Count the values in each band of rate around a candidate, slowest first.
+
+    The bands' edges are ratios to the candidate's rate. The middle band is 0.7% each way.
+    """
     c0 = c1 = c2 = c3 = c4 = c5 = c6 = c7 = c8 = c9 = np.int32(0)  # not an array: SIMD registers
     rate = single(1 / ns_per_byte)
     for place in range((size + PADDING - 1) // PADDING * PADDING):
@@ -48,10 +51,10 @@ def _count_rings(
         c4, c5 = _count_faster(c4, slowness, 0.993), _count_faster(c5, slowness, 1.007)
         c6, c7 = _count_faster(c6, slowness, 1.03), _count_faster(c7, slowness, 1.1)
         c8, c9 = _count_faster(c8, slowness, 1.4), _count_faster(c9, slowness, 3.0)
-    for ring, faster in enumerate((np.int32(size), c0, c1, c2, c3, c4, c5, c6, c7, c8, c9)):
-        rings[ring] = faster
-    for ring in range(records.RINGS - 1):
-        rings[ring] -= rings[ring + 1]
+    for band, faster in enumerate((np.int32(size), c0, c1, c2, c3, c4, c5, c6, c7, c8, c9)):
+        histogram[band] = faster
+    for band in range(records.RATE_BANDS - 1):
+        histogram[band] -= histogram[band + 1]
 
 
 @inlined
@@ -61,6 +64,7 @@ def _count_faster(count: np.int32, slowness: float, rate_ratio: float) -> np.int
 
 @helper
 def _share_near(values: NDArray[np.float32], ns_per_byte: float) -> float:
+    """The share of the values that support the candidate."""
     near, centre, radius = 0, single(ns_per_byte), single(records.NEAR * ns_per_byte)
     for place in range(len(values)):
         near += abs(values[place] - centre) <= radius
@@ -68,33 +72,37 @@ def _share_near(values: NDArray[np.float32], ns_per_byte: float) -> float:
 
 
 @helper
-def describe_sets(sets: Sets, sizes: Sizes, weighed: NDArray[np.void]) -> None:
-    """The same for all of a series' candidates. Each set is padded with NaN, for `_count_rings`."""
+def describe_sets(sets: Sets, sizes: Sizes, rows: NDArray[np.void]) -> None:
+    """Give each candidate the sizes of the sets, and pad the sets for `_fill_histogram`."""
     for number in range(records.SETS):
         for place in range(PADDING):
             sets[number, sizes[number] + place] = np.nan
         size = _squash(np.sqrt(sizes[number]), 8.0)
-        for place in range(len(weighed)):
-            weighed[place].set_sizes[number] = size
+        for place in range(len(rows)):
+            rows[place].set_sizes[number] = size
 
 
 @helper
 def count_support(
     sets: Sets, sizes: Sizes, mode: Record, evidence: Record, columns: NDArray[np.float32]
 ) -> None:
-    """Where each set lies around the candidate, and when its pairs came. `columns` is the evidence
-    as a row of numbers."""
+    """Where each set lies around the candidate, and when its supporting pairs came.
+
+    `columns` is the same memory as `evidence`, as a row of numbers.
+    """
     for number in range(records.SETS):
-        rings, size = evidence.rings[number], sizes[number]
-        _count_rings(sets[number], signed(size), mode.ns_per_byte, rings)
-        mode.near[number] = rings[4] + rings[5] + rings[6]
+        histogram, size = evidence.rate_histogram[number], sizes[number]
+        _fill_histogram(sets[number], signed(size), mode.ns_per_byte, histogram)
+        mode.near[number] = histogram[4] + histogram[5] + histogram[6]
         if number == records.PAIRS:
-            mode.faster = rings[8] + rings[9] + rings[10]
-            evidence.few_support = _squash(float(rings[5]), 3.0)
+            mode.faster = histogram[8] + histogram[9] + histogram[10]
+            evidence.few_support = _squash(float(histogram[5]), 3.0)
         scale = single(1 / max(size, 1))
-        for ring in range(records.RINGS):
-            rings[ring] *= scale
-    for column in range(records.SETS * records.RINGS):  # all together, so as to run in lanes
+        for band in range(records.RATE_BANDS):
+            histogram[band] *= scale
+    for column in range(
+        records.SETS * records.RATE_BANDS
+    ):  # all together, so that it is vectorised
         columns[column] = np.sqrt(columns[column])
     pairs = sets[records.PAIRS, : sizes[records.PAIRS]]
     for quarter in range(4):
@@ -107,7 +115,7 @@ def count_support(
 
 @helper
 def describe_replay(links: Record, link: int, series: Record, evidence: Record) -> None:
-    """From the `virtual_links.LINKS` that the series was replayed through."""
+    """How well a FIFO link of the candidate's rate explains the series: see `virtual_links`."""
     packet_ns = links.ns_per_byte[link] * series.segment_bytes
     points, support = series.points - 1, max(links.support[link], 1.0)
     evidence.burst = _squash(np.sqrt(links.most_ahead_ns[link] / packet_ns), 2.0)
@@ -132,6 +140,7 @@ def describe_replay(links: Record, link: int, series: Record, evidence: Record) 
 
 @helper
 def describe_series(block: Record, series: Record, mode: Record, evidence: Record) -> None:
+    """The candidate against the series' throughput and delays, and what kind of series it is."""
     ns_per_byte = mode.ns_per_byte
     packet_ns = ns_per_byte * series.segment_bytes
     evidence.over_mean = _ratio(ns_per_byte, series.mean_ns_per_byte, 1.5)
@@ -156,6 +165,7 @@ def describe_series(block: Record, series: Record, mode: Record, evidence: Recor
 
 @helper
 def describe_total(series: Record, ns_per_byte: float, evidence: Record) -> None:
+    """The candidate against the link's total throughput, its queue and its bursts."""
     packet_ns = ns_per_byte * series.segment_bytes
     evidence.over_plateau = _ratio(ns_per_byte, series.plateau_ns_per_byte, 1.5)
     evidence.near_plateau = _ratio(ns_per_byte, series.plateau_ns_per_byte, 0.05)
@@ -167,7 +177,7 @@ def describe_total(series: Record, ns_per_byte: float, evidence: Record) -> None
     evidence.busy = series.busy_share if series.busy_share >= 0 else 0
     evidence.usual_queued = _squash(np.sqrt(series.usual_queued_ns / packet_ns), 3.0)
     evidence.queue_swing = _squash(np.sqrt(series.queue_swing_ns / packet_ns), 3.0)
-    evidence.queued_time = _squash(series.usual_queued_ns, _MANAGED_QUEUE_NS)
+    evidence.queued_time = _squash(series.usual_queued_ns, _AQM_SCALE_NS)
     evidence.loss_queued = series.loss_queued if series.loss_queued >= 0 else 0
     evidence.bursts, evidence.burst_share = _squash(float(series.bursts), 15.0), series.burst_share
     evidence.cycle = _squash(np.sqrt(series.cycle_ns / packet_ns), 3.0)
@@ -177,7 +187,8 @@ def describe_total(series: Record, ns_per_byte: float, evidence: Record) -> None
 
 @helper
 def describe_sending(series: Record, ns_per_byte: float, evidence: Record) -> None:
-    """The pipe is full when the flight lasts a round trip at the candidate's rate."""
+    """Whether the sender could have filled a link of this rate: that takes a bandwidth-delay
+    product in flight."""
     trips_a_byte = ns_per_byte / series.own_share / series.round_trip_ns
     evidence.mean_pipe = _squash(series.mean_flight_bytes * trips_a_byte, 1.0)
     evidence.most_pipe = _squash(series.most_flight_bytes * trips_a_byte, 1.0)

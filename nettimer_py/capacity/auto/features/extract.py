@@ -22,7 +22,7 @@ from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import SENDER, Blocks, Samples
 from nettimer_py.runtime.kernels import kernel
 
-_BLOCK_MODES = 2 * records.MOST_MODES
+_BLOCK_MODES = 2 * records.MOST_MODES  # a block has up to two series
 # 5 MB. A short block has few candidates, so room for all that it might have would mostly be wasted.
 _MODES_AT_ONCE = 4096
 
@@ -35,6 +35,7 @@ class Features:
 
 
 def extract_features(batch: Blocks) -> Features:
+    """Find each block's candidate rates, and measure the evidence for each."""
     blocks = batch.blocks
     lengths = blocks["stop"] - blocks["start"]
     room = min(_BLOCK_MODES * (1 + int(np.sum(lengths >= LEAST_PAIRS))), _MODES_AT_ONCE)
@@ -53,18 +54,18 @@ def extract_features(batch: Blocks) -> Features:
         np.empty(records.MOST_MODES, np.float64),
         np.empty(1, virtual_links.LINKS),
     )
-    founds, tables, done = list[NDArray[np.void]](), [], 0
-    while done < len(blocks) or not founds:
-        found, weighed = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
-        table = weighed.view(np.float32).reshape(room, records.EVIDENCE.itemsize // 4)
+    mode_parts, table_parts, done = list[NDArray[np.void]](), [], 0
+    while done < len(blocks) or not mode_parts:
+        found, rows = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
+        table = rows.view(np.float32).reshape(room, records.EVIDENCE.itemsize // 4)
         done, count = _extract_features(
-            blocks, done, batch.samples, found, weighed, table, summaries, *scratch
+            blocks, done, batch.samples, found, rows, table, summaries, *scratch
         )
-        founds.append(found[:count])
-        tables.append(table[:count])
-    found, table = founds[0], tables[0]
-    if len(founds) > 1:
-        found, table = joined(founds), np.concatenate(tables)
+        mode_parts.append(found[:count])
+        table_parts.append(table[:count])
+    found, table = mode_parts[0], table_parts[0]
+    if len(mode_parts) > 1:
+        found, table = joined(mode_parts), np.concatenate(table_parts)
     if not blocks["either_side"].any():
         return Features(found, table, summaries)
     order = np.lexsort((found["ns_per_byte"], found["block"]))
@@ -77,9 +78,10 @@ def _extract_features(
     first: int,
     all_samples: Samples,
     found: NDArray[np.void],
-    weighed: NDArray[np.void],
+    rows: NDArray[np.void],
     table: NDArray[np.float32],
     summaries: NDArray[np.void],
+    # The rest is scratch space, since a kernel cannot allocate.
     all_points: series.Points,
     columns: NDArray[np.float64],
     all_edges: totals.Edges,
@@ -87,12 +89,12 @@ def _extract_features(
     bits: NDArray[np.int32],
     sizes: series.Sizes,
     histograms: NDArray[np.void],
-    left: NDArray[np.int32],
-    paces: NDArray[np.float64],
+    untaken: NDArray[np.int32],
+    candidates: NDArray[np.float64],
     links: NDArray[np.void],
 ) -> tuple[int, int]:
-    """From the `first` block on, while there is room. Returns where it stopped, and how many
-    candidates it found."""
+    """Work from the `first` block on, while `found` has room. Returns the block to go on from, and
+    how many candidates it found. `table` is the same memory as `rows`, as plain numbers."""
     count = 0
     for number in range(first, len(blocks)):
         if count + _BLOCK_MODES > len(found):
@@ -120,18 +122,18 @@ def _extract_features(
             sort_into_sets(points, summary, sets, sizes)
             list_trains(points, columns, sets, sizes)
             find_aggregates(points, summary, sets, sizes)
-            listed = modes.find(sets, bits, sizes, summary, histograms, left, paces)
+            listed = modes.find(sets, bits, sizes, summary, histograms, untaken, candidates)
             if listed:
-                virtual_links.replay(points, summary, paces[:listed], links[0])
-            evidence.describe_sets(sets, sizes, weighed[count : count + listed])
-            for lane in range(listed):
+                virtual_links.replay(points, summary, candidates[:listed], links[0])
+            evidence.describe_sets(sets, sizes, rows[count : count + listed])
+            for rank in range(listed):
                 mode = found[count]
                 mode.block, mode.series = number, 2 * number + other_side
-                mode.ns_per_byte, mode.from_acks = paces[lane], summary.from_acks
-                evidence.count_support(sets, sizes, mode, weighed[count], table[count])
-                evidence.describe_replay(links[0], lane, summary, weighed[count])
-                evidence.describe_series(block, summary, mode, weighed[count])
-                evidence.describe_total(summary, mode.ns_per_byte, weighed[count])
-                evidence.describe_sending(summary, mode.ns_per_byte, weighed[count])
+                mode.ns_per_byte, mode.from_acks = candidates[rank], summary.from_acks
+                evidence.count_support(sets, sizes, mode, rows[count], table[count])
+                evidence.describe_replay(links[0], rank, summary, rows[count])
+                evidence.describe_series(block, summary, mode, rows[count])
+                evidence.describe_total(summary, mode.ns_per_byte, rows[count])
+                evidence.describe_sending(summary, mode.ns_per_byte, rows[count])
                 count += 1
     return len(blocks), count

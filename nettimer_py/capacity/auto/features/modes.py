@@ -1,4 +1,4 @@
-"""List a series' candidate paces: the peaks of its sets, each moved to the centre of its mode."""
+"""List a series' candidate rates: the peaks of its sets, each moved to the centre of its mode."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from nettimer_py.runtime.kernels import helper, single, vector_helper
 # A float's leading bits are its logarithm, near enough: 64 bins to the octave, each 0.8 to 1.6%.
 _BIN_SHIFT = 17
 BINS = 1 << (31 - _BIN_SHIFT)
-_MARGIN = 64  # bins at either end that are never used, so that a peak's neighbours exist
+_MARGIN_BINS = 64  # bins at either end that are never used, so that a peak's neighbours exist
 # A set's values by bin: how many each holds, and the place of its first. Only the bins from `low`
 # up to `high` are set.
 HISTOGRAM = np.dtype(
@@ -20,14 +20,16 @@ HISTOGRAM = np.dtype(
 )
 _NO_MERIT = -(1 << 62)
 _at = np.uint32  # numba then spares the test for a negative index
-_SAME_MODE = 0.025
-_SLOWEST = 1.15  # a capacity this far below what the flow carried is no candidate
-_RADII = (0.03, 0.015, 0.008)  # of the shrinking window that finds a mode's centre
+_SAME_MODE = 0.025  # two candidates this close would have the same pairs behind them
+_MOST_BELOW_THROUGHPUT = 1.15  # a capacity this far below what the flow carried is no candidate
+_MEAN_SHIFT_RADII = (0.03, 0.015, 0.008)  # of the shrinking window that finds a mode's centre
 
-_LEAST_PLATEAU, _LEAST_AGGREGATES, _LEAST_IN_BURSTS = 2.5, 3, 0.2
+_CANDIDATE_PLATEAU_STRETCHES = 3  # two stretches may share a rate by chance
+# Bursts give candidates only where they recur, and carry a fair share of the bytes.
+_LEAST_AGGREGATES, _LEAST_BURST_SHARE = 3, 0.2
 
-_NEAR_BINS, _FAR_BINS = 3, 32  # around a peak that has been taken
-_FAR = 0.35
+_NEAR_BINS, _FAR_BINS = 3, 32  # cleared on each side of a peak, so that it is not found again
+_ELSEWHERE_APART = 0.35  # a rate this far from every candidate is no side peak of one
 
 # What is sought in a set: its densest peak, its fastest, or the densest far from every candidate
 # so far. A coarse clock makes many sharp peaks, which would crowd out a broad one elsewhere.
@@ -57,15 +59,15 @@ def find(
     series: Record,
     histograms: NDArray[np.void],
     left: NDArray[np.int32],
-    paces: NDArray[np.float64],
+    candidates: NDArray[np.float64],
 ) -> int:
-    """Put the candidates in `paces`, fastest first, and return how many there are.
+    """Fill `candidates`, in ns per byte and fastest first, and return how many there are.
 
     `bits` is `sets` seen as integers. There is a histogram for each set, and `left` is for the
     counts that a search has not yet taken: it is all zero, before and after.
     """
     count = 0
-    slowest = _SLOWEST * max(series.mean_ns_per_byte, series.final_ns_per_byte)
+    slowest = _MOST_BELOW_THROUGHPUT * max(series.mean_ns_per_byte, series.final_ns_per_byte)
     for number in range(records.SETS):
         histograms[number].high = 0
     for number, wanted, sought in _SEARCHES:
@@ -79,7 +81,7 @@ def find(
         for place in range(len(counts)):
             untaken[place] = counts[place]
         if sought == _ELSEWHERE:
-            _leave_out_near(paces[:count], values, histogram, left)
+            _leave_out_near(candidates[:count], values, histogram, left)
         span = records.TRAIN_SPANS[number] if number < len(records.TRAIN_SPANS) else 1
         tick_ns_per_byte = series.tick_ns / (span * series.segment_bytes)
         least = max(2, len(values) // 50) if sought != _DENSEST else 1
@@ -96,14 +98,14 @@ def find(
                 break
             _clear(left[peak - reach : peak + reach + 1])
             ns_per_byte = values[histogram.firsts[peak]]
-            if not _is_known(ns_per_byte, paces[:count], _SAME_MODE / 2):
+            if not _is_known(ns_per_byte, candidates[:count], _SAME_MODE / 2):
                 before = count
-                count = _insert(_centre(values, ns_per_byte, tick_ns_per_byte), paces, count)
+                count = _insert(_centre(values, ns_per_byte, tick_ns_per_byte), candidates, count)
                 found += count - before
         _clear(untaken)
         if number == records.UNQUEUED:
-            count = _add_totals(sets, sizes, series, slowest, paces, count)
-    return _insert(series.best_ns_per_byte, paces, count)
+            count = _add_totals(sets, sizes, series, slowest, candidates, count)
+    return _insert(series.best_ns_per_byte, candidates, count)
 
 
 @helper
@@ -114,18 +116,24 @@ def _clear(counts: NDArray[np.int32]) -> None:
 
 @helper
 def _add_totals(
-    sets: Sets, sizes: Sizes, series: Record, slowest: float, paces: NDArray[np.float64], count: int
+    sets: Sets,
+    sizes: Sizes,
+    series: Record,
+    slowest: float,
+    candidates: NDArray[np.float64],
+    count: int,
 ) -> int:
-    """The candidates that no peak of pairs need stand behind."""
-    if series.flat_share * series.stretches >= _LEAST_PLATEAU:
-        count = _insert(series.plateau_ns_per_byte, paces, count)
+    """Add the candidates that need no peak of pairs: a plateau of throughput, the rate that
+    delays prove, and the rate of large bursts."""
+    if series.flat_share * series.stretches > _CANDIDATE_PLATEAU_STRETCHES - 0.5:
+        count = _insert(series.plateau_ns_per_byte, candidates, count)
     if series.bound_ns_per_byte < slowest:
-        count = _insert(series.bound_ns_per_byte, paces, count)
+        count = _insert(series.bound_ns_per_byte, candidates, count)
     large = sets[records.AGGREGATES, : sizes[records.AGGREGATES]]
-    if len(large) >= _LEAST_AGGREGATES and series.burst_share > _LEAST_IN_BURSTS:
+    if len(large) >= _LEAST_AGGREGATES and series.burst_share > _LEAST_BURST_SHARE:
         for share in (0.25, 0.5):  # a radio's waits vary, and some turns go to the ACKs
             if quantile(large, share) < slowest:
-                count = _insert(np.float64(quantile(large, share)), paces, count)
+                count = _insert(np.float64(quantile(large, share)), candidates, count)
     return count
 
 
@@ -133,7 +141,8 @@ def _add_totals(
 def _count_bins(
     values: NDArray[np.float32], bits: NDArray[np.int32], slowest: float, histogram: Record
 ) -> None:
-    low, high = BINS - _MARGIN, _MARGIN
+    """Make the histogram of one set."""
+    low, high = BINS - _MARGIN_BINS, _MARGIN_BINS
     for place in range(len(values)):
         bin_ = _bin_of(values[place], bits[place], slowest)
         low, high = min(low, bin_ or BINS), max(high, bin_ + 1)
@@ -149,25 +158,30 @@ def _count_bins(
 def _bin_of(value: float, bits: int, slowest: float) -> int:
     """0 for a value that can be no candidate."""
     bin_ = bits >> _BIN_SHIFT
-    return bin_ if (value <= slowest) & (bin_ >= _MARGIN) & (bin_ < BINS - _MARGIN) else 0
+    return bin_ if (value <= slowest) & (bin_ >= _MARGIN_BINS) & (bin_ < BINS - _MARGIN_BINS) else 0
 
 
 @helper
 def _leave_out_near(
-    paces: NDArray[np.float64],
+    candidates: NDArray[np.float64],
     values: NDArray[np.float32],
     histogram: Record,
     left: NDArray[np.int32],
 ) -> None:
     for bin_ in range(histogram.low, histogram.high):
-        if left[_at(bin_)] and _is_known(values[histogram.firsts[_at(bin_)]], paces, _FAR):
+        if left[_at(bin_)] and _is_known(
+            values[histogram.firsts[_at(bin_)]], candidates, _ELSEWHERE_APART
+        ):
             left[_at(bin_)] = 0
 
 
 @helper
 def _densest(left: NDArray[np.int32], histogram: Record, least: int, sought: int) -> int:
-    """The bin that stands out most from its faster side; or, sought elsewhere, the broadest. Of
-    equals the fastest, and 0 if none has the least. Merits are in tenths, to run in lanes."""
+    """The bin that stands out most from its faster side; or, for _ELSEWHERE, the broadest peak.
+
+    Of equals it is the fastest, and 0 if none holds `least` values. Merits are whole tenths of a
+    value, so that the loop is vectorised.
+    """
     counts, best = left[histogram.low - 4 :], _NO_MERIT
     broad, against = (5, 0) if sought == _ELSEWHERE else (0, 4)
     for place in range(histogram.high - histogram.low):
@@ -180,8 +194,8 @@ def _densest(left: NDArray[np.int32], histogram: Record, least: int, sought: int
 
 @helper
 def _fastest(left: NDArray[np.int32], histogram: Record, least: int, most: int) -> int:
-    """The fastest bin that has the least, or a much fuller one just behind it; 0 if there is none.
-    No bin has more than `most`."""
+    """The fastest bin that holds `least` values, or a much fuller one just behind it; 0 if there
+    is none. No bin has more than `most`."""
     best, best_merit, utmost = 0, -np.inf, np.sqrt(most)
     for bin_ in range(histogram.low, histogram.high):
         if utmost - bin_ < best_merit:
@@ -202,7 +216,7 @@ def _fastest(left: NDArray[np.int32], histogram: Record, least: int, most: int) 
 def _centre(values: NDArray[np.float32], ns_per_byte: float, tick_ns_per_byte: float) -> float:
     """Mean shift. The window takes in a tick to either side, or a tick would pass for a mode."""
     centre = single(ns_per_byte)
-    for share in _RADII:
+    for share in _MEAN_SHIFT_RADII:
         centre += _mean_offset(values, centre, single(max(share * centre, 1.1 * tick_ns_per_byte)))
     return np.float64(centre)
 
@@ -219,24 +233,25 @@ def _mean_offset(values: NDArray[np.float32], centre: float, radius: float) -> f
 
 
 @helper
-def _is_known(ns_per_byte: float, paces: NDArray[np.float64], within: float) -> bool:
-    for place in range(len(paces)):
-        if abs(paces[place] - ns_per_byte) <= within * ns_per_byte:
+def _is_known(ns_per_byte: float, candidates: NDArray[np.float64], within: float) -> bool:
+    for place in range(len(candidates)):
+        if abs(candidates[place] - ns_per_byte) <= within * ns_per_byte:
             return True
     return False
 
 
 @helper
-def _insert(ns_per_byte: float, paces: NDArray[np.float64], count: int) -> int:
+def _insert(ns_per_byte: float, candidates: NDArray[np.float64], count: int) -> int:
+    """Add a new and finite rate to the sorted candidates, if there is room. Returns their count."""
     if (
         not 0 < ns_per_byte < np.inf
-        or count == len(paces)
-        or _is_known(ns_per_byte, paces[:count], _SAME_MODE)
+        or count == len(candidates)
+        or _is_known(ns_per_byte, candidates[:count], _SAME_MODE)
     ):
         return count
     place = count
-    while place and paces[place - 1] > ns_per_byte:
-        paces[place] = paces[place - 1]
+    while place and candidates[place - 1] > ns_per_byte:
+        candidates[place] = candidates[place - 1]
         place -= 1
-    paces[place] = ns_per_byte
+    candidates[place] = ns_per_byte
     return count + 1

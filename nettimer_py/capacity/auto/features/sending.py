@@ -17,12 +17,15 @@ from nettimer_py.flows.samples import (
 from nettimer_py.runtime.kernels import helper
 
 _WINDOW_FILLED = 0.9  # offload leaves a little of the window unused
-_LEAST_GUESSED_BYTES = 16_000
+_LEAST_GUESSED_BYTES = 16_000  # a smaller flight fits some window scale by chance
 
 
 @helper
 def fills_window(sample: Record) -> bool:
-    """A scale that was guessed always nearly fits, so then the fit must be close and large."""
+    """Whether the bytes in flight reach the receive window.
+
+    A window scale that was guessed always nearly fits, so then the fit must be close and large.
+    """
     window, flight = sample.window_bytes, sample.flight_bytes
     if sample.flags & GUESSED_SCALE and not _LEAST_GUESSED_BYTES <= flight <= window:
         return False
@@ -31,6 +34,7 @@ def fills_window(sample: Record) -> bool:
 
 @helper
 def measure(samples: Samples, block: Record, series: Record) -> None:
+    """Fill in the fields of `series` that describe the sender, and the least round trip."""
     data = lost = skipped = alone = short = held = flights = waits = 0
     flight_sum = most_flight = waited_sum = most_waited = 0.0
     downstream_rtt_ns = full_ns = np.inf

@@ -24,10 +24,10 @@ Points = NDArray[np.void]
 Sets = NDArray[np.float32]  # a row for each set, filled up to its size
 Sizes = NDArray[np.uint32]
 
-_UNEQUAL = 1.25  # sizes that differ by this factor tell the two ways of charging apart
-_STEADY = 0.05
-_LEAST_EARLIER = 3  # steady pairs
-_LEAST_SIZE = LEAST_SIZE_PERCENT / 100
+_UNEQUAL_SIZES = 1.25  # sizes that differ by this factor tell the two ways of charging apart
+_CHARGING_TOLERANCE = 0.05  # two successive rates this close agree, given jitter
+_LEAST_CHARGED_EARLIER = 3  # steady pairs: fewer may agree by chance
+_LEAST_SIZE_RATIO = LEAST_SIZE_PERCENT / 100
 
 
 @helper
@@ -78,23 +78,31 @@ def read(samples: Samples, from_acks: bool, points: Points, series: Record) -> N
 
 @helper
 def _charges_earlier(points: Points) -> bool:
-    """A link takes its time over a packet and then hands it on. htb hands it on first, and then
-    waits off its cost. Where sizes differ, only one of the two readings gives a steady pace."""
+    """Whether a gap is the time of the packet before it, and not of the one after.
+
+    A link takes its time over a packet and then hands it on. Linux's htb hands it on first, and
+    then waits off its cost. Where sizes differ, only one of the two readings gives a steady rate.
+    """
     by_own = by_earlier = 0
     for place in range(1, len(points)):
         point, last = points[place], points[place - 1]
         growth = point.bytes * last.before_bytes / (point.before_bytes * last.bytes)
-        if growth > _UNEQUAL or growth * _UNEQUAL < 1:
+        if growth > _UNEQUAL_SIZES or growth * _UNEQUAL_SIZES < 1:
             slower = point.gap_ns / last.gap_ns
-            by_own += abs(slower * last.bytes / point.bytes - 1) < _STEADY
-            by_earlier += abs(slower * last.before_bytes / point.before_bytes - 1) < _STEADY
-    return by_earlier >= _LEAST_EARLIER and by_earlier > 2 * by_own
+            by_own += abs(slower * last.bytes / point.bytes - 1) < _CHARGING_TOLERANCE
+            by_earlier += (
+                abs(slower * last.before_bytes / point.before_bytes - 1) < _CHARGING_TOLERANCE
+            )
+    return by_earlier >= _LEAST_CHARGED_EARLIER and by_earlier > 2 * by_own
 
 
 @helper
 def _choose_pairs(points: Points, series: Record) -> None:
-    """Framing and the hosts' own delays weigh too much on a small packet. And one that is smaller
-    than the packet before it catches up on later links."""
+    """Keep a rate only for the points whose sizes make a usable pair.
+
+    Framing and the hosts' own delays weigh too much on a small packet. And one that is smaller
+    than the packet before it catches up on later links.
+    """
     pairs = crossing = 0
     largest = single(series.segment_bytes)
     for place in range(len(points)):
@@ -107,7 +115,9 @@ def _choose_pairs(points: Points, series: Record) -> None:
             point.bytes = point.before_bytes
             point.ns_per_byte = point.gap_ns / point.bytes
         else:
-            is_pair = point.full and point.bytes >= _LEAST_SIZE * min(point.before_bytes, largest)
+            is_pair = point.full and point.bytes >= _LEAST_SIZE_RATIO * min(
+                point.before_bytes, largest
+            )
         if not is_pair:
             point.ns_per_byte = np.nan
         pairs += point.ns_per_byte >= 0

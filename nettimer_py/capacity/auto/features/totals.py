@@ -1,4 +1,4 @@
-"""The link's total over time: where it sat flat, whether a queue fed it, and what it sustained."""
+"""The link's total throughput: where it was constant, its queue, and what it sustained."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,16 +10,16 @@ from nettimer_py.runtime.kernels import helper, single
 
 Edges = NDArray[np.void]
 
-_STRETCH_SEGMENTS = 8
-_FLAT = 0.04  # stretches this near each other are on one plateau
-_LEAST_SUSTAINED = 64  # segments: fewer may be one burst out of a queue or a bucket
-_LEAST_TRIP_NS = 1e7  # such a burst is taken to last a round trip, and at least this long
-_LEAST_PLATEAU = 3.5  # stretches
-_MOST_RANKED = 48
+_STRETCH_SEGMENTS = 8  # at least: a shorter stretch shows only the sender's bursts
+_PLATEAU_WIDTH = 0.04  # stretches this near each other are on one plateau
+_LEAST_SUSTAINED_SEGMENTS = 64  # segments: fewer may be one burst out of a queue or a bucket
+_LEAST_BURST_NS = 1e7  # such a burst is taken to last a round trip, and at least this long
+_SUSTAINED_PLATEAU_STRETCHES = 4  # a plateau this long caps the sustained rate
+_MOST_RANKED = 48  # values: enough for a rough quantile, whose cost may grow as their square
 
 
 @helper
-def pace_between(first: Record, last: Record) -> float:
+def ns_per_byte_between(first: Record, last: Record) -> float:
     return (last.time_ns - first.time_ns) / (last.total_bytes - first.total_bytes)
 
 
@@ -48,13 +48,18 @@ def quantile(values: NDArray[np.float32], share: float) -> float:
 
 @helper
 def measure_means(points: Points, series: Record) -> None:
+    """The throughput of the whole series, of its last quarter, and of its fastest quarter."""
     last = len(points) - 1
     series.duration_ns = points[last].time_ns - points[0].time_ns
-    series.mean_ns_per_byte = pace_between(points[0], points[last])
-    series.final_ns_per_byte = pace_between(points[min(3 * last // 4, last - 1)], points[last])
+    series.mean_ns_per_byte = ns_per_byte_between(points[0], points[last])
+    series.final_ns_per_byte = ns_per_byte_between(
+        points[min(3 * last // 4, last - 1)], points[last]
+    )
     series.best_ns_per_byte = series.mean_ns_per_byte
     for quarter in range(4):
-        ns_per_byte = pace_between(points[quarter * last // 4], points[(quarter + 1) * last // 4])
+        ns_per_byte = ns_per_byte_between(
+            points[quarter * last // 4], points[(quarter + 1) * last // 4]
+        )
         if 0 < ns_per_byte < series.best_ns_per_byte:
             series.best_ns_per_byte = ns_per_byte
 
@@ -91,31 +96,38 @@ def cut_stretches(points: Points, series: Record, edges: Edges) -> int:
 
 @helper
 def measure_plateau(edges: Edges, series: Record, sets: Sets, sizes: Sizes) -> None:
+    """The rate that most stretches share, and how much the rate varies between them."""
     count = sizes[records.STRETCHES] = len(edges) - 1
-    paces, apart = sets[records.STRETCHES, :count], sets[records.SETS, :count]
+    ns_per_byte, apart = sets[records.STRETCHES, :count], sets[records.SETS, :count]
     for number in range(count):
-        paces[number] = pace_between(edges[number], edges[number + 1])
-    series.usual_ns_per_byte = quantile(paces, 0.5) if count else series.mean_ns_per_byte
+        ns_per_byte[number] = ns_per_byte_between(edges[number], edges[number + 1])
+    series.usual_ns_per_byte = quantile(ns_per_byte, 0.5) if count else series.mean_ns_per_byte
     series.plateau_ns_per_byte, most = series.usual_ns_per_byte, 0
     for number in range(count):
         near, total = 0, 0.0
         for other in range(count):
-            if abs(paces[other] - paces[number]) <= _FLAT * paces[number]:
-                near, total = near + 1, total + paces[other]
+            if (
+                abs(ns_per_byte[other] - ns_per_byte[number])
+                <= _PLATEAU_WIDTH * ns_per_byte[number]
+            ):
+                near, total = near + 1, total + ns_per_byte[other]
         if near > max(most, 1) or (near == most and total / near < series.plateau_ns_per_byte):
             series.plateau_ns_per_byte, most = total / near, near
-        apart[number] = abs(paces[number] / series.usual_ns_per_byte - 1)
+        apart[number] = abs(ns_per_byte[number] / series.usual_ns_per_byte - 1)
     series.flat_share, series.wobble = most / max(count, 1), quantile(apart, 0.5)
     for number in range(count):
         first, last = edges[number], edges[number + 1]
         growth = (last.queued_ns - first.queued_ns) / (last.total_bytes - first.total_bytes)
-        apart[number] = abs((paces[number] - growth) / series.usual_ns_per_byte - 1)
+        apart[number] = abs((ns_per_byte[number] - growth) / series.usual_ns_per_byte - 1)
     series.sent_wobble = quantile(apart, 0.5)
 
 
 @helper
 def measure_queue(points: Points, edges: Edges, series: Record, sets: Sets) -> None:
-    """A packet that queued for longer than its gap was waiting when the one before it left."""
+    """How long the queue was, and for what share of the time the link was busy.
+
+    A packet that queued for longer than its gap was waiting when the one before it left.
+    """
     busy, queued = sets[records.SETS], sets[records.SETS + 1]
     count = losses = 0
     at_losses_ns = most_ns = all_covered_ns = all_ns = 0.0
@@ -157,27 +169,30 @@ def measure_sustained(points: Points, edges: Edges, series: Record) -> None:
     """
     first, last, count = points[0], points[len(points) - 1], len(edges) - 1
     carried = last.total_bytes - first.total_bytes
-    if count < 4 or carried < _LEAST_SUSTAINED * series.segment_bytes:
+    if count < 4 or carried < _LEAST_SUSTAINED_SEGMENTS * series.segment_bytes:
         trip_ns = max(
-            series.round_trip_ns if series.round_trip_ns < np.inf else 0.0, _LEAST_TRIP_NS
+            series.round_trip_ns if series.round_trip_ns < np.inf else 0.0, _LEAST_BURST_NS
         )
         series.sustained_ns_per_byte = (series.duration_ns + trip_ns + series.tick_ns) / carried
         return
     start, half, late = edges[count // 4], edges[count // 2], edges[3 * count // 4]
-    ns_per_byte = _proven(start, edges[count], series)
+    ns_per_byte = _proven_ns_per_byte(start, edges[count], series)
     if not series.lost:
-        second, third = _proven(start, half, series), _proven(half, late, series)
-        fourth = _proven(late, edges[count], series)
+        second, third = (
+            _proven_ns_per_byte(start, half, series),
+            _proven_ns_per_byte(half, late, series),
+        )
+        fourth = _proven_ns_per_byte(late, edges[count], series)
         ns_per_byte = min(ns_per_byte, max(min(second, third), min(max(second, third), fourth)))
-    is_plateau = series.flat_share * count >= _LEAST_PLATEAU
+    is_plateau = series.flat_share * count > _SUSTAINED_PLATEAU_STRETCHES - 0.5
     series.sustained_ns_per_byte = (
         max(ns_per_byte, series.plateau_ns_per_byte) if is_plateau else ns_per_byte
     )
 
 
 @helper
-def _proven(first: Record, last: Record, series: Record) -> float:
-    """A pace that no queue has squeezed. Whatever held the first ACK may have held the rest, so
+def _proven_ns_per_byte(first: Record, last: Record, series: Record) -> float:
+    """A rate that no queue has raised. Whatever held the first ACK may have held the rest, so
     the time runs from when it could first have come. Data waits mostly at the link itself."""
     held_ns = first.queued_ns if series.from_acks else max(first.queued_ns - last.queued_ns, 0.0)
     elapsed_ns = last.time_ns - first.time_ns + held_ns + series.tick_ns

@@ -20,7 +20,9 @@ Matrix = NDArray[np.float32]
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.json")
 SHARED = 32  # features of the second layer that rivals see
-QUANTITIES = records.SETS * (records.RINGS + 1)  # the first column of the evidence after the sets
+QUANTITIES = records.SETS * (
+    records.RATE_BANDS + 1
+)  # the first column of the evidence after the sets
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ def _add_product(inputs: Matrix, weights: Matrix, sums: Matrix) -> None:
 
 @kernel
 def _add_rivals(own: Matrix, blocks: NDArray[np.int64], joined: Matrix) -> None:
+    """Append to each row the running maxima over its block's faster rows, and its slower ones."""
     faster = own.shape[1]
     slower, last = faster + SHARED, len(own) - 1
     for row in range(last):

@@ -1,8 +1,8 @@
 """Read the network's outputs as a distribution of the capacity, and draw conclusions from it.
 
-Each candidate adds two logistic bumps over the logarithm of the rate. One is centred on it: "this
-mode is the link". The other is broad and may lie anywhere: "the link is elsewhere, as seen from
-this mode", which is how a flow that never filled the link is described.
+It is a mixture over the logarithm of the rate, to which each candidate adds two logistic
+components. One is centred on it: "this mode is the link". The other is broad and may lie anywhere:
+"the link is elsewhere, as seen from this mode", which describes a flow that never filled the link.
 """
 
 import math
@@ -18,18 +18,20 @@ Floats = NDArray[np.float32]
 
 # An estimate is right if it is within 10% of the truth: the range of ln(truth / estimate).
 RIGHT_RANGE = (-math.log(1.1), -math.log(0.9))
-LEAST_SCALES = (0.004, 0.05)  # of the two bumps
+LEAST_SCALES = (0.004, 0.05)  # of the two components
 # The network's outputs for a candidate.
 OWN_WEIGHT, BROAD_WEIGHT, BROAD_OFFSET, OWN_SCALE, BROAD_SCALE, SHAPED = range(6)
-_NEGLIGIBLE = 1e-4  # a bump that weighs less is left out
+_NEGLIGIBLE_WEIGHT = 1e-4  # a component that weighs less is left out
 _LEAST_WEIGHT = 1e-9  # so that something is left where every mode is ruled out
-_FAR = math.log(10)
+_TENFOLD = math.log(10)  # what `probability_far` counts as far
 _MODE_BONUS = 0.15  # for being the mode itself; a rate between two modes is within 10% of both
-_TAIL = 0.04  # outside the interval at each end; a little under 5%, as real paths vary more
-_BOUND_TAIL = 0.01
-_REACH = 12.0  # the interval is sought within this many e-folds of the choice
-_HALVINGS = 14
-_WHOLLY = 12.0  # scales from its centre, a bump lies all on one side
+_INTERVAL_TAIL = (
+    0.04  # outside the interval at each end; a little under 5%, as real paths vary more
+)
+_BOUND_TAIL = 0.01  # below the lower bound
+_QUANTILE_REACH = 12.0  # the interval is sought within this many e-folds of the choice
+_BISECTIONS = 14  # of that reach, which finds a quantile to 0.1%
+_SATURATED_SCALES = 12.0  # scales from its centre, a component lies all on one side
 
 POSTERIOR = np.dtype(
     [
@@ -44,113 +46,121 @@ POSTERIOR = np.dtype(
         ("ruled_out", "f4"),  # the weight that the network gave to modes that the facts forbid
     ]
 )
-_BUMP = np.dtype([("weight", "f8"), ("centre", "f8"), ("scale", "f8")])
+_COMPONENT = np.dtype([("weight", "f8"), ("centre", "f8"), ("scale", "f8")])
 
 
 def posteriors_of(
     outputs: Floats,
     blocks: NDArray[np.int64],
-    paces: NDArray[np.float64],
+    ns_per_byte: NDArray[np.float64],
     allowed: NDArray[np.bool_],
 ) -> tuple[Floats, NDArray[np.void]]:
     """Each candidate's probability of being right, and a POSTERIOR for each block with any."""
     bounds = run_bounds(blocks)
     probabilities, posteriors = (
-        np.empty(len(paces), np.float32),
+        np.empty(len(ns_per_byte), np.float32),
         np.empty(len(bounds) - 1, POSTERIOR),
     )
-    bumps = np.empty(2 * np.diff(bounds).max(), _BUMP)
-    _posteriors_of(outputs, -np.log(paces), allowed, bounds, bumps, probabilities, posteriors)
+    components = np.empty(2 * np.diff(bounds).max(), _COMPONENT)
+    _posteriors_of(
+        outputs, -np.log(ns_per_byte), allowed, bounds, components, probabilities, posteriors
+    )
     return probabilities, posteriors
 
 
 @kernel
 def _posteriors_of(
     outputs: Floats,
-    rates: NDArray[np.float64],
+    log_rates: NDArray[np.float64],
     allowed: NDArray[np.bool_],
     bounds: NDArray[np.int64],
-    all_bumps: NDArray[np.void],
+    scratch: NDArray[np.void],
     probabilities: Floats,
     posteriors: NDArray[np.void],
 ) -> None:
     """Choose the most likely candidate; of several within 10%, the one that is the mode."""
     for number in range(len(posteriors)):
         posterior, first, stop = posteriors[number], bounds[number], bounds[number + 1]
-        _mix(outputs[first:stop], rates[first:stop], allowed[first:stop], all_bumps, posterior)
+        _mix(outputs[first:stop], log_rates[first:stop], allowed[first:stop], scratch, posterior)
         count, best = 0, -1.0
         for place in range(first, stop):
-            probabilities[place] = _MODE_BONUS * all_bumps[2 * (place - first)].weight
+            probabilities[place] = _MODE_BONUS * scratch[2 * (place - first)].weight
         for place in range(2 * (stop - first)):
-            if all_bumps[place].weight > _NEGLIGIBLE:
-                all_bumps[count] = all_bumps[place]
+            if scratch[place].weight > _NEGLIGIBLE_WEIGHT:
+                scratch[count] = scratch[place]
                 count += 1
-        bumps, posterior.chosen = all_bumps[:count], first
+        components, posterior.chosen = scratch[:count], first
         for place in range(first, stop):
-            bonus, at = probabilities[place], rates[place]
+            bonus, at = probabilities[place], log_rates[place]
             probabilities[place] = 0
             if allowed[place]:
-                probabilities[place] = _below(bumps, at + RIGHT_RANGE[1]) - _below(
-                    bumps, at + RIGHT_RANGE[0]
+                probabilities[place] = _cdf(components, at + RIGHT_RANGE[1]) - _cdf(
+                    components, at + RIGHT_RANGE[0]
                 )
             if probabilities[place] + bonus > best:
                 posterior.chosen, best = place, probabilities[place] + bonus
-        at = rates[posterior.chosen]
+        at = log_rates[posterior.chosen]
         posterior.probability = probabilities[posterior.chosen]
-        posterior.probability_above = 1 - _below(bumps, at + RIGHT_RANGE[1])
-        posterior.probability_far = _below(bumps, at - _FAR) + 1 - _below(bumps, at + _FAR)
+        posterior.probability_above = 1 - _cdf(components, at + RIGHT_RANGE[1])
+        posterior.probability_far = (
+            _cdf(components, at - _TENFOLD) + 1 - _cdf(components, at + _TENFOLD)
+        )
         posterior.probability_shaped = 1 / (
             1 + math.exp(-np.float64(outputs[posterior.chosen, SHAPED]))
         )
-        posterior.low, posterior.high = _ratio_at(bumps, _TAIL, at), _ratio_at(bumps, 1 - _TAIL, at)
-        posterior.surely = _ratio_at(bumps, _BOUND_TAIL, at)
+        posterior.low, posterior.high = (
+            _ratio_at(components, _INTERVAL_TAIL, at),
+            _ratio_at(components, 1 - _INTERVAL_TAIL, at),
+        )
+        posterior.surely = _ratio_at(components, _BOUND_TAIL, at)
 
 
 @helper
 def _mix(
     outputs: Floats,
-    rates: NDArray[np.float64],
+    log_rates: NDArray[np.float64],
     allowed: NDArray[np.bool_],
-    bumps: NDArray[np.void],
+    components: NDArray[np.void],
     posterior: Record,
 ) -> None:
-    """Two bumps for each of a block's candidates, whose weights make 1."""
+    """Two components for each of a block's candidates, whose weights make 1."""
     top, whole, left = -np.inf, 0.0, 0.0
-    for place in range(len(rates)):
+    for place in range(len(log_rates)):
         top = max(top, outputs[place, OWN_WEIGHT], outputs[place, BROAD_WEIGHT])
-    for place in range(len(rates)):
-        row, own, broad = outputs[place], bumps[2 * place], bumps[2 * place + 1]
+    for place in range(len(log_rates)):
+        row, own, broad = outputs[place], components[2 * place], components[2 * place + 1]
         own.weight = math.exp(row[OWN_WEIGHT] - top)
         broad.weight = math.exp(row[BROAD_WEIGHT] - top) + _LEAST_WEIGHT
         whole += own.weight + broad.weight
         own.weight *= allowed[place]
         left += own.weight + broad.weight
-        own.centre, broad.centre = rates[place], rates[place] + row[BROAD_OFFSET]
+        own.centre, broad.centre = log_rates[place], log_rates[place] + row[BROAD_OFFSET]
         own.scale = LEAST_SCALES[0] * (1 + math.exp(min(row[OWN_SCALE], 6.0)))
         broad.scale = LEAST_SCALES[1] * (1 + math.exp(min(row[BROAD_SCALE], 6.0)))
-    for place in range(2 * len(rates)):
-        bumps[place].weight /= left
+    for place in range(2 * len(log_rates)):
+        components[place].weight /= left
     posterior.ruled_out = 1 - left / whole
 
 
 @helper
-def _below(bumps: NDArray[np.void], rate: float) -> float:
+def _cdf(components: NDArray[np.void], log_rate: float) -> float:
+    """The probability that the capacity is below this rate."""
     share = 0.0
-    for place in range(len(bumps)):
-        bump = bumps[place]
-        apart = (rate - bump.centre) / bump.scale
-        if apart > _WHOLLY:
-            share += bump.weight
-        elif apart > -_WHOLLY:
-            share += bump.weight / (1 + math.exp(-apart))
+    for place in range(len(components)):
+        component = components[place]
+        apart = (log_rate - component.centre) / component.scale
+        if apart > _SATURATED_SCALES:
+            share += component.weight
+        elif apart > -_SATURATED_SCALES:
+            share += component.weight / (1 + math.exp(-apart))
     return share
 
 
 @helper
-def _ratio_at(bumps: NDArray[np.void], share: float, near: float) -> float:
+def _ratio_at(components: NDArray[np.void], share: float, near: float) -> float:
     """The quantile, as a ratio to the rate `near`."""
-    offset, step = 0.0, _REACH / 2
-    for _ in range(_HALVINGS):
-        offset += step if _below(bumps, near + offset) < share else -step
+    offset, step = 0.0, _QUANTILE_REACH / 2
+    for _ in range(_BISECTIONS):
+        offset += step if _cdf(components, near + offset) < share else -step
         step /= 2
     return math.exp(offset)
