@@ -1,8 +1,8 @@
-"""Cut the log, where the samples of all flows lie in order of capture, into blocks.
+"""Sort the sample buffer by direction, and cut it into blocks.
 
-A row's blocks end at multiples of BLOCK_SAMPLES, and a short remainder joins the block before
-it. So a flow gets the same blocks whatever else is in the capture, unless the log runs out of
-room for it.
+A row's blocks end at multiples of BLOCK_SAMPLES, and a short remainder joins the block before it.
+So a flow gets the same blocks whatever else is in the capture, unless the buffer runs out of room
+for it.
 """
 
 from collections.abc import Iterator
@@ -23,18 +23,19 @@ BLOCK_SAMPLES = 2048
 # Handed to an estimator together: up to 12 MB, since each batch costs milliseconds of Python.
 # Where there are cores to spare, smaller batches keep more of them busy.
 _BATCH_WEIGHT = 160 * 1024 // min(WORKERS, 2)
-# For any block, and for the candidates of a longer one.
+# Estimating takes memory beside the samples: for any block, and for the candidate rates of a block
+# with more than a few samples.
 _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
-_GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the log
+_GATHERED_AHEAD = 32  # samples; each is a fetch from anywhere in the buffer
 
 
 class Sorted(NamedTuple):
-    """The log by direction. Only the directions that have samples in it count, so that nothing here
-    grows with the idle ones. Each is known by its rank among them."""
+    """The buffer by direction. Only directions that have samples in it count, so that nothing here
+    grows with the idle ones. A direction's `rank` is its place among those."""
 
     samples: Samples
     ranks: Owners  # of each sample's direction
-    order: NDArray[np.int32]  # the log's places, rank by rank
+    order: NDArray[np.int32]  # the buffer's places, rank by rank
     directions: NDArray[np.int64]  # of each rank, rising
     counts: NDArray[np.int64]  # of each rank's samples
 
@@ -79,7 +80,11 @@ def _gather(
     places: NDArray[np.uint32],
     samples: Samples,
 ) -> None:
-    """`places` gets each sample's place in the log first, so that fetches run on across blocks."""
+    """Copy each block's samples out of the buffer, and find its vantage.
+
+    All the samples' places are listed in `places` first, so that prefetching can run on from one
+    block into the next.
+    """
     for number in range(len(blocks)):
         noted, listed = places[blocks[number].start : blocks[number].stop], order[firsts[number] :]
         for step in range(len(noted)):
@@ -99,7 +104,8 @@ def _gather(
 
 @kernel
 def drop_oldest(buffer: Samples, owners: Owners, ranks: Owners, dropping: NDArray[np.int64]) -> int:
-    """Remove so many of each rank's samples, counting `dropping` down; return the rest."""
+    """Remove so many of each rank's oldest samples, counting `dropping` down. Returns how many
+    samples are left."""
     kept = 0
     for place in range(len(buffer)):
         prefetch(buffer, place + SAMPLES_AHEAD)
@@ -123,7 +129,7 @@ def block_counts(take: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def weights(sizes: NDArray[np.int64]) -> NDArray[np.int64]:
-    """The memory that judging blocks of these sizes takes, counted in samples."""
+    """The memory that estimating blocks of these sizes takes, counted in samples."""
     return sizes + _BLOCK_WEIGHT + _CANDIDATES_WEIGHT * (sizes >= _FEW_SAMPLES)
 
 
@@ -134,8 +140,8 @@ def cut(
     take: NDArray[np.int64],
     templates: NDArray[np.void],
 ) -> Iterator[Blocks]:
-    """Blocks of the chosen ranks: `take` samples of each, after its first `skip`. A batch weighs
-    about `at_once`."""
+    """Blocks of the chosen ranks, in batches: `take` samples of each, after its first `skip`.
+    `templates` has the fields that all blocks of a rank share."""
     if not len(chosen):
         return
     buffer, order, counts = buffered.samples, buffered.order, buffered.counts

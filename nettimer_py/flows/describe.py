@@ -1,4 +1,7 @@
-"""Read the flow table's stores as the records that it hands on: rows, and the start of blocks."""
+"""Turn the flow table's state into the records that it hands on: ROW, and the fields of BLOCK.
+
+`flows` is the table's array of directions, and `chosen` lists those to describe.
+"""
 
 from typing import TypeAlias
 
@@ -14,15 +17,19 @@ from nettimer_py.flows.state import NEVER, UNMEASURED, Directions
 Store: TypeAlias = NDArray[np.void]
 
 FARTHEST_NEAR = 2  # a host with so many more hops than its peer may yet be a subscriber
+# Routers passed, for each TTL, if the sender began at the next usual value; -1 for no packet.
 _HOPS = np.array([-1, *(min(t - ttl for t in (64, 128, 255) if t >= ttl) for ttl in range(1, 256))])
-_DOUBTED_SHARE, _REPEATED_SHARE = 0.001, 0.7
+_MOST_UNNUMBERED_SHARE = 0.001  # of the datagrams, if their losses are to be counted
+_MOST_UNACKED_LOSS_SHARE = 0.7  # beyond this and without ACKs, nobody may be listening
 _MOST_PER_REPLY = 100  # datagrams, if the replies are acknowledgments
-_LEAST_REPLIES = 4  # fewer open or close the stream
-_MOSTLY, _LEAST_LATE, _LATE_SHARE = 0.6, 10, 0.05  # of the waits; in all; and of the packets
+_LEAST_REPLIES = 4  # fewer only open or close the stream
+# The ACKs' path is blamed if it alone delayed this share of the delayed round trips, so many in
+# all, and this share of the packets.
+_ACK_PATH_WAIT_SHARE, _LEAST_ACK_PATH_WAITS, _ACK_PATH_PACKET_SHARE = 0.6, 10, 0.05
 # Datagrams have no sequence number to show the place of one that could not be timed, and the pair
 # around it reads too slow. Beyond this share of them, such pairs could outvote the true ones.
 _MOST_UNTIMED_SHARE = 0.1
-_ENDS = ("src", "dst")
+_END_NAMES = ("src", "dst")
 _NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
 
 
@@ -34,7 +41,7 @@ def hosts(entries: Store, chosen: Directions) -> tuple[Directions, Directions]:
     """A number for each direction's source, and one for its destination."""
     one, other = (
         host_numbers(*(entries[f"{end}_{half}"][chosen >> 1] for half in ("high", "low")))
-        for end in _ENDS
+        for end in _END_NAMES
     )
     return np.where(chosen & 1, other, one), np.where(chosen & 1, one, other)
 
@@ -45,38 +52,41 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks["row"] = row_numbers(entries, chosen)
     blocks["is_tcp"] = entries["protocol"][chosen >> 1] == TCP
     replies = flows["totals"]["packets"][chosen ^ 1]
-    is_heeding = (_MOST_PER_REPLY * replies > flows["totals"]["packets"][chosen]) & (
+    has_feedback = (_MOST_PER_REPLY * replies > flows["totals"]["packets"][chosen]) & (
         replies >= _LEAST_REPLIES
     )
-    blocks["is_stream"] = ~blocks["is_tcp"] & ~is_heeding
+    blocks["is_stream"] = ~blocks["is_tcp"] & ~has_feedback
     blocks["two_ended"] = flows["totals"]["two_ended"][chosen]
     blocks["one_way"] = (flows["totals"]["first_ack_ns"][chosen] == NEVER) & ~blocks["two_ended"]
     own, back = _is_near(flows, chosen), _is_near(flows, chosen ^ 1)
-    quick, slow = (
+    own_answer_ns, peer_answer_ns = (
         flows["handshake"]["answer_ns"][chosen],
         flows["handshake"]["answer_ns"][chosen ^ 1],
     )
-    answers_at_once = (quick >= 0) & (quick < slow // _NEARER_FACTOR)
+    answers_at_once = (own_answer_ns >= 0) & (own_answer_ns < peer_answer_ns // _NEARER_FACTOR)
     blocks["near_source"] = own & (~back | answers_at_once | blocks["one_way"])
     blocks["near_target"] = back & ~own & (flows["totals"]["packets"][chosen ^ 1] > 0)
     handshake_delay_ns = np.where(
-        blocks["two_ended"], flows["handshake"]["syn_delay_ns"][chosen], slow
+        blocks["two_ended"], flows["handshake"]["syn_delay_ns"][chosen], peer_answer_ns
     )
     blocks["handshake_delay_ns"] = np.where(handshake_delay_ns == NEVER, np.nan, handshake_delay_ns)
     full_ns = flows["delays"]["full_half_rtt_ns"][chosen]
-    is_known = (full_ns != UNMEASURED) & (quick != NEVER)
-    blocks["serialization_ns"] = np.where(is_known, full_ns - quick, np.nan)
+    is_known = (full_ns != UNMEASURED) & (own_answer_ns != NEVER)
+    blocks["serialization_ns"] = np.where(is_known, full_ns - own_answer_ns, np.nan)
     blocks["upstream_rtt_ns"], blocks["downstream_rtt_ns"] = (
-        _turns(flows, chosen),
-        _turns(flows, chosen ^ 1),
+        _half_rtts(flows, chosen),
+        _half_rtts(flows, chosen ^ 1),
     )
     blocks["round_trip_ns"] = _round_trips(flows, chosen)
     blocks["opened_ns"] = flows["handshake"]["syn_ns"][chosen]
     blocks["counts_loss"] = _counts_loss(flows, chosen)
     blocks["has_unseen"] = flows["totals"]["unseen"][chosen] > 0
     late = flows["delays"]["ack_path_waits"][chosen]
-    blocks["acks_waited"] = (late > _MOSTLY * flows["delays"]["waits"][chosen]) & (
-        late > np.maximum(_LEAST_LATE, _LATE_SHARE * flows["totals"]["packets"][chosen])
+    blocks["acks_waited"] = (late > _ACK_PATH_WAIT_SHARE * flows["delays"]["waits"][chosen]) & (
+        late
+        > np.maximum(
+            _LEAST_ACK_PATH_WAITS, _ACK_PATH_PACKET_SHARE * flows["totals"]["packets"][chosen]
+        )
     )
     blocks["to_many"] = ~blocks["is_tcp"] & blocks["one_way"] & _to_groups(entries, chosen)
     return blocks
@@ -84,7 +94,7 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
 
 def _to_groups(entries: Store, chosen: Directions) -> NDArray[np.bool_]:
     high, low = (
-        np.where(chosen & 1, *(entries[f"{end}_{half}"][chosen >> 1] for end in _ENDS))
+        np.where(chosen & 1, *(entries[f"{end}_{half}"][chosen >> 1] for end in _END_NAMES))
         for half in ("high", "low")
     )
     return is_group(high, low)
@@ -109,13 +119,15 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     )
     rows["throughput_bps"] = _throughput(flows, chosen)
     rows["round_trip_ns"] = _round_trips(flows, chosen)
-    shut_ns = flows["ack_queue"]["zero_window_ns"][chosen]
-    rows["stalled_ns"] = np.where(shut_ns == NEVER, 0, np.maximum(rows["end_ns"] - shut_ns, 0))
+    zero_window_ns = flows["ack_queue"]["zero_window_ns"][chosen]
+    rows["stalled_ns"] = np.where(
+        zero_window_ns == NEVER, 0, np.maximum(rows["end_ns"] - zero_window_ns, 0)
+    )
     acked_ns = flows["totals"]["last_acked_ns"][chosen]  # with two captures, ACKs are not followed
-    is_owed = flows["sequence"]["retransmit_high"][chosen] > flows["acks"]["acked"][chosen]
-    is_owed &= (acked_ns != NEVER) & (shut_ns == NEVER) & ~rows["two_ended"]
+    is_unacked = flows["sequence"]["retransmit_high"][chosen] > flows["acks"]["acked"][chosen]
+    is_unacked &= (acked_ns != NEVER) & (zero_window_ns == NEVER) & ~rows["two_ended"]
     since_ns = np.maximum(acked_ns, flows["totals"]["last_new_ns"][chosen])
-    rows["unanswered_ns"] = np.where(is_owed, np.maximum(rows["end_ns"] - since_ns, 0), 0)
+    rows["unanswered_ns"] = np.where(is_unacked, np.maximum(rows["end_ns"] - since_ns, 0), 0)
     excess = np.maximum(flows["loss"]["dsack_count"][chosen] - flows["loss"]["spurious"][chosen], 0)
     lost = np.maximum(flows["loss"]["lost"][chosen] - excess, 0) * (
         known := _counts_loss(flows, chosen)
@@ -128,7 +140,7 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
 
 
 def used_rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
-    """A direction known only from its ACKs has one too."""
+    """The rows of those directions that had packets, or that are known from their ACKs."""
     is_used = (flows["totals"]["packets"][chosen] > 0) | (
         flows["totals"]["acked_bytes"][chosen] > 0
     )
@@ -143,6 +155,7 @@ def progress_ns(flows: Store, chosen: Directions) -> NDArray[np.int64]:
 
 
 def are_gappy(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    """Whether too many packets had no usable capture time to trust the pairs of the others."""
     return (
         flows["totals"]["untimed"][chosen]
         > _MOST_UNTIMED_SHARE * flows["totals"]["packets"][chosen]
@@ -166,16 +179,20 @@ def near_ends(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     return np.stack([lead >= -FARTHEST_NEAR, lead <= FARTHEST_NEAR], axis=1) | unsure[:, None]
 
 
-def _turns(flows: Store, chosen: Directions) -> NDArray[np.float64]:
+def _half_rtts(flows: Store, chosen: Directions) -> NDArray[np.float64]:
     upstream_rtt_ns = flows["delays"]["half_rtt_ns"][chosen]
     return np.where(upstream_rtt_ns == UNMEASURED, np.inf, upstream_rtt_ns)
 
 
 def _round_trips(flows: Store, chosen: Directions) -> NDArray[np.float64]:
-    """The two sides' turns together; with two captures, each is a whole round trip. A host beside
-    the tap, on a path that has routers, is taken to answer at once."""
+    """The RTT of the whole path: the two sides' halves together. With two captures, each half is a
+    whole round trip. A host beside the tap, on a path that has routers, is taken to answer at once.
+    """
     ways = chosen, chosen ^ 1
-    (one, other), (near, far) = (_turns(flows, w) for w in ways), (_is_near(flows, w) for w in ways)
+    (one, other), (near, far) = (
+        (_half_rtts(flows, w) for w in ways),
+        (_is_near(flows, w) for w in ways),
+    )
     whole = np.minimum(one, other)
     halves = np.where(np.isinf(one) & near & ~far, 0, one)
     halves += np.where(np.isinf(other) & far & ~near, 0, other)
@@ -188,17 +205,20 @@ def _round_trips(flows: Store, chosen: Directions) -> NDArray[np.float64]:
 
 
 def _counts_loss(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
-    """Not for datagrams without numbers, nor for segments that repeat with nobody answering."""
+    """Whether losses can be counted: not for datagrams without a counter, nor for segments that are
+    retransmitted with nobody answering."""
     crossed, lost = (
         flows["loss"]["wire_packets"][chosen],
         flows["loss"]["lost"][chosen] + flows["loss"]["spurious"][chosen],
     )
     is_answered = flows["totals"]["first_ack_ns"][chosen] != NEVER
-    is_numbered = (flows["loss"]["unnumbered"][chosen] <= 1 + _DOUBTED_SHARE * crossed) & (
+    is_numbered = (flows["loss"]["unnumbered"][chosen] <= 1 + _MOST_UNNUMBERED_SHARE * crossed) & (
         crossed > 1
     )
     return is_numbered & (
-        is_answered | ~flows["sequence"]["has_data"][chosen] | (lost < _REPEATED_SHARE * crossed)
+        is_answered
+        | ~flows["sequence"]["has_data"][chosen]
+        | (lost < _MOST_UNACKED_LOSS_SHARE * crossed)
     )
 
 

@@ -12,12 +12,13 @@ from nettimer_py.capture.packets import Record
 from nettimer_py.flows.state import NOWHERE
 from nettimer_py.runtime.kernels import inlined, kernel
 
-_ODD = 0x2545F4914F6CDD1D  # any large odd number with well-mixed bits
+_MIXER = 0x2545F4914F6CDD1D  # any large odd number with well-mixed bits
 
 
 @inlined
 def mix(hashed: int, value: int) -> int:
-    product = (hashed ^ signed(value)) * _ODD
+    """Mix a value into a hash."""
+    product = (hashed ^ signed(value)) * _MIXER
     return product ^ signed(np.uint64(product) >> np.uint64(32))
 
 
@@ -27,13 +28,15 @@ def host_numbers(high: NDArray[np.uint64], low: NDArray[np.uint64]) -> NDArray[n
 
 
 def pair_numbers(first: NDArray[np.int64], second: NDArray[np.int64]) -> NDArray[np.int64]:
-    product = first * np.int64(_ODD)
-    return (product ^ product >> 32) * np.int64(_ODD) + second
+    """One number for each ordered pair, to group or sort by."""
+    product = first * np.int64(_MIXER)
+    return (product ^ product >> 32) * np.int64(_MIXER) + second
 
 
 @inlined
 def hash_of(packet: Record, hosts: bool, counters: Record) -> int:
-    """The same for both directions, and for their entry."""
+    """The hash of a packet's or an entry's connection, or with `hosts` of its two hosts. It is the
+    same for both directions."""
     source = counters.seed + (0 if hosts else signed(packet.sport))
     target = counters.seed + (0 if hosts else signed(packet.dport))
     source = mix(mix(source, signed(packet.src_high)), signed(packet.src_low))

@@ -1,4 +1,7 @@
-"""Which entries leave a full flow table, and in what parts their rows are handed on."""
+"""Split the flows that end together into parts, each of which is aggregated and handed on whole.
+
+That bounds the memory for aggregation, and lets a live run take packets between two parts.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,16 +12,16 @@ from nettimer_py.flows.state import Slots
 
 Numbers = NDArray[np.int64]
 
-PART_ENTRIES = 1 << 12
+PART_ENTRIES = 1 << 12  # of short flows, in one part
 MOST_TOGETHER = 1 << 15  # entries of the same two hosts
-_BLOCKS_AN_ENTRY = 4  # a longer flow counts as so many more entries
+_BLOCKS_AN_ENTRY = 4  # a long flow counts as one entry for every so many blocks
 
 
 def in_parts(entries: NDArray[np.void], slots: Slots, blocks: NDArray[np.integer]) -> list[Slots]:
-    """At least one. `blocks` is how many each has had, whose findings will be read back together.
+    """At least one part. `blocks` is how many blocks each slot has had.
 
-    Two hosts' flows stay together, since their rows are concluded together. Where they are too many
-    for that, those that began at about the same time do.
+    The flows of two hosts stay together, since one may lend its estimate to another. Where they are
+    too many for that, those that began at about the same time do.
     """
     weights = np.maximum(blocks, _BLOCKS_AN_ENTRY).astype(np.int64)
     if weights.sum() <= PART_ENTRIES * _BLOCKS_AN_ENTRY:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import Record
 from nettimer_py.runtime.kernels import inlined, kernel
 
-# One sample for each data packet, and one for each ACK that reports new data. It is the second
-# half of a packet pair only if it has the PAIR flag; the others still tell of delay and loss.
+# A sample is one data packet, or one ACK that reports new data, timed against the one before it.
+# The two are a packet pair only if it has the PAIR flag; other samples still show delay and loss.
 SAMPLE = np.dtype(
     [
         ("time_ns", "i8"),  # when the packet, or its ACK, was captured
@@ -21,14 +21,14 @@ SAMPLE = np.dtype(
         ("sent_gap_ns", "f4"),  # the same as sent; -1 if unknown
         ("ip_bytes", "u4"),  # on the wire, with a header for each segment
         ("seq", "u4"),  # of the byte after the data; in UDP, how many are missing just before
-        # The same pair as the link saw it: from the packet before, of whichever flow shares it.
+        # The same pair as the link saw it: from the packet before, of any flow on the link.
         ("link_gap_ns", "f4"),  # -1 if there is none to time against
         ("link_sent_gap_ns", "f4"),
-        ("before_bytes", "u4"),  # that packet's
-        ("others_bytes", "u4"),  # of those flows, since this one's sample before
+        ("before_bytes", "u4"),  # the size of that packet
+        ("others_bytes", "u4"),  # of the other flows, since this flow's previous sample
         # Of data, as its sender knew it then; -1 where the capture does not show it.
         ("flight_bytes", "i4"),  # sent and not yet acknowledged, with this packet
-        ("window_bytes", "i4"),  # the most that the receiver allowed
+        ("window_bytes", "i4"),  # the receive window
         ("waited_ns", "f4"),  # in queues on the sender's side of the tap, at the least
         ("segments", "u2"),  # packets on the wire: several under TSO, GRO or delayed ACKs
         ("flags", "u2"),
@@ -36,8 +36,8 @@ SAMPLE = np.dtype(
     align=True,
 )
 Samples: TypeAlias = NDArray[np.void]
-Owners: TypeAlias = NDArray[np.uint32]  # of the log's samples: each one's direction in the table
-SAMPLES_AHEAD = 96  # a first pass over samples fetches so far ahead
+Owners: TypeAlias = NDArray[np.uint32]  # for each buffered sample, its direction or its rank
+SAMPLES_AHEAD = 96  # how far a pass over samples prefetches
 
 # Bits of `flags`.
 FROM_ACK = 0x001  # timed by an ACK; otherwise by the data packet itself
@@ -48,15 +48,13 @@ STAMPED = 0x010  # `sent_ns` comes from the TCP timestamp option: good to a mill
 SACKED = 0x020  # the ACK is a duplicate whose SACK block reports the new data
 RETRANSMISSION = 0x040  # repeats or fills in earlier sequence numbers
 AFTER_HOLE = 0x080  # the data before it is missing
-REPEATED = (
-    0x100  # a RETRANSMISSION packet whose first copy was seen too: it was lost beyond this point
-)
+REPEATED = 0x100  # a retransmission whose first copy was seen too, and so was lost beyond the tap
 ALONE = 0x200  # it answers the peer, or all earlier data had been acknowledged when it left
 SKIPS_IDS = 0x400  # IP IDs are missing before it: lost, or spent on the host's other traffic
 SHORT = 0x800  # ends in less than a full segment: the application had no more
 GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scale that fits
-LOST = 0x2000  # a packet that was sent again and needed, and not merely late
-ZERO_WINDOW = 0x4000  # its sender heard of a zero window since the packet before
+LOST = 0x2000  # a retransmission that was needed: neither spurious nor merely reordered
+ZERO_WINDOW = 0x4000  # its sender received a zero window since the packet before
 CWR_SET = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN's CWR)
 
 # A second packet smaller than the first catches up on later links, and reads too fast by up to
@@ -66,7 +64,8 @@ MOST_SKEW = 2e-4  # two clocks drift apart by less than this
 SHORTEST_ACK_TIMER_NS = 35_000_000  # Linux waits 40 ms for a second segment; others wait longer
 STAMP_TICK_NS = 1_000_000  # of the TCP timestamp option in today's systems; estimators verify it
 
-# Consecutive samples of one row, to be judged together.
+# A block is up to some thousand consecutive samples of one row, which are estimated together.
+# `start` and `stop` point into an array of samples. The tap is where the capture was taken.
 BLOCK = np.dtype(
     [
         ("row", "i8"),
@@ -74,19 +73,13 @@ BLOCK = np.dtype(
         ("stop", "i8"),
         ("earlier", "i8"),  # samples of the row just before `start`, which may show a lesser delay
         ("opened_ns", "i8"),  # when its SYN was seen; or long before any packet
-        (
-            "handshake_delay_ns",
-            "f8",
-        ),  # the delay of the handshake, as the SENT samples measure; or NaN
-        ("serialization_ns", "f4"),  # what a full segment adds to the handshake's turn; or NaN
-        ("spread", "f4"),  # the share of pairs that the path beyond the tap drew apart, net
-        (
-            "upstream_rtt_ns",
-            "f4",
-        ),  # the least round trip on the sender's side of the tap; inf if unknown
+        ("handshake_delay_ns", "f8"),  # as the SENT samples measure a delay; or NaN
+        ("serialization_ns", "f4"),  # what a full segment adds to the upstream RTT; or NaN
+        ("spread", "f4"),  # share of pairs whose gap grew beyond the tap, less those that shrank
+        ("upstream_rtt_ns", "f4"),  # the least from the tap to the sender and back; inf if unknown
         ("downstream_rtt_ns", "f4"),  # the same on the receiver's side, with one capture
         ("round_trip_ns", "f4"),  # of the whole path; NaN if unknown
-        ("vantage", "u1"),
+        ("vantage", "u1"),  # the tap's side of the narrow link; see `vantage.py`
         ("either_side", "?"),  # the narrow link may lie before or after the tap
         ("one_way", "?"),  # no ACKs and no second capture: the path beyond the tap is unseen
         ("near_source", "?"),  # by the TTLs or the handshake, the tap is at the source
@@ -99,14 +92,15 @@ BLOCK = np.dtype(
         ("acks_waited", "?"),  # its round trips were held up, and mostly on the ACKs' way alone
         ("to_many", "?"),  # a broadcast or a multicast
         ("continues", "?"),  # the row's next samples are already waiting
-        ("overlaps", "?"),  # a window within one length of the next that lacks this mark
+        ("overlaps", "?"),  # a sliding window between two that do not overlap; see `windows.py`
     ],
     align=True,
 )
+# Vantages: the tap is after the narrow link, before it, or there is one at each end.
 RECEIVER, SENDER, BOTH = range(3)
 VANTAGES = ("receiver", "sender", "both")
 
-# One direction of a connection, or of all traffic between two hosts.
+# A row is one direction of a connection, or of all traffic between two hosts.
 ROW = np.dtype(
     [
         ("row", "i8"),  # unique, and rising in order of first appearance
@@ -118,8 +112,8 @@ ROW = np.dtype(
         ("payload_bytes", "i8"),
         ("start_ns", "i8"),
         ("end_ns", "i8"),
-        ("stalled_ns", "i8"),  # before its end, behind a receive window that stayed shut
-        ("unanswered_ns", "i8"),  # before its end, in resending data that was never acknowledged
+        ("stalled_ns", "i8"),  # before its end, behind a zero window
+        ("unanswered_ns", "i8"),  # before its end, retransmitting data that was never acknowledged
         ("throughput_bps", "f8"),
         ("round_trip_ns", "f4"),
         ("loss_share", "f4"),  # NaN if unknown

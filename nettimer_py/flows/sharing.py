@@ -1,9 +1,10 @@
 """Find the flows that share a link, and time each one's samples against them all.
 
-Flows between the same two hosts, in the same direction, are taken to share their path. Other
-flows must show that they share a full link: their total is flat, and either their parts rise and
-fall against each other, or their packets follow each other at exactly the total's pace. A flow
-whose spacing takes no notice of the others is on a link of its own after all, as behind a NAT.
+A path here is all flows from one host to another, which are taken to share their links. Different
+paths must show that they share a full link. Their total throughput is constant; and either their
+parts rise and fall against each other, or their packets follow each other at exactly the total's
+rate. A flow whose gaps do not change with the others' load is on a link of its own after all, as
+behind a NAT.
 """
 
 from collections.abc import Iterator
@@ -18,16 +19,19 @@ from nettimer_py.runtime.kernels import helper, kernel
 
 Numbers = NDArray[np.int64]
 
-_LEAST_SAMPLES = 48  # of a path that is tested
-_LEAST_SHARE = 0.02  # of the largest path's bytes
+_LEAST_PATH_SAMPLES = 48  # of a path that is tested
+_LEAST_PATH_SHARE = 0.02  # of the largest path's bytes
 _MOST_PATHS = 16  # tested together
-_MOST_TESTS = 256  # for one log, which bounds their time; the largest transfers come first
-_BINS, _LEAST_BINS, _SAMPLES_IN_A_BIN = 40, 6, 24
-_FLAT, _FLAT_SHARE = 0.12, 0.7  # so many of the bins are this near the total's median
-_TRADED = 2.0  # without one of its parts, the total of a shared link is this much less steady
-_IN_STEP, _IN_STEP_SHARE = 0.03, 0.5
-_MOVED, _LEAST_UNMOVED, _UNMOVED_SHARE = 0.15, 12, 0.6
-_MOST_BYTES = (1 << 32) - 1
+_MOST_TESTS = 256  # for one buffer, which bounds their time; the largest transfers come first
+_MOST_TIME_BINS, _LEAST_BINS, _SAMPLES_IN_A_BIN = 40, 6, 24
+_STEADY_WITHIN, _STEADY_SHARE = 0.12, 0.7  # this share of the bins is this near their median
+_UNSTEADIER_FACTOR = 2.0  # a shared link's total is this much less steady without one part
+_SAME_GAP_WITHIN = 0.03  # two gaps that differ by less count as equal
+_BACK_TO_BACK_SHARE = 0.5  # of a path's packets after another's, that follow at the total's rate
+# A flow ignores the others if its gap stays the same while their load changes by this much: at
+# least so many times, and in this share of the changes.
+_LOAD_CHANGE, _LEAST_UNMOVED, _UNMOVED_SHARE = 0.15, 12, 0.6
+_MOST_OTHERS_BYTES = (1 << 32) - 1
 
 # The latest sample of one kind on a link.
 _LATEST = np.dtype(
@@ -62,7 +66,7 @@ def _time_across_flows(
         before, own = latest[2 * links[direction] + kind], 2 * direction + kind
         sent_ns = sample.sent_ns if sample.flags & SENT else NEVER
         if place >= first_new and passed[own] != NONE:
-            sample.others_bytes = min(before.total_bytes - passed[own], _MOST_BYTES)
+            sample.others_bytes = min(before.total_bytes - passed[own], _MOST_OTHERS_BYTES)
             if sample.link_gap_ns >= 0 and sample.others_bytes:
                 sample.link_gap_ns = sample.time_ns - before.time_ns if before.timed else -1
                 is_known = NEVER < before.sent_ns <= sent_ns
@@ -77,9 +81,9 @@ def _time_across_flows(
 
 @helper
 def undo_false_sharing(block: Samples) -> None:
-    """If a block is indifferent to the flows beside it, give it its own pairs back."""
+    """If a block's gaps ignore the flows that seemed to share its link, time it by itself again."""
     for kind in (0, FROM_ACK):
-        if _is_indifferent(block, kind):
+        if _ignores_others(block, kind):
             before = NONE
             for place in range(len(block)):
                 sample = block[place]
@@ -90,7 +94,7 @@ def undo_false_sharing(block: Samples) -> None:
 
 
 @helper
-def _is_indifferent(samples: Samples, kind: int) -> bool:
+def _ignores_others(samples: Samples, kind: int) -> bool:
     """Whether the gaps stay the same when more or less of the others comes between."""
     tests = unmoved = 0
     last = samples[0]
@@ -99,10 +103,12 @@ def _is_indifferent(samples: Samples, kind: int) -> bool:
         if sample.flags & (FROM_ACK | ADJACENT) == kind | ADJACENT:
             if (sample.others_bytes or last.others_bytes) and sample.ip_bytes == last.ip_bytes:
                 load = (sample.others_bytes + sample.ip_bytes) / (last.others_bytes + last.ip_bytes)
-                shifted = abs(sample.link_gap_ns - last.link_gap_ns) > _MOVED * last.link_gap_ns
-                if abs(load - 1) > _MOVED or (shifted and not kind):
+                shifted = (
+                    abs(sample.link_gap_ns - last.link_gap_ns) > _LOAD_CHANGE * last.link_gap_ns
+                )
+                if abs(load - 1) > _LOAD_CHANGE or (shifted and not kind):
                     tests += 1
-                    unmoved += abs(sample.gap_ns - last.gap_ns) < _IN_STEP * last.gap_ns
+                    unmoved += abs(sample.gap_ns - last.gap_ns) < _SAME_GAP_WITHIN * last.gap_ns
             last = sample
     return unmoved >= _LEAST_UNMOVED and unmoved > _UNMOVED_SHARE * tests
 
@@ -112,14 +118,14 @@ def links_of(
 ) -> Numbers:
     """For each direction, the number of the link that it shares, or NONE.
 
-    `order` lists the log's places direction by direction, and each has some. `sources` and
+    `order` lists the buffer's places direction by direction, and each has some. `sources` and
     `targets` tell their hosts apart.
     """
     keys = pair_numbers(sources, targets)
     _, example, path = np.unique(keys, return_index=True, return_inverse=True)
     paths = _Paths(buffer, order, counts, path)
     link = np.arange(len(example))
-    large = np.flatnonzero(paths.samples >= _LEAST_SAMPLES)
+    large = np.flatnonzero(paths.samples >= _LEAST_PATH_SAMPLES)
     large = large[np.argsort(-paths.samples[large], kind="stable")]
     tests = 0
     for hosts in (targets, sources, *[np.zeros_like(sources)] * (len(large) <= _MOST_PATHS)):
@@ -140,7 +146,7 @@ def _alike(paths: Numbers, hosts: Numbers) -> Iterator[Numbers]:
 
 
 class _Paths:
-    """The log's samples, by the pair of hosts that they went between."""
+    """The buffer's samples, by the pair of hosts that they went between."""
 
     def __init__(self, buffer: Samples, order: NDArray[np.int32], counts: Numbers, path: Numbers):
         self._log, self._order, self._path = buffer, order, path
@@ -179,7 +185,7 @@ class _Paths:
 def share_a_link(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) -> Numbers:
     """The owners of these packets that fill one link together: none, or at least two."""
     carried = np.bincount(owner, sizes, 1)
-    suspects = np.flatnonzero(carried > _LEAST_SHARE * carried.max())
+    suspects = np.flatnonzero(carried > _LEAST_PATH_SHARE * carried.max())
     while len(suspects) > 1:
         own = np.isin(owner, suspects)
         needed = _needed(times_ns[own], sizes[own], np.searchsorted(suspects, owner[own]))
@@ -190,8 +196,8 @@ def share_a_link(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) 
 
 
 def _needed(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) -> NDArray[np.bool_]:
-    """Which owners have a part in making the total flat."""
-    owners, bins = owner.max() + 1, min(len(owner) // _SAMPLES_IN_A_BIN, _BINS)
+    """Which owners have a part in keeping the total throughput constant."""
+    owners, bins = owner.max() + 1, min(len(owner) // _SAMPLES_IN_A_BIN, _MOST_TIME_BINS)
     if bins < _LEAST_BINS or times_ns[-1] <= times_ns[0]:
         return np.zeros(owners, bool)
     # Bins of equal bytes would hide a pause, and one late packet would stretch the last in time.
@@ -202,15 +208,17 @@ def _needed(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) -> ND
     parts = parts.reshape(owners, -1)[:, 1:-1]
     total = parts.sum(axis=0)
     level, together = np.median(total), np.count_nonzero(parts, axis=0) > 1
-    is_flat = np.abs(total - level) <= _FLAT * level
-    if not together.any() or min(is_flat.mean(), is_flat[together].mean()) < _FLAT_SHARE:
+    is_steady = np.abs(total - level) <= _STEADY_WITHIN * level
+    if not together.any() or min(is_steady.mean(), is_steady[together].mean()) < _STEADY_SHARE:
         return np.zeros(owners, bool)
     rest = total - parts
-    unsteady = np.abs(rest - np.median(rest, axis=1)[:, None])[:, is_flat].mean(axis=1)
-    trades = unsteady > _TRADED * max(np.abs(total - level)[is_flat].mean(), sizes.mean() / 2)
+    unsteady = np.abs(rest - np.median(rest, axis=1)[:, None])[:, is_steady].mean(axis=1)
+    trades = unsteady > _UNSTEADIER_FACTOR * max(
+        np.abs(total - level)[is_steady].mean(), sizes.mean() / 2
+    )
     crossing = np.flatnonzero(owner[1:] != owner[:-1]) + 1
     gaps_ns = times_ns[crossing] - times_ns[crossing - 1]
-    in_step = np.abs(gaps_ns * level / (bin_ns * sizes[crossing]) - 1) < _IN_STEP
+    is_back_to_back = np.abs(gaps_ns * level / (bin_ns * sizes[crossing]) - 1) < _SAME_GAP_WITHIN
     turns = np.bincount(owner[crossing], minlength=owners)
-    in_turn = np.bincount(owner[crossing], in_step, owners) > _IN_STEP_SHARE * turns
-    return trades | (in_turn & (turns >= _LEAST_SAMPLES // 2))
+    in_turn = np.bincount(owner[crossing], is_back_to_back, owners) > _BACK_TO_BACK_SHARE * turns
+    return trades | (in_turn & (turns >= _LEAST_PATH_SAMPLES // 2))

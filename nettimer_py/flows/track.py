@@ -23,7 +23,7 @@ from nettimer_py.flows.lookup import find, hash_of, open_entry, take_slot
 from nettimer_py.flows.prefetching import RING, hash_the_first, prefetch_ahead
 from nettimer_py.flows.samples import SENT
 from nettimer_py.flows.state import NEVER, NOWHERE, BufferArrays, Caches, TableArrays
-from nettimer_py.flows.timing import arrivals, feedback, flight, losses, ways
+from nettimer_py.flows.timing import arrivals, feedback, flight, losses, wait_paths
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
 from nettimer_py.flows.timing.echoes import echo_sample
@@ -33,9 +33,11 @@ from nettimer_py.runtime.kernels import inlined, kernel
 # Why `track` returned.
 DONE, TABLE_FULL, BUFFER_FULL, POOL_FULL, CAPTURE_REWOUND = range(5)
 
-_MOST_UNANSWERED = 64  # packets remembered for a flow that has shown no ACK, and may never
-_AHEAD = 32
-_LATEST_SYN_BYTES = 1 << 22  # a new connection's number lies so near once in a thousand times
+_MOST_UNACKED_PACKETS = 64  # remembered for a flow that has shown no ACK, and may never
+_BUFFER_PREFETCH = 32  # samples
+# A SYN this little behind its direction's data is that connection's own, recorded late. A new
+# connection's initial sequence number lies so near once in a thousand times.
+_LATE_SYN_BYTES = 1 << 22
 
 
 @kernel
@@ -47,10 +49,10 @@ def track(
     caches: Caches,
     all_counters: NDArray[np.void],
 ) -> tuple[int, int]:
-    """Take packets until the next needs room or a seat; return how many, and what it needs.
+    """Take packets until a store is full. Returns how many were taken, and why it stopped.
 
-    `owners` holds each sample's direction, so that later passes need not read the whole log.
-    No pair of hosts of these packets may be parked: that would show only after a slot was taken.
+    To keep something new about a flow, add a field in `direction.py`, update it here or in
+    `timing/`, and copy it to the row or the block in `describe.py`.
     """
     counters = all_counters[0]
     entries, directions, samples = table.entries, table.directions, buffer.samples
@@ -66,7 +68,7 @@ def track(
             return taken, POOL_FULL
         packet = packets[taken]
         prefetch_ahead(packets, taken, cold_packets, upcoming, table, pool, counters)
-        prefetch(samples, counters.buffered + _AHEAD)
+        prefetch(samples, counters.buffered + _BUFFER_PREFETCH)
         if packet.marks & AFTER_BREAK:
             if packet.marks & REWOUND and counters.rewound_ns != packet.time_ns:
                 counters.rewound_ns = packet.time_ns
@@ -76,28 +78,28 @@ def track(
             counters.now_ns = max(counters.now_ns, packet.time_ns)
 
         hashed = upcoming[taken & (RING - 1)].hash
-        # `own` is the direction of its connection, and `shown` that of the row it counts in.
-        own = shown = _direction_of(packet, truth(False), hashed, table, counters)
+        # `own` is the direction of its connection, and `row_at` that of the row it counts in.
+        own = row_at = _direction_of(packet, truth(False), hashed, table, counters)
         entry = entries[own >> 1]
         cold_packets += entry.last_ns <= began_ns
         entry.last_ns = counters.now_ns
         if counters.by_hosts:
             hashed = hash_of(packet, truth(True), counters)
-            shown = _direction_of(packet, truth(True), hashed, table, counters)
-            entries[shown >> 1].last_ns = counters.now_ns
+            row_at = _direction_of(packet, truth(True), hashed, table, counters)
+            entries[row_at >> 1].last_ns = counters.now_ns
 
-        row, number = directions[shown], 2 * entry.serial + (own & 1)
+        row, flow_number = directions[row_at], 2 * entry.serial + (own & 1)
         _count(row, packet)
         if packet.marks & UNTIMED:
             row.totals.untimed += 1
             row.totals.mistimed |= packet.marks & MISTIMED != 0
             row.previous.time_ns = directions[own ^ 1].acks.time_ns = NEVER
             _pass_untimed(directions[own], packet)
-        elif is_duplicate(packet, directions[own], directions[own ^ 1], row, number, recent):
+        elif is_duplicate(packet, directions[own], directions[own ^ 1], row, flow_number, recent):
             row.totals.duplicates += packet.payload_bytes > 0
             counters.duplicates += 1
         elif packet.protocol == TCP:
-            _follow_tcp(packet, own, shown, directions, pool, buffer, counters)
+            _follow_tcp(packet, own, row_at, directions, pool, buffer, counters)
             if packet.tcp_flags & RST or (
                 directions[own].handshake.has_fin and directions[own ^ 1].handshake.has_fin
             ):
@@ -105,7 +107,7 @@ def track(
         elif packet.marks & DEPARTURE:
             flight.push_datagram(directions[own], packet, pool, counters)
         else:
-            sample = _append_sample(buffer, shown, counters)
+            sample = _append_sample(buffer, row_at, counters)
             arrivals.datagram_sample(directions[own], packet, sample, pool, counters)
             losses.count_datagram(directions[own], row, sample)
             arrivals.pair_with_previous(row, packet, sample, counters)
@@ -116,7 +118,7 @@ def track(
                     samples[counters.buffered],
                 )
                 if echo_sample(flow, back, packet, sample, pool, counters):
-                    _append_sample(buffer, shown ^ 1, counters)
+                    _append_sample(buffer, row_at ^ 1, counters)
     return len(packets), DONE
 
 
@@ -132,7 +134,7 @@ def _direction_of(
     there is none."""
     entries, directions = table.entries, table.directions
     number, cell = find(packet, hosts, hashed, table.cells, entries)
-    if number != NOWHERE and not hosts and _starts_anew(packet, directions, number):
+    if number != NOWHERE and not hosts and _reuses_ports(packet, directions, number):
         entry = entries[number >> 1]
         if entry.closed or not is_second_syn(packet, directions[number]):
             entry.replaced, number = True, NOWHERE
@@ -145,17 +147,15 @@ def _direction_of(
 
 
 @inlined
-def _starts_anew(packet: Record, directions: NDArray[np.void], own: int) -> bool:
-    """Whether this SYN opens another connection on the same ports: it has a new initial number."""
+def _reuses_ports(packet: Record, directions: NDArray[np.void], own: int) -> bool:
+    """Whether this SYN opens a new connection on the same addresses and ports."""
     if packet.tcp_flags & (SYN | ACK) != SYN or packet.marks & ARRIVAL:
         return False
     flow = directions[own]
     if flow.handshake.has_syn:
         return flow.handshake.initial_seq != packet.seq or flow.handshake.has_fin
     behind = signed(np.int32(flow.sequence.seen_high - packet.seq - 1))
-    if (
-        flow.sequence.anchored and 0 <= behind <= _LATEST_SYN_BYTES
-    ):  # its own SYN, stamped or stored late
+    if flow.sequence.anchored and 0 <= behind <= _LATE_SYN_BYTES:
         return False
     return (
         flow.sequence.has_data
@@ -166,6 +166,7 @@ def _starts_anew(packet: Record, directions: NDArray[np.void], own: int) -> bool
 
 @inlined
 def _count(row: Record, packet: Record) -> None:
+    """Add a packet to its row's totals."""
     if packet.marks & (ARRIVAL | DEPARTURE):
         row.totals.two_ended = True
     if packet.marks & ARRIVAL:  # it was counted when it left
@@ -181,7 +182,8 @@ def _count(row: Record, packet: Record) -> None:
 
 @inlined
 def _pass_untimed(flow: Record, packet: Record) -> None:
-    """Data leaves no hole, which would read as a loss, just because it has no time."""
+    """Follow the sequence numbers of a packet that has no usable capture time. Skipping it would
+    leave a hole, which would read as a loss."""
     if packet.protocol == TCP and flow.sequence.has_data and packet.payload_bytes:
         start = unwrap(flow, signed(packet.seq))
         if not packet.marks & DEPARTURE:
@@ -192,6 +194,7 @@ def _pass_untimed(flow: Record, packet: Record) -> None:
 
 @inlined
 def _append_sample(buffer: BufferArrays, direction: int, counters: Record) -> Record:
+    """The next sample in the buffer, for the caller to fill in."""
     sample = buffer.samples[counters.buffered]
     buffer.owners[counters.buffered] = direction
     counters.buffered += 1
@@ -202,12 +205,17 @@ def _append_sample(buffer: BufferArrays, direction: int, counters: Record) -> Re
 def _follow_tcp(
     packet: Record,
     own: int,
-    shown: int,
+    row_at: int,
     directions: NDArray[np.void],
     pool: NDArray[np.void],
     buffer: BufferArrays,
     counters: Record,
 ) -> None:
+    """Take a TCP packet: its handshake, then its data, then its ACK for the opposite direction.
+
+    `flow` is the packet's direction and `back` the opposite one. With two captures a packet comes
+    twice: as the DEPARTURE, which gives its sent time, and as the ARRIVAL, which gives a sample.
+    """
     if packet.tcp_flags & RST:
         return
     flow, back = directions[own], directions[own ^ 1]
@@ -216,7 +224,7 @@ def _follow_tcp(
         is_answered = flow.acks.seen if packet.tcp_flags & ACK else back.handshake.has_syn
         if (
             is_answered or flow.sequence.has_data
-        ) and not packet.payload_bytes:  # its time says nothing
+        ) and not packet.payload_bytes:  # a retransmitted SYN
             flow.handshake.mss, flow.handshake.window_shift = packet.mss, packet.window_shift
             return
     if (
@@ -225,7 +233,7 @@ def _follow_tcp(
         and packet.tcp_flags & ACK
     ):
         if not packet.marks & DEPARTURE:  # with two captures, both times are then by one clock
-            flow.handshake.answer_ns = directions[shown].handshake.answer_ns = (
+            flow.handshake.answer_ns = directions[row_at].handshake.answer_ns = (
                 packet.time_ns - back.handshake.syn_ns
             )
             if counters.break_ns <= back.handshake.syn_ns <= packet.time_ns:
@@ -234,9 +242,9 @@ def _follow_tcp(
         start += 1
         flow.handshake.window_shift = packet.window_shift
         if not packet.marks & ARRIVAL:
-            flow.handshake.syn_ns = directions[shown].handshake.syn_ns = packet.time_ns
+            flow.handshake.syn_ns = directions[row_at].handshake.syn_ns = packet.time_ns
         elif flow.handshake.syn_ns != NEVER:
-            flow.handshake.syn_delay_ns = directions[shown].handshake.syn_delay_ns = (
+            flow.handshake.syn_delay_ns = directions[row_at].handshake.syn_delay_ns = (
                 packet.time_ns - flow.handshake.syn_ns
             )
         if not flow.handshake.has_syn and not flow.sequence.has_data:
@@ -249,49 +257,52 @@ def _follow_tcp(
             flow.sizes.mss = 0
     if packet.tcp_flags & FIN:
         flow.handshake.has_fin = True
-    is_stamped = packet.tsval != 0 and not packet.marks & DEPARTURE
-    lag_ns = ways.lag_ns(flow, packet) if is_stamped else 0
+    has_tsval = packet.tsval != 0 and not packet.marks & DEPARTURE
+    lag_ns = wait_paths.lag_ns(flow, packet) if has_tsval else 0
     if packet.payload_bytes:
         flow.sequence.anchor = start
         if not flow.sequence.has_data and not flow.in_flight.length:
             flow.sizes.mss = 0  # what its ACKs suggested gives way to the data itself
         learn_segment_size(flow, back, packet)
         if not packet.marks & ARRIVAL:
-            _depart(flow, packet, start, pool, counters)
+            _note_sent(flow, packet, start, pool, counters)
         if not packet.marks & DEPARTURE:
-            sample = _append_sample(buffer, shown, counters)
+            sample = _append_sample(buffer, row_at, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
             end = start + signed(packet.payload_bytes)
-            is_fresh = packet.tsecr != flow.sender.echoed_tsval  # a stale echo overstates the wait
+            is_new_echo = (
+                packet.tsecr != flow.sender.echoed_tsval
+            )  # a stale echo overstates the wait
             feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
-            losses.count_segment(flow, directions[shown], packet, end, sample)
-            arrivals.pair_with_previous(directions[shown], packet, sample, counters)
-            if is_stamped and is_fresh and packet.tsecr == flow.sender.echoed_tsval:
-                ways.count_wait(directions[shown], sample.waited_ns, lag_ns)
-    back_row = directions[shown ^ 1]
+            losses.count_segment(flow, directions[row_at], packet, end, sample)
+            arrivals.pair_with_previous(directions[row_at], packet, sample, counters)
+            if has_tsval and is_new_echo and packet.tsecr == flow.sender.echoed_tsval:
+                wait_paths.count_wait(directions[row_at], sample.waited_ns, lag_ns)
+    back_row = directions[row_at ^ 1]
     if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:
         feedback.note_ack(back, packet, pool, counters)
         if packet.sack_right != packet.sack_left:
-            losses.count_report(back, back_row, packet)
+            losses.count_dsack(back, back_row, packet)
         if not back_row.totals.two_ended:
             if ack_sample(
                 back, flow, back_row, packet, buffer.samples[counters.buffered], pool, counters
             ):
-                sample = _append_sample(buffer, shown ^ 1, counters)
-                if is_stamped and sample.flags & SENT:
+                sample = _append_sample(buffer, row_at ^ 1, counters)
+                if has_tsval and sample.flags & SENT:
                     waited_ns = sample.time_ns - sample.sent_ns - flow.delays.half_rtt_ns
-                    ways.count_wait(back_row, waited_ns, waited_ns - lag_ns)
-    if shown != own:
-        row = directions[shown]
+                    wait_paths.count_wait(back_row, waited_ns, waited_ns - lag_ns)
+    if row_at != own:
+        row = directions[row_at]
         row.delays.half_rtt_ns = min(row.delays.half_rtt_ns, flow.delays.half_rtt_ns)
         row.delays.full_half_rtt_ns = min(row.delays.full_half_rtt_ns, flow.delays.full_half_rtt_ns)
 
 
 @inlined
-def _depart(
+def _note_sent(
     flow: Record, packet: Record, start: int, pool: NDArray[np.void], counters: Record
 ) -> None:
-    """Remember when new data left. The ACK of resent data cannot be told from the first copy's."""
+    """Remember when new data left. A retransmission is not timed, since its ACK may be for either
+    copy (Karn's rule)."""
     end = start + signed(packet.payload_bytes)
     if start < flow.sequence.sent_high and (flow.sequence.has_data or flow.in_flight.length):
         flow.sequence.retransmit_high = max(
@@ -302,5 +313,9 @@ def _depart(
         start = flow.sequence.sent_high
     if end > start:
         flow.sequence.sent_high = end
-        if flow.acks.seen or packet.marks & DEPARTURE or flow.in_flight.length < _MOST_UNANSWERED:
+        if (
+            flow.acks.seen
+            or packet.marks & DEPARTURE
+            or flow.in_flight.length < _MOST_UNACKED_PACKETS
+        ):
             flight.push(flow, packet, start, end, pool, counters)

@@ -1,8 +1,8 @@
-"""Find on which side of the narrow link a single capture was taken.
+"""Find the vantage: on which side of the narrow link a single capture was taken.
 
-After the link, the data's own spacing shows its rate. Before it, that spacing shows some faster
-link, and only the ACKs can tell. ACKs tell from either side, if less sharply, so doubt leans to
-the sender's side.
+After the link (RECEIVER), the data's own spacing shows its rate. Before it (SENDER), that spacing
+shows some faster link, and only the ACKs' spacing shows the narrow one. ACKs show it from either
+side, if less sharply, so a doubtful case is given to the sender's side.
 """
 
 import numpy as np
@@ -22,16 +22,18 @@ from nettimer_py.flows.samples import (
 )
 from nettimer_py.runtime.kernels import helper
 
-_CHANGED = 1.25  # a gap that grew or shrank by this factor did so in a queue, not by jitter
+_GAP_CHANGE_FACTOR = (
+    1.25  # a gap that grew or shrank by this factor did so in a queue, not by jitter
+)
 # Queues on faster links widen about as many gaps as they narrow. A narrow link only widens.
 _LEAST_SPREAD = 0.015
 _LEAST_QUEUED = 0.25  # of the ACKs: a host that is slow to answer holds back fewer
-_LEAST_LOST = 4  # more than a sender resends in vain
+_LEAST_LOST = 4  # more than a sender's spurious retransmissions
 _OWN_HOST_NS = 50_000  # only the capturing host itself answers this quickly
 
 
 def impose(batch: Blocks, chosen: int) -> None:
-    """The user's word replaces what the samples show."""
+    """Replace the vantage that the samples show by the one that the user chose."""
     blocks = batch.blocks
     blocks["vantage"] = np.where(blocks["two_ended"], BOTH, chosen)
     blocks["either_side"] = blocks["one_way"] = False
@@ -50,8 +52,8 @@ def locate(block: Record, samples: Samples) -> None:
                 round_trip_ns = min(round_trip_ns, sample.time_ns - sample.sent_ns)
             if sample.flags & PAIR and sample.sent_gap_ns >= 0:
                 compared += 1
-                widened += sample.gap_ns > _CHANGED * sample.sent_gap_ns
-                widened -= sample.sent_gap_ns > _CHANGED * sample.gap_ns
+                widened += sample.gap_ns > _GAP_CHANGE_FACTOR * sample.sent_gap_ns
+                widened -= sample.sent_gap_ns > _GAP_CHANGE_FACTOR * sample.gap_ns
     pairs = slower = 0  # a link beyond the tap cannot be slower than the round trip across it
     lost_beyond = 0
     timed = queued = 0  # ACKs, and those whose data waited beyond the tap for about a gap or more
@@ -82,7 +84,7 @@ def locate(block: Record, samples: Samples) -> None:
     elif block.near_source and (round_trip_ns > _OWN_HOST_NS or lost_beyond >= _LEAST_LOST):
         block.vantage = SENDER
     elif queued > _LEAST_QUEUED * timed and (block.near_source or round_trip_ns <= _OWN_HOST_NS):
-        # A bucket lets the first packets through at once, so the least round trip says nothing.
+        # A token bucket lets the first packets through at once, so the least RTT says nothing.
         block.vantage, block.either_side = SENDER, not block.near_source
     elif queued > _LEAST_QUEUED * timed and block.spread > _LEAST_SPREAD:
         block.vantage, block.either_side = SENDER, True

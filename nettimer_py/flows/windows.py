@@ -1,4 +1,4 @@
-"""Turn each row's blocks into windows of its last w pairs."""
+"""Turn each row's blocks into sliding windows of its latest pairs. A window is a BLOCK too."""
 
 from dataclasses import dataclass
 
@@ -46,7 +46,7 @@ class Windows:
         windows = [self._slide(alone, batch.samples, np.zeros(len(alone), _PROGRESS))]
         parts, offset = [batch.samples] * bool(len(alone)), len(batch.samples) * bool(len(alone))
         for run in _runs(blocks.compress(is_long)):
-            cut, samples = self._go_on(run, batch.samples)
+            cut, samples = self._continue_row(run, batch.samples)
             if len(cut):
                 cut["start"] += offset
                 cut["stop"] += offset
@@ -57,7 +57,9 @@ class Windows:
             joined(windows), joined(parts) if len(parts) > 1 else (*parts, batch.samples)[0]
         )
 
-    def _go_on(self, run: NDArray[np.void], batch: Samples) -> tuple[NDArray[np.void], Samples]:
+    def _continue_row(
+        self, run: NDArray[np.void], batch: Samples
+    ) -> tuple[NDArray[np.void], Samples]:
         """Blocks of a row that has several, with the samples before them that they need."""
         row, start, vantage = run[["row", "start", "vantage"]][0].item()
         past = self._past.pop(row, None) or _Past(np.empty(0, SAMPLE), vantage, 0)
@@ -106,6 +108,8 @@ def _slide(
     places: NDArray[np.int64],
     windows: NDArray[np.void],
 ) -> int:
+    """Fill in `windows`, and return how many there are. `places` is scratch space, for the places
+    of a block's pairs."""
     count = 0
     for number in range(len(blocks)):
         block, progress, first, pairs = blocks[number], all_progress[number], count, 0

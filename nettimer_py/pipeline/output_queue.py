@@ -1,7 +1,7 @@
-"""What a watch still has to hand out, in order, and when each should go.
+"""The results that a live run has yet to put out, in order.
 
-Making rows takes the thread that takes packets. So the rows of many flows that end at once go out
-in parts, with packets taken in between.
+Rows are made by the thread that also takes packets. So when many flows end at once, their rows go
+out in parts, with packets taken in between.
 """
 
 import time
@@ -14,14 +14,16 @@ from nettimer_py.flows.stores.buffer import BUFFER_SAMPLES
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.work_batches import WorkBatch
 
-_MOST_INTERVALS = 4  # that are judged while later packets are taken
+_MOST_INTERVALS = 4  # that are estimated while later packets are taken
 _MOST_INTERVALS_OF_A_FILE = 8  # whose small batches wait for each other
 MOST_ENDED_ROWS = 1 << 16  # 8 MB
-# After handing out for longer than the first, packets get as long, up to the second.
+# Once output has taken longer than PAUSE_S, packets get as long again, up to _LONGEST_REST_S.
 PAUSE_S, _LONGEST_REST_S = 0.03, 0.2
 
 
 class Interval(NamedTuple):
+    """The estimates of the active flows at the end of an interval."""
+
     now_ns: int
     rows: Rows  # that were active
     work_batches: list[tuple[WorkBatch, slice]]  # and which of its estimates are this interval's
@@ -29,9 +31,11 @@ class Interval(NamedTuple):
 
 
 class Ended(NamedTuple):
+    """Flows that have ended, and get their last row."""
+
     now_ns: int
     rows: Rows
-    fed: int  # bundles in the pipeline up to their last block
+    fed: int  # work batches in the pipeline up to their last block
 
 
 Due = Interval | Ended
@@ -50,13 +54,13 @@ class OutputQueue:
         self._rested_s = -float("inf")
 
     def add(self, item: Due) -> Iterator[Due]:
-        """Yields the oldest, as far as they must make room for it."""
+        """Queue an item. Yields the oldest, ready or not, while the queue is too long."""
         self._due.append(item)
         while len(self._due) > 1 and self._is_overfull():
             yield self._due.popleft()
 
     def ready(self) -> Iterator[Due]:
-        """The oldest, as far as they are judged, and no packet waits too long for them."""
+        """Yields the oldest while they are ready, and packets have not waited too long."""
         began_s = self._clock()
         while self._due and began_s >= self._rested_s and self._is_processed(self._due[0]):
             yield self._due.popleft()

@@ -1,4 +1,4 @@
-"""What was found for the blocks of rows that are still open."""
+"""The findings for the blocks of rows that are still open, held until those rows end."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,7 @@ class Pending:
         return by_row(joined(found))
 
     def thin_out(self, most: int, most_in_all: int) -> None:
-        """Of what is in memory, keep only each row's latest.
+        """Keep only each row's latest: `most` of a row, and fewer if all exceed `most_in_all`.
 
         `most_in_all` leaves out one for each row, so that short flows cost a long one nothing.
         """

@@ -1,4 +1,4 @@
-"""Packets in, finished rows with their estimates out. A file and a live interface take this way."""
+"""Packets in, finished rows with their estimates out: for a file and a live interface alike."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -19,16 +19,15 @@ from nettimer_py.runtime.workers import WORKERS, Workers
 
 Finished = tuple[Rows, Findings]
 
-# Bundles of blocks, which are judged while the log refills. With less than a whole log of them, the
-# table's thread judges some itself, and the workers run dry later.
-_MOST_QUEUED = 3 + 2 * WORKERS
+# Work batches, which are processed while the sample buffer refills. With less than a whole buffer
+# of them, the table's thread processes some itself, and the workers go idle later.
+_MOST_QUEUED_WORK = 3 + 2 * WORKERS
 
 
 class Pipeline:
-    """Runs `process` on every block, and hands each row out with all that was found for it.
-
-    `may_wait` is a `Batcher`'s. With `spills`, what open rows hold may wait in temporary files.
-    """
+    """Runs `process` on every block, in worker threads, and yields each finished row with all that
+    was found for its blocks. `findings` is the dtype that `process` returns. For `may_wait`, see
+    `Batcher`."""
 
     def __init__(
         self,
@@ -37,13 +36,13 @@ class Pipeline:
         findings: np.dtype[np.void],
         windows: Windows | None = None,
         may_wait: bool = False,
-        most_queued: int = _MOST_QUEUED,
+        most_queued: int = _MOST_QUEUED_WORK,
     ) -> None:
         by_hosts = options.group_by == "hosts"
         self.table = FlowTable(by_hosts=by_hosts, max_flows=options.max_flows)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
         self._windows, self._may_wait, self._most_queued = windows, may_wait, most_queued
-        self.fed = 0  # bundles of blocks so far
+        self.fed = 0  # work batches so far
         self._found = Pending(findings)
         self._running: deque[WorkBatch] = deque()
         self._workers: Workers[Findings] = Workers(WORKERS, "nettimer-estimator")
@@ -75,6 +74,7 @@ class Pipeline:
                 yield self.finish(output, self.fed)
 
     def feed(self, batch: Blocks) -> None:
+        """Queue blocks for the workers. It waits if too many are queued."""
         work = self._batcher.add(self.ready(batch))
         if not self._running or work is not self._running[-1]:
             self._running.append(work)
@@ -82,11 +82,11 @@ class Pipeline:
             self._wait(self._most_queued)
 
     def batcher(self, process: BlockFunction) -> Batcher:
-        """For any work on this pipeline's threads."""
+        """For other work on this pipeline's threads."""
         return Batcher(process, self._workers, self._may_wait)
 
     def has_processed(self, fed: int) -> bool:
-        """Whether the first so many bundles are done."""
+        """Whether the first so many work batches are done."""
         earlier = max(len(self._running) - (self.fed - fed), 0)
         return all(work.is_done() for work in islice(self._running, earlier))
 
@@ -106,6 +106,6 @@ class Pipeline:
             self._found.add(self._running.popleft().result())
 
     def finish(self, rows: Rows, fed: int) -> Finished:
-        """The rows with their findings. Their blocks were all among the first `fed` bundles."""
+        """The rows with their findings. Their blocks were all in the first `fed` work batches."""
         self._wait(self.fed - fed)
         return by_row(rows), self._found.take(rows)

@@ -1,4 +1,8 @@
-"""Put finished rows in the order in which their flows began: in memory, or through a file."""
+"""Put finished rows in the order in which their flows began: in memory, or through a spill file.
+
+Rows finish in any order. The spool sorts them some thousands at a time, and writes each sorted run
+to the file. It reads them back in pages: a page is a range of row numbers, gathered from every run.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -11,12 +15,12 @@ from nettimer_py.runtime.spill import SpillFile
 
 Records = tuple[Findings, ...]  # such as rows and their findings, each in the order of its `row`
 
-MOST_HELD_ROWS = 1 << 12  # about 1 MB; they are held beside all the stores
-_PAGE_FACTOR = 4  # a page has the rows of so many times as many numbers
+MOST_HELD_ROWS = 1 << 12  # about 1 MB
+_PAGE_NUMBERS = 4 * MOST_HELD_ROWS  # row numbers on a page; not every number has a row
 
 
 def gather(finished: Iterable[Records]) -> Records:
-    """All rows and findings."""
+    """All rows and findings, in order and in memory."""
     parts = list(finished)
     if len(parts) == 1:
         return parts[0]
@@ -84,7 +88,7 @@ class Spool:
             self._held = [gather(self._held)]
 
     def pages(self) -> Iterator[Records]:
-        """At least one. It may be asked again."""
+        """The rows in order, in one page or more. They may be read more than once."""
         yield from self._held
         for page in range(max((run.pages.stop for run in self._runs), default=0)):
             parts = [run.on(page) for run in self._runs if page in run.pages]
@@ -93,7 +97,7 @@ class Spool:
 
     def _end_run(self) -> None:
         records, self._held = gather(self._held), []
-        if len(places := records[0]["row"] // (_PAGE_FACTOR * MOST_HELD_ROWS)):
+        if len(places := records[0]["row"] // _PAGE_NUMBERS):
             pages = range(places[0], places[-1] + 1)
             edges = np.searchsorted(places, np.arange(pages.start, pages.stop + 1))
             self._runs.append(_Run(tuple(map(self._store, records)), pages, edges))

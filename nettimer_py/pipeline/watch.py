@@ -38,7 +38,7 @@ from nettimer_py.results.lines import line_rows
 _PEEKED_SAMPLES = BLOCK_SAMPLES * 3 // 2 - 1  # the most that stay one block
 _LINE_MEMORY_NS = 300 * 10**9
 _BLOCKS_KEPT = 256  # of an open flow, for its last row
-_BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are concluded
+_BLOCKS_KEPT_IN_ALL = 1 << 16  # 11 MB, and five times that while they are aggregated
 _ROWS_TOGETHER = 4096
 
 
@@ -148,10 +148,10 @@ class Watch:
         """An interval ends by the packets' clock or by the wall's, whichever is first."""
         table, interval_ns = self._pipeline.table, int(self._plan.interval_s * 1e9)
         due_ns: int | None = None
-        ticked_s = heard_s = time.monotonic()
+        ticked_s = last_packet_s = time.monotonic()
         for packets in batches:
             while len(packets):
-                heard_s = time.monotonic()
+                last_packet_s = time.monotonic()
                 due_ns = due_ns or int(packets["time_ns"][0]) + interval_ns
                 early = bisect.bisect_left(packets["time_ns"], due_ns)
                 part, packets = packets[:early], packets[early:]
@@ -163,7 +163,7 @@ class Watch:
                     due_ns, ticked_s = None, time.monotonic()
             if time.monotonic() - ticked_s >= self._plan.interval_s:
                 due_ns, ticked_s = None, time.monotonic()
-                yield from self._tick(int((ticked_s - heard_s) * 1e9))
+                yield from self._tick(int((ticked_s - last_packet_s) * 1e9))
             yield from self._output.ready()
         yield from self._output.all()
 
@@ -175,7 +175,7 @@ class Watch:
                 yield from self._output.add(Ended(self._now_ns, output, self._pipeline.fed))
 
     def _tick(self, silent_ns: int) -> Iterator[Due]:
-        """Set an interval's judging going. Its results follow when they are ready or needed."""
+        """Start estimating an interval. Its results follow when they are ready or needed."""
         table = self._pipeline.table
         rows, batches = table.buffer.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
         yield from self._output.add(self._begin(rows, batches))

@@ -1,4 +1,5 @@
-"""Judge small batches of blocks together, since each round costs milliseconds of Python."""
+"""Join small batches of blocks into work batches, since each call of an estimator costs
+milliseconds of Python."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -13,15 +14,15 @@ from nettimer_py.flows.blocks import weights
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.runtime.workers import Workers
 
-Findings = NDArray[np.void]  # any records with a `row` field
+Findings = NDArray[np.void]  # what a BlockFunction returns: any records with a `row` field
 BlockFunction = Callable[[Blocks], Findings]
 
-FULL_WEIGHT = 1 << 17  # copying more samples would take longer than a round
+FULL_WEIGHT = 1 << 17  # copying more samples would take longer than another call
 
 
 @dataclass
 class WorkBatch:
-    """Batches for one judge. What it finds for a block does not depend on the others."""
+    """Blocks for one call of `process`, whose result for a block must not depend on the others."""
 
     process: BlockFunction
     workers: Workers[Findings]
@@ -54,14 +55,14 @@ class WorkBatch:
 
 
 class Batcher:
-    """With `may_wait`, a small batch is held until its bundle is full or its result is needed."""
+    """With `may_wait`, blocks are held until their work batch is full or its result is needed."""
 
     def __init__(self, process: BlockFunction, workers: Workers[Findings], may_wait: bool) -> None:
         self._process, self._workers, self._may_wait = process, workers, may_wait
         self._open: WorkBatch | None = None
 
     def add(self, batch: Blocks) -> WorkBatch:
-        """The bundle that it is now the last of."""
+        """Returns the work batch that now ends with these blocks."""
         weight = weight_of(batch)
         if not (self._open and self._open.has_room_for(weight)):
             if self._open:
@@ -74,7 +75,7 @@ class Batcher:
 
 
 def weight_of(batch: Blocks) -> int:
-    """Its samples, which blocks may share or leave out, and what its blocks take beside them."""
+    """The memory that processing a batch takes, counted in samples."""
     sizes = batch.blocks["stop"] - batch.blocks["start"]
     return len(batch.samples) + int((weights(sizes) - sizes).sum())
 

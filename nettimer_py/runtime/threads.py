@@ -15,7 +15,7 @@ _STOP_CHECK_S = 0.1
 
 
 class _Groups(queue.Queue[Any]):
-    """A list that is put extends the last one that waits, while their items' lengths fit."""
+    """A queue of lists. A new list joins the last one while their items' total length fits."""
 
     def __init__(self, depth: int, longest: int) -> None:
         super().__init__(depth)

@@ -1,4 +1,4 @@
-"""Threads that run jobs, helped by whoever waits for one."""
+"""A thread pool in which a caller that waits for a result runs queued jobs itself."""
 
 from collections import deque
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from nettimer_py.runtime.threads import CORES
 Item = TypeVar("Item")
 
 # The flow table has a core, and the reader one if there are more than two. Beyond four workers the
-# table is the bound. A block's result is the same whichever takes it.
+# table is the bottleneck. A block's result is the same whichever takes it.
 WORKERS = min(max(CORES - 2, 1), 4)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nettimer_py.capture.packets import PACKET, TCP, UDP, joined
-from nettimer_py.flows.two_ends.candidates import Drawn, candidates
+from nettimer_py.flows.two_ends.candidates import Subset, candidates
 from nettimer_py.flows.two_ends.matching import flow_hashes, shared_packets
 
 
@@ -24,7 +24,7 @@ def shared_frames(first, second):
 
 
 def in_parts(packets):
-    return [Drawn(part, np.arange(len(part))) for part in np.array_split(packets, 7)]
+    return [Subset(part, np.arange(len(part))) for part in np.array_split(packets, 7)]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -50,6 +50,6 @@ def test_the_search_finds_the_same_among_far_fewer(seed, change):
 
 def test_only_drawn_packets_count():
     packets = traffic(np.random.default_rng(0), 10)
-    first, second = candidates([Drawn(packets, np.arange(6))], [Drawn(packets, np.arange(4, 10))])
+    first, second = candidates([Subset(packets, np.arange(6))], [Subset(packets, np.arange(4, 10))])
     assert first.tolist() == second.tolist() == packets[4:6].tolist()
     assert [len(side) for side in candidates([], in_parts(packets))] == [0, 0]

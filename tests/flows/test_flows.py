@@ -106,10 +106,10 @@ def test_ipv6_and_udp(save, method):
     six = tcp_transfer(links(), Transfer(src="2001:db8::1", dst="2001:db8:1::2", mss=1428))[0]
     plan = [(n * 0.02, 1200, 64) for n in range(40) for _ in range(4)]
     flows = nt.analyze(save(merged(six, udp_probes(links(3e6), plan)[-1])), method=method)
-    told = flows.dropna(subset="capacity_bps")
-    assert list(told["src"]) == ["2001:db8::1", "192.0.2.1"]
-    assert list(told["protocol"]) == ["tcp", "udp"]
-    assert list(told["capacity_bps"]) == pytest.approx([10e6, 3e6], rel=0.001)
+    carrying = flows.dropna(subset="capacity_bps")
+    assert list(carrying["src"]) == ["2001:db8::1", "192.0.2.1"]
+    assert list(carrying["protocol"]) == ["tcp", "udp"]
+    assert list(carrying["capacity_bps"]) == pytest.approx([10e6, 3e6], rel=0.001)
 
 
 @pytest.mark.parametrize("method", METHODS)

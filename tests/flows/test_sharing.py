@@ -77,9 +77,9 @@ def test_a_short_flow_takes_the_number_of_a_sure_one_between_the_same_hosts(save
     elsewhere = replace(late, src="192.0.2.9")
     flows = [Transfer(segments=800), late, elsewhere]
     rows = nt.analyze(save(merged(*(tcp_transfer(path, flow)[-1] for flow in flows))))
-    sibling, stranger = (
+    sibling, unrelated = (
         rows[(rows["sport"] == 1) & (rows["src"] == f.src)].iloc[0] for f in flows[1:]
     )
     assert sibling["capacity_bps"] == pytest.approx(1e7, rel=0.03)
     assert sibling["confidence"] == "medium" and "surer flow" in sibling["notes"]
-    assert stranger["confidence"] in ("low", "none")
+    assert unrelated["confidence"] in ("low", "none")

@@ -7,8 +7,11 @@ from support import behind_nat, links, main_flow, merged, offloaded
 import nettimer_py as nt
 from nettimer_py.capture.packets import PACKET, TCP, joined
 from nettimer_py.flows.two_ends import merging
+from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.pipeline.sources import captures
+from nettimer_py.output.frame import to_frame
+from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.views import capacity
 from nettimer_py.simulator.capture import Clock
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
 
@@ -52,25 +55,38 @@ def test_skew_does_not_move_the_estimate(save, taps, skew_ppm, method):
     assert row["capacity_bps"] == pytest.approx(10e6, rel=0.005)
 
 
+def in_small_rounds(view, sender, receiver, round_packets):
+    inputs = Inputs.of(None, sender, receiver)
+    source = PacketSource(inputs, batch_packets=round_packets // 4, round_packets=round_packets)
+    return to_frame(view(source, Options()))
+
+
 @pytest.mark.parametrize("offset_s", [-500, 500])
-def test_matching_holds_across_many_small_rounds(save, taps, monkeypatch, offset_s):
-    monkeypatch.setattr(merging, "ROUND_PACKETS", 50)
-    monkeypatch.setattr(captures, "BATCH_PACKETS", 20)
-    ends = {"sender": save(taps[0]), "receiver": save(behind_nat(taps[-1]), Clock(offset_s))}
-    assert delay_error_ns(nt.samples(**ends), taps) <= 3
-    assert len(nt.analyze(**ends)) == 2
+def test_matching_holds_across_many_small_rounds(save, taps, offset_s):
+    ends = save(taps[0]), save(behind_nat(taps[-1]), Clock(offset_s))
+    assert delay_error_ns(in_small_rounds(capacity.samples, *ends, 50), taps) <= 3
+    assert len(in_small_rounds(capacity.flows, *ends, 50)) == 2
 
 
-def test_the_merge_does_not_depend_on_how_the_input_was_cut(save, taps, monkeypatch):
-    monkeypatch.setattr(merging, "ROUND_PACKETS", 200)
-    monkeypatch.setattr(captures, "BATCH_PACKETS", 64)
-    source = captures.PacketSource(Inputs.of(None, save(taps[0]), save(taps[-1], Clock(5, 90))))
-    sides = [joined([*source._stream(side)]) for side in range(2)]
-    whole, cut = (
-        [*source._merged([iter(np.array_split(side, pieces)) for side in sides])]
-        for pieces in (1, 37)
-    )
-    assert len(whole) > 5 and [b.tobytes() for b in whole] == [b.tobytes() for b in cut]
+def test_the_merge_does_not_depend_on_how_the_input_was_cut(save, taps):
+    def batches(pieces):
+        sides = [
+            tuple(save(list(part), clock) for part in np.array_split(packets, pieces))
+            for packets, clock in ((taps[0], Clock()), (taps[-1], Clock(5, 90)))
+        ]
+        source = PacketSource(Inputs(tuple(sides)), batch_packets=64, round_packets=200)
+        return [batch[["time_ns", "seq", "ack", "marks"]].tolist() for batch in source]
+
+    assert len(whole := batches(1)) > 5 and whole == batches(37)
+
+
+def test_a_stalled_stream_holds_up_the_other_only_for_a_while():
+    packets, ends = np.zeros(10, PACKET), merging.TwoEnds()
+    packets["time_ns"] = 10**9 * np.arange(10)
+    ends.add(merging.FIRST, packets)
+    assert not len(joined([*ends.release()]))
+    waited = joined([*ends.release(patience_ns=4_500_000_000)])
+    assert list(waited["time_ns"] // 10**9) == [0, 1, 2, 3, 4] and not waited["marks"].any()
 
 
 def test_flows_with_the_same_sequence_numbers_are_not_confused_by_a_nat(save):
@@ -82,23 +98,17 @@ def test_flows_with_the_same_sequence_numbers_are_not_confused_by_a_nat(save):
         sender=save(merged(*(run[0] for run in runs))),
         receiver=save(behind_nat(merged(*(run[-1] for run in runs))), Clock(2)),
     )
-    told = flows[flows["payload_bytes"] > 0]
-    assert dict(zip(told["sport"], told["capacity_bps"], strict=True)) == pytest.approx(
+    carrying = flows[flows["payload_bytes"] > 0]
+    assert dict(zip(carrying["sport"], carrying["capacity_bps"], strict=True)) == pytest.approx(
         {40001: 4e6, 40002: 9e6}, rel=0.002
     )
 
 
 @pytest.mark.parametrize("rewrite", [list, behind_nat])
-def test_a_sample_of_the_packets_links_flows_and_follows_the_clock(
-    save, taps, monkeypatch, rewrite
-):
-    monkeypatch.setattr(merging, "ROUND_PACKETS", 400)
-    monkeypatch.setattr(merging, "_LEAST_SAMPLED", 50)
-    monkeypatch.setattr(merging, "_FOR_THE_CLOCK", 20)
-    monkeypatch.setattr(captures, "BATCH_PACKETS", 100)
-    ends = {"sender": save(taps[0]), "receiver": save(rewrite(taps[-1]), Clock(-40))}
-    assert delay_error_ns(nt.samples(**ends), taps) <= 3
-    assert list(nt.analyze(**ends)["vantage"]) == ["both", "both"]
+def test_a_sample_of_the_packets_links_flows_and_follows_the_clock(save, taps, rewrite):
+    ends = save(taps[0]), save(rewrite(taps[-1]), Clock(-40))
+    assert delay_error_ns(in_small_rounds(capacity.samples, *ends, 400), taps) <= 3
+    assert list(in_small_rounds(capacity.flows, *ends, 400)["vantage"]) == ["both", "both"]
 
 
 def test_a_flow_with_its_own_addresses_in_both_is_not_linked_to_a_replay_of_it():

@@ -1,7 +1,6 @@
 """What waits between a live reader and the analysis."""
 
 import threading
-import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,20 +29,18 @@ def test_short_items_are_joined_in_order_and_an_error_comes_after_them():
     assert got[-3:] == ["def", "ghijklm", "no"]
 
 
-@pytest.mark.parametrize("item", ["", "a", "abcd"])
-def test_what_waits_stays_bounded(item):
-    made = []
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_what_waits_stays_bounded(size):
+    taken, waiting = [0], []
 
     def items():
-        while True:
-            made.append(item)
-            yield item
+        for made in range(1, 2001):
+            waiting.append(made - taken[0])
+            yield [0] * size
 
-    queued = ahead(items(), depth=3, gather=(4, "".join))
-    next(queued)
-    time.sleep(0.1)
-    queued.close()
-    assert len(made) <= (1 + 3) * 4 // max(len(item), 1) + 1
+    for batch in ahead(items(), depth=3, gather=(4, np.concatenate)):
+        taken[0] += len(batch) // size
+    assert taken == [2000] and max(waiting) <= (1 + 3) * 4 // size + 1
 
 
 @pytest.mark.parametrize("size", [100, 2000, 20_000])

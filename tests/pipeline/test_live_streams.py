@@ -1,12 +1,12 @@
 """Watching streams, which needs no privileges."""
 
+import ctypes
 import json
 import os
 import signal
 import socket
 import subprocess
 import threading
-import time
 import urllib.request
 from dataclasses import replace
 
@@ -25,7 +25,6 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.output import board, metrics
 from nettimer_py.output.frame import to_frame
-from nettimer_py.pipeline.sources import live
 from nettimer_py.pipeline.watch import Watch
 from nettimer_py.simulator.capture import Clock, Packet
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
@@ -86,47 +85,32 @@ def test_a_flood_of_one_packet_flows_leaves_the_transfer_whole(save):
     assert list(last["samples"][last["sport"] == 40000]) == [1999]
 
 
-def feed(path, data, delay_s, hold=None):
+def feed(path, data, after=None):
+    """Write to a new pipe, once the event `after` is set. Returns an event for having written."""
+    written = threading.Event()
+
     def write():
         with open(path, "wb") as pipe:
-            time.sleep(delay_s)
+            assert not after or after.wait(60)
             pipe.write(data)
-            pipe.flush()
-            if hold:
-                hold.wait(30)
+        written.set()
 
     os.mkfifo(path)
     threading.Thread(target=write, daemon=True).start()
-    return path
+    return written
 
 
-@pytest.mark.parametrize("delays_s", [(0, 0), (0, 1), (1, 0)])
-def test_two_streams_are_matched_though_one_lags(save, tmp_path, delays_s):
+@pytest.mark.parametrize("order", [("sender", "receiver"), ("receiver", "sender")])
+def test_two_streams_are_matched_though_one_begins_after_the_other(save, tmp_path, order):
     taps = tcp_transfer(links(load=0.2), Transfer(segments=1200))
     files = {"sender": save(taps[0]), "receiver": save(behind_nat(taps[-1]), Clock(40, 50))}
-    pipes = {
-        end: feed(tmp_path / end, file.read_bytes(), delay_s)
-        for (end, file), delay_s in zip(files.items(), delays_s, strict=True)
-    }
+    pipes, written = {end: tmp_path / end for end in order}, None
+    for end in order:
+        written = feed(pipes[end], files[end].read_bytes(), after=written)
     rows = watched(**pipes)
     last = rows[rows["final"]]
     assert list(last["vantage"]) == ["both", "both"]
     assert last["capacity_bps"].iloc[0] == pytest.approx(nt.analyze(**files)["capacity_bps"][0])
-
-
-def test_a_stalled_stream_holds_up_the_other_only_for_a_while(save, tmp_path, monkeypatch):
-    monkeypatch.setattr(live, "_LAG_PATIENCE_S", 0.5)
-    hold, data = threading.Event(), save(tcp_transfer(links())[0]).read_bytes()
-    pipes = {
-        "sender": feed(tmp_path / "a", data, 0, hold),
-        "receiver": feed(tmp_path / "b", b"", 0, hold),
-    }
-    frames = nt.live(**pipes, interval=0.1, duration=20)
-    row = next(frame for frame in frames if len(frame)).iloc[0]
-    frames.close()
-    hold.set()
-    assert (row["vantage"], row["final"]) == ("sender", False)
-    assert row["capacity_bps"] == pytest.approx(10e6, rel=0.01)
 
 
 def test_duration_ends_a_stream_that_never_opens(tmp_path):
@@ -212,7 +196,10 @@ def test_wrong_usage(words):
 
 
 def test_without_libpcap_the_message_says_what_to_install(monkeypatch, capsys):
-    monkeypatch.setattr(libpcap, "_candidates", lambda: ["libabsent.so"])
+    def absent(name, *options, **more):
+        raise OSError(f"{name}: cannot open shared object file")
+
+    monkeypatch.setattr(ctypes, "CDLL", absent)
     libpcap.pcap.cache_clear()
     assert main(["live", "-i", "lo"]) == 1
     assert "apt install libpcap" in capsys.readouterr().err

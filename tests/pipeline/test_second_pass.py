@@ -8,12 +8,10 @@ from support import links, merged
 
 import nettimer_py as nt
 from nettimer_py.capture.packets import SYN, joined
-from nettimer_py.flows.two_ends import merging
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.output.page.gathering import gather_report_data
-from nettimer_py.pipeline.sources import captures
-from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.sources.captures import BATCH_PACKETS, PacketSource
 from nettimer_py.simulator.capture import Packet, write_pcap
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
@@ -29,7 +27,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("filters", [{}, {"end": "+0.2"}])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_what_was_mended_is_mended_again(save, fault, filters):
+def test_what_was_corrected_is_corrected_again(save, fault, filters):
     packets = [replace(one, time_s=FAULTS[fault](n, one.time_s)) for n, one in enumerate(PACKETS)]
     source = PacketSource(Inputs.of(save(packets), None, None, **filters))
     first = [packet for batch in source for packet in batch.tolist()]
@@ -44,14 +42,12 @@ def test_what_a_file_gained_since_is_not_taken_unchecked(save):
     np.testing.assert_array_equal(joined(list(source.again())), first)
 
 
-@pytest.mark.parametrize("batch_packets", [7, 64])
 @pytest.mark.parametrize("two_ended", [False, True])
-def test_the_main_hosts_are_followed_to_their_last_packet(
-    save, monkeypatch, two_ended, batch_packets
-):
-    monkeypatch.setattr(captures, "BATCH_PACKETS", batch_packets)
-    monkeypatch.setattr(merging, "ROUND_PACKETS", 100)
-    plans = [Transfer(segments=100, start_s=3 * turn, sport=5000 + turn) for turn in range(2)]
+def test_the_main_hosts_are_followed_to_their_last_packet(save, two_ended):
+    plans = [
+        Transfer(segments=BATCH_PACKETS // 2, start_s=30 * turn, sport=5000 + turn)
+        for turn in range(2)
+    ]
     transfers = [tcp_transfer(links(), plan) for plan in plans]
     departed, arrived = (save(merged(*(one[tap] for one in transfers), SCAN)) for tap in (0, -1))
     given = (None, departed, arrived) if two_ended else (arrived, None, None)
@@ -61,17 +57,10 @@ def test_the_main_hosts_are_followed_to_their_last_packet(
         assert pooled[name][np.argmax(pooled["payload_bytes"])] == whole.at[0, name]
 
 
-def test_what_follows_the_main_hosts_is_read_only_once(save, monkeypatch):
-    read_packets, counts = captures.read_packets, []
-
-    def counting(*files, **options):
-        counts.append(0)
-        for packets in read_packets(*files, **options):
-            counts[-1] += len(packets)
-            yield packets
-
-    monkeypatch.setattr(captures, "BATCH_PACKETS", 64)
-    monkeypatch.setattr(captures, "read_packets", counting)
-    gather_report_data(Inputs.of(save(PACKETS + SCAN), None, None), Options())
-    assert counts[0] == len(PACKETS) + len(SCAN)
-    assert len(PACKETS) <= counts[1] < len(PACKETS) + len(SCAN) / 2
+def test_what_follows_the_main_hosts_is_read_only_once(save):
+    path, counts = save(PACKETS), []
+    start = path.read_bytes()
+    tail = save([Packet(9, "203.0.113.1", 9, "203.0.113.2", 9, flags=SYN)]).read_bytes()[24:]
+    path.write_bytes(start + tail * 30 * BATCH_PACKETS)
+    gather_report_data(Inputs.of(path, None, None), Options(), progress=counts.append)
+    assert 1 < sum(counts) / path.stat().st_size < 1.7

@@ -1,4 +1,4 @@
-"""Keep the flows that tell of each line, in bounded memory, and say which hosts are near."""
+"""Keep each host's flows and their estimates, in bounded memory, and find the near hosts."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,13 +32,13 @@ ENTRY = np.dtype(
 )
 Entries = NDArray[np.void]
 
-_LEAST_BYTES = 2000  # less is a query, and not even one pair of full packets
+_LEAST_FLOW_BYTES = 2000  # less is a query, and not even one pair of full packets
 MOST_ENTRIES = 1 << 17  # 33 MB
 
 
 class Ledger:
-    """With `every_end`, it keeps far hosts' entries too. A later estimate of a row replaces the
-    earlier. Most wait in a temporary file."""
+    """Holds an entry for each near end of a flow; with `every_end`, for far ends too. A later
+    estimate of a row replaces the earlier. `thinned` says whether some were dropped for room."""
 
     def __init__(self, every_end: bool, most_entries: int = MOST_ENTRIES) -> None:
         self.thinned = False
@@ -47,7 +47,7 @@ class Ledger:
         self._parts = [np.empty(0, ENTRY)]
 
     def add(self, rows: Rows, estimates: Estimates) -> None:
-        carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_BYTES
+        carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_FLOW_BYTES
         carried &= ~is_group(rows["dst_high"], rows["dst_low"]) | (rows["dst_hops"] >= 0)
         places = np.flatnonzero(carried)
         for start in range(0, len(places), self._most // 16):
@@ -81,7 +81,7 @@ class Ledger:
         return entries.compress(is_near & (entries["host"] != entries["peer"]))
 
     def entries(self) -> Entries:
-        """In the order of their hosts."""
+        """Each row's latest entries, in the order of their hosts."""
         entries = self._joined()
         keys = 2 * entries["estimate"]["row"] + entries["is_up"]
         latest = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]

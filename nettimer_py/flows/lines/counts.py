@@ -26,10 +26,12 @@ COUNT = np.dtype(
 # The lines are spread over shards, each so small that it is sorted within the processor's cache.
 _SHARDS = 16
 MOST_COUNTS = 1 << 20  # 24 MB
-_MOST_WAITING = 4  # parts
+_MOST_QUEUED_PARTS = 4
 
 
 class LineCounts:
+    """A histogram of pair rates for each line. It is kept by a thread of its own."""
+
     def __init__(self, most_counts: int = MOST_COUNTS) -> None:
         self._most_in_shard = most_counts // _SHARDS
         self._keeper = ThreadPoolExecutor(1, "nettimer-lines")  # so as not to hold up the table
@@ -42,7 +44,7 @@ class LineCounts:
 
     def add(self, part: Counts) -> None:
         self._waiting.append(self._keeper.submit(self._keep, part))
-        self._wait(_MOST_WAITING)
+        self._wait(_MOST_QUEUED_PARTS)
 
     def of(self, lines: NDArray[np.int64]) -> Counts:
         """In the order of their lines and bins."""
@@ -66,7 +68,7 @@ class LineCounts:
 
 
 def _by_shard(values: NDArray[Any], lines: NDArray[np.int64]) -> Iterator[tuple[int, NDArray[Any]]]:
-    """The number of each shelf that any of these lines belongs on, with a copy of their values."""
+    """The number of each shard that any of these lines belongs to, with a copy of their values."""
     numbers = (lines >> 56).astype(np.uint8) % _SHARDS
     for number in np.flatnonzero(np.bincount(numbers)).tolist():
         yield number, values.compress(numbers == number)
@@ -94,6 +96,7 @@ def _add_up(counts: Counts, order: NDArray[np.intp], merged: Counts) -> int:
 
 
 def _busiest(counts: Counts, room: int) -> Counts:
+    """The counts of the lines with most pairs, as many as fit the room."""
     starts = np.append(0, np.flatnonzero(counts["line"][1:] != counts["line"][:-1]) + 1)
     sizes = np.diff(starts, append=len(counts))
     pairs = np.add.reduceat(counts["own"] + counts["crossed"], starts, dtype=np.int64)

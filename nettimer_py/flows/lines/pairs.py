@@ -1,7 +1,7 @@
 """Count packet pairs as each host's own line saw them: over all its peers, by their rate.
 
-A flow too short to judge still adds its pairs here. So do two packets of different peers that
-follow each other, which only a link that both paths share can have spaced.
+A flow too short for an estimate still adds its pairs here. So do two packets of different peers
+that follow each other, which only a link that both paths share can have spaced.
 """
 
 import math
@@ -28,8 +28,8 @@ from nettimer_py.runtime.kernels import inlined, kernel
 Numbers = NDArray[np.int64]
 
 STEP = 0.02  # a bin's width, in the logarithm of the rate
-_BINS = 1536  # to 20 Tb/s
-_LEAST_BYTES = 500  # framing and jitter count too much in smaller packets
+_RATE_BINS = 1536  # to 20 Tb/s
+_LEAST_PACKET_BYTES = 500  # framing and jitter count too much in smaller packets
 _MOST_GAP_NS = 1e9
 _MOST_CELLS = 1 << 17  # in one table of counts, of which half are used
 _CHUNK = 128  # samples, whose cells are fetched before any is counted in
@@ -39,11 +39,12 @@ _LATEST = np.dtype([("time_ns", "i8"), ("peer", "i4"), ("direction", "u4"), ("by
 
 
 def line_numbers(hosts: Numbers, is_up: NDArray[np.bool_], from_acks: NDArray[np.bool_]) -> Numbers:
+    """A key for each host's line in one direction. Pairs of ACKs and of data are counted apart."""
     return pair_numbers(hosts, 2 * is_up.astype(np.int64) + from_acks)
 
 
 class LinePairs:
-    """With `every_end`, count for far hosts too."""
+    """Counts for the hosts near the tap; with `every_end`, for the far ones too."""
 
     def __init__(self, every_end: bool) -> None:
         self.every_end, self.counts = every_end, LineCounts()
@@ -132,7 +133,7 @@ def _list_pairs(
             step = own_bin if is_own else NONE
             if not is_own and before.peer != peer and not from_ack and sample.segments == 1:
                 is_as_large = 100 * sample.ip_bytes >= LEAST_SIZE_PERCENT * before.bytes
-                if is_as_large and before.bytes >= _LEAST_BYTES:
+                if is_as_large and before.bytes >= _LEAST_PACKET_BYTES:
                     step = _bin(sample, max(sample.time_ns - before.time_ns, 1.0))
             pair = pairs[found]
             pair.line, pair.bin, pair.own, pair.crossed = line, step, is_own, not is_own
@@ -146,11 +147,11 @@ def _list_pairs(
 
 @inlined
 def _bin(sample: Record, gap_ns: float) -> int:
-    if not 0 < gap_ns < _MOST_GAP_NS or sample.ip_bytes < _LEAST_BYTES:
+    if not 0 < gap_ns < _MOST_GAP_NS or sample.ip_bytes < _LEAST_PACKET_BYTES:
         return NONE
-    return min(int(math.log(8e9 * sample.ip_bytes / gap_ns) * (1 / STEP)), _BINS - 1)
+    return min(int(math.log(8e9 * sample.ip_bytes / gap_ns) * (1 / STEP)), _RATE_BINS - 1)
 
 
 @inlined
 def _first_cell(pair: Record, table: Counts) -> int:
-    return mix(pair.line * _BINS + pair.bin, signed(0)) & len(table) - 1
+    return mix(pair.line * _RATE_BINS + pair.bin, signed(0)) & len(table) - 1

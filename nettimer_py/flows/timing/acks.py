@@ -88,6 +88,8 @@ def finish_ack_sample(flow: Record, sample: Record) -> None:
 
 @inlined
 def _count_delivery(flow: Record, row: Record, ack: int, now: int) -> None:
+    """Count the bytes that a cumulative ACK newly covers. An ACK beyond a hole shows that the data
+    arrived, and only the capture missed it."""
     advance = ack - flow.acks.acked
     if advance <= 0:
         return
@@ -123,6 +125,8 @@ def _pair(
     pool: NDArray[np.void],
     counters: Record,
 ) -> None:
+    """Time an ACK against the one before, unless the delayed-ACK timer or the application held
+    either back."""
     now, end = packet.time_ns, flow.acks.reported
     place = flight.find_segment(flow, end, pool, counters)
     alone = True  # no later packet was on its way to make the receiver answer at once

@@ -64,9 +64,9 @@ def segment_sample(
 
 
 @inlined
-def _same_copy(sent_stamp: int, arrived_stamp: int, segments: int) -> bool:
-    """A resent packet has a later TCP timestamp. GRO may keep that of another of its parts."""
-    return sent_stamp == arrived_stamp or sent_stamp == 0 or arrived_stamp == 0 or segments > 1
+def _same_copy(sent_tsval: int, arrived_tsval: int, segments: int) -> bool:
+    """A retransmission has a later TCP timestamp. GRO may keep that of another of its parts."""
+    return sent_tsval == arrived_tsval or sent_tsval == 0 or arrived_tsval == 0 or segments > 1
 
 
 @inlined
@@ -155,7 +155,7 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     else:
         flags &= ~ADJACENT
     sample.flags = flags
-    # A packet that is resent, or follows a hole, crossed the link like any other.
+    # A retransmission, or a packet after a hole, crossed the link like any other.
     sample.link_gap_ns = now - row.previous.time_ns if is_timed else -1
     sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, row.previous.ip_bytes
     sample.others_bytes, row.previous.time_ns, row.previous.ip_bytes = 0, now, sample.ip_bytes

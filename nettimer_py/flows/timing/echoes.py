@@ -11,7 +11,7 @@ from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.acks import finish_ack_sample
 from nettimer_py.runtime.kernels import helper
 
-_MOST_UNANSWERED = 32  # every datagram of the other direction is compared with these
+_MOST_UNECHOED = 32  # every datagram of the other direction is compared with these
 
 
 @helper
@@ -35,7 +35,7 @@ def echo_sample(
     if not is_serial:
         return False
     if place == NOWHERE:
-        if flow.in_flight.length == _MOST_UNANSWERED:
+        if flow.in_flight.length == _MOST_UNECHOED:
             flight.pop(flow, pool, counters)
         flight.push(flow, packet, head, signed(packet.ip_bytes), pool, counters)
         return False

@@ -1,8 +1,9 @@
-"""What a TCP sender knew when it sent a packet: which ACK it had heard last.
+"""Infer a TCP sender's state when it sent a packet: which ACK it had received last.
 
-That gives its bytes in flight, the window that bound it, and the round trip on its side of the
-tap, wherever the tap is. The timestamp that a packet echoes names the ACK. Without timestamps,
-it is the latest ACK that the least round trip allows, so a queue's bytes go uncounted.
+That gives its bytes in flight, its receive window, and the RTT on its side of the tap, wherever the
+tap is. ACKs are queued as they pass the tap. The timestamp that a data packet echoes (TSecr) says
+which of them had arrived. Without timestamps, it is the latest ACK that the least RTT allows, so
+bytes that waited in a queue go uncounted.
 """
 
 import numpy as np
@@ -23,13 +24,13 @@ from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import unwrap
 from nettimer_py.runtime.kernels import inlined
 
-_MOST_UNHEARD = 1 << 16  # a second of ACKs at 1.5 Gb/s
-_MOST_BYTES = (1 << 31) - 1
+_MOST_QUEUED_ACKS = 1 << 16  # a second of ACKs at 1.5 Gb/s
+_MOST_WINDOW_BYTES = (1 << 31) - 1
 
 
 @inlined
 def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> None:
-    """An ACK for the data of `flow` sets out towards its sender."""
+    """Queue an ACK for the data of `flow`, as it passes the tap towards the sender."""
     ack = unwrap(flow, signed(packet.ack))
     window = NONE if packet.marks & NO_WINDOW or packet.tcp_flags & SYN else signed(packet.window)
     if window or flow.ack_queue.zero_window_ns == NEVER:
@@ -39,7 +40,7 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
     place = signed(flow.ack_queue.newest) if flow.ack_queue.oldest != NOWHERE else NOWHERE
     if place != NOWHERE and (
         not (flow.sequence.has_data or flow.in_flight.length)
-        or flow.ack_queue.length == _MOST_UNHEARD
+        or flow.ack_queue.length == _MOST_QUEUED_ACKS
     ):
         newest = pool[place]
         newest.start, newest.end, newest.tsval = ack, window, packet.tsval
@@ -76,7 +77,7 @@ def describe_sending(
 ) -> None:
     """Fill in what the sender of a data packet that ends at `end` knew."""
     now, payload = packet.time_ns, signed(packet.payload_bytes)
-    sample.flags |= ZERO_WINDOW * _catch_up(flow, packet, pool, counters)
+    sample.flags |= ZERO_WINDOW * _deliver_acks(flow, packet, pool, counters)
     is_reply = flow.sender.was_short and packet.ack != flow.sender.own_ack
     flow.sender.was_short = payload != flow.sizes.mss and (
         payload < flow.sizes.mss or payload % flow.sizes.mss != 0
@@ -98,12 +99,12 @@ def describe_sending(
                 )
     if packet.tsecr and flow.delays.half_rtt_ns != UNMEASURED:
         # The next ACK had not reached the sender, so the way there and back took at least this.
-        unheard_ns = (
+        next_ack_ns = (
             now if flow.ack_queue.oldest == NOWHERE else pool[flow.ack_queue.oldest].sent_ns
         )
-        if counters.break_ns <= unheard_ns:
-            sample.waited_ns = max(now - unheard_ns - flow.delays.half_rtt_ns, 0)
-    if sample.flags & RETRANSMISSION or not 0 < end - flow.sender.ack <= _MOST_BYTES:
+        if counters.break_ns <= next_ack_ns:
+            sample.waited_ns = max(now - next_ack_ns - flow.delays.half_rtt_ns, 0)
+    if sample.flags & RETRANSMISSION or not 0 < end - flow.sender.ack <= _MOST_WINDOW_BYTES:
         return
     sample.flight_bytes = end - flow.sender.ack
     if packet.tsecr and end - payload <= flow.sender.echoed_ack:
@@ -113,9 +114,10 @@ def describe_sending(
 
 
 @inlined
-def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> bool:
-    """Take the ACKs that the sender had heard. True if one of them shut the window."""
-    was_shut = False
+def _deliver_acks(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> bool:
+    """Take from the queue the ACKs that had reached the sender when it sent this packet. True if
+    one of them had a zero window."""
+    had_zero_window = False
     latest_ns = packet.time_ns - (
         0 if flow.delays.half_rtt_ns == UNMEASURED else flow.delays.half_rtt_ns
     )
@@ -124,12 +126,12 @@ def _catch_up(flow: Record, packet: Record, pool: NDArray[np.void], counters: Re
         is_first = ack.tsval != flow.sender.echoed_tsval or not packet.tsecr
         if packet.tsecr and np.int32(ack.tsval - packet.tsecr) > 0:
             break
-        # The echo does not say which of the ACKs with its stamp were heard, beyond the first.
+        # The echo does not say which of the ACKs with its timestamp had arrived, beyond the first.
         if ack.sent_ns > (packet.time_ns if packet.tsecr and is_first else latest_ns):
             break
         flight.deliver_ack(flow, is_first, pool, counters)
-        was_shut |= flow.sender.window == 0
-    return was_shut
+        had_zero_window |= flow.sender.window == 0
+    return had_zero_window
 
 
 @inlined
@@ -150,4 +152,4 @@ def _scale_window(flow: Record, back: Record, sample: Record) -> None:
             flow.sender.min_window_shift += 1
         shift = signed(flow.sender.min_window_shift)
         sample.flags |= GUESSED_SCALE
-    sample.window_bytes = min(window << shift, _MOST_BYTES)
+    sample.window_bytes = min(window << shift, _MOST_WINDOW_BYTES)

@@ -19,7 +19,7 @@ _DATAGRAM_LIFE_NS = 5_000_000_000
 
 @inlined
 def has_room(pool: NDArray[np.void], counters: Record) -> bool:
-    """For a packet's data and for its ACK."""
+    """Whether two records are free: for a packet's data, and for its ACK."""
     if counters.flights_touched + 2 <= len(pool):
         return True
     return counters.flight_free != NOWHERE and pool[counters.flight_free].next != NOWHERE
@@ -42,7 +42,7 @@ def take(packet: Record, start: int, end: int, pool: NDArray[np.void], counters:
 
 
 @inlined
-def give_back(place: int, pool: NDArray[np.void], counters: Record) -> int:
+def free_record(place: int, pool: NDArray[np.void], counters: Record) -> int:
     """Free a record, and return the place of the next in its queue."""
     following = pool[place].next
     prefetch(pool, following)
@@ -66,7 +66,7 @@ def push(
 
 @inlined
 def pop(flow: Record, pool: NDArray[np.void], counters: Record) -> None:
-    flow.in_flight.oldest = give_back(flow.in_flight.oldest, pool, counters)
+    flow.in_flight.oldest = free_record(flow.in_flight.oldest, pool, counters)
     flow.in_flight.length -= 1
 
 
@@ -124,13 +124,13 @@ def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters
 
 @inlined
 def deliver_ack(flow: Record, is_first: bool, pool: NDArray[np.void], counters: Record) -> None:
-    """The oldest unheard ACK has reached the sender; `is_first` of those with its timestamp."""
+    """The oldest queued ACK has reached the sender. `is_first` of those with its timestamp."""
     ack = pool[flow.ack_queue.oldest]
     if is_first:
         flow.sender.echoed_tsval, flow.sender.echoed_ns = ack.tsval, ack.sent_ns
         flow.sender.echoed_ack = ack.start
     flow.sender.ack, flow.sender.window = ack.start, ack.end
-    flow.ack_queue.oldest = give_back(flow.ack_queue.oldest, pool, counters)
+    flow.ack_queue.oldest = free_record(flow.ack_queue.oldest, pool, counters)
     flow.ack_queue.length -= 1
 
 
@@ -142,28 +142,29 @@ def release(
     all_counters: NDArray[np.void],
     acks_arrived: bool,
 ) -> None:
-    """Empty the queues of the chosen directions. With `acks_arrived`, the newest ACK counts as
-    heard; or it stays if it shut the window, which the next data packet is to be marked with."""
+    """Empty both queues of the chosen directions. With `acks_arrived`, the newest ACK is delivered
+    to the sender. One with a zero window stays queued instead, so that the next data packet gets
+    the flag ZERO_WINDOW."""
     counters = all_counters[0]
     for number in chosen:
         flow = directions[number]
         if flow.in_flight.oldest != NOWHERE:
-            _give_back_all(flow.in_flight.oldest, flow.in_flight.newest, pool, counters)
+            _free_list(flow.in_flight.oldest, flow.in_flight.newest, pool, counters)
             flow.in_flight.oldest, flow.in_flight.length = NOWHERE, 0
         first, last = flow.ack_queue.oldest, flow.ack_queue.newest
         if acks_arrived and flow.ack_queue.length > 1:
             second = pool[first].next
             copy_record(pool[first], pool[last])
-            _give_back_all(second, last, pool, counters)
+            _free_list(second, last, pool, counters)
             flow.ack_queue.newest, flow.ack_queue.length = first, 1
         elif flow.ack_queue.length and not acks_arrived:
-            _give_back_all(first, last, pool, counters)
+            _free_list(first, last, pool, counters)
             flow.ack_queue.oldest, flow.ack_queue.length = NOWHERE, 0
         if flow.ack_queue.length and pool[first].end:
-            stamp = pool[first].tsval
-            deliver_ack(flow, stamp != flow.sender.echoed_tsval or not stamp, pool, counters)
+            tsval = pool[first].tsval
+            deliver_ack(flow, tsval != flow.sender.echoed_tsval or not tsval, pool, counters)
 
 
 @inlined
-def _give_back_all(first: int, last: int, pool: NDArray[np.void], counters: Record) -> None:
+def _free_list(first: int, last: int, pool: NDArray[np.void], counters: Record) -> None:
     pool[last].next, counters.flight_free = counters.flight_free, first

@@ -1,8 +1,8 @@
 """Count what the path lost, from wherever the tap is.
 
-Each lost TCP packet is sent again, and that copy passes the tap. So resent packets are counted,
-not holes: a hole that is never filled is the capture's own doing. Left out are packets that were
-merely overtaken, and those that the receiver already had or had no room for.
+Each lost TCP packet is retransmitted, and the retransmission passes the tap. So retransmissions are
+counted, not holes: a hole that is never filled is a packet that the capture dropped. Left out are
+reordered packets, spurious retransmissions, keep-alives and zero-window probes.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
 
 _MOST_OVERTAKEN = 1024  # by IP ID; further apart, the IDs are taken to be random
-_QUICKEST_REPAIR = 0.5  # of a round trip
+_QUICKEST_REPAIR = 0.5  # of a round trip; a hole that fills sooner was reordering
 
 
 @inlined
@@ -39,21 +39,20 @@ def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: R
             row.loss.lost += sample.segments
             sample.flags |= LOST
     elif packet.payload_bytes <= 1 or sample.flags & ZERO_WINDOW:
-        row.loss.wire_packets -= (
-            1  # a keep-alive; or a probe of a shut window, or the data that it refused
-        )
+        row.loss.wire_packets -= 1  # a keep-alive, or data sent into a zero window
     elif (flow.acks.seen and end <= flow.acks.acked) or (
         sample.flags & REPEATED and packet.marks & ARRIVAL
     ):
         row.loss.spurious += sample.segments
-    elif sample.flags & REPEATED or not _was_overtaken(flow, packet):
+    elif sample.flags & REPEATED or not _was_reordered(flow, packet):
         row.loss.lost += sample.segments
         sample.flags |= LOST
 
 
 @inlined
-def _was_overtaken(flow: Record, packet: Record) -> bool:
-    """A packet that was sent again is younger than those before it. One that is late is older."""
+def _was_reordered(flow: Record, packet: Record) -> bool:
+    """Whether data that fills a hole was only late. Then its timestamp or IP ID is older than that
+    of the highest data, where a retransmission's is newer."""
     if packet.tsval != flow.sequence.high_tsval:
         return signed(np.int32(packet.tsval - flow.sequence.high_tsval)) < 0
     younger = signed(np.int16(packet.ip_id - flow.sequence.high_ip_id))
@@ -66,7 +65,7 @@ def _was_overtaken(flow: Record, packet: Record) -> bool:
 
 
 @inlined
-def count_report(flow: Record, row: Record, packet: Record) -> None:
+def count_dsack(flow: Record, row: Record, packet: Record) -> None:
     """A SACK block below the ACK number reports data that arrived twice (RFC 2883)."""
     size = signed(np.int32(packet.sack_right - packet.sack_left))
     if size > 1 and np.int32(packet.sack_right - packet.ack) <= 0 and flow.sequence.has_data:

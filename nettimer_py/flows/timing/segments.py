@@ -9,7 +9,7 @@ from nettimer_py.runtime.kernels import inlined
 _ETHERNET_MTU = 1500
 _JUMBO_MTUS = (8000, 9216)  # the range in use
 _SMALLEST_MSS = 200  # below this a repeated size is an application's message, not the path's limit
-_TCP_HEADER = 20
+_TCP_HEADER_BYTES = 20
 
 
 @inlined
@@ -58,7 +58,7 @@ def learn_segment_size(flow: Record, back: Record, packet: Record) -> None:
 def usual_mss(flow: Record, back: Record, packet: Record) -> int:
     """A full segment's payload by the handshake, or else by Ethernet's MTU."""
     is_ipv4 = packet.src_high == 0 and signed(packet.src_low) >> 32 == IPV4_PREFIX >> 32
-    bare_header = (20 if is_ipv4 else 40) + _TCP_HEADER
+    bare_header = (20 if is_ipv4 else 40) + _TCP_HEADER_BYTES
     offered = signed(back.handshake.mss or flow.handshake.mss or _ETHERNET_MTU - bare_header)
     if flow.handshake.mss:
         offered = min(offered, flow.handshake.mss)

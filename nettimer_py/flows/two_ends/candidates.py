@@ -1,4 +1,4 @@
-"""Of the packets drawn from two captures, copy only those that the other may hold too.
+"""Before two captures are matched, drop the packets that the other surely lacks (a Bloom filter).
 
 Much of a capture can be traffic that never passed the other end. Searching it would cost time, and
 several times its memory.
@@ -15,40 +15,40 @@ from nettimer_py.flows.lookup import mix
 from nettimer_py.flows.two_ends.matching import Places
 from nettimer_py.runtime.kernels import inlined, kernel
 
-_BITS = 1 << 22  # of which a capture's waiting packets set at most an eighth
-_AHEAD = 16  # packets are fetched
+_FILTER_BITS = 1 << 22  # of which a capture's waiting packets set at most an eighth
+_SUBSET_PREFETCH = 16  # packets
 
 
-class Drawn(NamedTuple):
+class Subset(NamedTuple):
     packets: Packets
     places: Places
 
 
-def candidates(first: list[Drawn], second: list[Drawn]) -> list[Packets]:
+def candidates(first: list[Subset], second: list[Subset]) -> list[Packets]:
     """For each capture, in order: every packet that has a copy in the other, and a few more."""
-    bits = [[_bits(drawn) for drawn in side] for side in (first, second)]
+    bits = [[_bits(subset) for subset in side] for side in (first, second)]
     return [_copied(first, *bits), _copied(second, *reversed(bits))]
 
 
-def _bits(drawn: Drawn) -> NDArray[np.int32]:
-    bits = np.empty(len(drawn.places), np.int32)
-    _hash_contents(drawn.packets, drawn.places, bits)
+def _bits(subset: Subset) -> NDArray[np.int32]:
+    bits = np.empty(len(subset.places), np.int32)
+    _hash_contents(subset.packets, subset.places, bits)
     return bits
 
 
 def _copied(
-    side: list[Drawn], own: list[NDArray[np.int32]], others: list[NDArray[np.int32]]
+    side: list[Subset], own: list[NDArray[np.int32]], others: list[NDArray[np.int32]]
 ) -> Packets:
-    seen = np.zeros(_BITS // 8, np.uint8)
+    seen = np.zeros(_FILTER_BITS // 8, np.uint8)
     for bits in others:
         _set(seen, bits)
     kept = [
-        drawn.places[seen[bits >> 3] >> (bits & 7) & 1 == 1]
-        for drawn, bits in zip(side, own, strict=True)
+        subset.places[seen[bits >> 3] >> (bits & 7) & 1 == 1]
+        for subset, bits in zip(side, own, strict=True)
     ]
     copies, start = np.empty(sum(map(len, kept)), PACKET), 0
-    for drawn, places in zip(side, kept, strict=True):
-        drawn.packets.take(places, out=copies[start : start + len(places)], mode="clip")
+    for subset, places in zip(side, kept, strict=True):
+        subset.packets.take(places, out=copies[start : start + len(places)], mode="clip")
         start += len(places)
     return copies
 
@@ -64,8 +64,8 @@ def _content(packet: Record) -> int:
 @kernel
 def _hash_contents(packets: Packets, places: Places, bits: NDArray[np.int32]) -> None:
     for number in range(len(places)):
-        prefetch(packets, places[min(number + _AHEAD, len(places) - 1)])
-        bits[number] = mix(mix(_content(packets[places[number]]), 0), 0) & _BITS - 1
+        prefetch(packets, places[min(number + _SUBSET_PREFETCH, len(places) - 1)])
+        bits[number] = mix(mix(_content(packets[places[number]]), 0), 0) & _FILTER_BITS - 1
 
 
 @kernel

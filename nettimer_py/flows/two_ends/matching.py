@@ -18,11 +18,11 @@ from nettimer_py.runtime.kernels import inlined, kernel
 
 SOURCE_FIELDS = ("src_high", "src_low", "sport")
 TARGET_FIELDS = ("dst_high", "dst_low", "dport")
-LOTS = 256
+BUCKETS = 256
 Hashes = NDArray[np.uint64]
 Places = NDArray[np.intp]
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 # Datagrams of unrelated flows are alike too often for one match to prove a NAT.
 _LEAST_DATAGRAM_MATCHES = 3
 
@@ -39,7 +39,7 @@ def _hash(*columns: NDArray[np.generic]) -> Hashes:
     hashed = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         hashed ^= column.astype(np.uint64)
-        hashed *= _ODD
+        hashed *= _GOLDEN_RATIO
         hashed ^= hashed >> np.uint64(29)
     return hashed
 
@@ -66,26 +66,28 @@ def _flow_hash(packet: Record, reverse: bool) -> int:
     return mix(mix(source, packet.protocol), target)
 
 
-def hashes_and_lots(packets: Packets) -> tuple[Hashes, NDArray[np.uint8]]:
-    """Each packet's flow, and a number under LOTS that is as if random, yet its copy's too.
+def hashes_and_buckets(packets: Packets) -> tuple[Hashes, NDArray[np.uint8]]:
+    """Each packet's flow, and its bucket: a hash of its content, below BUCKETS.
 
-    A SYN has 0, and so is in every sample: it may put a NAT's port to a new use.
+    A packet and its copy fall in the same bucket, so the low buckets of two captures are a sample
+    that still matches. A SYN is in bucket 0, and so in every sample: it may put a NAT's port to a
+    new use.
     """
-    hashes, lots = np.empty(len(packets), np.uint64), np.empty(len(packets), np.uint8)
-    _hash_and_draw(packets, hashes, lots)
-    return hashes, lots
+    hashes, buckets = np.empty(len(packets), np.uint64), np.empty(len(packets), np.uint8)
+    _hash_and_bucket(packets, hashes, buckets)
+    return hashes, buckets
 
 
 @kernel
-def _hash_and_draw(packets: Packets, hashes: Hashes, lots: NDArray[np.uint8]) -> None:
+def _hash_and_bucket(packets: Packets, hashes: Hashes, buckets: NDArray[np.uint8]) -> None:
     for place in range(len(packets)):
         packet = packets[place]
         content = (
             signed(packet.seq) << 32 | packet.ack if packet.protocol == TCP else signed(packet.head)
         )
         hashes[place] = _flow_hash(packet, False)
-        lot = mix(mix(content, packet.protocol), signed(0)) & LOTS - 1
-        lots[place] = 0 if packet.tcp_flags & SYN else lot
+        bucket = mix(mix(content, packet.protocol), signed(0)) & BUCKETS - 1
+        buckets[place] = 0 if packet.tcp_flags & SYN else bucket
 
 
 def distinct(hashes: Hashes) -> tuple[Hashes, NDArray[np.int32]]:

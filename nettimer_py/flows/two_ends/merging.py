@@ -14,45 +14,51 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import ARRIVAL, DEPARTURE, PACKET, Packets, joined
-from nettimer_py.flows.two_ends.candidates import Drawn, candidates
-from nettimer_py.flows.two_ends.links import Links, Roles, places_in
+from nettimer_py.flows.two_ends.candidates import Subset, candidates
+from nettimer_py.flows.two_ends.flow_map import FlowMap, RoleMap, places_in
 from nettimer_py.flows.two_ends.matching import (
-    LOTS,
+    BUCKETS,
     SOURCE_FIELDS,
     TARGET_FIELDS,
     Hashes,
     flow_hashes,
     shared_packets,
 )
-from nettimer_py.flows.two_ends.waiting import ROLE, Leaving, Waiting, in_order
+from nettimer_py.flows.two_ends.waiting import ROLE, Released, Waiting, in_order
 
 FIRST, SECOND = 0, 1  # the sender's capture and the receiver's
 ROUND_PACKETS = 1 << 17  # read this many between searches for shared packets
 # As many as each capture is read in, so that a merged batch can reuse a read one's memory.
-_BATCH_PACKETS = 1 << 14
-_MOST_WAITING = 1 << 18  # in one capture, for the other to catch up
+_MERGED_BATCH_PACKETS = 1 << 14
+_MOST_WAITING_PACKETS = 1 << 18  # in one capture, for the other to catch up
 _LEAD_NS = (50_000_000, 10_000_000_000)  # least and most by which departures run ahead
 _OFFSET_UNIT_NS = 20_000_000  # so that the times of a coarse clock stay on their round digits
-_LEAST_SAMPLED = 1 << 14  # fewer waiting packets are all searched
-_LINKING_LOTS = LOTS // 16  # a share that links most flows
-_FOR_THE_CLOCK = 1 << 12  # packets that are enough to follow it
-_ENDS = [*SOURCE_FIELDS, *TARGET_FIELDS]
+_LINKING_BUCKETS = BUCKETS // 16  # a share that links most flows
+_END_FIELDS = [*SOURCE_FIELDS, *TARGET_FIELDS]
 _FOREVER = np.iinfo(np.int64).max
 
 
 class TwoEnds:
-    def __init__(self) -> None:
+    """Call `add` for the capture that is `wanted`, and `release` whenever that is `due`.
+
+    Two flows are "linked" once they are known to be the same flow in the two captures.
+    """
+
+    def __init__(self, round_packets: int = ROUND_PACKETS) -> None:
+        self._round_packets = round_packets
+        self._least_sampled = round_packets // 8  # fewer waiting packets are all searched
+        self._for_the_clock = round_packets // 32  # packets that are enough to follow it
         self.shared = 0  # packets found in both captures
         self.identical = True  # so far, they have the same time and TTL in both
         self.payload_from = [0, 0]  # shared flows' bytes, by the capture nearer their source
         self._waiting = Waiting(), Waiting()
-        # The latest packets let go while nothing was shared: the other capture may be far behind.
+        # The latest packets released while nothing was shared: the other capture may be far behind.
         self._gone = [np.empty(0, PACKET)] * 2
         self._latest_ns: list[int | None] = [None, None]
         self._ended = [False, False]
         self._fresh = 0
         # Of the directions that both captures hold. In the first, the addresses stay as they are.
-        self._marks_in_first, self._roles_in_second = Links(ROLE["mark"]), Roles()
+        self._marks_in_first, self._roles_in_second = FlowMap(ROLE["mark"]), RoleMap()
         self._offset_ns: int | None = None  # of the receiver's clock, when first measured
         self._drift_ns = 0  # of that offset since
         self._lead_ns = _LEAD_NS[0]
@@ -74,7 +80,7 @@ class TwoEnds:
         return min(sides, key=self._reached_ns, default=None)
 
     def due(self) -> bool:
-        return self._fresh >= ROUND_PACKETS or all(self._ended)
+        return self._fresh >= self._round_packets or all(self._ended)
 
     def release(self, patience_ns: int | None = None) -> Iterator[Packets]:
         """The packets whose other copy has been read, or can no longer be waited for. They come
@@ -82,47 +88,49 @@ class TwoEnds:
         self._fresh = 0
         self._search()
         until_ns = self._until_ns(patience_ns)
-        leaving: list[Leaving] = []
+        released: list[Released] = []
         for side in (FIRST, SECOND):
-            leaving += self._let_go(side, until_ns[side])
-        yield from in_order(leaving, _BATCH_PACKETS)
+            released += self._release(side, until_ns[side])
+        yield from in_order(released, _MERGED_BATCH_PACKETS)
 
-    def _let_go(self, side: int, until_ns: int) -> list[Leaving]:
+    def _release(self, side: int, until_ns: int) -> list[Released]:
         shift_ns, offset_ns = self._shift_ns(side), (self._offset_ns or 0) * (side == SECOND)
         until_ns = min(until_ns + shift_ns, _FOREVER)
-        leaving = self._waiting[side].let_go(until_ns, self._lead_ns, shift_ns, offset_ns)
-        self.payload_from[side] += sum(one.departed_bytes for one in leaving)
+        released = self._waiting[side].release(until_ns, self._lead_ns, shift_ns, offset_ns)
+        self.payload_from[side] += sum(one.departed_bytes for one in released)
         if self._offset_ns is None:
-            gone = joined([self._gone[side], *(one.packets() for one in leaving)])
-            self._gone[side] = gone[-ROUND_PACKETS:]
+            gone = joined([self._gone[side], *(one.packets() for one in released)])
+            self._gone[side] = gone[-self._round_packets :]
         else:
             self._gone[side] = np.empty(0, PACKET)
-        return leaving
+        return released
 
     def _search(self) -> None:
         """Of flows that are linked, a few packets will do to follow the clock. Others are searched
         whole, unless a sample links them."""
-        self._cast()
+        self._assign_roles()
         fewest = min(map(len, self._waiting))
-        linked_lots = LOTS
-        if fewest >= _LEAST_SAMPLED:
-            self._link(self._drawn(0, _LINKING_LOTS))
-            linked_lots = -(-LOTS * _FOR_THE_CLOCK // fewest)
+        linked_buckets = BUCKETS
+        if fewest >= self._least_sampled:
+            self._link(self._subsets(0, _LINKING_BUCKETS))
+            linked_buckets = -(-BUCKETS * self._for_the_clock // fewest)
         if fewest:
-            self._learn(self._drawn(linked_lots, LOTS))
+            self._learn(self._subsets(linked_buckets, BUCKETS))
         if self._offset_ns is None and any(map(len, self._gone)):
             first, second = (
-                [Drawn(gone, np.arange(len(gone))), *waiting.drawn(LOTS, LOTS)]
+                [Subset(gone, np.arange(len(gone))), *waiting.subset(BUCKETS, BUCKETS)]
                 for gone, waiting in zip(self._gone, self._waiting, strict=True)
             )
             self._learn(candidates(first, second))
 
-    def _cast(self, anew: bool = False) -> None:
+    def _assign_roles(self, again: bool = False) -> None:
         for side, waiting in enumerate(self._waiting):
-            waiting.cast(partial(self._roles, side), anew)
+            waiting.assign_roles(partial(self._roles, side), again)
 
-    def _drawn(self, linked_lots: int, other_lots: int) -> list[Packets]:
-        return candidates(*(waiting.drawn(linked_lots, other_lots) for waiting in self._waiting))
+    def _subsets(self, linked_buckets: int, other_buckets: int) -> list[Packets]:
+        return candidates(
+            *(waiting.subset(linked_buckets, other_buckets) for waiting in self._waiting)
+        )
 
     def _shift_ns(self, side: int) -> int:
         """From a capture's clock to the sender's."""
@@ -152,7 +160,7 @@ class TwoEnds:
                 until[side] = max(until[side], waiting.time_at(count - 1) - shift - patience_ns)
             # With nothing shared yet, the capture that is earlier by its own clock gives way.
             gives_way = aligned or reached[side] <= reached[1 - side] or not counts[1 - side]
-            if count > _MOST_WAITING and (gives_way or count > 2 * _MOST_WAITING):
+            if count > _MOST_WAITING_PACKETS and (gives_way or count > 2 * _MOST_WAITING_PACKETS):
                 until[side] = max(until[side], waiting.time_at(count // 2) - shift + self._lead_ns)
         return until
 
@@ -184,14 +192,14 @@ class TwoEnds:
         typical_ns = np.bincount(flow, later_ns) / np.bincount(flow)
         departs = self._depart_in_first(hashes, examples, hops[example], typical_ns)
         roles = np.zeros(len(hashes), ROLE)
-        differs = examples[_ENDS] != second.take(shared.in_second[example])[_ENDS]
-        roles[_ENDS][differs], roles["has_ends"] = examples[_ENDS][differs], differs
+        differs = examples[_END_FIELDS] != second.take(shared.in_second[example])[_END_FIELDS]
+        roles[_END_FIELDS][differs], roles["has_ends"] = examples[_END_FIELDS][differs], differs
         roles["mark"] = np.where(departs, ARRIVAL, DEPARTURE)
         others = flows[SECOND][shared.in_second[example]]
         before = self._roles_in_second.get(others)
         self._marks_in_first.put(hashes, roles["mark"] ^ np.uint8(DEPARTURE | ARRIVAL))
         self._roles_in_second.put(others, roles)
-        self._cast(anew=bool(((before["mark"] != 0) & (before != roles)).any()))
+        self._assign_roles(again=bool(((before["mark"] != 0) & (before != roles)).any()))
         return base_ns, later_ns, departs[flow]
 
     def _are_in_both(self, flows: Hashes) -> NDArray[np.bool_]:
@@ -203,7 +211,8 @@ class TwoEnds:
     ) -> NDArray[np.bool_]:
         """Whether that capture is the nearer to the source of each of these ordered directions.
 
-        What is known of one, or of its opposite, stands. The user's word comes last.
+        What is known of one, or of its opposite, stands. Otherwise the TTLs decide, then the
+        delays, and last which capture the user named as the sender's.
         """
         opposites = flow_hashes(examples, reverse=True)
         back, is_here = places_in(flows, opposites)

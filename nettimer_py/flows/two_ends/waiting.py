@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import prefetch, signed
 from nettimer_py.capture.packets import DEPARTURE, PACKET, Packets
-from nettimer_py.flows.two_ends.candidates import Drawn
-from nettimer_py.flows.two_ends.matching import Hashes, distinct, hashes_and_lots
+from nettimer_py.flows.two_ends.candidates import Subset
+from nettimer_py.flows.two_ends.matching import Hashes, distinct, hashes_and_buckets
 from nettimer_py.runtime.kernels import kernel
 
-# What a flow's packets become in the merged stream. With a `mark` of 0 they stay as they are.
+# A flow's role: what its packets become in the merged stream. They get its `mark`, DEPARTURE or
+# ARRIVAL, and behind a NAT the addresses of the other capture.
+# With a `mark` of 0 they stay as they are.
 ROLE = np.dtype(
     [
         *((name, "u8") for name in ("src_high", "src_low", "dst_high", "dst_low")),
@@ -24,7 +26,7 @@ ROLE = np.dtype(
     align=True,
 )
 Times = NDArray[np.int64]
-_AHEAD = 32  # packets are fetched
+_WAITING_PREFETCH = 32  # packets
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,12 @@ class _Part:
     packets: Packets
     hashes: Hashes  # of its flows
     flow: NDArray[np.int32]  # each packet's place among those
-    lots: NDArray[np.uint8]
+    buckets: NDArray[np.uint8]
     roles: NDArray[np.void]  # of its flows
 
 
 @dataclass(frozen=True)
-class Leaving:
+class Released:
     """Some packets of a batch. They are copied only once their order is known."""
 
     part: _Part
@@ -60,14 +62,16 @@ class Waiting:
         return sum(len(part.packets) for part in self._parts)
 
     def add(self, packets: Packets) -> None:
-        hashes, lots = hashes_and_lots(packets)
+        hashes, buckets = hashes_and_buckets(packets)
         hashes, flow = distinct(hashes)
-        self._parts.append(_Part(packets, hashes.copy(), flow, lots, np.zeros(len(hashes), ROLE)))
+        self._parts.append(
+            _Part(packets, hashes.copy(), flow, buckets, np.zeros(len(hashes), ROLE))
+        )
 
-    def cast(self, roles_of: Callable[[Hashes], NDArray[np.void]], anew: bool) -> None:
-        """Ask for the roles of the flows that have none yet, or `anew` of all."""
+    def assign_roles(self, roles_of: Callable[[Hashes], NDArray[np.void]], again: bool) -> None:
+        """Ask for the roles of the flows that have none yet, or `again` of all."""
         for part in self._parts:
-            if len(places := np.flatnonzero((part.roles["mark"] == 0) | anew)):
+            if len(places := np.flatnonzero((part.roles["mark"] == 0) | again)):
                 part.roles.put(places, roles_of(part.hashes[places]))
 
     def time_at(self, place: int) -> int:
@@ -77,18 +81,18 @@ class Waiting:
             place -= len(part.packets)
         return int(part.packets["time_ns"][place])
 
-    def drawn(self, with_role: int, without: int) -> list[Drawn]:
-        """The packets whose lots are under the one limit or the other."""
+    def subset(self, with_role: int, without: int) -> list[Subset]:
+        """The packets whose buckets are below the limit for flows with a role, or without."""
         chosen = []
         for part in self._parts:
             limits = np.where(part.roles["mark"], with_role, without)
             if limits.any():
-                places = np.empty(len(part.lots), np.intp)
-                count = _draw(part.lots, part.flow, limits, places)
-                chosen.append(Drawn(part.packets, places[:count].copy()))
+                places = np.empty(len(part.buckets), np.intp)
+                count = _select(part.buckets, part.flow, limits, places)
+                chosen.append(Subset(part.packets, places[:count].copy()))
         return chosen
 
-    def let_go(self, until_ns: int, lead_ns: int, shift_ns: int, offset_ns: int) -> list[Leaving]:
+    def release(self, until_ns: int, lead_ns: int, shift_ns: int, offset_ns: int) -> list[Released]:
         """The departures up to `until_ns`, and the others up to `lead_ns` before it.
 
         Their keys lose the shift, and their times will lose the offset.
@@ -102,18 +106,18 @@ class Waiting:
             count, departed = _choose(*known, until_ns, lead_ns, stays, keys)
             if count:
                 places = np.flatnonzero(~stays).astype(np.int32)
-                gone.append(Leaving(part, places, keys[:count] - shift_ns, offset_ns, departed))
+                gone.append(Released(part, places, keys[:count] - shift_ns, offset_ns, departed))
                 self._parts[number] = replace(
                     part,
                     packets=part.packets.compress(stays),
                     flow=part.flow[stays],
-                    lots=part.lots[stays],
+                    buckets=part.buckets[stays],
                 )
         self._parts = [part for part in self._parts if len(part.packets)]
         return gone
 
 
-def in_order(gone: list[Leaving], most_packets: int) -> Iterator[Packets]:
+def in_order(gone: list[Released], most_packets: int) -> Iterator[Packets]:
     """By their keys, in one batch or more. They take their roles. `gone` is emptied on the way."""
     ranks = _ranks(np.concatenate([np.empty(0, np.int64), *(one.keys for one in gone)]))
     parts = np.split(ranks, np.cumsum([len(one.keys) for one in gone]))
@@ -135,16 +139,16 @@ def _ranks(keys: Times) -> NDArray[np.int32]:
 
 
 @kernel
-def _draw(
-    lots: NDArray[np.uint8],
+def _select(
+    buckets: NDArray[np.uint8],
     flow: NDArray[np.int32],
     limits: NDArray[np.int64],
     places: NDArray[np.intp],
 ) -> int:
     count = 0
-    for place in range(len(lots)):
+    for place in range(len(buckets)):
         places[count] = place
-        count += lots[place] < limits[flow[place]]
+        count += buckets[place] < limits[flow[place]]
     return count
 
 
@@ -160,7 +164,7 @@ def _choose(
 ) -> tuple[int, int]:
     count = departed = 0
     for place in range(len(packets)):
-        prefetch(packets, place + _AHEAD)
+        prefetch(packets, place + _WAITING_PREFETCH)
         departs = roles[flow[place]].mark == DEPARTURE
         keys[count] = key = packets[place].time_ns + lead_ns * (not departs)
         stays[place] = key > until_ns
@@ -184,8 +188,8 @@ def _move(
     for number in range(len(places)):
         place, target = places[number], ranks[number] - first_rank
         if 0 <= target < len(out):
-            prefetch(packets, place + _AHEAD)
-            prefetch(out, target + _AHEAD)
+            prefetch(packets, place + _WAITING_PREFETCH)
+            prefetch(out, target + _WAITING_PREFETCH)
             out[target] = packets[place]
             packet, role = out[target], roles[flow[place]]
             packet.time_ns -= offset_ns

@@ -19,7 +19,7 @@ from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
 from nettimer_py.capture.vetting import Ordering, vetting_warnings
 from nettimer_py.errors import CaptureError
-from nettimer_py.flows.two_ends.merging import FIRST, SECOND, TwoEnds
+from nettimer_py.flows.two_ends.merging import FIRST, ROUND_PACKETS, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.runtime.threads import ahead
 
@@ -28,20 +28,24 @@ BATCH_PACKETS = 32768
 # a second pass.
 _READ_AHEAD, _READ_AHEAD_OF_MERGE, _MERGED_AHEAD, _READ_AHEAD_AGAIN = 4, 1, 2, 2
 PIPE_PATIENCE_S = 0.5  # for a record out of order; twice the time between dumpcap's blocks
-# Mostly the other way, and by more than requests and handshakes could make up.
+# Two captures look swapped if the data goes mostly the other way, and by more than requests and
+# handshakes could make up.
 _BACKWARD_FACTOR, _BACKWARD_BYTES = 4, 10_000
 
 
 class PacketSource:
+    """Yields batches of packets: filtered, in time order, and with two captures merged."""
+
     def __init__(
         self,
         inputs: Inputs,
         progress: Callable[[int], None] | None = None,
-        batch_packets: int | None = None,
+        batch_packets: int = BATCH_PACKETS,
+        round_packets: int = ROUND_PACKETS,
     ) -> None:
         self._inputs, self._progress = inputs, progress
         self.two_ended = inputs.two_ended
-        self._batch_packets = batch_packets or BATCH_PACKETS
+        self._batch_packets, self._round_packets = batch_packets, round_packets
         self._side_packets = -(-self._batch_packets // len(inputs.sides))  # two share the memory
         self.tallies = [Tally() for _ in inputs.sides]
         self._orders = [
@@ -59,11 +63,11 @@ class PacketSource:
     def again(self) -> "PacketSource":
         """The same packets once more, after all were read."""
         tally = self.tallies[0]
-        was_mended = tally.mistimed or tally.disputed or not self._orders[0].clock.was_smooth
-        if was_mended or self._inputs.two_ended:
+        was_corrected = tally.mistimed or tally.disputed or not self._orders[0].clock.was_smooth
+        if was_corrected or self._inputs.two_ended:
             source = PacketSource(self._inputs, self._progress)
         else:
-            source = _Sound(self._inputs, self._progress, tally.used)
+            source = _AlreadyChecked(self._inputs, self._progress, tally.used)
         source._read_ahead = min(self._read_ahead, _READ_AHEAD_AGAIN)
         return source
 
@@ -121,9 +125,12 @@ class PacketSource:
         return self._orders[0].clock.own_times(steady_ns)
 
     def _merged(self, streams: list[Iterator[Packets]]) -> Iterator[Packets]:
-        ends, shares = TwoEnds(), [_in_shares(stream, self._batch_packets) for stream in streams]
+        ends, groups = (
+            TwoEnds(self._round_packets),
+            [_in_equal_groups(stream, self._batch_packets) for stream in streams],
+        )
         while (side := ends.wanted()) is not None:
-            for packets in next(shares[side], (None,)):
+            for packets in next(groups[side], (None,)):
                 ends.add(side, packets)
             if ends.due():
                 yield from ends.release()
@@ -149,8 +156,8 @@ class PacketSource:
         for tally in self.tallies:
             if tally.mistimed:
                 return (
-                    f"{vetting_warnings(tally)[0]}. None is left that {both} share: "
-                    "give the capture with the true clock alone"
+                    f"{vetting_warnings(tally)[0]}. That leaves no packet that {both} share: "
+                    "analyse only the capture whose timestamps are right"
                 )
         if self._inputs.selection.display_filter:
             return (
@@ -188,8 +195,9 @@ class PacketSource:
         }
 
 
-class _Sound(PacketSource):
-    """So many packets that are known to need neither ordering nor vetting. A file may grow."""
+class _AlreadyChecked(PacketSource):
+    """The first `count` packets, which an earlier pass found in order and with valid times. The
+    file may have grown since."""
 
     def __init__(self, inputs: Inputs, progress: Callable[[int], None] | None, count: int) -> None:
         super().__init__(inputs, progress)
@@ -205,17 +213,17 @@ class _Sound(PacketSource):
                 left -= len(packets)
 
 
-def _in_shares(stream: Iterator[Packets], size: int) -> Iterator[list[Packets]]:
+def _in_equal_groups(stream: Iterator[Packets], size: int) -> Iterator[list[Packets]]:
     """So many packets at a time, so that a merge does not depend on how a pipe cut them."""
-    share: list[Packets] = []
+    group: list[Packets] = []
     room = size
     for packets in stream:
         while len(packets) >= room:
-            yield [*share, packets[:room]]
-            packets, share, room = packets[room:], [], size
-        share.append(packets)
+            yield [*group, packets[:room]]
+            packets, group, room = packets[room:], [], size
+        group.append(packets)
         room -= len(packets)
-    yield share
+    yield group
 
 
 def _instant(time_ns: int | None) -> str | None:

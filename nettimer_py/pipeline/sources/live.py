@@ -1,4 +1,4 @@
-"""The packets of an interface or of pipes, as they come, until told to stop."""
+"""The packets of an interface or of pipes, as they come, until a stop is requested."""
 
 import contextlib
 import threading
@@ -86,16 +86,16 @@ class LiveSource(PacketSource):
 
     def _merged(self, streams: list[Iterator[Packets]]) -> Iterator[Packets]:
         ends = TwoEnds()
-        released_s = heard_s = time.monotonic()
+        released_s = last_packet_s = time.monotonic()
         while (wanted := ends.wanted()) is not None:
             packets = next(streams[wanted], None)
             ends.add(wanted, packets)
             silent = packets is not None and not len(packets)
             if not silent or self._take_turn(ends, 1 - wanted, streams[1 - wanted]):
-                heard_s = time.monotonic()
+                last_packet_s = time.monotonic()
             now_s = time.monotonic()
             if ends.due() or now_s - released_s > PIPE_PATIENCE_S:
-                patience_s = _LAG_PATIENCE_S - (now_s - heard_s)
+                patience_s = _LAG_PATIENCE_S - (now_s - last_packet_s)
                 yield from ends.release(int(patience_s * 1e9) if silent else None)
                 released_s = now_s
         if not self.failure and all(tally.used for tally in self.tallies):
@@ -106,14 +106,14 @@ class LiveSource(PacketSource):
 
     def _take_turn(self, ends: TwoEnds, side: int, stream: Iterator[Packets]) -> bool:
         """Read one stream for a while, so that it never blocks; say whether it had anything."""
-        heard, until_s = False, time.monotonic() + _TURN_S
+        had_packets, until_s = False, time.monotonic() + _TURN_S
         while time.monotonic() < until_s and not ends.due():
             packets = next(stream, None)
             ends.add(side, packets)
             if packets is None:
                 break
-            heard |= len(packets) > 0
-        return heard
+            had_packets |= len(packets) > 0
+        return had_packets
 
     def account(self) -> dict[str, Any]:
         return {**super().account(), "dropped": 0, "interface_dropped": 0}
@@ -145,6 +145,6 @@ class InterfaceSource(LiveSource):
         if halvings := interface.shedding.most_halvings:
             account["warnings"].append(
                 f"{interface.name}: the analysis fell behind, and kept as few as 1 flow in "
-                f"{1 << halvings}, so that those lose no packet; a narrower filter would help"
+                f"{1 << halvings}, so that those lose no packet; use a narrower capture filter"
             )
         return account

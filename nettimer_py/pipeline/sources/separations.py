@@ -13,10 +13,10 @@ from nettimer_py.errors import NettimerError
 from nettimer_py.options.sources import Source
 
 _LOOK_BYTES = 4096
-_WHOLE = re.compile(
+_WHOLE_NUMBER = re.compile(
     r"\+?(\d{1,18})([.,]0{1,2}|[.,]0{4,}|\.)?"
 )  # but not 1.000: a thousand, to some
-_NUMBER = re.compile(r"[-+\u2212]?[\d.,]+([eE][-+]?\d+)?")
+_ANY_NUMBER = re.compile(r"[-+\u2212]?[\d.,]+([eE][-+]?\d+)?")
 _SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+?\d\d?")  # as numpy writes
 _MISSING = re.compile(r"nan|-?inf(inity)?|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
 _MOST_TITLE_ROWS = 20
@@ -65,7 +65,9 @@ def _rows(text: str, name: str, columns: int) -> list[tuple[int, list[str]]]:
     last = lines[-1].strip() if lines else ""
     delimiter = next((mark for mark in ";\t|" if mark in "".join(lines[-1:])), None)
     if delimiter is None:  # in a single column, a comma is a decimal one
-        delimiter = ";" if columns == 1 and _WHOLE.fullmatch(last) else "," if "," in last else " "
+        delimiter = (
+            ";" if columns == 1 and _WHOLE_NUMBER.fullmatch(last) else "," if "," in last else " "
+        )
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows = []
     try:
@@ -83,7 +85,7 @@ def _is_title(cells: list[str], columns: int) -> bool:
     """A first row with one bad value must not pass for a title, and be dropped unseen."""
     if cells == [*map(str, range(len(cells)))] or cells[0] == "#" or cells[0].startswith("# "):
         return True  # pandas' header for a table without names (no separation is 0), or a comment
-    is_value = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells]
+    is_value = [bool(_ANY_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells]
     return not (is_value[0] or (len(cells) == columns and any(is_value)))
 
 
@@ -100,7 +102,7 @@ def _named_order(header: list[str], leaves: list[int]) -> list[int] | None:
 
 
 def _slots(cell: str, name: str, line: int) -> int:
-    whole = _WHOLE.fullmatch(cell)
+    whole = _WHOLE_NUMBER.fullmatch(cell)
     value = int(whole[1]) if whole else float(cell) if _SCIENTIFIC.fullmatch(cell) else 0
     if not 1 <= value < 2**62 or value != int(value):
         raise NettimerError(

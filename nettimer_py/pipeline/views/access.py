@@ -25,7 +25,8 @@ _THINNED = (
 
 
 class LineSurvey:
-    """Follows a pipeline. The hosts are those that the selection names, or else the near ones."""
+    """Collects, beside a pipeline, what its flows show of each host's access line. The hosts are
+    those that the selection names, or else those near the tap."""
 
     def __init__(self, pipeline: Pipeline, selection: Selection) -> None:
         self._named = selection.networks
@@ -34,6 +35,7 @@ class LineSurvey:
         self._counts = pairs.counts
 
     def taking(self, rows: Rows, estimates: Estimates) -> tuple[Rows, Estimates]:
+        """Note these rows, and pass them on."""
         self._ledger.add(rows, estimates)
         return rows, estimates
 

@@ -12,7 +12,8 @@ from nettimer_py.flows.samples import ROW, Rows
 from nettimer_py.pipeline.pending import by_row
 from nettimer_py.pipeline.spool import Spool
 
-# A flow's part in its pair, or the pair's whole. `row` brings a pair's parts onto one page.
+# Totals of a flow, or of all flows of a pair of hosts. `row` is a hash of the pair, so that a Spool
+# brings all its flows onto one page.
 _SHARE = np.dtype(
     [
         *((name, "i8") for name in ("row", "key", "payload_bytes", "pairs")),

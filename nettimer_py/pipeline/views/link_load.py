@@ -18,9 +18,9 @@ from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.pipeline.spool import gather
 from nettimer_py.results.columns import Columns, Labels, Result, identity
 
-_LEAST_SAMPLES = 100
+_LEAST_BLOCK_SAMPLES = 100
 _SAMPLES_OF_A_FLOW = 50_000  # its first: they hold the delay of the empty queue
-_MOST_KEPT = 3_000_000  # 170 MB
+_MOST_KEPT_SAMPLES = 3_000_000  # 170 MB
 _NOT_A_PLAIN_LINK = notes.SHAPED | notes.POLICED | notes.CHANGED | notes.COARSE_CLOCK
 
 
@@ -35,10 +35,10 @@ class _Keeper:
     def take(self, batch: Blocks) -> None:
         blocks = batch.blocks
         timed = (blocks["vantage"] != RECEIVER) & (
-            blocks["stop"] - blocks["start"] >= _LEAST_SAMPLES
+            blocks["stop"] - blocks["start"] >= _LEAST_BLOCK_SAMPLES
         )
         for row, start, stop in blocks[["row", "start", "stop"]][timed].tolist():
-            if self._count > _MOST_KEPT:
+            if self._count > _MOST_KEPT_SAMPLES:
                 self.left_out.add(row)
             elif sum(map(len, parts := self.kept.setdefault(row, []))) < _SAMPLES_OF_A_FLOW:
                 parts.append(batch.samples[start:stop].copy())
@@ -54,8 +54,8 @@ def link_load(source: PacketSource, options: Options) -> Result:
 
     pipeline = Pipeline(options, estimate_blocks, ESTIMATE, last_window(options))
     rows, estimates = gather(concluding(estimator, pipeline.run(source)))
-    told = ~np.isnan(estimates["low_bps"])
-    rows, estimates = rows[told], estimates[told]
+    has_estimate = ~np.isnan(estimates["low_bps"])
+    rows, estimates = rows[has_estimate], estimates[has_estimate]
     found = [astuple(_measure(*flow, keeper)) for flow in zip(rows, estimates, strict=True)]
     share, low, high, pairs = (np.array([one[n] for one in found], float) for n in range(4))
     capacity_bps = estimates["capacity_bps"]
@@ -77,9 +77,11 @@ def link_load(source: PacketSource, options: Options) -> Result:
 
 def _measure(row: Rows, estimate: np.void, keeper: _Keeper) -> Utilisation:
     if estimate["confidence"] < MEDIUM:
-        return Utilisation(notes="the capacity is not known surely enough to give the slot")
+        return Utilisation(notes="needs a capacity of at least medium confidence")
     if estimate["notes"] & _NOT_A_PLAIN_LINK:
-        return Utilisation(notes="not sound behind a shaper or policer, a change or a coarse clock")
+        return Utilisation(
+            notes="not measurable with a shaper, policer, rate change or coarse clock"
+        )
     parts = sorted(keeper.kept.get(int(row["row"]), ()), key=lambda part: part["time_ns"][0])
     if not parts and int(row["row"]) in keeper.left_out:
         return Utilisation(notes="too many flows to hold; choose this one with a filter")

@@ -75,7 +75,7 @@ def test_of_two_ends_the_one_with_a_false_clock_is_named(tmp_path, end):
     ends = {name: tmp_path / name for name in ("sender", "receiver")}
     for name, path in ends.items():
         path.write_bytes(b.pcap(restamped(true, stepping(10**6)) if name == end else true))
-    with pytest.raises(nt.NettimerError, match=f"{end}: its clock is false.*true clock alone"):
+    with pytest.raises(nt.NettimerError, match=f"{end}: its clock is false.*timestamps are right"):
         nt.analyze(**ends)
 
 
@@ -120,7 +120,8 @@ def test_only_the_false_stretch_is_lost_whatever_the_batches(save, tmp_path):
     )
     (path := tmp_path / "mixed").write_bytes(b.pcap(frames))
     whole, pieces = (
-        joined(list(PacketSource(Inputs.of(path, None, None), None, size))) for size in (None, 333)
+        joined(list(PacketSource(Inputs.of(path, None, None), None, size)))
+        for size in (1 << 20, 333)
     )
     assert (whole == pieces).all()
     with pytest.warns(nt.NettimerWarning, match="clock is false for (4096|6144) of"):

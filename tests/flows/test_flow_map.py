@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from nettimer_py.flows.two_ends import links
+from nettimer_py.flows.two_ends import flow_map
 from nettimer_py.flows.two_ends.waiting import ROLE
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_latest_values_are_kept_and_the_longest_unused_forgotten(seed):
-    rng, store, latest = np.random.default_rng(seed), links.Links(np.dtype("i8"), most=320), {}
+    rng, store, latest = np.random.default_rng(seed), flow_map.FlowMap(np.dtype("i8"), most=320), {}
     hashes = rng.integers(2**64, size=1000, dtype=np.uint64)
     for turn in range(1, 400):
         flows = rng.choice(hashes, rng.integers(1, 9))
@@ -25,7 +25,7 @@ def test_the_latest_values_are_kept_and_the_longest_unused_forgotten(seed):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_role_comes_back_as_it_was_last_put_with_or_without_ends(seed):
-    rng, store, latest = np.random.default_rng(seed), links.Roles(), np.zeros(100, ROLE)
+    rng, store, latest = np.random.default_rng(seed), flow_map.RoleMap(), np.zeros(100, ROLE)
     for _ in range(200):
         flows, roles = rng.choice(100, 5, replace=False), np.zeros(5, ROLE)
         roles["mark"], roles["has_ends"] = rng.integers(1, 3, 5), rng.random(5) < 0.3

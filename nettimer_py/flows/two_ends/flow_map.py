@@ -1,4 +1,4 @@
-"""Remember one value for each of very many flows. The longest unused are forgotten."""
+"""A map from flows' hashes to values, of bounded size. The least recently set are forgotten."""
 
 from typing import Any, NamedTuple
 
@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from nettimer_py.flows.two_ends.matching import Hashes
 from nettimer_py.flows.two_ends.waiting import ROLE
 
-MOST_LINKS = 1 << 18
+MOST_MAPPED_FLOWS = 1 << 18
 _RECENT_SHARE = 32  # one in so many is kept apart, where adding to them is quick
-_MARK = np.dtype([("mark", ROLE["mark"]), ("has_ends", ROLE["has_ends"])])
+_SHORT_ROLE = np.dtype([("mark", ROLE["mark"]), ("has_ends", ROLE["has_ends"])])
 
 
 class _Sorted(NamedTuple):
@@ -23,8 +23,8 @@ class _Sorted(NamedTuple):
         return self.flows, self.turns, self.values
 
 
-class Links:
-    def __init__(self, kind: np.dtype[Any], most: int = MOST_LINKS) -> None:
+class FlowMap:
+    def __init__(self, kind: np.dtype[Any], most: int = MOST_MAPPED_FLOWS) -> None:
         self._most = most
         self._none = _Sorted(np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0, kind))
         self._older = self._recent = self._none
@@ -49,11 +49,12 @@ class Links:
             self._older, self._recent = _merged(self._older, self._recent, self._most), self._none
 
 
-class Roles:
-    """Links to each flow's ROLE. Its ends are nearly all of that, and most flows have none."""
+class RoleMap:
+    """A map to each flow's ROLE. Addresses are nearly all of a role, and only flows behind a NAT
+    have them, so they are kept apart."""
 
     def __init__(self) -> None:
-        self._marks, self._with_ends = Links(_MARK), Links(ROLE)
+        self._marks, self._with_ends = FlowMap(_SHORT_ROLE), FlowMap(ROLE)
 
     def get(self, flows: Hashes) -> NDArray[np.void]:
         marks, roles = self._marks.get(flows), np.zeros(len(flows), ROLE)
@@ -62,7 +63,7 @@ class Roles:
         return roles
 
     def put(self, flows: Hashes, roles: NDArray[np.void]) -> None:
-        self._marks.put(flows, roles[["mark", "has_ends"]].astype(_MARK))
+        self._marks.put(flows, roles[["mark", "has_ends"]].astype(_SHORT_ROLE))
         if (has_ends := roles["has_ends"]).any():
             self._with_ends.put(flows[has_ends], roles.compress(has_ends))
 

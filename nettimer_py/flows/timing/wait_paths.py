@@ -1,7 +1,8 @@
-"""On which way a round trip waited: the data's, or the ACKs'.
+"""Tell where a slow round trip waited: on the data's path, or on the ACKs'.
 
-A TCP timestamp gives a packet's delay from its sender, but for a constant. That is held against
-the wait of the whole round trip. A clock that does not tick each millisecond fails both tests.
+A TCP timestamp gives a packet's one-way delay from its sender, plus an unknown constant. Its rise
+is compared with that of the whole round trip. A clock that does not tick each millisecond gives
+values out of range, and then the ACKs' path is not blamed.
 """
 
 from nettimer_py.capture.fields import signed
@@ -10,8 +11,8 @@ from nettimer_py.flows.samples import STAMP_TICK_NS
 from nettimer_py.runtime.kernels import inlined
 
 _LEAST_WAIT_NS = 10 * STAMP_TICK_NS
-_BLUR_NS = 3 * STAMP_TICK_NS
-_LITTLE = 0.1  # of the wait
+_TSVAL_ERROR_NS = 3 * STAMP_TICK_NS
+_NEGLIGIBLE_SHARE = 0.1  # of the wait
 
 
 @inlined
@@ -25,7 +26,9 @@ def lag_ns(flow: Record, packet: Record) -> int:
 
 @inlined
 def count_wait(row: Record, waited_ns: float, outward_ns: float) -> None:
-    """Of a round trip's wait, `outward_ns` was the data's."""
+    """Count a round trip that waited `waited_ns`, of which `outward_ns` was on the data's path."""
     if waited_ns > _LEAST_WAIT_NS:
         row.delays.waits += 1
-        row.delays.ack_path_waits += -_BLUR_NS < outward_ns < max(_BLUR_NS, _LITTLE * waited_ns)
+        row.delays.ack_path_waits += (
+            -_TSVAL_ERROR_NS < outward_ns < max(_TSVAL_ERROR_NS, _NEGLIGIBLE_SHARE * waited_ns)
+        )
