@@ -47,13 +47,13 @@ def run(rng: np.random.Generator, load: float, framing_bytes: int) -> Iterator[n
     """CapProbe's estimate, the twins', and that of enough twins."""
     sent = probed(rng, load, (199, 201), MOST_PAIRS if load > 0.6 else 2 * PAIRS, [framing_bytes])
     places, found = np.arange(len(sent)), blank_estimates(3)
-    capprobe.judge_pairs(probed(rng, load, (200, 200), PAIRS, [framing_bytes]), found[0])
-    twins.judge_pairs(sent[places < 2 * PAIRS], found[1])
+    capprobe.estimate_pairs(probed(rng, load, (200, 200), PAIRS, [framing_bytes]), found[0])
+    twins.estimate_pairs(sent[places < 2 * PAIRS], found[1])
     count = 0
     while 2 * count < len(sent) and (more := more_twins(count, found[2])):
         count += more
         found[2] = blank_estimates(1)[0]
-        twins.judge_pairs(sent[places < 2 * count], found[2])
+        twins.estimate_pairs(sent[places < 2 * count], found[2])
     return iter(found)
 
 

@@ -14,7 +14,7 @@ PARETO_SHAPE = 1.9
 PARETO_PERIOD_PACKETS = 20  # the mean length of an on or an off period, in cross packets' times
 
 
-def clean_chance(
+def clean_probability(
     load: float, probe_bytes: float, cross_bytes: float = 550, traffic: str = "poisson"
 ) -> float:
     """The probability that a pair meets no cross traffic at one link."""
@@ -49,5 +49,5 @@ def expected_pairs(
     """The mean number of pairs up to the first clean one; infinite if none can be."""
     if links < 1:
         raise OptionError(f"a path has at least one link, not {links}")
-    chance = clean_chance(load, probe_bytes, cross_bytes, traffic) ** links
-    return 1 / chance if chance else math.inf
+    probability = clean_probability(load, probe_bytes, cross_bytes, traffic) ** links
+    return 1 / probability if probability else math.inf

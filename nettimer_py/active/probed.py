@@ -1,4 +1,4 @@
-"""A method for probe pairs as an estimator: the pairs' answer, and then what trains add."""
+"""Wrap a method for probe pairs as an estimator, and correct its answer by the probe trains."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nettimer_py.active import trains
-from nettimer_py.active.probes import Pairs, sent_together, state, successive
+from nettimer_py.active.probes import Pairs, sent_together, set_capacity, successive
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.estimate import (
     HIGH,
@@ -19,19 +19,25 @@ from nettimer_py.capacity.estimate import (
 )
 from nettimer_py.flows.samples import BOTH, SENT, Blocks, Rows, Samples
 
-Judge = Callable[[Pairs, np.void], None]
-_DRAWN_APART = 1.2
-_MOST_SQUEEZED, _MOST_SLOWED = 2, 2.5  # what cross traffic does to the rate of a train
+PairMethod = Callable[[Pairs, np.void], None]
+_LEAST_SPACING_RATIO = 1.2  # pairs slowed by less than this may show only the sender's rate
+_MOST_TRAIN_SPEEDUP = 2  # cross traffic compresses a train by less than this factor
+_MOST_TRAIN_SLOWDOWN = 2.5  # and slows it by less than this
 
 
 @dataclass(frozen=True)
 class Probes:
+    """One flow's probes, divided into pairs and trains."""
+
     pairs: Pairs  # all successive packets outside the trains
     trains: list[trains.Train]
     is_tcp: bool = False
 
     @classmethod
     def of(cls, samples: Samples, vantage: int, is_tcp: bool = False) -> "Probes":
+        """Divide a flow's samples. Trains can be found only in UDP that was captured at both
+        ends.
+        """
         if is_tcp or vantage != BOTH or not (len(samples) and np.all(samples["flags"] & SENT)):
             return cls(successive(samples, vantage), [], is_tcp)
         times_ns = (samples[name] - samples[name][0] for name in ("sent_ns", "time_ns"))
@@ -45,59 +51,69 @@ class Probes:
             return cls(successive(samples, vantage), [])
         return cls(pairs, [flow.part(place) for place in places])
 
-    def judge(self, judge_pairs: Judge, estimate: np.void) -> None:
-        judge_pairs(self.pairs, estimate)
+    def fill_in(self, estimate_pairs: PairMethod, estimate: np.void) -> None:
+        """Fill in `estimate` from the pairs, and then from the trains."""
+        estimate_pairs(self.pairs, estimate)
         if self.is_tcp:
             return
         together = self.pairs[sent_together(self.pairs)]
         if len(together):
-            _doubt_if_as_sent(together, estimate)
+            _downgrade_if_unspaced(together, estimate)
         if self.trains:
             _add_trains(self.trains, together, estimate)
 
 
-def _doubt_if_as_sent(together: Pairs, estimate: np.void) -> None:
-    """Pairs that no link drew apart show only how fast their host sends."""
+def _downgrade_if_unspaced(together: Pairs, estimate: np.void) -> None:
+    """Make it a lower bound if no link spaced the pairs: they then show only the sender's rate."""
     sent_bps = 8e9 * np.median(together.second_bytes / together.sent_gap_ns.clip(1))
-    if estimate["capacity_bps"] * _DRAWN_APART > sent_bps:
+    if estimate["capacity_bps"] * _LEAST_SPACING_RATIO > sent_bps:
         estimate["notes"] |= notes.MAYBE_UNFILLED
         estimate["confidence"], estimate["high_bps"] = LOW, np.inf
         estimate["low_bps"] = min(estimate["low_bps"], sent_bps)
 
 
 def _add_trains(sent: list[trains.Train], pairs: Pairs, estimate: np.void) -> None:
-    """The last train is the longest. An earlier one's doubtful shaper stands or falls by it."""
+    """Add the shaper or policer that the last and longest train shows.
+
+    If it shows none, record the largest burst that passed: a larger bucket would be missed.
+    """
     if bucket := trains.shaper(sent[-1], pairs):
         confidence = HIGH if bucket.is_sure else MEDIUM
-        state(estimate, bucket.rate_bps, confidence, sent[-1].sizes_bytes[0])
+        set_capacity(estimate, bucket.rate_bps, confidence, sent[-1].sizes_bytes[0])
         estimate["notes"] = notes.SHAPED
     elif bucket := trains.policer(sent[-1]):
         estimate["notes"] |= notes.POLICED
         estimate["policed_bps"] = bucket.rate_bps
     else:
-        passed = max((train.unbroken.rush for train in sent), key=lambda one: len(one.sent_ns))
+        passed = max((train.before_loss.burst for train in sent), key=lambda one: len(one.sent_ns))
         bucket = trains.Bucket(np.nan, passed.sizes_bytes.sum(), passed.rate_bps)
         estimate["notes"] |= notes.BUCKET_MAY_HIDE
-        if len(passed.sent_ns) >= trains.LEAST_RUSH:
-            _doubt_if_unlike(estimate, passed.part(slice(len(passed.sent_ns) // 2, None)).rate_bps)
+        if len(passed.sent_ns) >= trains.LEAST_BURST_PACKETS:
+            _downgrade_if_train_differs(
+                estimate, passed.part(slice(len(passed.sent_ns) // 2, None)).rate_bps
+            )
     estimate["burst_bytes"], estimate["peak_bps"] = bucket.burst_bytes, bucket.peak_bps
 
 
-def _doubt_if_unlike(estimate: np.void, train_bps: float) -> None:
-    """A host sends a train faster than a pair; and cross traffic may blur a shaper's beat."""
-    if estimate["capacity_bps"] * _MOST_SQUEEZED < train_bps:
+def _downgrade_if_train_differs(estimate: np.void, train_bps: float) -> None:
+    """Lower the confidence if a train's rate contradicts the pairs.
+
+    A much faster train means that the sender limited the pairs. A much slower one may have met a
+    shaper whose even gaps cross traffic blurred.
+    """
+    if estimate["capacity_bps"] * _MOST_TRAIN_SPEEDUP < train_bps:
         estimate["notes"] |= notes.MAYBE_UNFILLED
         estimate["confidence"], estimate["high_bps"] = LOW, np.inf
-    elif estimate["capacity_bps"] > _MOST_SLOWED * train_bps:
+    elif estimate["capacity_bps"] > _MOST_TRAIN_SLOWDOWN * train_bps:
         estimate["notes"] |= notes.RIVALS
-        estimate["confidence"], estimate["low_bps"] = LOW, train_bps / _MOST_SQUEEZED
+        estimate["confidence"], estimate["low_bps"] = LOW, train_bps / _MOST_TRAIN_SPEEDUP
 
 
 @dataclass(frozen=True)
 class ProbeMethod:
-    """An estimator, from a function that judges one window's pairs."""
+    """An estimator that applies a function to the probe pairs of each block."""
 
-    judge_pairs: Judge
+    estimate_pairs: PairMethod
 
     def estimate_blocks(self, batch: Blocks) -> Estimates:
         estimates = estimates_for(batch)
@@ -106,7 +122,7 @@ class ProbeMethod:
             probes = Probes.of(samples, block["vantage"], block["is_tcp"])
             if len(pairs := probes.pairs):
                 estimate["throughput_bps"] = 8e9 * pairs.second_bytes.sum() / pairs.gap_ns.sum()
-            probes.judge(self.judge_pairs, estimate)
+            probes.fill_in(self.estimate_pairs, estimate)
         return estimates
 
     def aggregate(self, estimates: Estimates, rows: Rows) -> Estimates:

@@ -14,12 +14,17 @@ from nettimer_py.capacity.estimate import LOW, MEDIUM, METHOD_CODES, Estimates
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import RECEIVER, Blocks, Rows, Samples
 
-_LEAST_SAMPLES = 40
+_LEAST_PROBE_SAMPLES = 40  # in a block: fewer may alternate short and long by accident
 _PAIRED_SHARE = (0.4, 0.6)  # of all gaps: every second one
-_MOST_KEPT = 500_000  # samples of probe flows at once; beyond, the general method has to do
+_MOST_PROBE_SAMPLES = 500_000  # held at once; beyond that, the general method has to do
 
 
-class Recognising:
+class ProbeAwareAuto:
+    """An estimator that runs `auto`, and keeps the samples of flows that look like probe pairs.
+
+    When such a flow ends, CapProbe or PacketTwins estimates it from all its samples at once.
+    """
+
     def __init__(self) -> None:
         self._general = Auto(whole_flows=True)
         self._kept: dict[int, list[tuple[int, Samples]]] = {}
@@ -28,7 +33,7 @@ class Recognising:
     def estimate_blocks(self, batch: Blocks) -> Estimates:
         blocks = batch.blocks
         timed = ~blocks["is_tcp"] & (blocks["vantage"] != RECEIVER)
-        for block in blocks[timed & (blocks["stop"] - blocks["start"] >= _LEAST_SAMPLES)]:
+        for block in blocks[timed & (blocks["stop"] - blocks["start"] >= _LEAST_PROBE_SAMPLES)]:
             samples = batch.samples[block["start"] : block["stop"]]
             if _are_probes(Probes.of(samples, block["vantage"]).pairs):
                 self._keep(int(block["row"]), int(block["vantage"]), samples)
@@ -37,7 +42,10 @@ class Recognising:
     def _keep(self, row: int, vantage: int, samples: Samples) -> None:
         with self._lock:
             parts = self._kept.setdefault(row, [])
-            if self._count < _MOST_KEPT and len(parts) * len(samples) < twins.WINDOW:
+            if (
+                self._count < _MOST_PROBE_SAMPLES
+                and len(parts) * len(samples) < twins.TWINS_WINDOW_GAPS
+            ):
                 parts.append((vantage, samples.copy()))
                 self._count += len(samples)
 
@@ -50,11 +58,12 @@ class Recognising:
                 samples = joined([part for _, part in parts])
                 self._count -= len(samples)
                 if not _filled_its_link(chosen[place]):
-                    chosen[place] = _surest(chosen[place], Probes.of(samples, parts[0][0]))
+                    chosen[place] = _most_confident(chosen[place], Probes.of(samples, parts[0][0]))
         return chosen
 
 
 def _are_probes(pairs: probes.Pairs) -> bool:
+    """Say whether about every second gap is short, and short gaps seldom follow each other."""
     together = probes.sent_together(pairs)
     in_trains = np.count_nonzero(together[1:] & together[:-1])
     is_paired = _PAIRED_SHARE[0] * len(pairs) < together.sum() <= _PAIRED_SHARE[1] * len(pairs)
@@ -62,18 +71,27 @@ def _are_probes(pairs: probes.Pairs) -> bool:
 
 
 def _filled_its_link(general: np.void) -> bool:
-    """Probes do not. A transfer that sends two packets for each ACK has their pattern, though."""
+    """Say whether the flow filled its link, which probes never do.
+
+    This tells them from a transfer that sends two packets for each ACK, in the same pattern.
+    """
     is_full = general["cause"] == LINK and general["facts"] & facts.FULL != 0
     return bool(is_full and general["confidence"] >= MEDIUM)
 
 
-def _surest(general: np.void, probed: Probes) -> np.void:
-    """The general method was not fitted on probes, so it only stands in where both others fail."""
+def _most_confident(general: np.void, probed: Probes) -> np.void:
+    """Return the more confident of the estimates of PacketTwins and CapProbe.
+
+    The general method was not fitted on probes, so it only stands in where both fail.
+    """
     found = []
-    for name, judge in (("twins", twins.judge_pairs), ("capprobe", capprobe.judge_pairs)):
+    for name, estimate_pairs in (
+        ("twins", twins.estimate_pairs),
+        ("capprobe", capprobe.estimate_pairs),
+    ):
         estimate = general.copy()
         estimate["confidence"], estimate["method"] = 0, METHOD_CODES[name]
-        probed.judge(judge, estimate)
+        probed.fill_in(estimate_pairs, estimate)
         found.append(estimate)
     best = max(found, key=lambda estimate: estimate["confidence"])
     if best["confidence"] >= LOW and not best["capacity_bps"] < general["throughput_bps"]:

@@ -26,7 +26,7 @@ from nettimer_py.flows.samples import Blocks, Rows, Samples
 Rates: TypeAlias = NDArray[np.float64]
 
 WINDOW = 2000  # pairs; the paper leaves it to the user
-KERNEL_WIDTH = 0.10
+KERNEL_WIDTH = 0.10  # the paper's: the kernel reaches this share of x to either side
 WEIGHTS = (0.4, 0.3, 0.3)  # of d(x), p(x) and r(x)
 
 
@@ -41,7 +41,10 @@ class Scores:
 
 
 def below_line(received: Rates, sent: Rates) -> NDArray[np.bool_]:
-    """The x = y cut: a pair that arrived faster than it left was squeezed after the narrow link."""
+    """Say which pairs pass the x = y cut.
+
+    A pair that arrived faster than it left was compressed after the narrow link.
+    """
     return ~(received > sent * (1 + LINE_TOLERANCE))
 
 
@@ -79,7 +82,7 @@ def received_ratio(received: Rates) -> Rates:
 
 
 def compose(d: Rates, p: Rates, r: Rates, weights: tuple[float, float, float] = WEIGHTS) -> Rates:
-    """f(x), equation 9."""
+    """Return f(x), equation 9: the weighted sum of the three scores."""
     return weights[0] * d / d.max() + weights[1] * p + weights[2] * r
 
 
@@ -89,7 +92,7 @@ def score(
     width: float = KERNEL_WIDTH,
     weights: tuple[float, float, float] = WEIGHTS,
 ) -> Scores:
-    """Every stage, for the samples of one window."""
+    """Return d, p, r and f for the samples of one window."""
     kept = below_line(received, sent)
     d, p, r, f = np.full((4, len(received)), np.nan)
     if kept.any():
@@ -100,7 +103,10 @@ def score(
 
 
 def rates(pairs: Samples) -> tuple[Rates, Rates]:
-    """Equations 2 and 3. Packets that left in one TSO segment have an infinite sent rate."""
+    """Return each pair's received and sent rate, by equations 2 and 3.
+
+    Packets that left in one TSO segment have an infinite sent rate.
+    """
     bits = 8e9 * pairs["ip_bytes"]
     sent_gap_ns = np.where(pairs["sent_gap_ns"] < 0, np.nan, pairs["sent_gap_ns"].astype(float))
     with np.errstate(divide="ignore"):
@@ -109,14 +115,17 @@ def rates(pairs: Samples) -> tuple[Rates, Rates]:
 
 @dataclass(frozen=True)
 class PublishedFilter:
-    """The greatest f(x) in a window. It cannot tell when it is wrong, so its confidence is low."""
+    """An estimator that picks the pair with the greatest f(x) in each window.
+
+    The filter cannot tell when it is wrong, so its confidence is always `low`.
+    """
 
     window: int = WINDOW
     width: float = KERNEL_WIDTH
     weights: tuple[float, float, float] = WEIGHTS
 
     def estimate_blocks(self, batch: Blocks) -> Estimates:
-        """Each block is a window."""
+        """Return an estimate for each block, taking the block as one window."""
         estimates = estimates_for(batch)
         settings = np.array([self.width, *self.weights], float)
         estimate_windows(batch, settings, self.window, estimates)
@@ -124,6 +133,7 @@ class PublishedFilter:
         return estimates
 
     def aggregate(self, estimates: Estimates, rows: Rows) -> Estimates:
+        """Return one estimate for each row, and note those that its throughput contradicts."""
         chosen = best_of_each(estimates, estimates["pairs"], rows)
         chosen["throughput_bps"] = rows["throughput_bps"]
         impossible = chosen["capacity_bps"] * (1 + self.width) < rows["throughput_bps"]

@@ -1,1 +1,1 @@
-"""Bytes in, packets out. The packet record, its account and the reader that joins the folders."""
+"""Read captures into batches of packet records, and account for every frame that is skipped."""

@@ -37,13 +37,13 @@ def is_private(high: Half, low: Half) -> NDArray[np.bool_]:
 
 
 def is_group(high: Half, low: Half) -> NDArray[np.bool_]:
-    """Whether the address is a group's, or ends as a subnet's broadcast mostly does."""
+    """Say which addresses are multicast, or end in .255 as a subnet's broadcast mostly does."""
     in_ipv4 = (low >> np.uint64(28) & np.uint64(15) >= 14) | (low & np.uint64(255) == 255)
     return np.where(high == 0, in_ipv4, high >> np.uint64(56) == 255)
 
 
 def site_numbers(high: Half, low: Half) -> Half:
-    """The same for addresses in one /24, or one /48."""
+    """Return a number that is the same for all addresses in one IPv4 /24 or IPv6 /48."""
     return np.where(high == 0, low >> np.uint64(8), high >> np.uint64(16))
 
 

@@ -13,18 +13,20 @@ from nettimer_py.options.selection import Selection
 Mask = NDArray[np.bool_]
 
 
-class Sieve:
+class PacketFilter:
+    """Drops the packets outside a selection. A dropped packet's break passes to the next one."""
+
     def __init__(self, selection: Selection) -> None:
         self.skipped = Counter[str]()  # a packet counts for the first filter that it fails
         self._selection = selection
-        self._owed_marks = 0  # of dropped packets, for the next one that is kept
+        self._pending_marks = 0  # of dropped packets, for the next one that is kept
 
     @property
     def is_needed(self) -> bool:
         wanted = self._selection
         return bool(wanted.networks or wanted.ports or wanted.start or wanted.end)
 
-    def sift(self, packets: Packets, times_ns: NDArray[np.int64], origin_ns: int) -> Packets:
+    def apply(self, packets: Packets, times_ns: NDArray[np.int64], origin_ns: int) -> Packets:
         """The packets to keep. `times_ns` are theirs by the clock that the user knows."""
         kept = np.ones(len(packets), bool)
         for reason, passes in self._tests(packets, times_ns, origin_ns):
@@ -34,14 +36,14 @@ class Sieve:
         places = np.flatnonzero(kept)
         chosen = packets.take(places)
         if len(chosen):
-            chosen["marks"][0] |= self._owed_marks
-            self._owed_marks = 0
+            chosen["marks"][0] |= self._pending_marks
+            self._pending_marks = 0
         breaks = packets["marks"] & (AFTER_BREAK | REWOUND)
         for place in np.flatnonzero(breaks * ~kept):
-            if (heir := np.searchsorted(places, place)) < len(chosen):
-                chosen["marks"][heir] |= breaks[place]
+            if (next_kept := np.searchsorted(places, place)) < len(chosen):
+                chosen["marks"][next_kept] |= breaks[place]
             else:
-                self._owed_marks |= int(breaks[place])
+                self._pending_marks |= int(breaks[place])
         return chosen
 
     def _tests(

@@ -32,7 +32,10 @@ class Damage(Exception):
 
 
 class Excess(Damage):
-    """They are a record, but one beyond a limit or of an unknown version: never a crash's tail."""
+    """A record is well formed, but beyond a limit or of an unknown version.
+
+    Unlike other damage, that is never the truncated tail that a crash leaves.
+    """
 
 
 class Walker(Protocol):

@@ -14,25 +14,28 @@ _TRAILER_BYTES = 8  # padding or a check sequence
 
 
 @kernel
-def settle_lengths(packets: Packets, count: int) -> int:
-    """Mend the first so many packets. Returns how many look cut, and have nothing to go by."""
+def repair_lengths(packets: Packets, count: int) -> int:
+    """Repair the lengths of the first `count` packets, in place.
+
+    Returns how many look truncated and have no later packet that shows their true length.
+    """
     unknown = 0
     for place in range(count):
         packet = packets[place]
         if not packet.marks & DISPUTED or packet.protocol != TCP:
             continue
-        said = signed(packet.payload_bytes)
-        recorded, packet.head = said + packet.head - packet.unrecorded_bytes, 0
+        claimed = signed(packet.payload_bytes)
+        recorded, packet.head = claimed + packet.head - packet.unrecorded_bytes, 0
         later = packets[place + 1 : place + 1 + CONTEXT_PACKETS]
-        found = _payload_by_sequence(packet, min(said, recorded) <= _TRAILER_BYTES, later)
-        may_be_cut = recorded == said > _TRAILER_BYTES and packet.ip_bytes <= _ONE_PACKET_BYTES
+        found = _payload_by_sequence(packet, min(claimed, recorded) <= _TRAILER_BYTES, later)
+        may_be_cut = recorded == claimed > _TRAILER_BYTES and packet.ip_bytes <= _ONE_PACKET_BYTES
         is_recorded = 0 <= recorded - found <= (MOST_TRAILER_BYTES if found else _TRAILER_BYTES)
-        if found >= 0 and (is_recorded or (may_be_cut and found > said)):
-            packet.ip_bytes += found - said
+        if found >= 0 and (is_recorded or (may_be_cut and found > claimed)):
+            packet.ip_bytes += found - claimed
             packet.payload_bytes, packet.unrecorded_bytes = found, 0
-        elif recorded < said != found:
+        elif recorded < claimed != found:
             packet.marks |= UNTIMED
-            packet.ip_bytes -= said - recorded
+            packet.ip_bytes -= claimed - recorded
             packet.payload_bytes, packet.unrecorded_bytes = recorded, 0
         unknown += may_be_cut and found < 0
     return unknown
@@ -40,7 +43,9 @@ def settle_lengths(packets: Packets, count: int) -> int:
 
 @helper
 def _payload_by_sequence(packet: Record, may_be_empty: bool, later: Packets) -> int:
-    """By the sender's next packet, or else by the highest ACK; -1 if neither tells."""
+    """Return the payload's length by the sender's next sequence number or the highest ACK; or
+    -1.
+    """
     acked, flagged = -1, packet.tcp_flags & (SYN | FIN) != 0
     for place in range(len(later)):
         other = later[place]

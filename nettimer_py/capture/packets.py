@@ -59,12 +59,12 @@ ARRIVAL = 0x08  # two captures: the copy nearer its destination
 REWOUND = 0x10  # earlier traffic follows: every open flow ends before this packet
 REASSEMBLED = 0x20  # from IP fragments, whose headers all count in `ip_bytes`
 NO_WINDOW = 0x40  # the snap length cut TCP's window off
-MISTIMED = 0x80  # UNTIMED, because the capture's times are not the packets' own
+MISTIMED = 0x80  # UNTIMED, because the capture's timestamps failed validation
 DISPUTED = 0x100  # TCP whose IP length is 0, over its record's, or far under it by `head` bytes
 
 
 def joined(batches: Sequence[Packets]) -> Packets:
-    """A copy of batches of any records, end to end. numpy would copy named fields one by one."""
+    """Concatenate batches of records as raw bytes, since numpy would copy each field separately."""
     kind = batches[0].dtype if len(batches) else PACKET
     opaque = np.dtype((np.void, kind.itemsize))
     return np.concatenate([batch.view(opaque) for batch in batches]).view(kind)

@@ -47,7 +47,7 @@ def read_packets(
 
     Several sources are rotated files, and are read in the order of their first packets. "-" is
     standard input. A batch is never empty, and its memory is never written again. It is short only
-    at the end, or where a pipe has nothing more yet. `progress` is told each number of bytes newly
+    at the end, or where a pipe has nothing more yet. `progress` gets each number of bytes newly
     read, before decompression. Damage raises CaptureError once the packets before it are out.
     """
     if batch_packets < 1:

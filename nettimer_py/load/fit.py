@@ -1,7 +1,8 @@
-"""The loads whose law is nearest to the observed separations, and how far each is pinned down.
+"""Fit the queues' loads to the observed separations, and give each load an interval.
 
-Queues in series leave a long, flat and curved valley in the distance. So the interval is a profile:
-each load is moved until no choice of the others explains the data well enough.
+Queues in series can trade load against each other, which leaves a long, flat and curved valley
+in the distance. So the interval is a profile likelihood: each load is moved until no choice of
+the others explains the data well enough.
 """
 
 from dataclasses import dataclass
@@ -16,14 +17,15 @@ from nettimer_py.load.tree import HIGHEST_LOAD, Tree
 
 DISTANCES = ("kl", "euclidean")
 LEVEL = 0.99  # of the intervals
-WIDEST = 0.35  # an interval wider than this gets no point
-_WIDE = 0.1  # and wider than this, a note
-_ALLOWED = float(stats.chi2.ppf(LEVEL, 1))  # rise in deviance
-_LOWEST_LOAD = 1e-6
-_PROFILE_STEPS = 12
-_TIED = 0.8  # correlation between two loads
+WIDEST_LOAD_INTERVAL = 0.35  # a wider one is reported without a point estimate
+_WIDE_LOAD_INTERVAL = 0.1  # an interval wider than this gets a note that says why
+_ALLOWED_DEVIANCE = float(stats.chi2.ppf(LEVEL, 1))  # above its minimum, within an interval
+_LOWEST_LOAD = 1e-6  # above 0, where most separations would be impossible
+_PROFILE_STEPS = 12  # tried for each end of an interval; each is a whole fit
+_TIED_CORRELATION = 0.8  # two loads that correlate more are named as hard to separate
 _LEAST_EXPECTED = 5  # pairs in an outcome, for it to count in the test of fit
-_MISFIT_P, _UNSOUND_SHARE = 1e-6, 0.05
+_MISFIT_P = 1e-6  # a chi-squared test must reject the model this firmly to widen the intervals
+_UNSOUND_SHARE = 0.05  # of pairs: if the model misplaces more, it gives no load at all
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,14 @@ class Objective:
         self.longest = tree.reach(outcomes)
 
     def expected(self, loads: Floats) -> Floats:
+        """Return how many pairs these loads predict for each observed outcome."""
         return (
-            np.maximum(self.tree.chances(loads, self.outcomes, self.longest), 1e-300)
+            np.maximum(self.tree.probabilities(loads, self.outcomes, self.longest), 1e-300)
             * self.counts.sum()
         )
 
     def __call__(self, loads: Floats) -> Floats:
-        """The last residual stands for all outcomes that were never seen."""
+        """Return a residual for each outcome, and a last one for all that were never seen."""
         seen, total, expected = self.counts, self.counts.sum(), self.expected(loads)
         if self._distance == "kl":
             deviance = 2 * np.maximum(special.kl_div(seen, expected), 0)
@@ -64,7 +67,7 @@ class Objective:
     def descend(
         self, start: Floats, held: int | None = None, steps: int = 60
     ) -> tuple[Floats, float, Floats]:
-        """The nearest minimum with one load held, its sum of squares, and the Jacobian there."""
+        """Return the nearest minimum, its sum of squares and its Jacobian. Load `held` is fixed."""
         loads = np.clip(start, _LOWEST_LOAD, HIGHEST_LOAD)
         free = np.arange(len(loads)) != held
         if not free.any():
@@ -87,11 +90,12 @@ class Objective:
 
 
 def covariance(jacobian: Floats) -> Floats:
-    """Of the loads, by the curvature of the deviance; never wider than the whole range."""
+    """Return the loads' covariance from the deviance's curvature. No variance exceeds 1."""
     return np.linalg.inv(jacobian.T @ jacobian + np.eye(jacobian.shape[1])).astype(float)
 
 
 def fit(tree: Tree, separations: NDArray[np.int64], distance: str = "kl") -> list[Load]:
+    """Return each queue's load and interval. `separations` has a column for each leaf."""
     outcomes, counts = np.unique(separations, axis=0, return_counts=True)
     asked = Objective(tree, outcomes, counts.astype(float), distance)
     deviance = Objective(tree, outcomes, asked.counts, "kl")
@@ -103,27 +107,36 @@ def fit(tree: Tree, separations: NDArray[np.int64], distance: str = "kl") -> lis
         note = f"the model does not fit: it puts {misfit:.0%} of the pairs at other separations"
         return [Load(np.nan, 0, 1, note)] * len(tree)
 
-    ceiling, spreads = least + _ALLOWED * excess, covariance(jacobian)
+    ceiling, spreads = least + _ALLOWED_DEVIANCE * excess, covariance(jacobian)
     starts = [best] + [m[0] for m in minima if m[1] < ceiling and np.abs(m[0] - best).max() > 0.02]
     point = best if distance == "kl" else asked.descend(best)[0]
     loads = []
     for i in range(len(tree)):
-        guess = np.sqrt(_ALLOWED * excess * spreads[i, i])
+        guess = np.sqrt(_ALLOWED_DEVIANCE * excess * spreads[i, i])
         ends = [
-            _edge(deviance, s, i, way * guess, least, ceiling) for s in starts for way in (-1, 1)
+            _interval_end(deviance, s, i, way * guess, least, ceiling)
+            for s in starts
+            for way in (-1, 1)
         ]
         low, high = min(*ends, point[i]), max(*ends, point[i])
-        said = ["the model fits loosely, so the interval is widened"] * (excess > 1)
-        if high - low > _WIDE:
-            said.append(_why_wide(i, spreads, high - low > WIDEST))
-        loads.append(Load(point[i] if high - low <= WIDEST else np.nan, low, high, "; ".join(said)))
+        notes = ["the model fits loosely, so the interval is widened"] * (excess > 1)
+        if high - low > _WIDE_LOAD_INTERVAL:
+            notes.append(_why_wide(i, spreads, high - low > WIDEST_LOAD_INTERVAL))
+        loads.append(
+            Load(
+                point[i] if high - low <= WIDEST_LOAD_INTERVAL else np.nan,
+                low,
+                high,
+                "; ".join(notes),
+            )
+        )
     return loads
 
 
-def _edge(
+def _interval_end(
     deviance: Objective, start: Floats, i: int, step: float, least: float, ceiling: float
 ) -> float:
-    """Walk one load out along the valley, to where the deviance crosses the ceiling."""
+    """Move load `i` along the valley, and return where the deviance crosses the ceiling."""
     inside, outside, limit = start, None, HIGHEST_LOAD if step > 0 else _LOWEST_LOAD
     step = float(np.clip(step, -0.05, 0.05))
     for _ in range(_PROFILE_STEPS):
@@ -142,8 +155,12 @@ def _edge(
 
 
 def _misfit(deviance: Objective, loads: Floats) -> tuple[float, float]:
-    """By what factor the data scatter more than chance explains, if surely so, else 1; and the
-    share of the pairs that would have to move."""
+    """Return the overdispersion, and the share of pairs that the model puts at other
+    separations.
+
+    The overdispersion is the factor by which the data scatter more than sampling explains. It is
+    1 unless that is significant.
+    """
     expected, total = deviance.expected(loads), deviance.counts.sum()
     common = (expected >= _LEAST_EXPECTED) | (deviance.counts >= 4 * _LEAST_EXPECTED)
     seen = np.append(deviance.counts[common], total - deviance.counts[common].sum())
@@ -155,9 +172,12 @@ def _misfit(deviance: Objective, loads: Floats) -> tuple[float, float]:
 
 
 def _why_wide(i: int, spreads: Floats, is_unknown: bool) -> str:
+    """Return the note for a wide interval: another queue is confounded with it, or probes are
+    few.
+    """
     correlation = np.abs(spreads[i]) / np.sqrt(spreads[i, i] * np.diag(spreads))
-    tied = [str(j) for j in np.flatnonzero(correlation > _TIED) if j != i]
+    tied = [str(j) for j in np.flatnonzero(correlation > _TIED_CORRELATION) if j != i]
     if tied:
         how = "cannot separate" if is_unknown else "only roughly separate"
         return f"the data {how} this queue from queue {' and '.join(tied)}"
-    return "too few probes to tell this queue's load" + " closely" * (not is_unknown)
+    return "too few probes to estimate this queue's load" + " closely" * (not is_unknown)

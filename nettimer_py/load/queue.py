@@ -5,8 +5,8 @@ alike, and one leaves in each busy slot: Q_n = max(Q_(n-1) - 1, 0) + A_n. The fi
 stationary queue in slot 0, the second d slots later. They leave d slots apart, plus the number of
 packets ahead of the second, less the number that were ahead of the first.
 
-A law is a matrix: a row for each separation going in, a column for each coming out. Index 0 is
-unused, and the last index stands for that many slots or more.
+A law is a matrix of probabilities, with a row for each separation going in and a column for each
+coming out. Index 0 is unused, and the last index stands for that many slots or more.
 """
 
 from typing import TypeAlias
@@ -21,18 +21,21 @@ _POISSON_TERMS = 24  # at a load below 1, the rest weigh under 1e-23
 
 
 def poisson(load: float) -> Floats:
+    """Return the probabilities of 0, 1, 2, ... Poisson arrivals in a slot."""
     counts = np.arange(_POISSON_TERMS)
     return np.exp(special.xlogy(counts, load) - load - special.gammaln(counts + 1))
 
 
 def stationary(arrivals: Floats, size: int) -> Floats:
-    """P(Q = k) for k below `size`, exactly: as often as the queue falls past k, it rises past."""
+    """Return P(Q = k) for each k below `size`, by balancing the crossings of each level."""
     at_least = np.append(np.cumsum(arrivals[::-1])[::-1], np.zeros(size + 1))
-    chances = np.zeros(size)
-    chances[0] = 1 - arrivals @ np.arange(len(arrivals))
+    probabilities = np.zeros(size)
+    probabilities[0] = 1 - arrivals @ np.arange(len(arrivals))
     for k in range(1, size):
-        chances[k] = (chances[0] * at_least[k] + chances[1:k] @ at_least[k:1:-1]) / arrivals[0]
-    return chances
+        probabilities[k] = (
+            probabilities[0] * at_least[k] + probabilities[1:k] @ at_least[k:1:-1]
+        ) / arrivals[0]
+    return probabilities
 
 
 def passage(arrivals: Floats, longest_in: int, longest_out: int, equal: bool = False) -> Floats:
@@ -70,7 +73,9 @@ def _places_in_batch(arrivals: Floats, equal: bool) -> Floats:
 
 
 def _slot(arrivals: Floats, size: int) -> Floats:
-    """One packet leaves, if there is one, and then some arrive."""
+    """Return the transition matrix of one slot: a packet leaves if there is one, and some
+    arrive.
+    """
     first_row = np.append(arrivals, np.zeros(size - len(arrivals)))
     joined = linalg.toeplitz(np.eye(size)[0] * arrivals[0], first_row)
     return joined[np.maximum(np.arange(size) - 1, 0)]
@@ -79,8 +84,8 @@ def _slot(arrivals: Floats, size: int) -> Floats:
 def random_delay(delays: Floats, longest: int) -> Floats:
     """The law of a link that delays each probe by so many slots, and keeps their order."""
     changes = np.arange(1 - len(delays), len(delays))
-    chances = np.convolve(delays, delays[::-1])
+    probabilities = np.convolve(delays, delays[::-1])
     law = np.zeros((longest + 1, longest + 1))
     for apart in range(1, longest + 1):
-        law[apart] = np.bincount(np.clip(apart + changes, 1, longest), chances, longest + 1)
+        law[apart] = np.bincount(np.clip(apart + changes, 1, longest), probabilities, longest + 1)
     return law

@@ -15,14 +15,17 @@ from nettimer_py.load.fit import LEVEL, Objective, covariance
 from nettimer_py.load.queue import Floats
 from nettimer_py.load.tree import Tree
 
-_STEPS = 3
+_STEPS_PER_BLOCK = 3  # of descent: the last block's loads are already near the minimum
 _FORGOTTEN = 0.01  # an outcome that weighs less than this much of a pair is dropped
 
 
 def track(
     tree: Tree, separations: NDArray[np.int64], block: int, weight: float, distance: str
 ) -> Iterator[tuple[int, Floats, Floats]]:
-    """After each block: the pairs so far, the loads, and their margins if they stood still."""
+    """Yield after each block the number of pairs so far, the loads, and their margins.
+
+    The margins hold if the loads are constant over the blocks that still have weight.
+    """
     outcomes, kinds = np.unique(separations, axis=0, return_inverse=True)
     counts, variance = np.zeros(len(outcomes)), 0.0
     loads = np.full(len(tree), 0.5)
@@ -33,7 +36,9 @@ def track(
         kept = counts >= _FORGOTTEN
         worth = counts[kept] * counts.sum() / variance  # as so many pairs of equal weight
         objective = Objective(tree, outcomes[kept], worth, distance)
-        loads, _, jacobian = objective.descend(loads, steps=_STEPS if start else 10 * _STEPS)
+        loads, _, jacobian = objective.descend(
+            loads, steps=_STEPS_PER_BLOCK if start else 10 * _STEPS_PER_BLOCK
+        )
         if distance != "kl":
             _, _, jacobian = Objective(tree, outcomes[kept], worth, "kl").descend(loads, steps=1)
         margins = stats.norm.isf((1 - LEVEL) / 2) * np.sqrt(np.diag(covariance(jacobian)))

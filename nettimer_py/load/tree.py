@@ -57,11 +57,11 @@ class Tree:
         return len(self.parents)
 
     def reach(self, separations: NDArray[np.int64]) -> int:
-        """The longest separation that the laws must tell apart, for these outcomes."""
+        """Return the longest separation that the distributions must resolve for these outcomes."""
         return min(max(int(separations.max()), self._spacing) + _SLACK_SLOTS, MOST_SLOTS)
 
-    def chances(self, loads: Floats, outcomes: NDArray[np.int64], longest: int) -> Floats:
-        """The probability of each outcome: a separation at each leaf."""
+    def probabilities(self, loads: Floats, outcomes: NDArray[np.int64], longest: int) -> Floats:
+        """Return the probability of each outcome, which is a separation at each leaf."""
 
         def below(i: int) -> Floats:
             """For each separation going in, the probability of each outcome's part below."""
@@ -73,7 +73,7 @@ class Tree:
         return np.prod([below(root)[self._spacing] for root in self._children[-1]], axis=0)
 
     def sum_of_squares(self, loads: Floats, longest: int) -> float:
-        """Of the probabilities of all outcomes, without listing them."""
+        """Return the sum of the squared probabilities of all outcomes, without listing them."""
 
         def below(i: int) -> Floats:
             law = self._law(i, float(loads[i]), longest)
@@ -93,10 +93,14 @@ class Tree:
 
 
 def _distribution(given: Any, what: str) -> Floats:
-    chances = np.asarray(given, float)
-    if chances.ndim != 1 or not (chances >= 0).all() or not abs(chances.sum() - 1) < 1e-6:
+    probabilities = np.asarray(given, float)
+    if (
+        probabilities.ndim != 1
+        or not (probabilities >= 0).all()
+        or not abs(probabilities.sum() - 1) < 1e-6
+    ):
         raise OptionError(f"{what} must be probabilities of 0, 1, 2, ... that add up to 1")
-    return chances
+    return probabilities
 
 
 def _checked_parents(parents: Any) -> list[int]:
@@ -114,7 +118,9 @@ def _checked_parents(parents: Any) -> list[int]:
 
 
 def checked_separations(separations: ArrayLike, tree: Tree) -> NDArray[np.int64]:
-    """A row for each pair and a column for each leaf, cut off at MOST_SLOTS."""
+    """Validate a table with a row for each pair and a column for each leaf; cap it at
+    MOST_SLOTS.
+    """
     try:
         given = np.asarray(separations, float)
     except (TypeError, ValueError) as error:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nettimer_py.active import capprobe, probes
 from nettimer_py.active.probed import ProbeMethod
-from nettimer_py.active.recognition import Recognising
+from nettimer_py.active.recognition import ProbeAwareAuto
 from nettimer_py.active.twins import method as twins
 from nettimer_py.capacity import nettimer, notes
 from nettimer_py.capacity.auto.method import Auto
@@ -17,7 +17,11 @@ from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
 
-_WINDOWS = {"nettimer": nettimer.WINDOW, "capprobe": probes.WINDOW, "twins": twins.WINDOW}
+_WINDOWS = {
+    "nettimer": nettimer.WINDOW,
+    "capprobe": probes.CAPPROBE_WINDOW_GAPS,
+    "twins": twins.TWINS_WINDOW_GAPS,
+}
 
 
 def published_filter(options: Options) -> nettimer.PublishedFilter:
@@ -28,11 +32,11 @@ def published_filter(options: Options) -> nettimer.PublishedFilter:
 
 def estimator_for(options: Options) -> Estimator:
     if options.method == "auto":
-        return Recognising() if options.window is None else Auto(whole_flows=False)
+        return ProbeAwareAuto() if options.window is None else Auto(whole_flows=False)
     if options.method == "nettimer":
         return Diagnosed(published_filter(options))
     method = {"capprobe": capprobe, "twins": twins}[options.method]
-    return Diagnosed(ProbeMethod(method.judge_pairs))
+    return Diagnosed(ProbeMethod(method.estimate_pairs))
 
 
 def last_window(options: Options) -> Windows | None:

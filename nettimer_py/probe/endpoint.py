@@ -30,7 +30,7 @@ _MSG_ERRQUEUE = 0x2000
 
 _TIMESPEC, _INT = struct.Struct("@ll"), struct.Struct("@i")
 _ANCILLARY_BYTES = 512
-_BUFFER_BYTES = 2 << 20  # for a whole train, as far as the system allows
+_SOCKET_BUFFER_BYTES = 2 << 20  # for a whole train, as far as the system allows
 _POLL_TICK_S = 0.001
 _FRAME_HEAD_BYTES = 256  # holds the link, IP and UDP headers and the start of the payload
 
@@ -46,7 +46,7 @@ class Datagram:
 
 
 def resolve(host: str, port: int, ip_version: int | None = None) -> list[tuple[int, Address]]:
-    """Each family and address of a host, in the system's order."""
+    """Return each address of a host with its family, in the system's order of preference."""
     family = {None: socket.AF_UNSPEC, 4: socket.AF_INET, 6: socket.AF_INET6}[ip_version]
     bare = host.removeprefix("[").removesuffix("]")
     if bare.lower().startswith("::ffff:") and "." in bare:  # IPv4 on the wire, so sized as that
@@ -71,7 +71,7 @@ class Endpoint:
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         self._socket.setblocking(False)
         for option in socket.SO_RCVBUF, socket.SO_SNDBUF:
-            self._wish(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+            self._try_option(socket.SOL_SOCKET, option, _SOCKET_BUFFER_BYTES)
         self._is_ipv6 = family == socket.AF_INET6
         self.header_bytes = 48 if self._is_ipv6 else 28  # of IP and UDP
 
@@ -84,30 +84,31 @@ class Endpoint:
 
     def listen(self, address: Address) -> None:
         if self._is_ipv6:
-            self._wish(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+            self._try_option(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
         if LINUX:
-            self._wish(socket.SOL_SOCKET, _SO_TIMESTAMPING, _RX_SOFTWARE | _SOFTWARE)
-            self._wish(socket.IPPROTO_IP, _IP_RECVTTL, 1)
+            self._try_option(socket.SOL_SOCKET, _SO_TIMESTAMPING, _RX_SOFTWARE | _SOFTWARE)
+            self._try_option(socket.IPPROTO_IP, _IP_RECVTTL, 1)
             if self._is_ipv6:
-                self._wish(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
-                self._wish(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+                self._try_option(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
+                self._try_option(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
             else:
-                self._wish(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+                self._try_option(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         self._socket.bind(address)
 
     def connect(self, address: Address) -> None:
         self.stamp_departures(True)
         if LINUX:
-            self._wish(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
-            self._wish(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _NEVER_FRAGMENT)
+            self._try_option(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _NEVER_FRAGMENT)
+            self._try_option(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _NEVER_FRAGMENT)
         self._socket.connect(address)
 
     def stamp_departures(self, wanted: bool) -> None:
         if LINUX:  # not every driver stamps, so the queue before it is asked too
             flags = (_TX_SOFTWARE | _TX_SCHED) * wanted | _SOFTWARE
-            self._wish(socket.SOL_SOCKET, _SO_TIMESTAMPING, flags)
+            self._try_option(socket.SOL_SOCKET, _SO_TIMESTAMPING, flags)
 
-    def _wish(self, level: int, option: int, value: int) -> None:
+    def _try_option(self, level: int, option: int, value: int) -> None:
+        """Set a socket option if the system has it. Probing works without, less exactly."""
         with contextlib.suppress(OSError):
             self._socket.setsockopt(level, option, value)
 
@@ -134,7 +135,10 @@ class Endpoint:
             self._socket.sendmsg([payload], request.reply_from, 0, request.peer)
 
     def receive(self, timeout_s: float) -> Datagram | None:
-        """The next datagram. None may come early: a departure's stamp also ends the wait."""
+        """Return the next datagram, or None.
+
+        None may come before the timeout, since a transmit timestamp also ends the wait.
+        """
         if not is_readable(self._socket.fileno(), timeout_s) and 0 < timeout_s < _POLL_TICK_S:
             time.sleep(timeout_s)
         try:
@@ -142,17 +146,19 @@ class Endpoint:
         except BlockingIOError:
             return None
         now_ns = time.time_ns()
-        told = {(level, kind): data for level, kind, data in ancillary}
+        options = {(level, kind): data for level, kind, data in ancillary}
         stamp_ns = _stamp_ns(ancillary)
-        ttl = told.get((socket.IPPROTO_IP, socket.IP_TTL))
+        ttl = options.get((socket.IPPROTO_IP, socket.IP_TTL))
         if self._is_ipv6 and LINUX:
-            ttl = ttl or told.get((socket.IPPROTO_IPV6, socket.IPV6_HOPLIMIT))
+            ttl = ttl or options.get((socket.IPPROTO_IPV6, socket.IPV6_HOPLIMIT))
         hops_left = _INT.unpack(ttl)[0] if ttl else 0
         origin = _reply_from(ancillary)
         return Datagram(payload, peer, stamp_ns or now_ns, bool(stamp_ns), hops_left, origin)
 
     def departures(self) -> Iterator[tuple[bytes, int]]:
-        """The start of each frame that the kernel has stamped since the last call, and when."""
+        """Yield the first bytes and the transmit timestamp of each frame sent since the last
+        call.
+        """
         while LINUX:
             try:
                 frame, ancillary, _, _ = self._socket.recvmsg(
@@ -173,7 +179,10 @@ def _stamp_ns(ancillary: list[Ancillary]) -> int:
 
 
 def _reply_from(ancillary: list[Ancillary]) -> tuple[Ancillary, ...]:
-    """The local address of a request, without its interface: routing chooses that."""
+    """Return the ancillary data that sends a reply from the address that the request went to.
+
+    The interface is left open, for routing to choose.
+    """
     any_interface = bytes(_INT.size)
     for level, kind, data in ancillary:
         if (level, kind) == (socket.IPPROTO_IP, _IP_PKTINFO):

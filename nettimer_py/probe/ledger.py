@@ -12,7 +12,7 @@ from nettimer_py.active.trains import Train
 from nettimer_py.probe.protocol import Arrival
 
 FULL_TTL = 64
-_LATEST_NS = 2**32 * 10**9  # where a pcap file's seconds end
+_END_OF_PCAP_TIME_NS = 2**32 * 10**9  # where a pcap file's seconds end
 
 
 class Probe(NamedTuple):
@@ -59,7 +59,10 @@ class Ledger:
     def arrived(self, arrivals: Iterable[Arrival]) -> None:
         """Of a probe that the path duplicated, the first copy counts."""
         for arrival in arrivals:
-            if 0 < arrival.serial < self.next_serial and 0 <= arrival.time_ns < _LATEST_NS:
+            if (
+                0 < arrival.serial < self.next_serial
+                and 0 <= arrival.time_ns < _END_OF_PCAP_TIME_NS
+            ):
                 self.arrivals.setdefault(arrival.serial, arrival)
 
     def whole_pairs(self, shots: Iterable[Sequence[int]]) -> tuple[NDArray[np.int64], ...]:
@@ -73,7 +76,7 @@ class Ledger:
         return tuple(np.array(times, np.int64).reshape(-1, 2) for times in (sent, arrived))
 
     def pairs(self, shots: Iterable[Sequence[int]]) -> Pairs:
-        """The same, as the estimators take them."""
+        """Return the pairs that came whole and in order, in the form that the estimators take."""
         whole = [shot for shot in shots if len(self.whole_pairs([shot])[0])]
         sent_ns, arrived_ns = (times - times[:1, :1] for times in self.whole_pairs(whole))
         sizes = [[self.departures[one - 1].probe.size_bytes for one in shot] for shot in whole]
@@ -88,6 +91,7 @@ class Ledger:
         return Pairs(*(column.astype(float) for column in columns), False)  # type: ignore[call-arg, arg-type]
 
     def train(self, serials: range) -> Train:
+        """Return the probes of one train that arrived, with the losses between them."""
         came = np.array([one for one in serials if one in self.arrivals], int)
         sent_ns = np.array([self.departures[one - 1].time_ns for one in came])
         arrived_ns = np.array([self.arrivals[one].time_ns for one in came])

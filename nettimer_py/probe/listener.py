@@ -16,19 +16,17 @@ from nettimer_py.probe import protocol
 from nettimer_py.probe.endpoint import Address, Datagram, Endpoint, name_of, resolve
 from nettimer_py.probe.protocol import Arrival, Kind, Message, proof
 
-MOST_SENDERS = 16
-MOST_WAITING = (
-    1024  # arrivals kept for a sender, which fetches them every 20 or so, or after a train
-)
+MOST_SENDERS = 16  # at once, which bounds the listener's memory
+MOST_UNFETCHED = 1024  # arrivals kept for a sender, which fetches every 20 or so, or after a train
 IDLE_S = 30.0  # a sender is heard from every few seconds, even at the lowest rate
 TOKEN_PERIOD_S = 30.0  # an offer holds for the rest of this period, and the next
-_WAKE_S = 0.2  # how soon a signal or the end of the duration is noticed
+_LISTENER_WAKE_S = 0.2  # how soon a signal or the end of the duration is noticed
 
 
 @dataclass
 class _Sender:
     token: bytes
-    heard_s: float
+    last_seen_s: float
     fetched: int = 0
     waiting: list[bytes] = field(default_factory=list)
 
@@ -40,36 +38,39 @@ class _Sender:
 class Listener:
     """The protocol without I/O: the caller passes each datagram and the time."""
 
-    def __init__(self, tell: Callable[[str], None], key: bytes | None = None) -> None:
-        self._tell, self._key = tell, key
+    def __init__(self, log: Callable[[str], None], key: bytes | None = None) -> None:
+        self._log, self._key = log, key
         self._secret = secrets.token_bytes(32)
         self._senders: dict[Address, _Sender] = {}
 
     def answer(self, datagram: Datagram, now_s: float) -> bytes | None:
+        """Handle one datagram, and return the reply to send, if any."""
         self.forget_idle(now_s)
         request = protocol.parse_message(datagram.payload)
         if request is None:
-            self._note(datagram, now_s)
+            self._record_probe(datagram, now_s)
             return None
         reply = None if request.kind.is_reply else self._reply(request, datagram, now_s)
         return reply.pack() if reply else None
 
     def forget_idle(self, now_s: float) -> None:
-        for peer in [peer for peer, own in self._senders.items() if now_s - own.heard_s > IDLE_S]:
+        for peer in [
+            peer for peer, own in self._senders.items() if now_s - own.last_seen_s > IDLE_S
+        ]:
             self._forget(peer, "fell silent")
 
     def _forget(self, peer: Address, why: str) -> None:
-        self._tell(f"{name_of(peer)} {why} after {self._senders.pop(peer).arrivals} probes")
+        self._log(f"{name_of(peer)} {why} after {self._senders.pop(peer).arrivals} probes")
 
-    def _note(self, datagram: Datagram, now_s: float) -> None:
+    def _record_probe(self, datagram: Datagram, now_s: float) -> None:
         sender = self._senders.get(datagram.peer)
-        if sender is None or len(sender.waiting) >= MOST_WAITING:
+        if sender is None or len(sender.waiting) >= MOST_UNFETCHED:
             return
         serial = protocol.probe_serial(datagram.payload, sender.token)
         if serial is not None:
             arrival = Arrival(serial, datagram.time_ns, datagram.ttl, datagram.by_kernel)
             sender.waiting.append(arrival.pack())
-            sender.heard_s = now_s
+            sender.last_seen_s = now_s
 
     def _reply(self, request: Message, datagram: Datagram, now_s: float) -> Message | None:
         peer, token, number = datagram.peer, request.token, request.number
@@ -85,11 +86,11 @@ class Listener:
             if len(self._senders) >= MOST_SENDERS:
                 return Message(Kind.BUSY, token, number)
             self._senders[peer] = _Sender(token, now_s)
-            self._tell(f"{name_of(peer)} began to probe")
+            self._log(f"{name_of(peer)} began to probe")
         sender = self._senders.get(peer)
         if sender is None or not hmac.compare_digest(token, sender.token):
             return Message(Kind.UNKNOWN, token, number)
-        sender.heard_s = now_s
+        sender.last_seen_s = now_s
         if request.kind == Kind.BYE:
             self._forget(peer, "finished")
             return None
@@ -107,7 +108,7 @@ class Listener:
 
 
 def _report(sender: _Sender, request: Message) -> Message | None:
-    """Arrivals are kept until a later request shows that they were received."""
+    """Return the next arrivals. Each is kept until a later request acknowledges it."""
     if not sender.fetched <= request.value <= sender.arrivals:  # overtaken by a later request
         return None
     del sender.waiting[: request.value - sender.fetched]
@@ -131,7 +132,7 @@ def bind(host: str, port: int) -> Endpoint:
 
 def serve(endpoint: Endpoint, listener: Listener, should_stop: Callable[[], bool]) -> None:
     while not should_stop():
-        datagram = endpoint.receive(_WAKE_S)
+        datagram = endpoint.receive(_LISTENER_WAKE_S)
         if datagram is None:
             listener.forget_idle(time.monotonic())
         elif reply := listener.answer(datagram, time.monotonic()):

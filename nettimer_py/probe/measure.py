@@ -46,6 +46,7 @@ class Recording:
 
 
 def record(options: ProbeOptions, should_stop: Callable[[], bool], progress: Progress) -> Recording:
+    """Probe the path by the chosen method. A probing that is cut short keeps what it has."""
     with contextlib.closing(connect(options, should_stop)) as sender:
         ledger = sender.ledger
         recording = Recording(options.method, (sender.address, sender.peer), ledger)
@@ -123,7 +124,7 @@ def saved_paths(prefix: str | os.PathLike[str] | None, overwrite: bool) -> tuple
 
 
 def analyse(recording: Recording, saved: tuple[Path, Path] | None) -> Result:
-    """What the offline analysis makes of the two captures, which are kept only if `saved`."""
+    """Analyse both ends' probes as captures, which are written to disk only if `saved` is given."""
     if saved:
         saving.save(recording.ledger, recording.ends, saved)
         return _view(recording.method, PacketSource(Inputs.of(None, *saved)))
@@ -136,8 +137,8 @@ def analyse(recording: Recording, saved: tuple[Path, Path] | None) -> Result:
 
 def with_account(result: Result, recording: Recording) -> Result:
     """The result, with an account of the probing beside that of the reading."""
-    told = warnings(recording) + result.capture["warnings"]
-    capture = {**result.capture, "warnings": told, "probe": _account(recording)}
+    messages = warnings(recording) + result.capture["warnings"]
+    capture = {**result.capture, "warnings": messages, "probe": _account(recording)}
     return replace(result, capture=capture)
 
 

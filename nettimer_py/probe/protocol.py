@@ -14,15 +14,15 @@ from typing import NamedTuple
 
 TOKEN_BYTES = 8
 NO_TOKEN = bytes(TOKEN_BYTES)
-_MARK = b"\xffNT1"  # the digit is the protocol's version
+_CONTROL_MAGIC = b"\xffNT1"  # the digit is the protocol's version
 _PROBE = struct.Struct(f"!I{TOKEN_BYTES}s")
 _CONTROL = struct.Struct(f"!4sB{TOKEN_BYTES}sII")
-_ARRIVAL = struct.Struct("!IqB?")
+_ARRIVAL_RECORD = struct.Struct("!IqB?")
 
 _PROOF_BYTES = 16
 
 PROBE_BYTES = _PROBE.size
-ARRIVAL_BYTES = _ARRIVAL.size
+ARRIVAL_BYTES = _ARRIVAL_RECORD.size
 REPORT_ARRIVALS = 32  # so that a report fits the 576 bytes that every path carries
 
 
@@ -53,7 +53,10 @@ class Message:
     body: bytes = b""
 
     def pack(self) -> bytes:
-        return _CONTROL.pack(_MARK, self.kind, self.token, self.number, self.value) + self.body
+        return (
+            _CONTROL.pack(_CONTROL_MAGIC, self.kind, self.token, self.number, self.value)
+            + self.body
+        )
 
 
 class Arrival(NamedTuple):
@@ -63,7 +66,7 @@ class Arrival(NamedTuple):
     by_kernel: bool  # who read the clock
 
     def pack(self) -> bytes:
-        return _ARRIVAL.pack(*self)
+        return _ARRIVAL_RECORD.pack(*self)
 
 
 def proof(key: bytes, kind: Kind, token: bytes, number: int) -> bytes:
@@ -72,7 +75,7 @@ def proof(key: bytes, kind: Kind, token: bytes, number: int) -> bytes:
 
 
 def parse_message(payload: bytes) -> Message | None:
-    if len(payload) < _CONTROL.size or not payload.startswith(_MARK):
+    if len(payload) < _CONTROL.size or not payload.startswith(_CONTROL_MAGIC):
         return None
     _, kind, token, number, value = _CONTROL.unpack_from(payload)
     try:
@@ -83,7 +86,7 @@ def parse_message(payload: bytes) -> Message | None:
 
 def parse_arrivals(body: bytes) -> Iterator[Arrival]:
     whole = body[: len(body) - len(body) % ARRIVAL_BYTES]
-    return map(Arrival._make, _ARRIVAL.iter_unpack(whole))
+    return map(Arrival._make, _ARRIVAL_RECORD.iter_unpack(whole))
 
 
 def probe_head(serial: int, token: bytes) -> bytes:
@@ -92,15 +95,17 @@ def probe_head(serial: int, token: bytes) -> bytes:
 
 def probe_serial(payload: bytes, token: bytes) -> int | None:
     """The serial number, if this is a probe with that token."""
-    if len(payload) < PROBE_BYTES or payload.startswith(_MARK):
+    if len(payload) < PROBE_BYTES or payload.startswith(_CONTROL_MAGIC):
         return None
     serial, own = _PROBE.unpack_from(payload)
     return serial if own == token else None
 
 
 def serial_in_frame(frame: bytes, token: bytes) -> int | None:
-    """The same for a probe that is still behind its headers, whatever those are."""
+    """Return the serial number of a probe that still has its headers, whatever those are."""
     before, found, _ = frame.partition(token)
-    if not found or before[:-1].endswith(_MARK):  # a control message has its kind in between
+    if not found or before[:-1].endswith(
+        _CONTROL_MAGIC
+    ):  # a control message has its kind in between
         return None
     return probe_serial(before[TOKEN_BYTES - PROBE_BYTES :] + token, token)

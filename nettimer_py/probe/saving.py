@@ -16,7 +16,7 @@ from nettimer_py.output.files import Place, replacing
 from nettimer_py.probe.endpoint import Address
 from nettimer_py.probe.ledger import Ledger
 
-_SNAP_BYTES = 64
+_PROBE_SNAP_BYTES = 64  # enough for the IP and UDP headers and the serial number
 _DONT_FRAGMENT = 0x4000
 
 
@@ -45,7 +45,7 @@ def _capture(ends: tuple[Address, Address], packets: Iterable[tuple[int, int, in
         kept = ip_header(hosts, serial, size_bytes, ttl)
         kept += struct.pack("!HHHxxI", ends[0][1], ends[1][1], size_bytes - len(kept), serial)
         frames.append((time_ns, kept, size_bytes))
-    write_frames(file := io.BytesIO(), LINK_RAW_IP, _SNAP_BYTES, frames)
+    write_frames(file := io.BytesIO(), LINK_RAW_IP, _PROBE_SNAP_BYTES, frames)
     return file.getvalue()
 
 

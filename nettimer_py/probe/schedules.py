@@ -1,15 +1,15 @@
 """What each method sends, and when it has sent enough. No I/O and no clock."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from nettimer_py.active import trains
-from nettimer_py.active.capprobe import judge_run
-from nettimer_py.active.twins.method import judge_twins
+from nettimer_py.active.capprobe import estimate_run
+from nettimer_py.active.twins.method import estimate_twins
 from nettimer_py.capacity.estimate import MEDIUM, blank_estimates
 from nettimer_py.options.probe import SMALLEST_PAIR_BYTES
 from nettimer_py.probe.ledger import Ledger, Probe, Shot
@@ -23,24 +23,26 @@ AGREEMENT = 0.05
 
 SHOTS_PER_REPORT = 10
 _TWIN_DIFFERENCE = 0.02  # 10 us for 600 bytes at 10 Mb/s, which shows above a host's jitter
-_LONE_SIZES = 12
+_LONE_SIZES = 12  # in a round of tailgating: as many as the estimator needs
 _FIRST_TWINS = 100  # before the first look at them; then a quarter more each time
 # A train is this many times the last. Smaller steps would not reach 256 kB within 30 s.
 _TRAIN_GROWTH = 4.7
 _TRAILING_GAPS_S = tuple(40e-6 * 1.135**n for n in range(40))  # from 100 Mb/s down to 0.7
 _LONGEST_TRAIN_S = 0.5  # for which a train may hold a link of the rate seen so far
 _LEAST_GAP_S = 0.004  # so that no two shots look like one, whatever the rate
-_GAP_SCATTER = 0.5  # a steady beat could keep step with periodic cross traffic
+_GAP_SCATTER = 0.5  # a fixed period could synchronise with periodic cross traffic
 
 
 class TrainPlan(NamedTuple):
-    rush: Shot
-    trailer: Probe  # follows the rush once after each of the gaps
+    """A burst of large probes back to back, and then small ones at growing intervals."""
+
+    burst: Shot
+    trailer: Probe  # follows the burst once after each of the gaps
     gaps_s: tuple[float, ...]
 
     @property
     def probes(self) -> Shot:
-        return self.rush + (self.trailer,) * len(self.gaps_s)
+        return self.burst + (self.trailer,) * len(self.gaps_s)
 
 
 class Channel(Protocol):
@@ -68,13 +70,18 @@ class Run:
 
 
 def gap_s(shot: Shot, rate_bps: float, rng: random.Random) -> float:
-    """The pause after a shot."""
+    """Return a random pause to follow a shot, whose mean keeps to the rate."""
     mean_s = max(8 * sum(probe.size_bytes for probe in shot) / rate_bps, _LEAST_GAP_S)
     return mean_s * rng.uniform(1 - _GAP_SCATTER, 1 + _GAP_SCATTER)
 
 
 def capprobe(channel: Channel, largest_bytes: int) -> Iterator[Run]:
-    """Each run as it ends, until two of different sizes converge and agree.
+    """Probe by CapProbe, and yield each run as it ends."""
+    return search_sizes(lambda size_bytes: _run(channel, size_bytes), largest_bytes)
+
+
+def search_sizes(run_of: Callable[[int], Run], largest_bytes: int) -> Iterator[Run]:
+    """Yield runs of the paper's sequence of packet sizes, until two converge and agree.
 
     The sizes keep their ratio at the bounds, so that agreement is always between two sizes.
     """
@@ -84,7 +91,7 @@ def capprobe(channel: Channel, largest_bytes: int) -> Iterator[Run]:
         scale = min(max(scale, least), most)
         capacities_bps = []
         for first_bytes in FIRST_SIZES:
-            run = _run(channel, round(scale * first_bytes))
+            run = run_of(round(scale * first_bytes))
             yield run
             if not (run.converged and run.capacity_bps):
                 scale *= 1 + SIZE_STEP if (run.spread or 0) > CLOCK_SPREAD else 1 - SIZE_STEP
@@ -96,6 +103,7 @@ def capprobe(channel: Channel, largest_bytes: int) -> Iterator[Run]:
 
 
 def _run(channel: Channel, size_bytes: int) -> Run:
+    """Send pairs of one size until they converge, or `RUN_PAIRS` have been sent."""
     shots: list[range] = []
     while True:
         shots += [channel.send((Probe(size_bytes),) * 2) for _ in range(SHOTS_PER_REPORT)]
@@ -103,7 +111,7 @@ def _run(channel: Channel, size_bytes: int) -> Run:
         sent_ns, arrived_ns = channel.ledger.whole_pairs(shots)
         run = Run(size_bytes, len(shots), False)
         if len(sent_ns):
-            found = judge_run(sent_ns, arrived_ns, size_bytes)
+            found = estimate_run(sent_ns, arrived_ns, size_bytes)
             figures = float(found.capacity_bps), float(found.spread)
             run = Run(size_bytes, len(shots), bool(found.converged), *figures)
         if run.converged or run.pairs >= RUN_PAIRS:
@@ -111,6 +119,7 @@ def _run(channel: Channel, size_bytes: int) -> Run:
 
 
 def twins(pairs: int, size_bytes: int, largest_bytes: int) -> list[Shot]:
+    """Return pairs of two slightly different sizes, in alternating order."""
     difference = round(size_bytes * _TWIN_DIFFERENCE)
     larger = min(size_bytes + difference // 2, largest_bytes)
     shot = Probe(larger - difference), Probe(larger)
@@ -118,6 +127,7 @@ def twins(pairs: int, size_bytes: int, largest_bytes: int) -> list[Shot]:
 
 
 def more_twins(sent: int, estimate: np.void) -> int:
+    """Return how many more pairs to send: none once the estimate is `medium` or better."""
     return 0 if estimate["confidence"] >= MEDIUM else max(_FIRST_TWINS, sent // 8 * 2)
 
 
@@ -129,7 +139,7 @@ def enough_twins(channel: Channel, size_bytes: int, largest_bytes: int) -> Itera
         shots += [channel.send(shot) for shot in twins(count, size_bytes, largest_bytes)]
         channel.collect()
         estimate = blank_estimates(1)[0]
-        judge_twins(channel.ledger.pairs(shots), estimate)
+        estimate_twins(channel.ledger.pairs(shots), estimate)
         yield
 
 
@@ -138,16 +148,16 @@ def find_shaper(channel: Channel, largest_bytes: int, most_bytes: int) -> bool:
 
     Only pairs have been sent so far.
     """
-    ledger, count, most = channel.ledger, trains.LEAST_RUSH, most_bytes // largest_bytes
+    ledger, count, most = channel.ledger, trains.LEAST_BURST_PACKETS, most_bytes // largest_bytes
     pairs = ledger.pairs(range(first, first + 2) for first in range(1, ledger.next_serial, 2))
     bucket = None
     while count <= most and len(pairs):
-        rush, trailer = (Probe(largest_bytes),) * count, Probe(largest_bytes // 3)
-        serials = channel.send_train(TrainPlan(rush, trailer, _TRAILING_GAPS_S))
+        burst, trailer = (Probe(largest_bytes),) * count, Probe(largest_bytes // 3)
+        serials = channel.send_train(TrainPlan(burst, trailer, _TRAILING_GAPS_S))
         if not serials or not len((train := ledger.train(serials)).sent_ns):
             break
         bucket = trains.shaper(train, pairs)
-        rate_bps = bucket.rate_bps if bucket else train.rush.rate_bps
+        rate_bps = bucket.rate_bps if bucket else train.burst.rate_bps
         room_bytes = (bucket.burst_bytes if bucket else 0) + rate_bps * _LONGEST_TRAIN_S / 8
         longer = int(min(count * _TRAIN_GROWTH, most, room_bytes / largest_bytes))
         if (bucket and bucket.is_sure) or len(train.sent_ns) < len(serials) or longer <= count + 2:

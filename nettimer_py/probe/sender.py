@@ -21,17 +21,17 @@ from nettimer_py.probe.schedules import SHOTS_PER_REPORT, TrainPlan, gap_s
 
 PATIENCE_S = 5.0  # for a listener's answer: ten tries or more, unless the path is very long
 _RETRY_S = 0.25  # beyond two round trips
-_SOUNDING_TRIES = 3  # before silence is taken to mean that a packet cannot get through
-_REPORT_EVERY_S = 1.0
-_WAKE_S = 0.1  # how soon a signal is noticed
+_PING_TRIES = 3  # before silence is taken to mean that a packet cannot get through
+_REPORT_EVERY_S = 1.0  # at the least, so that probes stop soon after a listener has gone
+_SENDER_WAKE_S = 0.1  # how soon a signal is noticed
 _LINGER_S = 0.05  # for probes that the last request overtook
 _SLOWEST_BPS = 250e3  # of a shaper whose queue a request waits out, behind a train
-_MOST_UNSEEN = 100  # probes, none of which arrived
-_MOST_LINKS = 40  # more than Internet paths have
+_MOST_UNSEEN = 100  # if none of so many probes arrived, a filter is dropping them
+_MOST_PATH_LINKS = 40  # more than Internet paths have
 # Ethernet, PPPoE, common tunnels, and the least that IPv6 and IPv4 promise.
 _USUAL_MTUS = (LARGEST_BYTES, 1492, 1450, 1400, 1280, 576)
 # A full queue, or the ICMP message about a packet that expired: the next packet may do well.
-_PASSING = (errno.EAGAIN, errno.ENOBUFS, errno.EHOSTUNREACH, errno.EMSGSIZE)
+_TRANSIENT_ERRORS = (errno.EAGAIN, errno.ENOBUFS, errno.EHOSTUNREACH, errno.EMSGSIZE)
 
 
 class Stopped(ProbeError):
@@ -39,7 +39,7 @@ class Stopped(ProbeError):
 
 
 class ListenerLost(Stopped):
-    """The same, and nothing more can be fetched."""
+    """The probing must end early, and no more arrivals can be fetched."""
 
 
 class WrongKey(ProbeError):
@@ -47,6 +47,8 @@ class WrongKey(ProbeError):
 
 
 class Sender:
+    """A `schedules.Channel` over a socket, which enforces the limits on rate, packets and time."""
+
     def __init__(
         self, endpoint: Endpoint, peer: Address, options: ProbeOptions, stop: Callable[[], bool]
     ) -> None:
@@ -57,7 +59,7 @@ class Sender:
         self._endpoint, self._options, self._should_stop = endpoint, options, stop
         self._token = protocol.NO_TOKEN
         self._rng = random.Random()
-        self._filling = os.urandom(LARGEST_BYTES)  # a link that compresses gains nothing
+        self._padding = os.urandom(LARGEST_BYTES)  # a link that compresses gains nothing
         self._round_trip_s = 0.0
         self._arriving_ttl = 0
         self._due_s = self._reported_s = time.monotonic()
@@ -67,8 +69,8 @@ class Sender:
         self._shots_since_report = 0
 
     def shake_hands(self) -> None:
-        self._token = self._insist(Kind.HELLO, Kind.OFFER).token
-        ready, key = self._insist(Kind.START, Kind.READY), self._options.key
+        self._token = self._request(Kind.HELLO, Kind.OFFER).token
+        ready, key = self._request(Kind.START, Kind.READY), self._options.key
         if key and ready.body != protocol.proof(key, Kind.READY, self._token, ready.number):
             raise WrongKey(f"{self._name} does not have this key. No probe was sent")
         self._arriving_ttl = ready.value
@@ -87,12 +89,15 @@ class Sender:
         inside, and hand on the packet's own.
         """
         routers = FULL_TTL - self._arriving_ttl
-        for ttl in range(routers + 1 if 0 <= routers < _MOST_LINKS else 1, _MOST_LINKS + 1):
+        for ttl in range(
+            routers + 1 if 0 <= routers < _MOST_PATH_LINKS else 1, _MOST_PATH_LINKS + 1
+        ):
             if self._gets_through(size_bytes, ttl):
                 return ttl
-        raise Stopped(f"{self._name} is more than {_MOST_LINKS} links away")
+        raise Stopped(f"{self._name} is more than {_MOST_PATH_LINKS} links away")
 
     def send(self, shot: Shot) -> range:
+        """Send a shot when the rate limit allows, and return its serial numbers."""
         if len(self.ledger.departures) + len(shot) > self._options.max_packets:
             raise Stopped(f"stopped at the limit of {self._options.max_packets} packets")
         overdue = time.monotonic() - self._reported_s > _REPORT_EVERY_S
@@ -105,7 +110,10 @@ class Sender:
         return self.ledger.sent(shot[:count], time_ns)
 
     def send_train(self, plan: TrainPlan) -> range | None:
-        """Wait until the rate has paid for it, send it, and fetch what arrived of it."""
+        """Wait until the mean rate allows the train, send it, and fetch its arrivals.
+
+        Returns its serial numbers, or None if it would exceed the limit on packets or time.
+        """
         probes, first = plan.probes, self.ledger.next_serial
         cost_s = 8 * sum(probe.size_bytes for probe in probes) / self._options.rate_bps
         due_s = max(self._due_s, time.monotonic()) + max(cost_s - _LINGER_S, _LINGER_S)
@@ -114,10 +122,10 @@ class Sender:
         while (now_s := time.monotonic()) < due_s:
             self._due_s = min(now_s + _REPORT_EVERY_S, due_s)
             self.collect()
-        # A stamp for each would slow the rush, and would come from behind this host's own shaper.
+        # A stamp for each would slow the burst, and would come from behind this host's own shaper.
         self._endpoint.stamp_departures(False)
-        count, time_ns = self._emit(plan.rush)
-        self.ledger.sent(plan.rush[:count], time_ns, (time.time_ns() - time_ns) // max(count, 1))
+        count, time_ns = self._emit(plan.burst)
+        self.ledger.sent(plan.burst[:count], time_ns, (time.time_ns() - time_ns) // max(count, 1))
         for pause_s in plan.gaps_s:
             _spin_until(self.ledger.departures[-1].time_ns + round(1e9 * pause_s))
             count, time_ns = self._emit((plan.trailer,))
@@ -143,7 +151,7 @@ class Sender:
             self._fetch()
 
     def forget_unaccounted(self) -> None:
-        """Drop the probes whose fate no report told, which would pass for lost."""
+        """Drop the probes that no report covers, which would otherwise count as lost."""
         del self.ledger.departures[self._accounted :]
         arrivals = self.ledger.arrivals
         self.ledger.arrivals = {n: one for n, one in arrivals.items() if n <= self._accounted}
@@ -159,7 +167,7 @@ class Sender:
         return name_of(self.peer)
 
     def _emit(self, shot: Shot) -> tuple[int, int]:
-        """How many left, and about when."""
+        """Send a shot now. Return how many probes left, and roughly when."""
         datagrams = [
             (self._padded(protocol.probe_head(serial, self._token), probe.size_bytes), probe.ttl)
             for serial, probe in enumerate(shot, self.ledger.next_serial)
@@ -169,14 +177,14 @@ class Sender:
         return 0, 0
 
     def _padded(self, head: bytes, size_bytes: int) -> bytes:
-        return head + self._filling[: max(size_bytes - self._endpoint.header_bytes - len(head), 0)]
+        return head + self._padding[: max(size_bytes - self._endpoint.header_bytes - len(head), 0)]
 
     def _await_turn(self) -> None:
         while True:
             self._check_bounds()
             if (left_s := self._due_s - time.monotonic()) <= 0:
                 return
-            self._receive(min(left_s, _WAKE_S))
+            self._receive(min(left_s, _SENDER_WAKE_S))
 
     def _check_bounds(self) -> None:
         if self._should_stop():
@@ -186,7 +194,7 @@ class Sender:
 
     def _fetch(self, patience_s: float = 0) -> None:
         while True:
-            report = self._insist(Kind.FETCH, Kind.REPORT, self._fetched, patience_s)
+            report = self._request(Kind.FETCH, Kind.REPORT, self._fetched, patience_s)
             arrivals = list(protocol.parse_arrivals(report.body))
             self.ledger.arrived(arrivals)
             self._fetched += len(arrivals)
@@ -197,16 +205,22 @@ class Sender:
         self._reported_s = time.monotonic()
 
     def _gets_through(self, size_bytes: int, ttl: int) -> bool:
+        """Say whether the listener answers a request of this size and TTL."""
         request = Message(Kind.PING, self._token, secrets.randbits(32))
-        for _ in range(_SOUNDING_TRIES):
+        for _ in range(_PING_TRIES):
             self._await_turn()
             self._due_s = time.monotonic() + 8 * size_bytes / self._options.rate_bps
-            if self._ask(request, size_bytes, ttl):
+            if self._request_once(request, size_bytes, ttl):
                 return True
         self._fetch()  # the silence means nothing if the listener has gone
         return False
 
-    def _insist(self, kind: Kind, expected: Kind, value: int = 0, patience_s: float = 0) -> Message:
+    def _request(
+        self, kind: Kind, expected: Kind, value: int = 0, patience_s: float = 0
+    ) -> Message:
+        """Retransmit a request until the `expected` reply comes. Raises ProbeError if it does
+        not.
+        """
         number, key = secrets.randbits(32), self._options.key
         body = protocol.proof(key, kind, self._token, number) if key and kind == Kind.START else b""
         request = Message(kind, self._token, number, value, body)
@@ -214,7 +228,7 @@ class Sender:
         while time.monotonic() - began_s < patience_s:
             if kind != Kind.FETCH:  # whatever ends the probing, its arrivals are still wanted
                 self._check_bounds()
-            reply = self._ask(request)
+            reply = self._request_once(request)
             if reply and reply.kind == expected:
                 return reply
             if reply and reply.kind == Kind.BUSY:
@@ -226,8 +240,10 @@ class Sender:
                 raise ListenerLost(f"{self._name} no longer knows this sender: was it restarted?")
         raise ListenerLost(f"no answer from {self._name} for {patience_s:.3g} seconds")
 
-    def _ask(self, request: Message, size_bytes: int = 0, ttl: int = FULL_TTL) -> Message | None:
-        """One try. A late reply to an earlier try of the same request will do."""
+    def _request_once(
+        self, request: Message, size_bytes: int = 0, ttl: int = FULL_TTL
+    ) -> Message | None:
+        """Send a request once, and wait for its reply. A late reply to an earlier copy will do."""
         asked_s = time.monotonic()
         with self._socket_errors():
             self._endpoint.send([(self._padded(request.pack(), size_bytes), ttl)])
@@ -256,12 +272,12 @@ class Sender:
             state = "no longer listens" if self.ledger.departures else "is not listening"
             raise ListenerLost(f"{self._name} {state}") from error
         except OSError as error:
-            if error.errno not in _PASSING:
+            if error.errno not in _TRANSIENT_ERRORS:
                 raise ListenerLost(f"cannot send to {self._name}: {error.strerror}") from error
 
 
 def _spin_until(due_ns: int) -> None:
-    """Sleeping would be too coarse. A clock that is set back does not prolong the wait."""
+    """Busy-wait, as sleeping is too coarse. A clock that is set back does not prolong the wait."""
     until_s = time.monotonic() + min((due_ns - time.time_ns()) / 1e9, _LINGER_S)
     while time.monotonic() < until_s:
         pass

@@ -10,7 +10,7 @@ from nettimer_py.capture.files.pcap_writer import LINK_ETHERNET, write_frames
 from nettimer_py.capture.packets import ACK, TCP
 
 EPOCH_NS = 1_750_000_000 * 10**9  # a date of today, where a float of seconds is too coarse
-_SNAP_BYTES = 128
+_SIMULATED_SNAP_BYTES = 128  # enough for every header and TCP option
 
 
 @dataclass(frozen=True)
@@ -86,4 +86,6 @@ def write_pcap(
     clock = clock or Clock()
     frames = ((clock.read_ns(packet.time_s), packet.frame()) for packet in packets)
     with open(path, "wb") as file:
-        write_frames(file, LINK_ETHERNET, _SNAP_BYTES, ((*one, len(one[1])) for one in frames))
+        write_frames(
+            file, LINK_ETHERNET, _SIMULATED_SNAP_BYTES, ((*one, len(one[1])) for one in frames)
+        )

@@ -69,16 +69,16 @@ class _Connection:
     ) -> None:
         self._plan = transfer
         self._paths = Path(links, seed), Path(back, seed + 1)
-        self._resend_after_s = 1.25 * sum(link.delay_s for link in (*links, *back))
+        self._retransmit_after_s = 1.25 * sum(link.delay_s for link in (*links, *back))
         self._taps: Taps = [[] for _ in range(len(links) + 1)]
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._serial = itertools.count()
         self._ip_ids = itertools.count(1), itertools.count(20000)
         self._now_s = self._next_send_s = transfer.start_s
-        self._sent = self._reported = 0  # segments, at the sender
-        self._in_order = self._unanswered = 0  # at the receiver
-        self._early: set[int] = set()
-        self._heard_stamps = [0, 0]  # by the sender, and by the receiver
+        self._sent = self._delivered = 0  # segments, at the sender
+        self._in_order = self._unacked = 0  # at the receiver
+        self._out_of_order: set[int] = set()
+        self._recent_tsvals = [0, 0]  # by the sender, and by the receiver
 
     def run(self) -> Taps:
         def accept() -> None:
@@ -120,7 +120,7 @@ class _Connection:
             mss=plan.mss + 12 if flags & SYN else None,
             sack=sack,
             ip_id=next(self._ip_ids[way]),
-            tsecr=self._heard_stamps[way],
+            tsecr=self._recent_tsvals[way],
             window=plan.receive_window_bytes >> _WINDOW_SHIFT,
             window_shift=_WINDOW_SHIFT if flags & SYN else None,
         )
@@ -132,14 +132,14 @@ class _Connection:
             self._at(times[-1], lambda: self._arrive(1 - way, packet, on_arrival))
         elif payload_bytes or flags & SYN:
             self._at(
-                self._now_s + self._resend_after_s,
+                self._now_s + self._retransmit_after_s,
                 lambda: self._emit(
                     way, on_arrival, offset, flags=flags, payload_bytes=payload_bytes
                 ),
             )
 
     def _arrive(self, end: int, packet: Packet, on_arrival: Callable[[], None]) -> None:
-        self._heard_stamps[end] = packet.tsval or 0
+        self._recent_tsvals[end] = packet.tsval or 0
         on_arrival()
 
     def _shake_hands(self) -> None:
@@ -148,8 +148,8 @@ class _Connection:
 
     def _fill_window(self) -> None:
         plan = self._plan
-        window = min(plan.initial_window + self._reported, plan.window)
-        for segment in range(self._sent, min(self._reported + window, plan.segments)):
+        window = min(plan.initial_window + self._delivered, plan.window)
+        for segment in range(self._sent, min(self._delivered + window, plan.segments)):
             self._next_send_s = max(self._next_send_s, self._now_s)
             self._at(self._next_send_s, self._sending(segment))
             self._next_send_s += 8 * (plan.mss + 52) / plan.pace_bps if plan.pace_bps else 0
@@ -157,33 +157,35 @@ class _Connection:
 
     def _sending(self, segment: int) -> Callable[[], None]:
         mss = self._plan.mss
-        return lambda: self._emit(0, lambda: self._take(segment), segment * mss, payload_bytes=mss)
+        return lambda: self._emit(
+            0, lambda: self._receive_segment(segment), segment * mss, payload_bytes=mss
+        )
 
-    def _take(self, segment: int) -> None:
-        at_once = segment != self._in_order or bool(self._early)
-        self._early.add(segment)
-        while self._in_order in self._early:
-            self._early.remove(self._in_order)
+    def _receive_segment(self, segment: int) -> None:
+        at_once = segment != self._in_order or bool(self._out_of_order)
+        self._out_of_order.add(segment)
+        while self._in_order in self._out_of_order:
+            self._out_of_order.remove(self._in_order)
             self._in_order += 1
-        self._unanswered += 1
-        if at_once or self._unanswered >= self._plan.ack_every:
-            self._answer(segment)
+        self._unacked += 1
+        if at_once or self._unacked >= self._plan.ack_every:
+            self._send_ack(segment)
         else:
-            self._at(self._now_s + _DELAYED_ACK_S, lambda: self._answer_late(segment))
+            self._at(self._now_s + _DELAYED_ACK_S, lambda: self._send_delayed_ack(segment))
 
-    def _answer_late(self, segment: int) -> None:
-        if self._unanswered and segment >= self._in_order - self._unanswered:
-            self._answer(segment)
+    def _send_delayed_ack(self, segment: int) -> None:
+        if self._unacked and segment >= self._in_order - self._unacked:
+            self._send_ack(segment)
 
-    def _answer(self, segment: int) -> None:
+    def _send_ack(self, segment: int) -> None:
         plan, sack = self._plan, None
-        if segment in self._early:
-            left = next(n for n in range(segment, -1, -1) if n - 1 not in self._early)
+        if segment in self._out_of_order:
+            left = next(n for n in range(segment, -1, -1) if n - 1 not in self._out_of_order)
             sack = plan.first_seq + left * plan.mss, plan.first_seq + (segment + 1) * plan.mss
-        self._unanswered = 0
-        delivered = self._in_order + len(self._early)
-        self._emit(1, lambda: self._hear(delivered), 0, sack=sack)
+        self._unacked = 0
+        delivered = self._in_order + len(self._out_of_order)
+        self._emit(1, lambda: self._receive_ack(delivered), 0, sack=sack)
 
-    def _hear(self, delivered: int) -> None:
-        self._reported = max(self._reported, delivered)
+    def _receive_ack(self, delivered: int) -> None:
+        self._delivered = max(self._delivered, delivered)
         self._fill_window()

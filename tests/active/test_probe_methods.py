@@ -9,7 +9,7 @@ from support import links, main_flow, merged
 import nettimer_py as nt
 from benchmarks.accuracy.twins_paper import probed
 from nettimer_py.active import capprobe, probes
-from nettimer_py.active.clean_pairs import clean_chance, expected_pairs
+from nettimer_py.active.clean_pairs import clean_probability, expected_pairs
 from nettimer_py.active.twins import method as twins
 from nettimer_py.active.twins import modes
 from nettimer_py.capacity.estimate import blank_estimates
@@ -82,7 +82,7 @@ def test_a_run_converges_only_after_forty_more_pairs():
     sent_ns = np.arange(60)[:, None] * 50_000_000 + [0, 2000]
     arrived_ns = sent_ns[:, :1] + 7 * 10**9 + [0, 1_000_000]
     arrived_ns[:5] += 3_000_000
-    runs = [capprobe.judge_run(sent_ns[:n], arrived_ns[:n], 1000) for n in (30, 45, 46)]
+    runs = [capprobe.estimate_run(sent_ns[:n], arrived_ns[:n], 1000) for n in (30, 45, 46)]
     assert [run.converged for run in runs] == [False, False, True]
     assert runs[-1].capacity_bps == pytest.approx(8e6)
 
@@ -123,7 +123,7 @@ def test_twins_under_a_load_where_the_strongest_mode_is_a_later_links(ends, meth
 
 def paper_twins(load, seed, framing_bytes=(0,)):
     estimate, rng = blank_estimates(1)[0], np.random.default_rng(seed)
-    twins.judge_pairs(probed(rng, load, (199, 201), 2000, framing_bytes), estimate)
+    twins.estimate_pairs(probed(rng, load, (199, 201), 2000, framing_bytes), estimate)
     return estimate
 
 
@@ -200,7 +200,7 @@ def test_the_chance_of_a_clean_pair_against_a_simulated_queue(load, traffic):
         gaps = rng.exponential(gap, 100_000) if traffic == "poisson" else np.full(1000, gap)
         arrivals = np.cumsum(gaps)
     share = clean_share(arrivals, 550, 200, rng)
-    assert clean_chance(load, 200, 550, traffic) == pytest.approx(share, abs=0.04)
+    assert clean_probability(load, 200, 550, traffic) == pytest.approx(share, abs=0.04)
 
 
 def test_the_pairs_needed_multiply_along_a_path():

@@ -3,6 +3,7 @@
 import json
 import math
 import random
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -152,20 +153,22 @@ def test_a_capture_that_cannot_serve_says_what_is_missing(captures, probes, miss
         nt.link_capacities(**captures(*ends(chain(), probes)))
 
 
-def test_lone_packets_outlast_a_flood_in_bounded_memory(monkeypatch):
+def test_lone_packets_outlast_a_flood_in_bounded_memory():
     def flow(port, sizes, ttls=64):
         packets = np.zeros(len(sizes), PACKET)
         packets["sport"], packets["ip_bytes"], packets["ttl"] = port, sizes, ttls
         packets["marks"] = DEPARTURE
         return packets
 
-    held, split = [], finding._split
-    monkeypatch.setattr(finding, "_MOST_OTHER_PACKETS", 8192)
-    monkeypatch.setattr(finding, "_split", lambda all: held.append(len(all)) or split(all))
-    flood = [flow(2, [1500] * 2000)] * 50
-    found = finding.find_probes([flow(1, range(60, 560)), *flood, flow(1, [1500, 60], [2, 64])])
+    flood = [flow(2, [1500] * 2000)] * 200
+    batches = [flow(1, range(60, 560)), *flood, flow(1, [1500, 60], [2, 64])]
+    finding.find_probes(batches[:1])  # so that compiling is not measured
+    tracemalloc.start()
+    found = finding.find_probes(batches, most_other_packets=8192)
+    _, peak_bytes = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
     assert len(found.packets) == 502
-    assert max(held) < 20_000
+    assert peak_bytes < sum(batch.nbytes for batch in flood) / 4
 
 
 def test_the_command(captures, capsys):

@@ -11,11 +11,10 @@ from dataclasses import replace
 import builders as b
 import pytest
 from originals import analyzed, assert_same, clean, original
-from support import links, main_flow, merged, need_programs, offloaded
+from support import hide_tshark, links, main_flow, merged, need_programs, offloaded
 from wrappings import MISLABELLED, WRAPPINGS, after, in_ethernet, in_ip, wrapped
 
 import nettimer_py as nt
-from nettimer_py.capture.files import tshark_process
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 FRAMES = original("receiver").frames
@@ -214,16 +213,16 @@ def test_wireshark_looks_inside_unknown_headers(header, name):
 
 @pytest.mark.parametrize("header", UNKNOWN)
 def test_without_wireshark_a_warning_names_the_header_and_the_remedy(monkeypatch, header):
-    monkeypatch.setattr(tshark_process.shutil, "which", lambda _: None)
+    hide_tshark(monkeypatch)
     link_type, wrap = UNKNOWN[header]
     with pytest.warns(nt.NettimerWarning, match=f"skipped at {header}; .*tshark"):
         assert analyzed(b.pcap(wrapped(FRAMES, wrap), link_type)).empty
 
 
-def test_a_needless_resend_right_behind_its_original_is_no_copy(save):
+def test_a_spurious_retransmission_right_behind_its_original_is_no_copy(save):
     packets = tcp_transfer(links(), Transfer(segments=600))[-1]
-    resent = later([p for p in packets if p.payload_bytes][300::50], 1e-4)
-    assert "duplicates" not in main_flow(save(merged(packets, resent)))["flags"]
+    retransmitted = later([p for p in packets if p.payload_bytes][300::50], 1e-4)
+    assert "duplicates" not in main_flow(save(merged(packets, retransmitted)))["flags"]
 
 
 @pytest.mark.parametrize("has_ids", [True, False])

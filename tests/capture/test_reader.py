@@ -221,13 +221,17 @@ def test_a_missing_file_is_reported_before_any_is_read(saved, tmp_path):
         next(read_packets(sources, Tally()))
 
 
-def test_no_permission(monkeypatch):
-    def refuse(*args, **kwargs):  # file modes would not stop root
-        raise PermissionError(13, "Permission denied")
-
-    monkeypatch.setattr("nettimer_py.capture.files.streams.open", refuse, raising=False)
-    with pytest.raises(CaptureError, match=r"^secret: no permission to read it$"):
-        b.read_files("secret")
+@pytest.mark.skipif(not hasattr(os, "seteuid"), reason="needs POSIX file modes")
+def test_no_permission(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "secret").touch(0)
+    user = os.geteuid()
+    os.seteuid(user or 65534)  # file modes do not stop root
+    try:
+        with pytest.raises(CaptureError, match=r"^secret: no permission to read it$"):
+            b.read_files("secret")
+    finally:
+        os.seteuid(user)
 
 
 def test_a_terminal_is_not_waited_on(monkeypatch):

@@ -31,7 +31,7 @@ class Simulated:
 
     def send_train(self, plan):
         self._now_s += 8 * sum(probe.size_bytes for probe in plan.probes) / 200e3
-        first = self._emit(plan.rush, 10_000).start
+        first = self._emit(plan.burst, 10_000).start
         for gap_s in plan.gaps_s:
             self._now_s += gap_s
             self._emit((plan.trailer,), 0)

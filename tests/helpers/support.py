@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import nettimer_py as nt
+from nettimer_py.capture.files.tshark_process import find_tshark
 from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
@@ -50,6 +51,16 @@ def public(name):
 def run(*words, **options):
     options = {"capture_output": True, "text": True, "timeout": 300, **options}
     return subprocess.run([*NETTIMER, *map(str, words)], check=False, **options)
+
+
+def hide_tshark(monkeypatch):
+    """Empty the PATH. Skips the test where tshark is also found in its usual folder."""
+    monkeypatch.setenv("PATH", "")
+    try:
+        find_tshark("this test")
+    except nt.NettimerError:
+        return
+    pytest.skip("Wireshark is installed outside the PATH")
 
 
 def limit_temporary_files(monkeypatch, room_bytes):

@@ -18,7 +18,7 @@ import nettimer_py as nt
 from nettimer_py.active.clean_pairs import expected_pairs
 from nettimer_py.cli import main
 from nettimer_py.options.probe import ProbeOptions
-from nettimer_py.probe import endpoint, listener, measure, protocol, sender
+from nettimer_py.probe import endpoint, listener, measure, protocol
 
 TWINS = ("--method", "twins", "--rate", "5M")
 
@@ -59,9 +59,8 @@ def is_probe(datagram):
 
 
 @pytest.fixture
-def probe(capsys, monkeypatch):
+def probe(capsys):
     """Run the command; gives its status, its account of the probing, and its messages."""
-    monkeypatch.setattr(sender, "PATIENCE_S", 1.5)
 
     def probe(far, *words):
         status = main(["probe", far.host, "--port", str(far.port), "--format", "json", *words])

@@ -2,7 +2,6 @@
 
 import itertools
 import random
-from types import SimpleNamespace
 
 import dpkt
 import pytest
@@ -54,18 +53,10 @@ GOOD, QUEUED, NOISY = (True, 10e6, 2), (False, 10e6, 50), (False, 10e6, 51)
         ([NOISY] * 4 + [GOOD] * 2, [700, 840, 1008, 1167, 1167, 1500]),
     ],
 )
-def test_capprobe_follows_the_steps_of_the_paper(monkeypatch, verdicts, sizes):
-    runs = []
-
-    def judge(*_):
-        converged, capacity_bps, spread = verdicts[len(runs)]
-        return SimpleNamespace(converged=converged, capacity_bps=capacity_bps, spread=spread)
-
-    monkeypatch.setattr(schedules, "judge_run", judge)
-    for run in schedules.capprobe(Simulated(links()), 1500):
-        runs.append(run)
+def test_capprobe_follows_the_steps_of_the_paper(verdicts, sizes):
+    left = iter(verdicts)
+    runs = schedules.search_sizes(lambda size: schedules.Run(size, 100, *next(left)), 1500)
     assert [run.size_bytes for run in runs] == sizes
-    assert {run.pairs for run in runs if not run.converged} <= {100}
 
 
 def test_twins_alternate_and_fit_the_path():
@@ -190,7 +181,7 @@ def test_the_listeners_state_is_bounded(far):
     peers = [Peer(far, port) for port in range(listener.MOST_SENDERS + 2)]
     assert [peer.begin().kind for peer in peers[:-1]][-2:] == [Kind.READY, Kind.BUSY]
     peers[0].probe(range(1, 3000))
-    assert peers[0].ask(Kind.FETCH).value == listener.MOST_WAITING
+    assert peers[0].ask(Kind.FETCH).value == listener.MOST_UNFETCHED
     peers[0].ask(Kind.BYE)
     assert [peer.begin().kind for peer in peers[-2:]] == [Kind.READY, Kind.BUSY]
     peers[-1].now_s = peers[1].now_s = listener.IDLE_S + 1

@@ -22,34 +22,38 @@ _LEAST_SIZE_RATIO = 2  # a follower that is any larger seldom catches up with it
 @dataclass(frozen=True)
 class Found:
     packets: Packets  # both ends' copies; empty if no flow holds a pair
-    rivals: int  # other flows that hold pairs
+    other_flows: int  # other flows that hold pairs
     cut_short: bool
 
 
 def leads(sent: Packets) -> NDArray[np.bool_]:
-    """Which of a flow's departures are large, and set to expire before a small one behind them."""
+    """Say which departures lead a pair: large, and set to expire before a small one behind it."""
     sizes, ttls = sent["ip_bytes"].astype(np.int64), sent["ttl"]
     leading = np.zeros(len(sent), np.bool_)
     leading[:-1] = (sizes[:-1] >= _LEAST_SIZE_RATIO * sizes[1:]) & (ttls[:-1] < ttls[1:])
     return leading
 
 
-def find_probes(batches: Iterable[Packets]) -> Found:
-    """The flow with the most tailgated packets, from the merged stream of two captures."""
+def find_probes(batches: Iterable[Packets], most_other_packets: int = _MOST_OTHER_PACKETS) -> Found:
+    """Return the flow with the most tailgating pairs in the merged stream of two captures.
+
+    Of the other flows, about `most_other_packets` are held at a time.
+    """
     held, count, cut_short = [np.empty(0, PACKET)], 0, False
     for packets in batches:
         marks = packets["marks"]
         held.append(packets[(marks & (DEPARTURE | ARRIVAL) != 0) & (marks & UNTIMED == 0)])
         count += len(held[-1])
-        if count > _MOST_OTHER_PACKETS:
+        if count > most_other_packets:
             found, others = _split(joined(held))
-            held, count = [found.packets, _thinned(others)], 0
+            held, count = [found.packets, _thinned(others, most_other_packets)], 0
             cut_short |= found.cut_short
     found, _ = _split(joined(held))
-    return Found(found.packets, found.rivals, cut_short or found.cut_short)
+    return Found(found.packets, found.other_flows, cut_short or found.cut_short)
 
 
 def _split(packets: Packets) -> tuple[Found, Packets]:
+    """Separate the flow with the most pairs from all other packets."""
     flows = flow_hashes(packets)
     sent = np.flatnonzero(packets["marks"] & DEPARTURE)
     sent = sent[np.argsort(flows[sent], kind="stable")]
@@ -65,15 +69,15 @@ def _split(packets: Packets) -> tuple[Found, Packets]:
     return found, packets[~chosen]
 
 
-def _thinned(packets: Packets) -> Packets:
-    """The largest flows lose their oldest packets; if that is not enough, the idlest flows go."""
-    if len(packets) <= _MOST_OTHER_PACKETS:
+def _thinned(packets: Packets, most: int) -> Packets:
+    """Cut the packets down to `most`: first the largest flows' oldest, then the idlest flows."""
+    if len(packets) <= most:
         return packets
     _, flow, counts = np.unique(flow_hashes(packets), return_inverse=True, return_counts=True)
-    share = _MOST_OTHER_PACKETS
-    while share > _LEAST_SHARE_PACKETS and np.minimum(counts, share).sum() > _MOST_OTHER_PACKETS:
+    share = most
+    while share > _LEAST_SHARE_PACKETS and np.minimum(counts, share).sum() > most:
         share //= 2
     order, ends = np.argsort(flow, kind="stable"), np.cumsum(counts)
     kept = np.sort(order[ends[flow[order]] - np.arange(len(order)) <= share])
     last_seen = order[ends - 1][flow[kept]]
-    return packets[np.sort(kept[np.argsort(last_seen, kind="stable")[-_MOST_OTHER_PACKETS:]])]
+    return packets[np.sort(kept[np.argsort(last_seen, kind="stable")[-most:]])]

@@ -10,7 +10,7 @@ So link k shows only if it raises the wait. One that does not is only known to b
 rate, and whatever time it does take is unknown to the links after it. All the G together are the
 span of the lone packets' delays, which checks the result and tells the framing.
 
-The equations are solved for many draws of all that is uncertain. Draw 0 is the best guess.
+The equations are solved for many draws of all that is uncertain. Draw 0 is the best estimate.
 """
 
 import math
@@ -23,25 +23,31 @@ from nettimer_py.active.tailgating.probes import Floats, Probes
 from nettimer_py.capacity.estimate import HIGH, LOW, MEDIUM, NONE
 
 _DRAWS = 2000  # twenty in the last hundredth, which decides on high confidence
-_FRAMINGS = np.arange(0.0, 44.0, 2.0)  # bytes added to a packet: none, up to Ethernet with a VLAN
-_ODD_FRAMING = 0.15  # the chance that a link frames otherwise than the last, which the span tells
+# Added to a packet by a link: from none up to Ethernet with a VLAN tag.
+_FRAMINGS_BYTES = np.arange(0.0, 44.0, 2.0)
+_ODD_FRAMING = 0.15  # the probability that a link's framing differs from the span's
 _HIDDEN_REACH = 0.25  # a hidden link takes no time, or all that it could, about 1 time in 6 each
 _STEADY_GAP = 0.02  # a host's own gaps vary by more than this share; a link's do not
-_SEEN_ERRORS, _SURE_ERRORS = 1.0, 4.0  # by which a wait must rise to count, and to be trusted
+_SEEN_ERRORS = 1.0  # a link shows if it raises the wait by more than this many times its error
+_SURE_ERRORS = 4.0  # it must do so by this many for `high`
 _SPAN_DEVIATIONS = 2.5  # rules out the true framing about 1 time in 100
 _SPAN_TOLERANCE = 0.05  # beyond its error: more, and the path is not the chain that was assumed
-_LEAST_WIDTH = 0.002  # each way: clocks differ in rate, and framing is known to a byte or two
-_TAIL = 0.04  # of the draws, on each side of the interval: a little under 1 in 20, for safety
+# To each side: clocks differ in rate, and framing is known to a byte or two.
+_LEAST_INTERVAL_SHARE = 0.002
+_TAIL_SHARE = 0.04  # of the draws, left out on each side of the interval: under 1 in 20, for safety
 _LEAST_CLUSTER = 3  # pairs; two may agree by chance
 _COARSE_TICK = 0.025  # of a link's time, which is the difference of four readings
 _OWN_ERROR = 1 / 3  # of the interval's reach: with more, a hop's own noise is most of its doubt
-_CLOSE = 0.10  # what the confidence levels are promises about
-_HIGH_CHANCE, _MEDIUM_CHANCE = 0.99, 0.85  # of being that close
+_RIGHT_WITHIN = 0.10  # an estimate is right if it is within this share of the capacity
+_HIGH_SHARE_OF_DRAWS = 0.99  # that must be that close to the estimate for `high`
+_MEDIUM_SHARE_OF_DRAWS = 0.85  # and for `medium`
 _LEAST_SURE_PAIRS = 15  # the spread of fewer is too often small by luck
 
 
 @dataclass(frozen=True)
 class Hop:
+    """One link's capacity. Where the link does not show, only `low_bps` is known."""
+
     capacity_bps: float = math.nan
     low_bps: float = math.nan
     high_bps: float = math.nan
@@ -51,24 +57,24 @@ class Hop:
     notes: tuple[str, ...] = ()
 
 
-def judge_hops(probes: Probes, floors: Floors) -> list[Hop]:
-    """One result for each link, from the sender on."""
+def estimate_hops(probes: Probes, floors: Floors) -> list[Hop]:
+    """Return the estimate of each link, from the sender on."""
     chain = _Chain(probes, floors)
     framings, miss_ns = chain.framings()
     agrees = miss_ns <= _SPAN_TOLERANCE * floors.span_ns
     if not agrees:  # any of the waits may be wrong by that much
-        doubted = {
+        widened = {
             hop: replace(floor, error_ns=floor.error_ns + miss_ns)
             for hop, floor in floors.by_hop.items()
         }
-        chain = _Chain(probes, replace(floors, by_hop=doubted))
+        chain = _Chain(probes, replace(floors, by_hop=widened))
     rng = np.random.default_rng(0)
     shape = probes.hops, _DRAWS
     odd = rng.random(shape) < _ODD_FRAMING
-    drawn = np.where(odd, rng.choice(_FRAMINGS, shape), rng.choice(framings, _DRAWS))
+    drawn = np.where(odd, rng.choice(_FRAMINGS_BYTES, shape), rng.choice(framings, _DRAWS))
     drawn[:, 0] = np.median(framings)
     times_ns, _ = chain.solve(drawn)
-    hops = [chain.judge(hop, times) for hop, times in enumerate(times_ns, start=1)]
+    hops = [chain.estimate_hop(hop, times) for hop, times in enumerate(times_ns, start=1)]
     if agrees:
         return hops
     note = "the links do not add up to the delay of the lone packets"
@@ -78,6 +84,8 @@ def judge_hops(probes: Probes, floors: Floors) -> list[Hop]:
 
 
 class _Chain:
+    """The path's equations, with `_DRAWS` random draws of each measured delay."""
+
     def __init__(self, probes: Probes, floors: Floors) -> None:
         self._probes, self._floors = probes, floors
         self._by_hop = _with_later_waits(floors.by_hop)
@@ -100,28 +108,34 @@ class _Chain:
             self._hidden_shares[0, 0] = 1
 
     def _find_rises(self) -> dict[int, float]:
-        """For each hop that shows, by how many times its error it raises the wait."""
+        """Return for each hop that shows by how many times its error it raises the wait."""
         rises, before = {}, None
         for hop, floor in self._by_hop.items():
-            marks = [(floor.gap_ns, self._floors.base_error_ns)]
-            marks += [(before.wait_ns, before.error_ns)] if before else []
+            baselines = [(floor.gap_ns, self._floors.base_error_ns)]
+            baselines += [(before.wait_ns, before.error_ns)] if before else []
             rise = min(
-                (floor.wait_ns - mark_ns) / (floor.error_ns + error_ns + 2 * self._probes.tick_ns)
-                for mark_ns, error_ns in marks
+                (floor.wait_ns - baseline_ns)
+                / (floor.error_ns + error_ns + 2 * self._probes.tick_ns)
+                for baseline_ns, error_ns in baselines
             )
-            least_ns = _LEAST_WIDTH * floor.wait_ns
-            if rise > _SEEN_ERRORS and floor.wait_ns - max(marks)[0] > least_ns:
+            least_ns = _LEAST_INTERVAL_SHARE * floor.wait_ns
+            if rise > _SEEN_ERRORS and floor.wait_ns - max(baselines)[0] > least_ns:
                 rises[hop] = rise
             before = floor
         return rises
 
     def _gap_is_steady(self) -> bool:
-        """A capture that stamps each packet as it starts to leave shows the first link's time."""
+        """Say whether the gap within pairs at the sender is the first link's time.
+
+        It is if the capture stamps each packet as it starts to leave, and then it hardly varies.
+        """
         low_ns, high_ns = np.quantile(self._probes.pair_gap_ns, [0.1, 0.9])
         return bool(high_ns - low_ns <= _STEADY_GAP * high_ns + self._probes.tick_ns)
 
     def solve(self, framing_bytes: Floats) -> tuple[list[Floats], Floats]:
-        """Draws of each link's T, or of the most that a hidden link's can be; and of all G."""
+        """Return draws of each link's T (for a hidden link, its upper bound), and of the sum of
+        G.
+        """
         large, small = self._probes.large_bytes, self._probes.small_bytes
         times, saved_ns = [], np.zeros(_DRAWS)
         for hop in range(1, self._probes.hops + 1):
@@ -137,34 +151,46 @@ class _Chain:
         return times, saved_ns
 
     def framings(self) -> tuple[Floats, float]:
-        """The framings with which the links add up to the span, and by how much the best fails."""
+        """Return the framings with which the links add up to the span, and the best one's miss."""
         if self._probes.hops not in self._by_hop or not self._rises:
-            return _FRAMINGS, 0.0
+            return _FRAMINGS_BYTES, 0.0
         misses_ns = np.array(
-            [self.solve(np.full(self._probes.hops, size))[1] - self._span_ns for size in _FRAMINGS]
+            [
+                self.solve(np.full(self._probes.hops, size))[1] - self._span_ns
+                for size in _FRAMINGS_BYTES
+            ]
         )
         typical_ns = misses_ns.mean(axis=1)
         step_ns = np.abs(np.diff(typical_ns)).max()
         beyond_ns = np.abs(typical_ns) - _SPAN_DEVIATIONS * misses_ns.std(axis=1) - step_ns / 2
-        fitting = _FRAMINGS[beyond_ns <= 0]
-        return (fitting if len(fitting) else _FRAMINGS), max(float(beyond_ns.min()), 0.0)
+        fitting = _FRAMINGS_BYTES[beyond_ns <= 0]
+        return (fitting if len(fitting) else _FRAMINGS_BYTES), max(float(beyond_ns.min()), 0.0)
 
-    def judge(self, hop: int, times_ns: Floats) -> Hop:
+    def estimate_hop(self, hop: int, times_ns: Floats) -> Hop:
+        """Turn the draws of one link's T into a capacity, an interval and a confidence."""
         floor = self._by_hop.get(hop)
         counts = Hop(pairs=floor.pairs, clean_pairs=floor.clean) if floor else Hop()
         bits_ns = 8e9 * self._probes.large_bytes
-        shortest_ns, longest_ns = np.quantile(times_ns, [_TAIL, 1 - _TAIL])
+        shortest_ns, longest_ns = np.quantile(times_ns, [_TAIL_SHARE, 1 - _TAIL_SHARE])
         best_ns = float(times_ns[0])
-        low_bps = bits_ns / max(longest_ns, best_ns, self._probes.tick_ns) * (1 - _LEAST_WIDTH)
+        low_bps = (
+            bits_ns / max(longest_ns, best_ns, self._probes.tick_ns) * (1 - _LEAST_INTERVAL_SHARE)
+        )
         is_rest = not floor and hop == self._probes.hops and hop - 1 in self._by_hop
         if best_ns <= 0 or not (hop in self._rises or (is_rest and shortest_ns > 0)):
             if longest_ns <= 0:
                 return replace(counts, notes=("unresolved: its delays contradict the others",))
-            low_bps, note = self._bound(hop, low_bps)
+            low_bps, note = self._lower_bound(hop, low_bps)
             return replace(counts, low_bps=low_bps, high_bps=math.inf, notes=(note,))
 
-        chance = np.mean(np.abs(times_ns / best_ns - 1) <= _CLOSE)
-        confidence = HIGH if chance >= _HIGH_CHANCE else MEDIUM if chance >= _MEDIUM_CHANCE else LOW
+        probability = np.mean(np.abs(times_ns / best_ns - 1) <= _RIGHT_WITHIN)
+        confidence = (
+            HIGH
+            if probability >= _HIGH_SHARE_OF_DRAWS
+            else MEDIUM
+            if probability >= _MEDIUM_SHARE_OF_DRAWS
+            else LOW
+        )
         if not floor or self._rises[hop] < _SURE_ERRORS or floor.pairs < _LEAST_SURE_PAIRS:
             confidence = min(confidence, MEDIUM)
         shortest_ns = min(shortest_ns, best_ns)
@@ -172,28 +198,31 @@ class _Chain:
             counts,
             capacity_bps=bits_ns / best_ns,
             low_bps=low_bps,
-            high_bps=bits_ns / shortest_ns * (1 + _LEAST_WIDTH) if shortest_ns > 0 else math.inf,
+            high_bps=bits_ns / shortest_ns * (1 + _LEAST_INTERVAL_SHARE)
+            if shortest_ns > 0
+            else math.inf,
             confidence=confidence,
-            notes=() if confidence == HIGH else (self._doubt(hop, best_ns, longest_ns),),
+            notes=() if confidence == HIGH else (self._why_not_high(hop, best_ns, longest_ns),),
         )
 
-    def _bound(self, hop: int, low_bps: float) -> tuple[float, str]:
-        """The least that a hidden link's capacity can be, and why it is hidden."""
+    def _lower_bound(self, hop: int, low_bps: float) -> tuple[float, str]:
+        """Return the least that a hidden link's capacity can be, and why the link is hidden."""
         floor = self._by_hop.get(hop)
         if floor is None:
             return low_bps, "not probed: too few pairs with this TTL"
         if hop == 1 and floor.gap_ns > 0:
             # Had the capture been taken after this link, the gap would be the small packet's time.
             behind_bps = 8e9 * self._probes.small_bytes / (floor.gap_ns + self._probes.tick_ns)
-            low_bps = min(low_bps, behind_bps * (1 - _LEAST_WIDTH))
+            low_bps = min(low_bps, behind_bps * (1 - _LEAST_INTERVAL_SHARE))
         error_ns = floor.error_ns + self._by_hop.get(hop - 1, floor).error_ns
-        if error_ns > _CLOSE * floor.wait_ns and (hop > 1 or floor.clean < _LEAST_CLUSTER):
+        if error_ns > _RIGHT_WITHIN * floor.wait_ns and (hop > 1 or floor.clean < _LEAST_CLUSTER):
             return low_bps, "unresolved: hidden by the noise of other traffic, loss or the hosts"
         if any(earlier < hop for earlier in self._rises):
             return low_bps, "unresolved: too fast to show behind an earlier, slower link"
         return low_bps, "unresolved: the large packet had crossed it before the small one was seen"
 
-    def _doubt(self, hop: int, best_ns: float, longest_ns: float) -> str:
+    def _why_not_high(self, hop: int, best_ns: float, longest_ns: float) -> str:
+        """Return the note that names the main source of a link's uncertainty."""
         floor = self._by_hop.get(hop)
         if floor is None:
             return "not probed: this is what the other links leave of the lone packets' delay"
@@ -209,7 +238,7 @@ class _Chain:
 
 
 def _with_later_waits(by_hop: dict[int, Floor]) -> dict[int, Floor]:
-    """Waits cannot fall along the path: one that exceeds a later one is wrong by that much."""
+    """Widen the error of each wait that exceeds a later hop's, since true waits never fall."""
     checked, least_ns = {}, math.inf
     for hop, floor in reversed(by_hop.items()):
         least_ns = min(least_ns, floor.wait_ns)

@@ -12,10 +12,11 @@ from nettimer_py.errors import NettimerError
 
 Floats: TypeAlias = NDArray[np.float64]
 
-LEAST_PAIRS = 5  # for a hop: with fewer, nothing shows how far the quickest is from the floor
+LEAST_PAIRS_PER_HOP = 5  # with fewer, nothing shows how far the quickest is from the least delay
 _LEAST_LONE = 12  # three unknowns, and a few packets to check each
 _LEAST_SIZE_SPAN = 0.25  # of the large packet's size: a shorter base cannot carry the line
-_IDENTITY = ("head", "seq", "ip_id", "payload_bytes")  # what address translation leaves alone
+# That identify a probe at both ends: address translation leaves them alone.
+_PROBE_KEY_FIELDS = ("head", "seq", "ip_id", "payload_bytes")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,10 @@ class Probes:
 
 
 def read_probes(packets: Packets, resolution_ns: int) -> Probes:
-    """Raises NettimerError if the flow lacks lone packets or pairs."""
+    """Return the delays of a flow's lone packets and pairs, from both ends' copies of it.
+
+    Raises NettimerError if there are too few of either.
+    """
     sent = packets[packets["marks"] & DEPARTURE != 0]
     received = packets[packets["marks"] & ARRIVAL != 0]
     sent, places = _matched(sent, received)
@@ -63,11 +67,11 @@ def read_probes(packets: Packets, resolution_ns: int) -> Probes:
     large = large[arrived[large + 1] & (ttls[large] > 0) & (arrived[large] | (ttls[large] < hops))]
     large = _commonest(large, sizes[large] << 32 | sizes[large + 1])
     hop = np.minimum(ttls[large], hops)
-    enough = np.bincount(hop)[hop] >= LEAST_PAIRS
+    enough = np.bincount(hop)[hop] >= LEAST_PAIRS_PER_HOP
     large, hop = large[enough], hop[enough]
     if not len(large):
         raise NettimerError(
-            f"too few tailgating pairs: no TTL has {LEAST_PAIRS} whose small packet arrived"
+            f"too few tailgating pairs: no TTL has {LEAST_PAIRS_PER_HOP} whose small packet arrived"
         )
     _check_lone(sizes[lone], int(sizes[large[0]]))
     return Probes(
@@ -93,7 +97,7 @@ def _matched(sent: Packets, received: Packets) -> tuple[Packets, NDArray[np.intp
     other departures that look alike are given no arrival.
     """
     both = np.concatenate([sent, received])
-    columns = np.stack([both[name].astype(np.int64) for name in _IDENTITY], axis=1)
+    columns = np.stack([both[name].astype(np.int64) for name in _PROBE_KEY_FIELDS], axis=1)
     keys = np.unique(columns, axis=0, return_inverse=True)[1].ravel()
     sent_keys, received_keys = keys[: len(sent)], keys[len(sent) :]
     fresh = np.diff(sent_keys, prepend=-1) != 0
@@ -114,11 +118,12 @@ def _path_length(ttls: NDArray[np.int64], arrived: NDArray[np.bool_], routers: i
     if not arrived.any():
         return hops
     least = int(ttls[arrived].min())
-    expired = np.flatnonzero(np.bincount(ttls[ttls < least]) >= LEAST_PAIRS)
+    expired = np.flatnonzero(np.bincount(ttls[ttls < least]) >= LEAST_PAIRS_PER_HOP)
     return max(min(max(hops, int(expired.max(initial=0)) + 1), least), 1)
 
 
 def _commonest(places: NDArray[np.intp], kinds: NDArray[np.int64]) -> NDArray[np.intp]:
+    """Return those of `places` whose kind is the most frequent."""
     if not len(places):
         return places
     distinct, counts = np.unique(kinds, return_counts=True)
@@ -127,6 +132,7 @@ def _commonest(places: NDArray[np.intp], kinds: NDArray[np.int64]) -> NDArray[np
 
 
 def _check_lone(sizes: NDArray[np.int64], large_bytes: int) -> None:
+    """Raise NettimerError unless the lone packets can show how delay grows with size."""
     if len(sizes) < _LEAST_LONE:
         raise NettimerError(
             f"too few lone packets: {len(sizes)} arrived, and tailgating needs {_LEAST_LONE} or "

@@ -1,4 +1,4 @@
-"""A capacity from twins, or a bound, and how sure it is."""
+"""PacketTwins as a whole: find the twins, check them against the delays, and grade them."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +7,7 @@ from nettimer_py.active.probes import (
     Pairs,
     longest_dispersion_ns,
     sent_together,
-    state,
+    set_capacity,
     without_skew,
 )
 from nettimer_py.active.twins.chain import narrowest
@@ -15,23 +15,27 @@ from nettimer_py.active.twins.modes import Gaps, Twin, least_seen
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.estimate import HIGH, LEAST_PAIRS, LOW, MEDIUM, NONE
 
-WINDOW = 200_000  # gaps: all that a probing can send, as true twins may be one in a thousand
-_MOST_DIFFERENCE = 0.2  # between the sizes
-_SURE_STRENGTH = 10
-_DELAYS_AGREE, _MOST_BEYOND_DELAYS = 0.15, 3
-_UNQUEUED = 0.05  # of a dispersion
+# All that a probing can send, as clean twins may be one pair in a thousand.
+TWINS_WINDOW_GAPS = 200_000
+_MOST_SIZE_DIFFERENCE = 0.2  # as a share: packets that differ by more are not meant as twins
+_HIGH_STRENGTH = 10  # pairs in the weaker twin for `high`; fewer may be a coincidence
+_DELAYS_AGREE = 0.15  # the delays confirm a dispersion if they suggest at most this much more
+_MOST_BEYOND_DELAYS = 3  # factor by which a dispersion may exceed what unreliable delays suggest
+_UNQUEUED_DISPERSIONS = 0.05  # a packet that waited less than this share of one did not queue
 _LEAST_UNQUEUED = 4  # two always lie on the line that takes out the skew
-_NEAR_BY_CHANCE = 5e-4  # of the pairs may come near the least delay, though all of them queued
+_ACCIDENTALLY_NEAR_SHARE = (
+    5e-4  # of the pairs may come near the least delay, though all of them queued
+)
 # At 80% load a link's twins are about a fifth as many as the next link's. With this many of those,
 # a narrower link would have shown.
-_ENOUGH = 25
+_RULES_OUT_STRENGTH = 25
 # On average a busy link draws a pair apart by less than a packet's time. If the mean dispersion is
 # this many times what the links that show can account for, a narrow one is likely to be unseen.
 _MOST_UNEXPLAINED = 1.8
 
 
 def twin_sizes(pairs: Pairs) -> tuple[float, float] | None:
-    """The two sizes that most often follow each other, if they do so in both orders."""
+    """Return the two sizes that most often follow each other, if they do so in both orders."""
     unlike = pairs.first_bytes != pairs.second_bytes
     if not unlike.any():
         return None
@@ -40,7 +44,7 @@ def twin_sizes(pairs: Pairs) -> tuple[float, float] | None:
     small, large = kinds[:, np.argmax(counts)]
     in_both = min(np.count_nonzero(order) for order in _orders(pairs, small, large))
     is_twins = in_both >= max(LEAST_PAIRS, len(pairs) // 5) and large <= small * (
-        1 + _MOST_DIFFERENCE
+        1 + _MOST_SIZE_DIFFERENCE
     )
     return (small, large) if is_twins else None
 
@@ -52,15 +56,17 @@ def _orders(pairs: Pairs, small: float, large: float) -> list[NDArray[np.bool_]]
     ]
 
 
-def judge_pairs(pairs: Pairs, estimate: np.void) -> None:
+def estimate_pairs(pairs: Pairs, estimate: np.void) -> None:
+    """Fill in `estimate` by PacketTwins, from all of a flow's successive packets."""
     if len(pairs) < LEAST_PAIRS:
         estimate["notes"] = notes.TOO_SHORT
     else:
         untimed = np.isnan(pairs.sent_gap_ns).all()
-        judge_twins(pairs if untimed else pairs[sent_together(pairs)], estimate)
+        estimate_twins(pairs if untimed else pairs[sent_together(pairs)], estimate)
 
 
-def judge_twins(probes: Pairs, estimate: np.void) -> None:
+def estimate_twins(probes: Pairs, estimate: np.void) -> None:
+    """Fill in `estimate` from probe pairs: a capacity, or a lower bound if no twins show."""
     sizes = twin_sizes(probes)
     if sizes is None:
         estimate["notes"] = notes.NEEDS_TWINS
@@ -71,16 +77,18 @@ def judge_twins(probes: Pairs, estimate: np.void) -> None:
     gaps = Gaps.of(gaps_ns[0], gaps_ns[1], *sizes)
     bound_ns = longest_dispersion_ns(probes)
     suggested_ns, unqueued = _by_delays(probes)
-    is_attested = unqueued >= max(_LEAST_UNQUEUED, _NEAR_BY_CHANCE * len(probes))
-    reach = 1 + 2 * _UNQUEUED if is_attested else _MOST_BEYOND_DELAYS
+    delays_are_reliable = unqueued >= max(_LEAST_UNQUEUED, _ACCIDENTALLY_NEAR_SHARE * len(probes))
+    reach = 1 + 2 * _UNQUEUED_DISPERSIONS if delays_are_reliable else _MOST_BEYOND_DELAYS
     twin, shown_ns = narrowest(gaps, np.fmin(bound_ns, reach * suggested_ns + gaps.width_ns))
     confidence = NONE
-    if twin and is_attested and suggested_ns <= (1 + _DELAYS_AGREE) * twin.dispersion_ns:
-        confidence = HIGH if twin.strength >= _SURE_STRENGTH else MEDIUM
+    if twin and delays_are_reliable and suggested_ns <= (1 + _DELAYS_AGREE) * twin.dispersion_ns:
+        confidence = HIGH if twin.strength >= _HIGH_STRENGTH else MEDIUM
     elif twin and probes.gap_ns.mean() <= _MOST_UNEXPLAINED * shown_ns:
         confidence = MEDIUM if _rules_out_narrower(twin, gaps) else LOW
     if twin and confidence:
-        state(estimate, 8e9 * gaps.mean_bytes / twin.dispersion_ns, confidence, gaps.mean_bytes)
+        set_capacity(
+            estimate, 8e9 * gaps.mean_bytes / twin.dispersion_ns, confidence, gaps.mean_bytes
+        )
     estimate["notes"] = {HIGH: 0, NONE: notes.NO_TWIN_MODES}.get(confidence, notes.WEAK_TWINS)
     if confidence <= LOW:
         estimate["low_bps"] = 8e9 * gaps.mean_bytes / bound_ns
@@ -98,10 +106,13 @@ def _by_delays(probes: Pairs) -> tuple[float, int]:
         return np.nan, 0
     queued_ns = without_skew(probes.sent_ns, probes.delay_ns - probes.delay_ns.min())
     dispersion_ns = float(np.min(queued_ns + probes.gap_ns))
-    return dispersion_ns, int(np.count_nonzero(queued_ns < _UNQUEUED * dispersion_ns))
+    return dispersion_ns, int(np.count_nonzero(queued_ns < _UNQUEUED_DISPERSIONS * dispersion_ns))
 
 
 def _rules_out_narrower(twin: Twin, gaps: Gaps) -> bool:
-    """Without the delays' word, the greatest split that shows may still be a later link's."""
+    """Say whether the twins are so sharp and strong that a narrower link would have shown too.
+
+    Unless the delays confirm it, the greatest split that shows may be a later link's.
+    """
     is_sharp = 2 * gaps.width_ns <= gaps.difference * twin.dispersion_ns
-    return is_sharp and twin.strength >= _ENOUGH * least_seen(gaps, twin.dispersion_ns)
+    return is_sharp and twin.strength >= _RULES_OUT_STRENGTH * least_seen(gaps, twin.dispersion_ns)

@@ -11,13 +11,15 @@ from nettimer_py.active.probes import Floats
 LEAST_STRENGTH = 3  # pairs of each order; two often agree by chance
 _MOST_SPLIT = 12  # in units of (L2 - L1) / C: five links after the narrow one, and as slow
 _WIDTHS = 2.0 ** np.arange(-20, -3)  # of a mode, as shares of the usual dispersion
-_WHOLE = 0.8  # a width is enough if it holds this much of what one three times as wide does
-_MOST_MODES = 300
-_STANDS_OUT = 4  # standard deviations
-_UNEVEN = 6  # one twin is seldom this many times as strong as the other
+_WHOLE_MODE_SHARE = 0.8  # a width is enough if it holds this much of what thrice that width does
+_MOST_DISPERSION_MODES = 300  # for each order; matching them takes the square of this
+_MODE_DEVIATIONS = 4  # standard deviations by which a mode must exceed its background
+_MOST_STRENGTH_RATIO = 6  # one twin seldom has this many times the pairs of the other
 
 
 class Gaps(NamedTuple):
+    """The dispersions of the pairs of each order, and the sizes that they were sent in."""
+
     longer_ns: Floats  # with the larger packet second
     shorter_ns: Floats
     mean_bytes: float  # L
@@ -33,13 +35,18 @@ class Gaps(NamedTuple):
 
 @dataclass(frozen=True)
 class Twin:
+    """Two modes, one of each order, that the same link made. The split is their difference."""
+
     dispersion_ns: float  # the mean of the two
     split_ns: float
     strength: int  # the weaker one's pairs
 
 
 def mode_width(gaps_ns: Floats) -> float:
-    """How closely pairs that met the same fate agree: by the strongest mode, and the clock."""
+    """Return the width of a mode in nanoseconds: the least that holds the strongest one whole.
+
+    It is never under 2.5 ticks of the capture's clock.
+    """
     ordered, widths_ns = np.sort(gaps_ns), np.median(gaps_ns) * _WIDTHS
     tick_ns = 1 if np.any(gaps_ns % 1000) else 1000
     widths_ns = np.maximum(widths_ns, 2.5 * tick_ns)
@@ -49,16 +56,18 @@ def mode_width(gaps_ns: Floats) -> float:
             np.max(np.searchsorted(ordered, ordered + width_ns, "right") - np.arange(len(ordered)))
         )
 
-    least = most(widths_ns[-1]) / _UNEVEN  # a few pairs agree to any precision by chance
-    whole = (w for w in widths_ns if most(w) >= max(_WHOLE * most(3 * w), least))
+    least = (
+        most(widths_ns[-1]) / _MOST_STRENGTH_RATIO
+    )  # a few pairs agree to any precision by chance
+    whole = (w for w in widths_ns if most(w) >= max(_WHOLE_MODE_SHARE * most(3 * w), least))
     return float(next(whole, widths_ns[-1]))
 
 
 def find_modes(gaps_ns: Floats, width_ns: float) -> tuple[Floats, NDArray[np.int64]]:
-    """The centre and the size of each cluster of two or more, strongest first."""
+    """Return the centre and the size of each cluster of two or more gaps, strongest first."""
     centres: list[float] = []
     ordered, sizes = np.sort(gaps_ns), []
-    while len(ordered) and len(centres) < _MOST_MODES:
+    while len(ordered) and len(centres) < _MOST_DISPERSION_MODES:
         within = np.searchsorted(ordered, ordered + width_ns, "right") - np.arange(len(ordered))
         first = int(np.argmax(within))
         if within[first] < 2:
@@ -67,7 +76,7 @@ def find_modes(gaps_ns: Floats, width_ns: float) -> tuple[Floats, NDArray[np.int
         ordered = ordered[np.abs(ordered - centre_ns) > 1.5 * width_ns]  # with its skirts
         # Under jitter, pairs lie everywhere. A mode must stand out from those around it.
         around = np.count_nonzero(np.abs(ordered - centre_ns) <= 6.5 * width_ns) / 10
-        if size >= around + _STANDS_OUT * np.sqrt(around):
+        if size >= around + _MODE_DEVIATIONS * np.sqrt(around):
             centres.append(centre_ns)
             sizes.append(size)
     return np.array(centres), np.array(sizes, np.int64)
@@ -110,24 +119,33 @@ def match_twins(gaps: Gaps) -> list[list[Twin]]:
         )
         # A weak mode's twin may be a single pair, and so no mode; it is explained all the same.
         split_ns = np.median(splits_ns[members])
-        free = (count_at(upper - split_ns, shorter_ns, width_ns) * _UNEVEN < upper_sizes)[one]
-        free &= (count_at(lower + split_ns, longer_ns, width_ns) * _UNEVEN < lower_sizes)[other]
+        free = (
+            count_at(upper - split_ns, shorter_ns, width_ns) * _MOST_STRENGTH_RATIO < upper_sizes
+        )[one]
+        free &= (
+            count_at(lower + split_ns, longer_ns, width_ns) * _MOST_STRENGTH_RATIO < lower_sizes
+        )[other]
         free[members] = False
         one, other = one[free], other[free]
     return groups
 
 
 def count_at(places_ns: Floats, gaps_ns: Floats, width_ns: float) -> NDArray[np.intp]:
+    """Count the gaps within `width_ns` of each place."""
     first, last = np.searchsorted(np.sort(gaps_ns), [places_ns - width_ns, places_ns + width_ns])
     return last - first
 
 
 def are_even(one: NDArray[np.int64], other: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """Twins are equally likely, but after two links of one rate the longer one comes in parts."""
+    """Say whether two modes are near enough in size to be twins.
+
+    Both orders are equally likely. The test is loose because after two links of one rate, the
+    longer mode comes in parts.
+    """
     return np.abs(one - other) <= 4 * np.sqrt(one + other) + 3 * np.minimum(one, other)
 
 
 def least_seen(gaps: Gaps, dispersion_ns: float) -> float:
-    """How many pairs a mode somewhat longer than this needs, to stand out from those around it."""
+    """Return how many pairs a narrower link's mode would need to stand out from its background."""
     near = np.count_nonzero(np.abs(gaps.longer_ns / dispersion_ns - 2) < 1)
-    return max(1.0, float(_STANDS_OUT * np.sqrt(near * gaps.width_ns / (2 * dispersion_ns))))
+    return max(1.0, float(_MODE_DEVIATIONS * np.sqrt(near * gaps.width_ns / (2 * dispersion_ns))))

@@ -1,1 +1,1 @@
-"""Packets in capture order in, packets on a clock that never goes back out."""
+"""Sort packets by time, take the steps out of the capture's clock, and validate its timestamps."""

@@ -1,8 +1,8 @@
-"""What a jump in a capture's times means, judged from the packets around it.
+"""Classify each jump in a capture's times by the packets around it.
 
-A witness is a packet together with the one before it in the same direction of the same flow. If
-time goes back between the two while the sender's counters go on, the clock stepped. If the
-counters go back too, the records are out of order.
+The evidence is two successive packets in one direction of one flow. If time goes back between
+them while the sender's counters (TSval, IP ID, sequence number) advance, the clock stepped. If
+the counters go back too, the records are out of order.
 
 A verdict rests only on the CONTEXT_PACKETS on each side of its jump.
 """
@@ -26,14 +26,14 @@ LONG_PAUSE_NS = 10_000_000_000
 _SLOWEST_STAMP_TICK_NS = 1_000_000_000  # of the TCP timestamp option
 _MOST_COUNTED = 1024  # IP IDs or datagram heads further apart are taken to be random
 _STRAY_PACKETS = 8  # up to this many packets behind their time are strays, not a new clock
-# A longer jump back just after a pause is a step; unless a step would follow such a pause so
-# closely only by this chance.
-_MOST_HELD_UP_NS, _LEAST_CHANCE = 1_000_000, 0.016
-_AHEAD = 64  # packets, that are fetched while one is checked
+# A jump back just after a pause is a few packets stamped late if it is no longer than this, or if
+# a real step would follow such a pause so closely with less than this probability.
+_MOST_HELD_UP_NS, _COINCIDENCE_PROBABILITY = 1_000_000, 0.016
+_JUMP_PREFETCH = 64  # packets ahead of the one being checked, to hide the memory's latency
 _GAPS_AROUND = 64  # enough to hold the pause between two of TCP's windows
 _PAUSE_RANGE_NS = (1000, 1_000_000_000)
-_FLOW_CELLS = 1 << 16  # two flows that share one only lose some witnesses
-_ODD = -0x61C8864680B583EB
+_FLOW_CELLS = 1 << 16  # two flows that share one only lose some evidence
+_DIRECTION_HASH_MULTIPLIER = -0x61C8864680B583EB
 
 Places = NDArray[np.intp]
 Numbers = NDArray[np.int64]
@@ -47,36 +47,40 @@ class Jump(enum.Enum):
 
 
 @dataclass(frozen=True)
-class _Witnesses:
+class _Evidence:
+    """Successive packets of one direction, by their indices, with a jump in time between them."""
+
     first: Places
     second: Places
     passed_ns: Numbers
     votes: Numbers  # 1 for a step, -1 against, 0 if it cannot tell
 
-    def __getitem__(self, chosen: NDArray[np.bool_]) -> "_Witnesses":
-        return _Witnesses(
+    def __getitem__(self, chosen: NDArray[np.bool_]) -> "_Evidence":
+        return _Evidence(
             self.first[chosen], self.second[chosen], self.passed_ns[chosen], self.votes[chosen]
         )
 
     def across(self, places: Places) -> NDArray[np.bool_]:
-        """For each of these places, whether a witness spans the gap before it."""
+        """Say for each index whether any two of these packets lie on either side of it."""
         opened, closed = (np.searchsorted(np.sort(p), places) for p in (self.first, self.second))
         return opened > closed
 
 
 def find_jumps(packets: Packets, start: int, stop: int) -> Iterator[tuple[int, Jump]]:
-    """The places from `start` to `stop` at which time jumps, and sorting is not the cure."""
+    """Yield the index and kind of each jump from `start` to `stop` that sorting would not
+    repair.
+    """
     times_ns, found = packets["time_ns"], np.empty((3, len(packets)), np.intp)
     jumps, neighbours = _list_jumps(packets, np.full(_FLOW_CELLS, -1, np.int32), *found)
-    places, witnesses = found[0, :jumps], _witnesses(packets, *found[1:, :neighbours])
+    places, evidence = found[0, :jumps], _gather_evidence(packets, *found[1:, :neighbours])
     places = places[(start <= places) & (places < stop)]
     gaps_ns = times_ns[places] - times_ns[places - 1]
-    suspect = witnesses[witnesses.votes >= 0].across(places) | (gaps_ns < -HORIZON_NS)
+    suspect = evidence[evidence.votes >= 0].across(places) | (gaps_ns < -HORIZON_NS)
     for place, gap_ns in zip(places[suspect].tolist(), gaps_ns[suspect].tolist(), strict=True):
-        spans = (witnesses.first < place) & (place <= witnesses.second)
-        # A witness speaks only for a jump that explains most of what it saw.
-        share = witnesses.passed_ns / gap_ns
-        votes = witnesses.votes[spans & (share > 0) & (share <= 2)]
+        spans = (evidence.first < place) & (place <= evidence.second)
+        # Two packets count only for a jump that explains most of the time between them.
+        share = evidence.passed_ns / gap_ns
+        votes = evidence.votes[spans & (share > 0) & (share <= 2)]
         caught_up = times_ns[place : place + CONTEXT_PACKETS] >= times_ns[place - 1]
         behind = int(caught_up.argmax()) if caught_up.any() else len(caught_up)
         # The end of a glitch is no step: it leads back to just after the time before it.
@@ -106,8 +110,8 @@ def _are_strays(times_ns: Numbers, place: int, behind: int) -> bool:
         return False
     around_ns = np.diff(times_ns[max(place - CONTEXT_PACKETS, 0) : place + CONTEXT_PACKETS])
     since_pause = 1 + np.argmax(gaps_ns[::-1] >= drop_ns)  # packets
-    chance = since_pause * np.mean(around_ns >= drop_ns)
-    return bool(chance < _LEAST_CHANCE or drop_ns <= _MOST_HELD_UP_NS)
+    probability = since_pause * np.mean(around_ns >= drop_ns)
+    return bool(probability < _COINCIDENCE_PROBABILITY or drop_ns <= _MOST_HELD_UP_NS)
 
 
 @kernel
@@ -115,7 +119,7 @@ def is_smooth(packets: Packets, previous_ns: int) -> bool:
     """Whether these packets' times hold no jump."""
     for place in range(len(packets)):
         time_ns = packets[place].time_ns
-        prefetch(packets, place + _AHEAD)
+        prefetch(packets, place + _JUMP_PREFETCH)
         if _is_jump(previous_ns, time_ns):
             return False
         previous_ns = time_ns
@@ -159,11 +163,15 @@ def _is_jump(previous_ns: int, time_ns: int) -> bool:
 @inlined
 def _flow_of(packet: Record) -> int:
     ports = signed(packet.sport) << 16 | signed(packet.dport)
-    return ((signed(packet.src_low) * _ODD + signed(packet.dst_low)) * _ODD + ports) * _ODD
+    return (
+        (signed(packet.src_low) * _DIRECTION_HASH_MULTIPLIER + signed(packet.dst_low))
+        * _DIRECTION_HASH_MULTIPLIER
+        + ports
+    ) * _DIRECTION_HASH_MULTIPLIER
 
 
-def _witnesses(packets: Packets, first: Places, second: Places) -> _Witnesses:
-    """Those of the neighbours that can be heard."""
+def _gather_evidence(packets: Packets, first: Places, second: Places) -> _Evidence:
+    """Let each two neighbours vote on whether the clock stepped. Drop those that cannot say."""
     one, other = packets.take(first), packets.take(second)
     passed_ns = other["time_ns"] - one["time_ns"]
 
@@ -172,14 +180,14 @@ def _witnesses(packets: Packets, first: Places, second: Places) -> _Witnesses:
     stood_still = np.abs(ticks) < passed_ns // _SLOWEST_STAMP_TICK_NS
     votes = np.where(passed_ns > 0, np.where(stood_still, 1, -1), _progress(one, other, ticks))
     # A TCP segment that is the same in all its counters is a copy, which sorting cannot harm.
-    heard = np.where(passed_ns > 0, stamped, (votes != 0) | (one["protocol"] != TCP))
-    return _Witnesses(first, second, passed_ns, votes)[heard]
+    is_usable = np.where(passed_ns > 0, stamped, (votes != 0) | (one["protocol"] != TCP))
+    return _Evidence(first, second, passed_ns, votes)[is_usable]
 
 
 def _progress(one: Packets, other: Packets, ticks: Numbers) -> Numbers:
     """1 where `other` was sent after `one`, -1 where before, and 0 where nothing tells.
 
-    The timestamp and the IP ID come first, since they go on even when data is sent again.
+    The timestamp and the IP ID come first, since they go on even in a retransmission.
     """
     ids, heads = (_advance(one, other, name) for name in ("ip_id", "head"))
     ids, heads = (np.where(np.abs(step) <= _MOST_COUNTED, step, 0) for step in (ids, heads))

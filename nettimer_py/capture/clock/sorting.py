@@ -13,7 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.clock.jump_causes import HORIZON_NS
-from nettimer_py.capture.clock.steady_time import BEFORE_ALL_NS, Batch, SteadyClock, leave_untimed
+from nettimer_py.capture.clock.steady_time import (
+    BEFORE_ALL_NS,
+    MOST_CLOCK_STEPS,
+    Batch,
+    SteadyClock,
+    leave_untimed,
+)
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.capture.tally import Tally
 
@@ -22,10 +28,21 @@ _PIECE = HORIZON_PACKETS // 4  # of sorted packets: one that stays behind keeps 
 
 
 class TimeOrder:
-    """The caller passes the time of its own, in seconds, so that a live source waits briefly."""
+    """Sorts packets by time, holding them for as long as an earlier one may still come.
 
-    def __init__(self, tally: Tally, patience_s: float = math.inf) -> None:
-        self.clock = SteadyClock(tally)
+    No batch is held longer than `patience_s`, so that a live source is not delayed. The caller
+    passes the current time, in seconds.
+    """
+
+    def __init__(
+        self,
+        tally: Tally,
+        patience_s: float = math.inf,
+        horizon_packets: int = HORIZON_PACKETS,
+        most_steps: int = MOST_CLOCK_STEPS,
+    ) -> None:
+        self.clock = SteadyClock(tally, most_steps)
+        self._horizon_packets = horizon_packets
         self._tally, self._patience_s = tally, patience_s
         self._held: deque[Packets] = deque()  # in order, within and among themselves
         # The latest time so far at each recent packet, and when its batch arrived.
@@ -68,7 +85,7 @@ class TimeOrder:
         self._highs.append((highs_ns, batch.arrived_s))
         self._highs_count += len(packets)
         floor_ns = self._floor_ns
-        forgotten = self._forget(self._highs_count - HORIZON_PACKETS)
+        forgotten = self._forget(self._highs_count - self._horizon_packets)
         self._floor_ns = max(self._floor_ns, self._highest_ns - HORIZON_NS)
         if in_order:
             self._held.append(packets)
@@ -124,7 +141,7 @@ class TimeOrder:
 
 
 def time_warnings(tally: Tally) -> list[str]:
-    """One line on steps of the clock, and one on disorder that could not be repaired."""
+    """Return the warnings about clock steps, and about disorder that could not be repaired."""
     name, lines = tally.name, []
     if tally.first_step:
         frame, step_ns = tally.first_step

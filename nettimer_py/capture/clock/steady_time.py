@@ -16,7 +16,7 @@ from nettimer_py.capture.clock.jump_causes import CONTEXT_PACKETS, Jump
 from nettimer_py.capture.packets import AFTER_BREAK, REWOUND, UNTIMED, Packets, joined
 from nettimer_py.capture.tally import Tally
 
-MAX_STEPS = 100_000  # a clock that steps more often measures nothing: the rest is not timed
+MOST_CLOCK_STEPS = 100_000  # a clock that steps more often measures nothing: the rest is not timed
 _MAX_SHIFT_NS = 1 << 61  # 73 years; keeps steady time within int64
 _RARELY_NS = 60_000_000_000  # clocks are set less often than this; blocks of records come faster
 BEFORE_ALL_NS = -(1 << 63)
@@ -31,8 +31,8 @@ class Batch(NamedTuple):
 class SteadyClock:
     """Holds a batch back only if it has a jump, and until the packets that explain it have come."""
 
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
+    def __init__(self, tally: Tally, most_steps: int) -> None:
+        self._tally, self._most_steps = tally, most_steps
         self._waiting: deque[Batch] = deque()
         self._waiting_packets = 0
         self._before: deque[Packets] = deque()  # the latest to have left, with their own times
@@ -55,7 +55,7 @@ class SteadyClock:
         self._waiting_packets += len(packets)
 
     def release(self, overdue_s: float) -> Iterator[Batch]:
-        """What can be judged, and whatever arrived by `overdue_s`."""
+        """Yield the batches whose jumps can be classified, and any that arrived by `overdue_s`."""
         while self._waiting:
             packets, smooth, arrived_s = self._waiting[0]
             following = self._waiting_packets - len(packets)
@@ -92,6 +92,7 @@ class SteadyClock:
         return [*pieces, self._shifted(around[start:stop], False)]
 
     def _follow(self, jump: Jump, around: Packets, place: int) -> None:
+        """Act on the jump at `place`: shift later times, or leave the packets behind it untimed."""
         if jump is Jump.GLITCH:
             self._barred_ns = self._highest_ns
             return
@@ -103,7 +104,7 @@ class SteadyClock:
                 return
         previous_ns, own_ns = around["time_ns"][place - 1 : place + 1].tolist()
         steady_ns = self._highest_ns + jump_causes.pause_ns(around, place)
-        self._given_up |= self._tally.clock_steps == MAX_STEPS
+        self._given_up |= self._tally.clock_steps == self._most_steps
         self._given_up |= max(abs(steady_ns - own_ns), abs(steady_ns) // 4) >= _MAX_SHIFT_NS
         if self._given_up:
             return

@@ -29,8 +29,8 @@ from nettimer_py.capture.tally import Tally
 from nettimer_py.runtime.kernels import helper, inlined, kernel
 
 # Each tag, label, extension and tunnel takes a step or two. A mirrored overlay takes about eight.
-MAX_STEPS = 32
-_AHEAD = 32  # packets, whose memory is fetched while one is written
+MOST_HEADERS = 32
+_DECODER_PREFETCH = 32  # packets, whose memory is fetched while one is written
 _NEVER_NS = 2**63 - 1
 _LEAST_IP_BYTES, _MOST_PADDING_BYTES = 28, 46
 _SHORT_802_3_BYTES = 128  # a longer frame is not padded, and its length may be held to 1500
@@ -131,7 +131,7 @@ def _decode_frames(
     count, overlong, disputed, first_ns, last_ns = 0, 0, 0, _NEVER_NS, -_NEVER_NS
     for index in range(frames.size):
         frame, packet = frames[index], packets[count]
-        prefetch(packets, count + _AHEAD)
+        prefetch(packets, count + _DECODER_PREFETCH)
         _begin(packet, blank, frame, first_number + index)
         if not frame["marks"] & UNTIMED:
             first_ns, last_ns = min(first_ns, frame["time_ns"]), max(last_ns, frame["time_ns"])
@@ -150,7 +150,7 @@ def _decode_frames(
         frame_end, steps, ip_headers, carried = wire_end, 0, 0, False
         ip_at, link_end, unknown = at, wire_end, layers.LINK_TYPE + signed(frame["link_type"])
         # One step can take Ethernet, IP and TCP together, which spares most frames a second.
-        while layer >= 0 and steps < MAX_STEPS:
+        while layer >= 0 and steps < MOST_HEADERS:
             steps += 1
             if layer == layers.ETHERNET and at + 14 <= end:
                 layer, at = be16(data, at + 12), at + 14

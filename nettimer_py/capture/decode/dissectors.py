@@ -30,8 +30,8 @@ _HARMLESS = {  # they never carry a flow
 _WORTH_ASKING = 0.2  # of the frames at hand; starting tshark takes a third of a second
 _MANY_FRAMES = 10  # are worth it among any number
 _MOST_TRIES = 4  # that found nothing, for one capture
-_SNAP_BYTES = 512
-_FIELDS = """
+_DISSECTED_BYTES = 512
+_TSHARK_FIELDS = """
     frame.number frame.protocols ip.src ip.dst ip.ttl ip.id ipv6.src ipv6.dst ipv6.hlim
     tcp.srcport tcp.dstport tcp.seq_raw tcp.ack_raw tcp.flags tcp.window_size_value tcp.checksum
     tcp.hdr_len tcp.len tcp.options udp.srcport udp.dstport udp.length udp.checksum udp.payload
@@ -39,7 +39,7 @@ _FIELDS = """
 _ARGUMENTS = [
     *("-o", "tcp.desegment_tcp_streams:FALSE", "-o", "tcp.analyze_sequence_numbers:FALSE"),
     *("-Y", "(tcp || udp) && !icmp && !icmpv6", "-T", "fields", "-E", "occurrence=l"),
-    *(f"-e{field}" for field in _FIELDS),
+    *(f"-e{field}" for field in _TSHARK_FIELDS),
 ]
 _REMEDIES = {
     "headers_cut_short": "they end before the TCP flags; capture again with a snap length of 128",
@@ -48,7 +48,7 @@ _REMEDIES = {
 
 
 class Dissectors:
-    """A `decoder.Rescue`."""
+    """A `decoder.Rescue` that has tshark find the IP packet in frames that the decoder skipped."""
 
     def __init__(self) -> None:
         self._fruitful: set[int] = set()
@@ -123,13 +123,13 @@ def _dissect(
         own = places[frames["link_type"][places] == link_type]
         index = frames[["offset", "captured_bytes", "wire_bytes"]][own].tolist()
         records = ((0, data[at : at + size].tobytes(), max(size, wire)) for at, size, wire in index)
-        write_frames(file := io.BytesIO(), link_type, _SNAP_BYTES, records)
+        write_frames(file := io.BytesIO(), link_type, _DISSECTED_BYTES, records)
         file.seek(0)
         with tshark_process.run(program, _ARGUMENTS, Stream(file, "", None)) as run:
             lines = run.output.readall().decode(errors="replace").splitlines()
         for line in lines:
             with contextlib.suppress(KeyError, OSError, ValueError, struct.error):  # cut short
-                fields = dict(zip(_FIELDS, line.split("\t"), strict=True))
+                fields = dict(zip(_TSHARK_FIELDS, line.split("\t"), strict=True))
                 yield int(own[int(fields["frame.number"]) - 1]), *_as_bare_ip(fields)
 
 

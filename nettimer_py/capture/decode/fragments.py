@@ -14,13 +14,17 @@ from nettimer_py.capture.fields import Bytes, be16, be32, signed, u8
 from nettimer_py.capture.packets import Record
 from nettimer_py.runtime.kernels import helper
 
-SLOTS = 4096  # a power of two. Fragments travel together, so few datagrams are open at once
+_DATAGRAM_SLOTS = (
+    4096  # a power of two. Fragments travel together, so few datagrams are open at once
+)
 HEAD_BYTES = 512  # kept of each datagram: enough for a tunnel with options and the headers in it
 # A longer silence means that the identification has come round again. A 1500-byte fragment
 # crosses even a 9.6 kb/s link in a quarter of this.
 MAX_SILENCE_NS = 5 * 10**9
 _OFFSET_WORDS = 128  # a bit for each of the 8192 offsets at which a fragment can start
-_SPREAD = 0x2545F4914F6CDD1D  # any large odd number mixes addresses into the upper bits
+_FLOW_HASH_MULTIPLIER = (
+    0x2545F4914F6CDD1D  # any large odd number mixes addresses into the upper bits
+)
 
 DATAGRAM = np.dtype(
     [
@@ -43,7 +47,7 @@ DATAGRAM = np.dtype(
 
 def new_table() -> tuple[NDArray[np.void], Bytes]:
     """The slots, and the buffer that holds HEAD_BYTES for each. Most captures need neither."""
-    return np.zeros(SLOTS, DATAGRAM), np.zeros(SLOTS * HEAD_BYTES, np.uint8)
+    return np.zeros(_DATAGRAM_SLOTS, DATAGRAM), np.zeros(_DATAGRAM_SLOTS * HEAD_BYTES, np.uint8)
 
 
 @helper
@@ -74,14 +78,14 @@ def join(
     else:
         return CUT_SHORT, at, end, wire_end
 
-    hosts = signed(packet["src_low"]) * _SPREAD + signed(packet["dst_low"])
-    slot = ((hosts * _SPREAD >> 32) + identity) & (SLOTS - 1)
+    hosts = signed(packet["src_low"]) * _FLOW_HASH_MULTIPLIER + signed(packet["dst_low"])
+    slot = ((hosts * _FLOW_HASH_MULTIPLIER >> 32) + identity) & (_DATAGRAM_SLOTS - 1)
     word, bit = offset >> 9, 1 << (offset >> 3 & 63)
-    first, second = datagrams[slot], datagrams[slot ^ SLOTS // 2]
+    first, second = datagrams[slot], datagrams[slot ^ _DATAGRAM_SLOTS // 2]
     is_forwarded = _holds(first, packet, identity) and first["ttl"] != packet["ttl"]
     is_forwarded = is_forwarded and first["offsets_seen"][word] & bit != 0
     if is_forwarded or (_holds(second, packet, identity) and second["ttl"] == packet["ttl"]):
-        slot ^= SLOTS // 2
+        slot ^= _DATAGRAM_SLOTS // 2
     datagram, head_at = datagrams[slot], slot * HEAD_BYTES
     _claim(datagram, packet, identity)
     if datagram["offsets_seen"][word] & bit:

@@ -16,7 +16,7 @@ from nettimer_py.runtime.kernels import helper, inlined
 
 UDP_HEADER_BYTES = 8
 _TCP_HEADER_BYTES = 20
-_ODD = 0x01000193
+_FNV_PRIME = 0x01000193  # the multiplier of the 32-bit FNV hash
 _TCP_NEEDED_BYTES = 14  # through the flags: all that a snap length of 54 leaves of Linux cooked 2
 _END_OF_OPTIONS, _NO_OPERATION, _MSS, _WINDOW_SCALE, _SACK, _TIMESTAMPS = 0, 1, 2, 3, 5, 8
 _ALIGNED_TIMESTAMPS = 0x0101080A  # two no-operations and the option: how most segments open
@@ -101,6 +101,6 @@ def udp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
     digest = 0
     if at + DIGESTED_BYTES <= end:
         for place in range(at, at + DIGESTED_BYTES, 4):
-            digest = (digest * _ODD + be32(data, place)) & 0xFFFFFFFF
+            digest = (digest * _FNV_PRIME + be32(data, place)) & 0xFFFFFFFF
     packet["head"], packet["tsecr"] = head, digest
     return DECODED

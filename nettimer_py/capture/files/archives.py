@@ -11,7 +11,7 @@ from nettimer_py.capture.snapshots import Snapshot
 from nettimer_py.errors import CaptureError
 from nettimer_py.options.sources import Opened
 
-MOST_MEMBERS = 10_000
+MOST_MEMBERS = 10_000  # each is opened to find its first time, so their number is bounded
 
 
 class Member(Opened):

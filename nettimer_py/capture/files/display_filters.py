@@ -22,7 +22,7 @@ from nettimer_py.capture.files.streams import Stream
 from nettimer_py.errors import CaptureError, OptionError
 
 _NUMBERS = ["-T", "fields", "-e", "frame.number"]
-_MOST_WAITING = 1024  # pieces of a pipe, that tshark has been given and our reader has not
+_MOST_QUEUED = 1024  # pieces of a pipe, that tshark has been given and our reader has not
 
 
 class Matches:
@@ -98,7 +98,7 @@ class _Copy(io.RawIOBase):
     def __init__(self, original: Stream, sinks: Sequence[IO[bytes]]) -> None:
         self.stream: Stream | None = None  # that reads this
         self._original = original
-        self._pieces: queue.Queue[bytes | CaptureError] = queue.Queue(_MOST_WAITING)
+        self._pieces: queue.Queue[bytes | CaptureError] = queue.Queue(_MOST_QUEUED)
         self._held, self._ended = b"", False
         threading.Thread(target=self._pump, args=[sinks], daemon=True).start()
 

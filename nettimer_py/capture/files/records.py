@@ -15,7 +15,7 @@ from nettimer_py.errors import CaptureError
 
 # Small enough that the bytes are still in the processor's cache when they are decoded, and large
 # enough to spread the cost of the Python around each read. A longer record grows the buffer.
-_BUFFER_BYTES = 1 << 21
+_READ_BUFFER_BYTES = 1 << 21
 _INDEX_FRAMES = 1 << 15
 _MOST_FILES = 65536  # joined in one
 _NEXT_FILE, _RECORDS, _ZEROS, _END = range(4)  # what follows where a walker stopped
@@ -51,7 +51,7 @@ class _Window:
 
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._buffer = np.empty(_BUFFER_BYTES, np.uint8)
+        self._buffer = np.empty(_READ_BUFFER_BYTES, np.uint8)
         self.dropped_bytes = 0
         self.data = self._buffer[:0]
         self.at = self.kept = 0

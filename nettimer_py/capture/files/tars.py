@@ -10,8 +10,8 @@ from typing import IO, Any, cast
 from nettimer_py.errors import CaptureError
 
 MAGIC, MAGIC_END = b"ustar", 262  # in the first header, of both POSIX's form and GNU's
-MOST_HEADER_BYTES = 32 << 20
-_FAULTS = (tarfile.TarError, IndexError, OSError, OverflowError, RecursionError, ValueError)
+MOST_HEADER_BYTES = 32 << 20  # in all, so that an archive's headers cannot use up the memory
+_TAR_ERRORS = (tarfile.TarError, IndexError, OSError, OverflowError, RecursionError, ValueError)
 
 
 class _Rationed:
@@ -39,11 +39,11 @@ def contents(
     file.seek(0)
     try:
         archive = tarfile.TarFile(fileobj=cast(Any, rationed), errors="replace")
-    except _FAULTS as error:
+    except _TAR_ERRORS as error:
         raise CaptureError(f"{name}: the tar archive cannot be read ({error})") from error
     listed: list[tarfile.TarInfo] = []
     is_whole = False
-    with contextlib.suppress(*_FAULTS):
+    with contextlib.suppress(*_TAR_ERRORS):
         for member in islice(filter(tarfile.TarInfo.isfile, _onward(archive)), most):
             listed.append(member)
         file.seek(archive.offset)

@@ -5,12 +5,12 @@ from numpy.typing import NDArray
 
 _NAMES = {1: "nanoseconds", 100: "units of 100 ns", 1000: "microseconds", 10**6: "milliseconds"}
 _LEAST_RECORDS = 20
-_EDGE = 0.25  # of a second
+_SECOND_EDGE_SHARE = 0.25  # of a second
 _MOST_RECORDS = 1 << 20  # that are looked at
 
 
 class TimeUnit:
-    """It repairs only what is certain. `clock.honesty` catches the rest."""
+    """It repairs only what is certain. `clock.timestamp_validation` catches the rest."""
 
     def __init__(self, tick_ns: int) -> None:
         self.tick_ns = self._declared_ns = tick_ns
@@ -18,7 +18,7 @@ class TimeUnit:
         self._records = self._largest = 0
 
     def needs_more(self, fractions: NDArray[np.uint32]) -> bool:
-        """Whether a file's first records hint at another unit, and are too few to settle it."""
+        """Whether a file's first records hint at another unit, and are too few to decide."""
         return (
             not self._records and len(fractions) < _LEAST_RECORDS and self._too_long(fractions) > 0
         )
@@ -50,7 +50,9 @@ class TimeUnit:
         """Whether, in this unit, traffic runs from the end of one second into the next. A sender
         that is at work only in each second's first moments would not fill them so exactly."""
         turns = np.flatnonzero(np.diff(seconds) == 1)
-        is_smooth = (shares[turns] > 1 - _EDGE) & (shares[turns + 1] < _EDGE)
+        is_smooth = (shares[turns] > 1 - _SECOND_EDGE_SHARE) & (
+            shares[turns + 1] < _SECOND_EDGE_SHARE
+        )
         is_full = (
             len(seconds) >= _LEAST_RECORDS * max(len(turns), 1) and shares.max(initial=0) > 0.95
         )

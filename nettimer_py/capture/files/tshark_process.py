@@ -18,7 +18,7 @@ from nettimer_py.runtime.shared_files import SharedFile
 
 CHUNK_BYTES = 1 << 16
 _MOST_COMPLAINT_BYTES = 1 << 14
-_CUT_SHORT = "cut short"  # tshark's words for a file that ends inside a record
+_TRUNCATED_MESSAGE = "cut short"  # tshark's words for a file that ends inside a record
 
 
 def find_tshark(purpose: str) -> str:
@@ -66,7 +66,7 @@ class Run:
     def was_cut_short(self, name: str) -> bool:
         """Wait for the end. Any other failure is raised."""
         complaint = self.complaint()
-        if complaint and _CUT_SHORT not in complaint:
+        if complaint and _TRUNCATED_MESSAGE not in complaint:
             raise CaptureError(f"{name}: tshark cannot read it: {complaint}")
         return bool(complaint)
 

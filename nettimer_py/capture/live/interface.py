@@ -34,10 +34,10 @@ _TIMEOUT_MS = 50  # the kernel hands over a block that is not full after this lo
 # wake a reader for a block that timed out. So no wait is longer than this.
 _WAIT_S = _TIMEOUT_MS / 1000
 _LAST_BLOCK_S = 3 * _WAIT_S
-_LONGEST_DRAIN_S = 2.0
-_BATCH_BYTES = 4 << 20
+_LONGEST_DRAIN_S = 2.0  # after a stop: on a busy link the kernel's buffer may never empty
+_READ_BYTES = 4 << 20
 _SLOT_HEADER_BYTES = 96  # before each packet in the kernel's buffer
-_COUNTER_RANGE = 1 << 32
+_COUNTER_RANGE = 1 << 32  # libpcap's statistics wrap at 32 bits
 
 
 class Interface:
@@ -141,6 +141,7 @@ class Interface:
         return self._memory[: pcap().pcap_dump_ftell(self._dumper)]
 
     def _count_drops(self) -> bool:
+        """Update the counters from libpcap's, and say whether any packet was dropped since."""
         now, before = libpcap.Statistics(), self._counted
         if pcap().pcap_stats(self._handle, ctypes.byref(now)) < 0:
             return False
@@ -168,8 +169,8 @@ class Interface:
             raise CaptureError(f"{self.name}: {text(error.value)}")
 
         record_bytes = RECORD_HEADER_BYTES + tap.snap_bytes
-        self._room = _BATCH_BYTES // record_bytes
-        self._memory = np.zeros(_BATCH_BYTES + record_bytes, np.uint8)
+        self._room = _READ_BYTES // record_bytes
+        self._memory = np.zeros(_READ_BYTES + record_bytes, np.uint8)
         self._file = libpcap.memory_file(self._memory.ctypes.data, len(self._memory))
         self._dumper = pcap().pcap_dump_fopen(self._handle, self._file) if self._file else None
         if not self._dumper:
@@ -191,8 +192,10 @@ class Interface:
         return status
 
     def _only_listens(self) -> bool:
-        """It has no address of either version, and nothing such as a bridge or a VLAN sends through
-        it. Only Linux tells."""
+        """Say whether the interface cannot send, which is known only on Linux.
+
+        It cannot if it has no IP address, and no bridge or VLAN sends through it.
+        """
         error, net = ctypes.create_string_buffer(libpcap.ERROR_BYTES), ctypes.c_uint()
         has_ipv4 = pcap().pcap_lookupnet(os.fsencode(self.name), net, net, error) == 0
         return not has_ipv4 and stands_alone(self.name)

@@ -6,11 +6,12 @@ from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Packets
 from nettimer_py.runtime.kernels import kernel
 
-_BEHIND, _CAUGHT_UP = 0.35, 0.1  # of the kernel's buffer
+_SHEDDING_FILL = 0.35  # of the kernel's buffer: shedding starts while there is still room to spare
+_CAUGHT_UP_FILL = 0.1  # below this, the analysis is keeping up
 _STEP_S = 0.2  # for a step to show its effect
 _CALM_S = 30.0  # before more flows are let in again; those then have a gap
-_MOST_HALVINGS = 6
-_ODD = 0x2545F4914F6CDD1D
+_MOST_HALVINGS = 6  # so that one flow in 64 is always kept
+_FLOW_HASH_MULTIPLIER = 0x2545F4914F6CDD1D
 
 
 class Shedding:
@@ -23,11 +24,11 @@ class Shedding:
 
     def follow(self, fill: float, now_s: float) -> None:
         """`fill` is the share of the kernel's buffer that waits to be read."""
-        if fill > _CAUGHT_UP:
+        if fill > _CAUGHT_UP_FILL:
             self._busy_s = now_s
         if now_s - self._stepped_s < _STEP_S:
             return
-        if fill > _BEHIND and fill >= self._fill and self.halvings < _MOST_HALVINGS:
+        if fill > _SHEDDING_FILL and fill >= self._fill and self.halvings < _MOST_HALVINGS:
             self.halvings, self._stepped_s = self.halvings + 1, now_s
             self.most_halvings = max(self.most_halvings, self.halvings)
         elif self.halvings and now_s - max(self._busy_s, self._stepped_s) > _CALM_S:
@@ -35,7 +36,10 @@ class Shedding:
         self._fill = fill
 
     def keep(self, packets: Packets) -> Packets:
-        """In place. An empty batch loads the kernel."""
+        """Return the packets of the flows that are kept, moved to the front of the batch.
+
+        An empty batch goes through the kernel too, so that it can be loaded before capturing.
+        """
         return (
             packets[: _keep(packets, self.halvings)]
             if self.halvings or not len(packets)
@@ -48,10 +52,14 @@ def _keep(packets: Packets, halvings: int) -> int:
     kept = 0
     for place in range(len(packets)):
         packet = packets[place]
-        source = (signed(packet.src_low) * _ODD + packet.sport) * _ODD
-        target = (signed(packet.dst_low) * _ODD + packet.dport) * _ODD
+        source = (
+            signed(packet.src_low) * _FLOW_HASH_MULTIPLIER + packet.sport
+        ) * _FLOW_HASH_MULTIPLIER
+        target = (
+            signed(packet.dst_low) * _FLOW_HASH_MULTIPLIER + packet.dport
+        ) * _FLOW_HASH_MULTIPLIER
         both = (source ^ source >> 29) + (target ^ target >> 29)
-        if (both * _ODD >> 48) & (1 << halvings) - 1 == 0:
+        if (both * _FLOW_HASH_MULTIPLIER >> 48) & (1 << halvings) - 1 == 0:
             packets[kept] = packet
             kept += 1
     return kept

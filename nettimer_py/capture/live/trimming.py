@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from nettimer_py.capture.decode import ip, layers, links, transport, tunnels
-from nettimer_py.capture.decode.decoder import MAX_STEPS, first_of_ethernet, pass_header
+from nettimer_py.capture.decode.decoder import MOST_HEADERS, first_of_ethernet, pass_header
 from nettimer_py.capture.decode.layers import Step
 from nettimer_py.capture.fields import Bytes, be16, le16, signed, u8
 from nettimer_py.capture.frames import FRAME, Frames
@@ -22,7 +22,7 @@ _BIG_ENDIAN = sys.byteorder == "big"
 _UDP_HEAD_BYTES = 4  # of the payload: a packet's `head`
 _WIFI_CIPHER_BYTES = 48  # the longest 802.11 header, the cipher's, and where LLC would begin
 # A header at which decoding may fail, and how much of it tells why. Of any other, nothing is read.
-_TELLING_BYTES = np.array(
+_DIAGNOSTIC_BYTES = np.array(
     [
         *((layer, 1) for layer in (layers.RAW_IP, layers.IPV4_IN_IP, layers.IPV6_IN_IP)),
         *((layer, 4) for layer in (layers.PPP, layers.GRE, layers.LOOPBACK)),
@@ -78,7 +78,7 @@ def _read_end(data: Bytes, frame: Record, packet: Record) -> tuple[int, bool]:
     if layer == layers.ETHERNET and at + 14 <= end and be16(data, at + 12) != layers.IPV4:
         layer = first_of_ethernet(data, at, end, wire_end)
     read_end, in_udp = at, False
-    for _ in range(MAX_STEPS):
+    for _ in range(MOST_HEADERS):
         if layer < 0:
             break
         header, header_at = layer, at
@@ -139,7 +139,7 @@ def _skipped_end(data: Bytes, at: int, end: int, header: int, outcome: int) -> i
     if outcome == layers.ENCRYPTED and (header == layers.WIFI or header == layers.PADDED_WIFI):
         return at + _WIFI_CIPHER_BYTES
     header = layers.LLC if header <= layers.MAX_802_3_LENGTH else header
-    for place in range(len(_TELLING_BYTES)):
-        if _TELLING_BYTES[place, 0] == header:
-            return at + signed(_TELLING_BYTES[place, 1])
+    for place in range(len(_DIAGNOSTIC_BYTES)):
+        if _DIAGNOSTIC_BYTES[place, 0] == header:
+            return at + signed(_DIAGNOSTIC_BYTES[place, 1])
     return at

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.clock.sorting import time_warnings
 from nettimer_py.capture.files.streams import is_pipe
-from nettimer_py.capture.filtering import Sieve
+from nettimer_py.capture.filtering import PacketFilter
 from nettimer_py.capture.packets import PACKET, Packets
 from nettimer_py.capture.reader import read_packets
 from nettimer_py.capture.tally import Tally
-from nettimer_py.capture.vetting import Ordering, vetting_warnings
+from nettimer_py.capture.validation import Ordering, validation_warnings
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import FIRST, ROUND_PACKETS, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
@@ -52,7 +52,7 @@ class PacketSource:
             Ordering(tally, PIPE_PATIENCE_S if any(map(is_pipe, side)) else math.inf)
             for side, tally in zip(inputs.sides, self.tallies, strict=True)
         ]
-        self.selection, self._sieve = inputs.selection, Sieve(inputs.selection)
+        self.selection, self._filter = inputs.selection, PacketFilter(inputs.selection)
         self._warnings: list[str] = []
         self._read_ahead = _READ_AHEAD_OF_MERGE if self.two_ended else _READ_AHEAD
 
@@ -115,10 +115,10 @@ class PacketSource:
         yield from order.finish()
 
     def _sift(self, packets: Packets, steady: bool) -> Packets:
-        if not self._sieve.is_needed:
+        if not self._filter.is_needed:
             return packets
         times_ns = self.own_times(packets["time_ns"]) if steady else packets["time_ns"]
-        return self._sieve.sift(packets, times_ns, self.tallies[0].origin_ns or 0)
+        return self._filter.apply(packets, times_ns, self.tallies[0].origin_ns or 0)
 
     def own_times(self, steady_ns: NDArray[np.int64]) -> NDArray[np.int64]:
         """The capture's own times for those of the packets, which run on where its clock steps."""
@@ -156,7 +156,7 @@ class PacketSource:
         for tally in self.tallies:
             if tally.mistimed:
                 return (
-                    f"{vetting_warnings(tally)[0]}. That leaves no packet that {both} share: "
+                    f"{validation_warnings(tally)[0]}. That leaves no packet that {both} share: "
                     "analyse only the capture whose timestamps are right"
                 )
         if self._inputs.selection.display_filter:
@@ -169,11 +169,11 @@ class PacketSource:
     def account(self) -> dict[str, Any]:
         """The `capture` object of the JSON output, as far as reading goes."""
         tallies = self.tallies
-        skipped = sum((Counter(tally.skipped) for tally in tallies), self._sieve.skipped)
+        skipped = sum((Counter(tally.skipped) for tally in tallies), self._filter.skipped)
         warnings = [
             line
             for tally in tallies
-            for line in (*tally.warnings, *time_warnings(tally), *vetting_warnings(tally))
+            for line in (*tally.warnings, *time_warnings(tally), *validation_warnings(tally))
         ]
         warnings += [
             f"{tally.files[0]}: its records hold no times, so nothing can be measured"
@@ -183,7 +183,7 @@ class PacketSource:
         return {
             "files": [name for tally in tallies for name in tally.files],
             "packets": sum(tally.packets for tally in tallies),
-            "used": sum(tally.used for tally in tallies) - self._sieve.skipped.total(),
+            "used": sum(tally.used for tally in tallies) - self._filter.skipped.total(),
             "skipped": dict(sorted(skipped.items())),
             "start": _instant(tallies[0].first_ns),
             "end": _instant(tallies[0].last_ns),

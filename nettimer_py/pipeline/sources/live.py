@@ -12,7 +12,7 @@ from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import PACKET, Packets, joined
-from nettimer_py.capture.vetting import Ordering
+from nettimer_py.capture.validation import Ordering
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import TwoEnds
 from nettimer_py.options.inputs import Inputs

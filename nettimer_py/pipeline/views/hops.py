@@ -4,7 +4,7 @@ import numpy as np
 
 from nettimer_py.active.tailgating.finding import MOST_PROBE_PACKETS, find_probes
 from nettimer_py.active.tailgating.floors import find_floors
-from nettimer_py.active.tailgating.hops import judge_hops
+from nettimer_py.active.tailgating.hops import estimate_hops
 from nettimer_py.active.tailgating.probes import read_probes
 from nettimer_py.capacity.estimate import CONFIDENCES
 from nettimer_py.errors import NettimerError, OptionError
@@ -25,11 +25,11 @@ def links(source: PacketSource) -> Result:
     capture = source.account()
     probes = read_probes(found.packets, capture["resolution_ns"])
     floors = find_floors(probes)
-    hops = judge_hops(probes, floors)
+    hops = estimate_hops(probes, floors)
 
-    if found.rivals:
+    if found.other_flows:
         capture["warnings"].append(
-            f"{found.rivals + 1} flows hold tailgating pairs, and the one with most was used; "
+            f"{found.other_flows + 1} flows hold tailgating pairs, and the one with most was used; "
             "filter by host or port for another"
         )
     if found.cut_short:

@@ -41,7 +41,7 @@ def tracked(separations: ArrayLike, tree: Tree, distance: str, block: int, weigh
     columns: Columns = {
         "pairs": np.repeat(pairs, len(tree)),
         "queue": np.tile(np.arange(len(tree)), len(pairs)),
-        "load": np.where(high - low > fit.WIDEST, np.nan, loads.ravel()),
+        "load": np.where(high - low > fit.WIDEST_LOAD_INTERVAL, np.nan, loads.ravel()),
         "low": low,
         "high": high,
     }
@@ -57,7 +57,7 @@ def distribution(loads: Sequence[float], tree: Tree, longest: int) -> Result:
         raise OptionError("that tree has too many outcomes to list; lower `longest`")
     outcomes = np.array([*itertools.product(range(1, longest + 1), repeat=len(tree.leaves))])
     columns: Columns = {f"queue_{leaf}": outcomes[:, n] for n, leaf in enumerate(tree.leaves)}
-    columns["probability"] = tree.chances(given, outcomes, tree.reach(outcomes))
+    columns["probability"] = tree.probabilities(given, outcomes, tree.reach(outcomes))
     return Result("distribution", columns, {"warnings": []})
 
 

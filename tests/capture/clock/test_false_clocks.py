@@ -42,7 +42,7 @@ def restamped(frames, times, seed=0):
 def assert_refused(capture, cause, **options):
     with pytest.warns(nt.NettimerWarning) as said:
         flows = analyzed(capture, **options)
-    assert any("clock is false" in str(w.message) and cause in str(w.message) for w in said)
+    assert any("timestamps are invalid" in str(w.message) and cause in str(w.message) for w in said)
     assert flows[["capacity_bps", "low_bps", "throughput_bps", "rtt_s"]].isna().all(axis=None)
     assert "false_clock" in flows["flags"][0] and "false clock" in flows["notes"][0]
     return flows
@@ -75,7 +75,9 @@ def test_of_two_ends_the_one_with_a_false_clock_is_named(tmp_path, end):
     ends = {name: tmp_path / name for name in ("sender", "receiver")}
     for name, path in ends.items():
         path.write_bytes(b.pcap(restamped(true, stepping(10**6)) if name == end else true))
-    with pytest.raises(nt.NettimerError, match=f"{end}: its clock is false.*timestamps are right"):
+    with pytest.raises(
+        nt.NettimerError, match=f"{end}: its timestamps are invalid.*timestamps are right"
+    ):
         nt.analyze(**ends)
 
 
@@ -124,7 +126,7 @@ def test_only_the_false_stretch_is_lost_whatever_the_batches(save, tmp_path):
         for size in (1 << 20, 333)
     )
     assert (whole == pieces).all()
-    with pytest.warns(nt.NettimerWarning, match="clock is false for (4096|6144) of"):
+    with pytest.warns(nt.NettimerWarning, match="timestamps are invalid for (4096|6144) of"):
         assert main_flow(path)["capacity_bps"] == pytest.approx(1e7, rel=0.02)
 
 

@@ -12,7 +12,7 @@ import pytest
 from support import links, main_flow, merged, public, stepped
 
 import nettimer_py as nt
-from nettimer_py.capture.clock import sorting, steady_time
+from nettimer_py.capture.clock import sorting
 from nettimer_py.capture.packets import UNTIMED, joined
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import NettimerWarning
@@ -180,41 +180,46 @@ def test_datagrams_without_counters(save, method):
     assert row["confidence"] == "none"
 
 
-def test_the_result_does_not_depend_on_batches(save, monkeypatch):
-    monkeypatch.setattr(sorting, "HORIZON_PACKETS", 700)
+def ordered(path, batch_packets=32768, **limits):
+    """A file's packets after sorting, and the tally of that."""
+    packets, tally = b.read_files(path)
+    stage = sorting.TimeOrder(tally, **limits)
+    batches = np.split(packets, range(batch_packets, len(packets), batch_packets))
+    return joined([*(out for batch in batches for out in stage.add(batch)), *stage.finish()]), tally
+
+
+def test_the_result_does_not_depend_on_batches(save):
     other = Transfer(segments=900, sport=5, start_s=0.3)
     packets = merged(*(tcp_transfer(links(), t)[-1] for t in (Transfer(segments=3000), other)))
     packets = stepped(stepped(swapped(packets), -0.1, 1500), 99, 3000)
     packets = packets[:200] + packets[220:1200] + packets[200:220] + packets[1200:] + packets[:90]
     path = save(packets)
-    whole, account = read(path)
-    assert (account["clock_steps"], account["too_late"]) == (3, 20) and account["reordered"] > 60
+    whole, tally = ordered(path, horizon_packets=700)
+    assert (tally.clock_steps, tally.too_late) == (3, 20) and tally.reordered > 60
     assert (np.diff(whole["time_ns"]) >= 0).all()
     assert sorted(whole["frame"]) == list(range(1, len(packets) + 1))
     for size in (1, 7, 699, 2048):
-        pieces, same = read(path, size)
-        assert np.array_equal(pieces, whole) and same == account
+        pieces, same = ordered(path, size, horizon_packets=700)
+        assert np.array_equal(pieces, whole) and same == tally
 
 
-def test_packets_in_order_are_not_copied_and_few_are_held(save, taps, monkeypatch):
-    monkeypatch.setattr(sorting, "HORIZON_PACKETS", 300)
+def test_packets_in_order_are_not_copied_and_few_are_held(save, taps):
     batches = np.array_split(b.read_files(save(taps[0]))[0][:1500], 15)
-    stage = sorting.TimeOrder(Tally())
+    stage = sorting.TimeOrder(Tally(), horizon_packets=300)
     passed = [out for batch in batches for out in stage.add(batch)]
     assert len(passed) == 12 and all(
         out is batch for out, batch in zip(passed, batches, strict=False)
     )
 
 
-def test_a_clock_that_never_stops_stepping_is_given_up(save, taps, monkeypatch):
-    monkeypatch.setattr(steady_time, "MAX_STEPS", 2)
+def test_a_clock_that_never_stops_stepping_is_given_up(save, taps):
     packets = taps[-1]
     for place in (300, 600, 900):
         packets = stepped(packets, -1, place)
-    found, account = read(save(packets))
-    assert account["clock_steps"] == 2
+    found, tally = ordered(save(packets), most_steps=2)
+    assert tally.clock_steps == 2
     assert sorted(found["frame"][found["marks"] & UNTIMED != 0])[0] == 901
-    assert account["too_late"] == len(packets) - 900
+    assert tally.too_late == len(packets) - 900
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")

@@ -7,7 +7,6 @@ from fractions import Fraction
 import builders as b
 import pytest
 
-from nettimer_py.capture.files import pcapng
 from nettimer_py.capture.packets import UNTIMED
 from nettimer_py.errors import CaptureError
 
@@ -224,11 +223,10 @@ def test_damage_is_named_with_its_place(good, bad, cause, piece_bytes):
     assert str(caught.value) == f"standard input: damaged at byte {len(good)}: {cause}"
 
 
-def test_the_number_of_interfaces_is_limited(monkeypatch):
-    monkeypatch.setattr(pcapng, "MAX_INTERFACES", 5)
-    capture = b.section() + b.interface() * 5 + b.enhanced_packet(FIRST, 4)
+def test_the_number_of_interfaces_is_limited():
+    capture = b.section() + b.interface() * 65536 + b.enhanced_packet(FIRST, 65535)
     assert len(b.read_bytes(capture)[0]) == 1
-    with pytest.raises(CaptureError, match="more than 5 interfaces"):
+    with pytest.raises(CaptureError, match="more than 65536 interfaces"):
         b.read_bytes(capture + b.interface())
 
 

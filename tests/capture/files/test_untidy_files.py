@@ -15,7 +15,7 @@ from originals import analyzed, assert_same, clean, original
 from support import SAMPLES, need_programs
 
 import nettimer_py as nt
-from nettimer_py.capture.files import archives, pcapng, tars
+from nettimer_py.capture.files import archives, tars
 from nettimer_py.options.sources import sources_of
 
 FRAMES = original("receiver").frames
@@ -185,18 +185,16 @@ def test_a_tar_that_is_cut_within_a_capture_gives_what_the_cut_capture_does():
         assert_same(analyzed(tarred({"a": WHOLE})[: 512 + 50_001]), analyzed(WHOLE[:50_001]))
 
 
-def test_the_limits_on_tar_archives(monkeypatch):
+def test_the_limits_on_tar_archives():
     with pytest.raises(nt.NettimerError, match="an empty tar archive"):
         analyzed(tarred({"link": "/dev/zero"}))
     (sparse := tarfile.TarInfo("a")).pax_headers = {"GNU.sparse.map": "0,0"}
     with pytest.raises(nt.NettimerError, match="sparse file; unpack"):
         analyzed(sparse.tobuf() + bytes(1024))
-    monkeypatch.setattr(archives, "MOST_MEMBERS", 3)
-    with pytest.raises(nt.NettimerError, match="more than 3 files"):
-        analyzed(tarred(dict.fromkeys("abcd", WHOLE)))
-    monkeypatch.setattr(tars, "MOST_HEADER_BYTES", 5000)
+    with pytest.raises(nt.NettimerError, match="more than 10000 files"):
+        analyzed(tarred(dict.fromkeys(map(str, range(10_001)), b"x")))
     with pytest.raises(nt.NettimerError, match="headers are too long"):
-        analyzed(tarred({"a" * 5000: WHOLE}))
+        analyzed(tarred({"a" * tars.MOST_HEADER_BYTES: WHOLE}))
 
 
 @pytest.mark.parametrize("inner", [gzip.compress, lzma.compress])
@@ -206,11 +204,11 @@ def test_a_file_that_was_compressed_twice(inner):
         analyzed(gzip.compress(gzip.compress(inner(WHOLE))))
 
 
-def test_the_limit_on_sections(monkeypatch):
-    monkeypatch.setattr(pcapng, "MAX_EMPTY_SECTIONS", 5)
-    assert_clean(analyzed(b"".join(b.pcapng([frame]) for frame in FRAMES)))
-    with pytest.raises(nt.NettimerError, match="more than 5 sections"):
-        analyzed(b.pcapng(FRAMES) + b.section() * 6)
+def test_the_limit_on_sections():
+    empty = b.section() * 40_000  # a packet starts the count again
+    assert_clean(analyzed(empty + b.pcapng(HALVES[0]) + empty + b.pcapng(HALVES[1])))
+    with pytest.raises(nt.NettimerError, match="more than 65536 sections"):
+        analyzed(b.pcapng(FRAMES) + b.section() * 65537)
 
 
 def test_the_limit_on_a_zstd_window():

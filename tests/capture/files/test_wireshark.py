@@ -5,15 +5,13 @@ import lzma
 import random
 import struct
 import subprocess
-import time
 
 import builders as b
 import pandas as pd
 import pytest
-from support import SAMPLES, links, need_programs
+from support import SAMPLES, hide_tshark, links, need_programs
 
 import nettimer_py as nt
-from nettimer_py.capture.files import tshark_process
 from nettimer_py.errors import CaptureError, NettimerError, NettimerWarning, OptionError
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.pipeline.sources.captures import PacketSource
@@ -147,7 +145,7 @@ def test_junk_never_reaches_tshark(tmp_path, children):
 
 
 def test_without_tshark_the_message_says_what_to_install(tmp_path, monkeypatch):
-    monkeypatch.setattr(tshark_process.shutil, "which", lambda _: None)
+    hide_tshark(monkeypatch)
     (path := tmp_path / "old").write_bytes(b"snoop\0\0\0")
     with pytest.raises(NettimerError, match=r"snoop capture needs .* install tshark"):
         nt.analyze(path)
@@ -163,7 +161,4 @@ def test_tshark_ends_when_its_reader_lets_go(tmp_path, children):
     next(batches)
     assert children[-1].poll() is None
     batches.close()
-    deadline_s = time.monotonic() + 20
-    while children[-1].returncode is None and time.monotonic() < deadline_s:
-        time.sleep(0.05)
-    assert children[-1].returncode is not None
+    children[-1].wait(20)

@@ -16,6 +16,7 @@ from support import NETTIMER, SAMPLES, main_flow, need_namespaces
 
 import nettimer_py as nt
 from benchmarks.lab.hosts import netlab, recording
+from nettimer_py.capture.files.pcap import FILE_HEADER_BYTES
 
 pytestmark = pytest.mark.subprocess
 NOBODY = 65534
@@ -47,6 +48,14 @@ def data_rows(process):
     rows = [json.loads(line) for line in process.stdout]
     assert process.wait() == 0, process.stderr.read()
     return [row for row in rows if row["dport"] == 5001]
+
+
+def wait_until_saved(path, size_bytes):
+    """Wait for the watcher to catch up, which shows in the file that it saves."""
+    deadline_s = time.monotonic() + 60
+    while path.stat().st_size <= size_bytes:
+        assert time.monotonic() < deadline_s
+        time.sleep(0.01)
 
 
 def send_datagrams(node, count, pause_s=0):
@@ -103,13 +112,24 @@ def test_duration_ends_it_on_a_silent_link_with_a_whole_file(host, tmp_path):
     assert nt.analyze(tmp_path / "saved.pcap").attrs["capture"]["packets"] == 0
 
 
-def test_drops_are_counted_and_nothing_is_timed_across_them(host):
+def test_drops_are_counted_and_nothing_is_timed_across_them(host, tmp_path):
     """Most of a burst is dropped while the watcher stands still; a few packets follow."""
-    process = watch(host, "-i", "lo", "-B", 1, "--method", "nettimer", "udp")
+    process = watch(
+        host,
+        "-i",
+        "lo",
+        "-B",
+        1,
+        "--method",
+        "nettimer",
+        "-w",
+        saved := tmp_path / "saved.pcap",
+        "udp",
+    )
     process.send_signal(signal.SIGSTOP)
     send_datagrams(host, 30_000)
     process.send_signal(signal.SIGCONT)
-    time.sleep(0.5)
+    wait_until_saved(saved, FILE_HEADER_BYTES)
     send_datagrams(host, 3)
     process.terminate()
     last = [row for row in data_rows(process) if row["final"]]
@@ -118,8 +138,9 @@ def test_drops_are_counted_and_nothing_is_timed_across_them(host):
     assert last[0]["samples"] == 0 and last[0]["packets"] > 1000
 
 
-def test_a_watcher_that_falls_behind_sheds_whole_flows_and_says_so(host):
-    process = watch(host, "-i", "lo", "-B", 32, "--max-flows", 1000, "udp")
+def test_a_watcher_that_falls_behind_sheds_whole_flows_and_says_so(host, tmp_path):
+    saved = tmp_path / "saved.pcap"
+    process = watch(host, "-i", "lo", "-B", 32, "--max-flows", 1000, "-w", saved, "udp")
     script = """import socket
 peers = [socket.socket(socket.AF_INET, socket.SOCK_DGRAM) for _ in range(100)]
 for n in range(450):
@@ -128,22 +149,22 @@ for n in range(450):
     process.send_signal(signal.SIGSTOP)
     assert host.start(sys.executable, "-c", script).wait() == 0
     process.send_signal(signal.SIGCONT)
-    time.sleep(1)
+    wait_until_saved(saved, 44_000 * 82)  # nearly all; a record is 82 bytes without its payload
     process.terminate()
     packets = [row["packets"] for row in data_rows(process) if row["final"]]
     assert b"fell behind" in (said := process.stderr.read()) and b" 0 dropped" in said
     assert 10 < len(packets) < 80 and packets.count(450) >= len(packets) / 4
 
 
-def test_an_interface_that_goes_away_ends_it_with_the_last_rows(host):
+def test_an_interface_that_goes_away_ends_it_with_the_last_rows(host, tmp_path):
     host.sh("ip addr add 192.0.2.1/24 dev a0; ip link set b0 up")
-    process = watch(host, "-i", "a0", "udp")
+    process = watch(host, "-i", "a0", "-w", saved := tmp_path / "saved.pcap", "udp")
     script = """import socket
 peer = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
 peer.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
 peer.sendto(b"x", ("192.0.2.255", 5001))"""
     host.start(sys.executable, "-c", script).wait()
-    time.sleep(0.3)
+    wait_until_saved(saved, FILE_HEADER_BYTES)
     host.sh("ip link del a0")
     assert process.wait(30) == 1
     assert [json.loads(line)["packets"] for line in process.stdout] == [1]

@@ -1,4 +1,4 @@
-"""Hold each batch until the packets after it have had their say on its times and its lengths."""
+"""Hold each batch until enough packets have followed to validate its timestamps and lengths."""
 
 import math
 from collections import deque
@@ -6,57 +6,62 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nettimer_py.capture.clock.honesty import FAULTS, Honesty
 from nettimer_py.capture.clock.sorting import TimeOrder
-from nettimer_py.capture.lengths import CONTEXT_PACKETS, has_disputes, settle_lengths
+from nettimer_py.capture.clock.timestamp_validation import CLOCK_FAULTS, TimestampValidator
+from nettimer_py.capture.lengths import CONTEXT_PACKETS, has_disputes, repair_lengths
 from nettimer_py.capture.packets import MISTIMED, PACKET, UNTIMED, Packets, joined
 from nettimer_py.capture.tally import Tally
 
 
-class Vetting:
-    """The caller passes the time of its own, in seconds, so that a live source waits briefly."""
+class Validation:
+    """Marks packets whose timestamps are invalid, and repairs TCP lengths that disagree.
+
+    No batch is held longer than `patience_s`, so that a live source is not delayed. The caller
+    passes the current time, in seconds.
+    """
 
     def __init__(self, tally: Tally, patience_s: float = math.inf) -> None:
-        self._tally, self._patience_s, self._honesty = tally, patience_s, Honesty()
+        self._tally, self._patience_s, self._timestamps = tally, patience_s, TimestampValidator()
         self._held: deque[tuple[Packets, bool, float]] = deque()  # with disputes, and its arrival
         self._windows: deque[tuple[int, int]] = deque()  # over the held packets, from the first
-        self._count = self._judged = 0
+        self._count = self._validated = 0
 
     def add(self, packets: Packets, now_s: float = 0.0) -> Iterator[Packets]:
-        """Take a batch in time order, which may be empty."""
+        """Take a batch in time order, which may be empty, and yield the batches that are ready."""
         if len(packets):
             self._held.append((packets, self._tally.disputed > 0 and has_disputes(packets), now_s))
             self._count += len(packets)
-            self._judge(packets)
+            self._validate(packets)
         return self._release(now_s - self._patience_s)
 
     def finish(self) -> Iterator[Packets]:
         return self._release(math.inf)
 
-    def _judge(self, packets: Packets, is_last: bool = False) -> None:
-        ended = self._honesty.add(packets, is_last, self._tally.has_breaks)
+    def _validate(self, packets: Packets, is_last: bool = False) -> None:
+        ended = self._timestamps.add(packets, is_last, self._tally.has_breaks)
         self._windows += ended
-        self._judged += sum(size for size, _ in ended)
+        self._validated += sum(size for size, _ in ended)
 
     def _release(self, overdue_s: float) -> Iterator[Packets]:
         while self._held:
             packets, is_disputed, arrived_s = self._held[0]
             size = len(packets)
-            if size > self._judged or (is_disputed and self._count - size < CONTEXT_PACKETS):
+            if size > self._validated or (is_disputed and self._count - size < CONTEXT_PACKETS):
                 if arrived_s > overdue_s:
                     return
-                if size > self._judged:
-                    self._judge(np.empty(0, PACKET), is_last=True)
+                if size > self._validated:
+                    self._validate(np.empty(0, PACKET), is_last=True)
             self._held.popleft()
-            self._count, self._judged = self._count - size, self._judged - size
+            self._count, self._validated = self._count - size, self._validated - size
             if is_disputed:
                 packets = joined(
                     [packets, *(later[:CONTEXT_PACKETS] for later, _, _ in self._held)]
                 )
-                self._tally.unsized += settle_lengths(packets, size)
+                self._tally.unsized += repair_lengths(packets, size)
             yield self._marked(packets[:size])
 
     def _marked(self, packets: Packets) -> Packets:
+        """Mark the packets that lie in invalid windows as untimed. They are copied if any does."""
         start, is_copy = 0, False
         while start < len(packets):
             size, fault = self._windows.popleft()
@@ -65,33 +70,34 @@ class Vetting:
             if fault:
                 packets, is_copy = packets if is_copy else joined([packets]), True
                 packets["marks"][start:stop] |= UNTIMED | MISTIMED
-                self._tally.mistimed[FAULTS[fault]] += len(packets[start:stop])
+                self._tally.mistimed[CLOCK_FAULTS[fault]] += len(packets[start:stop])
             start = stop
         return packets
 
 
 class Ordering:
-    """Time order, and then vetting. Its calls are those of either."""
+    """Sorts packets by time and then validates them. It is called as each of the two is."""
 
     def __init__(self, tally: Tally, patience_s: float) -> None:
-        self._order, self._vetting = TimeOrder(tally, patience_s), Vetting(tally, patience_s)
+        self._order, self._validation = TimeOrder(tally, patience_s), Validation(tally, patience_s)
         self.clock, self._now_s = self._order.clock, 0.0
 
     def add(self, packets: Packets, now_s: float) -> Iterator[Packets]:
         self._now_s = now_s
         for ordered in (*self._order.add(packets, now_s), packets[:0]):
-            yield from self._vetting.add(ordered, now_s)
+            yield from self._validation.add(ordered, now_s)
 
     def finish(self) -> Iterator[Packets]:
         for ordered in self._order.finish():
-            yield from self._vetting.add(ordered, self._now_s)
-        yield from self._vetting.finish()
+            yield from self._validation.add(ordered, self._now_s)
+        yield from self._validation.finish()
 
 
-def vetting_warnings(tally: Tally) -> list[str]:
+def validation_warnings(tally: Tally) -> list[str]:
+    """Return the warnings about invalid timestamps and unknown lengths."""
     lines = [
-        f"{tally.name}: its clock is false for {tally.mistimed.total()} of {tally.used} packets: "
-        f"{fault}; they are counted, and not timed"
+        f"{tally.name}: its timestamps are invalid for {tally.mistimed.total()} of "
+        f"{tally.used} packets: {fault}; they are counted, and not timed"
         for fault, _ in tally.mistimed.most_common(1)
     ]
     if tally.unsized:
