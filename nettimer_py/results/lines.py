@@ -16,7 +16,7 @@ from nettimer_py.results.wording import rate, size
 
 _REASONS = {
     agreement.AGREED: "packets of {agreeing} unrelated peers show this rate, and none exceeds it",
-    agreement.BY_TURNS: "packets of different peers followed each other at this rate",
+    agreement.INTERLEAVED_ONLY: "packets of different peers followed each other at this rate",
     agreement.NO_DATA: "no data in this direction",
     agreement.TOO_LITTLE: "no flow gave a sure rate or a bound",
     agreement.ONE_PEER: "lower bound only: with one peer, or one group of related peers, the "

@@ -74,7 +74,7 @@ def test_equal_servers_whose_packets_mingle_are_not_the_line(save, seed):
     assert down["confidence"] in ("none", "low") and down["verdict"] == "cannot tell"
 
 
-def test_servers_at_one_site_are_one_witness(save):
+def test_servers_at_one_site_are_one_peer(save):
     runs = [
         tcp_transfer(
             [Link(8e6, 0.01), *line(1e8)], Transfer(150, start_s=n, src=f"203.0.113.{n}", dst=HOST)
@@ -274,6 +274,6 @@ def test_a_rate_that_no_transfer_came_near_needs_four_peers_that_are_sure(peers,
     flows["is_long"], flows["floor_bps"], flows["estimate"] = True, 5e6, blank_estimates(1)
     told = flows["estimate"]
     told[["capacity_bps", "sustained_bps", "probability", "confidence"]] = 1e8, 5e6, 0.9, MEDIUM
-    answer = agreement.judge(flows, Rates(np.zeros(0, line_counts.COUNT)))
+    answer = agreement.estimate_line(flows, Rates(np.zeros(0, line_counts.COUNT)))
     assert CONFIDENCES[answer.confidence] == confidence
     assert (answer.capacity_bps, answer.low_bps) == (1e8, 5e6)

@@ -1,1 +1,1 @@
-"""A host's own line, from all its flows: a rate that unrelated peers share, and none exceeds."""
+"""Estimate a host's access line: the rate that unrelated peers share, and that none exceeds."""

@@ -1,4 +1,4 @@
-"""One line's pairs by their rate: where they stand in a sharp peak, and how many were faster."""
+"""A histogram of the rates of one line's packet pairs, and the sharp peaks in it."""
 
 import math
 
@@ -7,52 +7,84 @@ from numpy.typing import NDArray
 
 from nettimer_py.flows.lines.pairs import STEP
 
-_AROUND = 8  # bins on either side, that a peak must stand out from
-_SHARP, _LEAST_PAIRS = 4, 6
-_FASTER = 1.15
-_LEAST_CROSSED = 3
-_SIGMAS = 3
+_BACKGROUND_BINS = 8  # on either side of a peak: they give the level that it must exceed
+_PEAK_TO_BACKGROUND = 4  # a peak's bins hold this many times as much as the bins around it
+_LEAST_PEAK_PAIRS = 6  # fewer pairs may fall in three adjacent bins by accident
+_CLEARLY_FASTER_PAIR = 1.15  # a pair this much above a rate is beyond that rate's jitter
+_LEAST_FASTER_PAIRS = 3  # one or two fast pairs may be errors of the timestamps
+_NOISE_DEVIATIONS = 3  # standard deviations by which a count must exceed what bursts explain
 
 
 class Rates:
+    """Two histograms over the logarithm of the rate, in bins of `STEP`.
+
+    `same_peer` counts pairs whose packets belong to one peer. `interleaved` counts successive
+    packets of two different peers, which only a link on both paths can have spaced.
+    """
+
     def __init__(self, counts: NDArray[np.void]) -> None:
         self._bins, self._peers = counts["bin"], counts["peers"]
-        self.own, self.crossed = counts["own"].astype(float), counts["crossed"].astype(float)
+        self.same_peer = counts["own"].astype(float)
+        self.interleaved = counts["crossed"].astype(float)
 
     def peaks_bps(self) -> list[float]:
-        """Of all pairs together."""
-        both, found = self.own + self.crossed, []
-        for place in np.flatnonzero(both >= _LEAST_PAIRS / 2).tolist():
+        """Return the rate of each sharp peak in the sum of the two histograms."""
+        both, found = self.same_peer + self.interleaved, []
+        for place in np.flatnonzero(both >= _LEAST_PEAK_PAIRS / 2).tolist():
             near = np.abs(self._bins - self._bins[place]) <= 1
             if both[place] == both[near].max():
                 rate_bps = math.exp(STEP * (np.average(self._bins[near], weights=both[near]) + 0.5))
-                found += [rate_bps] * bool(self.peak(both, rate_bps))
+                found += [rate_bps] * bool(self.count_in_peak(both, rate_bps))
         return found
 
-    def peak(self, counts: NDArray[np.float64], rate_bps: float) -> int:
-        """How many of `own` or `crossed` stand in a sharp peak at this rate; 0 if none does."""
-        apart = self._apart(rate_bps)
-        at = counts[apart <= 1.5].sum()
-        around = counts[(apart > 2.5) & (apart <= 2.5 + _AROUND)].sum() * 3 / (2 * _AROUND)
-        return int(at) if at >= max(_SHARP * around, _LEAST_PAIRS) else 0
+    def count_in_peak(self, counts: NDArray[np.float64], rate_bps: float) -> int:
+        """Return how many pairs of one histogram form a sharp peak at this rate, or 0 if none
+        do.
+
+        A peak is three bins wide. The next bin on each side belongs to neither peak nor
+        background.
+        """
+        distance_bins = self._distance_bins(rate_bps)
+        at = counts[distance_bins <= 1.5].sum()
+        around = (
+            counts[(distance_bins > 2.5) & (distance_bins <= 2.5 + _BACKGROUND_BINS)].sum()
+            * 3
+            / (2 * _BACKGROUND_BINS)
+        )
+        return int(at) if at >= max(_PEAK_TO_BACKGROUND * around, _LEAST_PEAK_PAIRS) else 0
 
     def peers_at(self, rate_bps: float) -> int:
-        """With own pairs at this rate, at the least."""
-        return int(np.bitwise_or.reduce(self._peers[self._apart(rate_bps) <= 1])).bit_count()
+        """Return a lower bound on the number of peers with pairs at this rate.
 
-    def faster(self, counts: NDArray[np.float64], rate_bps: float) -> float:
-        return float(counts[STEP * self._bins > math.log(_FASTER * rate_bps)].sum())
+        Each bin has a bit mask of its peers, in which two peers may share a bit.
+        """
+        return int(
+            np.bitwise_or.reduce(self._peers[self._distance_bins(rate_bps) <= 1])
+        ).bit_count()
 
-    def is_outrun(self, rate_bps: float) -> bool:
-        """Whether packets of different peers came closer together than one link of this rate
-        allows. Bursts do that too, but just as much to the packets of one flow."""
-        crossed = self.faster(self.crossed, rate_bps)
-        near_own, near_crossed = (
-            counts[STEP * self._bins > math.log(rate_bps / _FASTER)].sum()
-            for counts in (self.own, self.crossed)
+    def count_faster(self, counts: NDArray[np.float64], rate_bps: float) -> float:
+        """Return how many pairs of one histogram are clearly faster than this rate."""
+        return float(counts[STEP * self._bins > math.log(_CLEARLY_FASTER_PAIR * rate_bps)].sum())
+
+    def is_exceeded(self, rate_bps: float) -> bool:
+        """Say whether packets of different peers came closer than a link of this rate allows.
+
+        Bursts compress gaps too, but just as much between one peer's packets. So the share of
+        fast pairs in `same_peer` predicts how many interleaved ones bursts explain.
+        """
+        interleaved = self.count_faster(self.interleaved, rate_bps)
+        near_same_peer, near_interleaved = (
+            counts[STEP * self._bins > math.log(rate_bps / _CLEARLY_FASTER_PAIR)].sum()
+            for counts in (self.same_peer, self.interleaved)
         )
-        by_bursts = self.faster(self.own, rate_bps) / max(near_own, 1) * near_crossed
-        return crossed >= max(_LEAST_CROSSED, 2 * by_bursts + _SIGMAS * math.sqrt(by_bursts))
+        expected_from_bursts = (
+            self.count_faster(self.same_peer, rate_bps) / max(near_same_peer, 1) * near_interleaved
+        )
+        return interleaved >= max(
+            _LEAST_FASTER_PAIRS,
+            2 * expected_from_bursts + _NOISE_DEVIATIONS * math.sqrt(expected_from_bursts),
+        )
 
-    def _apart(self, rate_bps: float) -> NDArray[np.float64]:
+    def _distance_bins(self, rate_bps: float) -> NDArray[np.float64]:
+        """Return how far the centre of each bin lies from this rate."""
         return np.abs(self._bins + 0.5 - math.log(rate_bps) / STEP)
