@@ -14,6 +14,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -96,8 +97,9 @@ def main() -> None:
         if not (truth.get("capacity_bps") or truth.get("flows")) or truth["family"] == "tailgate":
             continue
         for _, ends in views(folder, truth["family"]):
-            for name, effect in effects_in(lambda c=(folder, truth, ends): measure(nt, *c, None)):
-                totals[name].update(effect)
+            with contextlib.suppress(nt.NettimerError):  # no rule has a part in a refusal
+                for name, effect in effects_in(partial(measure, nt, folder, truth, ends, None)):
+                    totals[name].update(effect)
     print(f"{'':24}", *(f"{key:>13}" for key in COUNTS))
     for name, counts in totals.items():
         print(f"{name:24}", *(f"{counts[key]:13}" for key in COUNTS))
