@@ -27,6 +27,25 @@ class Bucket:
 
 
 @dataclass(frozen=True)
+class Schedule:
+    """A rate that moves, as a radio's does. What each slot earns leaves together at its end."""
+
+    slot_s: float  # 0 for evenly spaced packets
+    rates: Sequence[tuple[float, float]]  # from this time on, this many bits a second; first 0 s
+
+    def earned_at(self, start_s: float, bits: float) -> float:
+        """When so many bits have been earned since `start_s`."""
+        ends_s = [time_s for time_s, _ in self.rates[1:]] + [math.inf]
+        for (_, rate_bps), end_s in zip(self.rates, ends_s, strict=True):
+            if end_s > start_s and rate_bps:
+                if bits <= rate_bps * (end_s - start_s):
+                    return start_s + bits / rate_bps
+                bits -= rate_bps * (end_s - start_s)
+            start_s = max(start_s, end_s)
+        raise ValueError("the schedule ends with a rate of 0")
+
+
+@dataclass(frozen=True)
 class Link:
     rate_bps: float
     delay_s: float = 0.001
@@ -36,6 +55,7 @@ class Link:
     loss: float = 0.0
     bucket: Bucket | None = None
     step: tuple[float, float] | None = None  # from this time on, this rate
+    schedule: Schedule | None = None  # what it lets go then crosses the link at rate_bps
 
     def rate_at(self, time_s: float) -> float:
         return self.step[1] if self.step and time_s >= self.step[0] else self.rate_bps
@@ -47,6 +67,7 @@ class _Queue:
         self._free_s = 0.0  # t[k-1][i+1] - d[i]
         self._cross_s = 0.0 if link.cross_load else math.inf
         self._paid_s = -math.inf  # when the bucket will have earned back all that was taken
+        self._earned_s = 0.0  # when the schedule will have earned all that it let go
 
     def cross(self, time_s: float, size_bytes: int) -> float | None:
         """When a packet that reaches this link at `time_s` reaches its far end; None if lost."""
@@ -67,7 +88,17 @@ class _Queue:
         self._paid_s = paid_s
         return ready_s
 
+    def _await_slot(self, schedule: Schedule, time_s: float, size_bytes: int) -> float:
+        slot_s = schedule.slot_s
+        since_s = math.floor(time_s / slot_s) * slot_s if slot_s else time_s
+        self._earned_s = schedule.earned_at(max(since_s, self._earned_s), 8 * size_bytes)
+        if not slot_s:
+            return self._earned_s
+        return max(time_s, math.ceil(round(self._earned_s / slot_s, 6)) * slot_s)
+
     def _transmit(self, time_s: float, size_bytes: int) -> float:
+        if self._link.schedule:
+            time_s = self._await_slot(self._link.schedule, time_s, size_bytes)
         start_s = time_s + max(0.0, self._free_s - time_s)
         wire_bytes = size_bytes + self._link.overhead_bytes
         self._free_s = start_s + 8 * wire_bytes / self._link.rate_at(start_s)

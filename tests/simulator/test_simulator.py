@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import links
 
-from nettimer_py.simulator.path import Bucket, Link, Path
+from nettimer_py.simulator.path import Bucket, Link, Path, Schedule
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 RATES = st.lists(st.floats(1e4, 1e10), min_size=1, max_size=8)
@@ -44,6 +44,20 @@ def test_cross_traffic_gives_the_mean_wait_of_an_m_d_1_queue():
     path = Path([Link(8e6, 0, cross_load=0.5, cross_bytes=(1000,))], seed=1)
     waits_s = [path.send(n * 0.01, 0)[1] - n * 0.01 for n in range(5000)]
     assert sum(waits_s) / len(waits_s) == pytest.approx(0.0005, rel=0.1)
+
+
+@pytest.mark.parametrize("slot_s", [0, 0.001, 0.01])
+def test_a_full_scheduled_link_carries_each_seconds_rate(slot_s):
+    schedule = Schedule(slot_s, [(0, 6e6), (1, 0), (2, 1.2e6), (3, 24e6)])
+    path = Path([Link(1e9, 0, schedule=schedule)])
+    seconds = [int(path.send(0, 1500)[1]) for _ in range(3000)]
+    assert [seconds.count(n) for n in range(4)] == pytest.approx([500, 0, 100, 2000], abs=20)
+
+
+def test_a_slots_packets_leave_at_its_end_and_an_idle_slot_is_lost():
+    path = Path([Link(1e8, 0, schedule=Schedule(0.001, [(0, 24e6)]))])
+    times_s = [path.send(0.0105, 1500)[1] for _ in range(5)]
+    assert times_s == pytest.approx([0.01112, 0.01124, 0.01212, 0.01224, 0.01312])
 
 
 def test_a_bucket_passes_its_burst_and_then_its_rate():
