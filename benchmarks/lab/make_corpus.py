@@ -9,7 +9,7 @@ import argparse
 import json
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from random import Random
 
@@ -23,6 +23,7 @@ from benchmarks.lab.effects.families import emulated, linuxwide, shapedwide, sha
 from benchmarks.lab.fifo.kernel_families import linux, shaped, trickle
 from benchmarks.lab.fifo.ns3_families import capprobe, ns3, tailgate, twins
 from benchmarks.lab.fifo.simulator_families import plain, sparse
+from benchmarks.lab.moving import families as moving
 from benchmarks.lab.paths import Truth
 from benchmarks.lab.shapers.families import bench, testbed
 
@@ -32,18 +33,25 @@ FAMILIES: dict[str, Callable[[Path, Random], Truth]] = {
         *(ns3, linux, shaped, trickle, capprobe, twins, tailgate),
         *(wide, linuxwide, shapedwide, step, sparse, plain),
         *(shared, emulated, bench, testbed, held, paced, line),
+        *(moving.radio, moving.satellite, moving.steps, moving.crowded),
+        *(moving.stepped, moving.linuxradio),
     )
 } | ACCESS_FAMILIES
 
 
-def make_case(family: str, seed: str, number: int, root: Path) -> bool:
+def make_case(family: str, seed: str, number: int, root: Path, traces: Sequence[Path] = ()) -> bool:
     """Make one case, which depends on nothing but its family, seed and number."""
     case = root / f"{family}-{number:03}"
     case.mkdir(parents=True, exist_ok=True)
     for stale in (case / "truth.json", *case.glob("*.pcap")):
         stale.unlink(missing_ok=True)
+    rng = Random(f"{family} {seed} {number}")
     try:
-        truth = FAMILIES[family](case, Random(f"{family} {seed} {number}"))
+        truth = (
+            moving.cellular(case, rng, traces)
+            if family == "cellular"
+            else FAMILIES[family](case, rng)
+        )
     except (OSError, RuntimeError, subprocess.SubprocessError) as fault:
         print(f"{case.name} failed: {fault}", file=sys.stderr, flush=True)
         return False
@@ -55,14 +63,19 @@ def make_case(family: str, seed: str, number: int, root: Path) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("family", choices=FAMILIES)
+    parser.add_argument("family", choices=[*FAMILIES, "cellular"])
     parser.add_argument("count", type=int)
     parser.add_argument("seed")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--first", type=int, default=0, help="the number of the first case")
+    parser.add_argument("--traces", type=Path, nargs="+", default=[], help="for cellular to replay")
     args = parser.parse_args()
+    if args.family == "cellular" and not args.traces:
+        parser.error("cellular needs --traces")
     numbers = range(args.first, args.first + args.count)
-    made = sum(make_case(args.family, args.seed, number, args.folder) for number in numbers)
+    made = sum(
+        make_case(args.family, args.seed, number, args.folder, args.traces) for number in numbers
+    )
     print(f"{args.family}: made {made} of {args.count} cases", file=sys.stderr)
     return int(made < args.count)
 

@@ -150,7 +150,7 @@ static void Connect(Ptr<Socket> socket, InetSocketAddress to, double when, const
 
 int main(int argc, char** argv) {
   Time::SetResolution(Time::PS);
-  std::string out, forward, reverse, planFile, cc, rivals, siblings;
+  std::string out, forward, reverse, planFile, cc, rivals, siblings, rivalSpells;
   uint32_t mss = 1448, delayedAck = 2, initialWindow = 10, receiveWindow = 0;
   bool udp = false, nano = false, pacing = false, timestamps = true, fixedPace = false;
   double offset = 0, skew = 0, senderJitter = 0, receiverJitter = 0, ackTimeout = 0.04;
@@ -163,7 +163,7 @@ int main(int argc, char** argv) {
   OPTION(nano); OPTION(pacing); OPTION(timestamps); OPTION(fixedPace); OPTION(offset);
   OPTION(skew); OPTION(senderJitter); OPTION(receiverJitter); OPTION(ackTimeout);
   OPTION(paceLimit); OPTION(minRto); OPTION(warmUp); OPTION(start); OPTION(linger);
-  OPTION(deadline); OPTION(siblings); OPTION(apart);
+  OPTION(deadline); OPTION(siblings); OPTION(apart); OPTION(rivalSpells);
   cmd.Parse(argc, argv);
 
   Plan plan, endless = {{0, BUFFER}};
@@ -205,9 +205,19 @@ int main(int argc, char** argv) {
   SetTcp("Base::Timestamp", BooleanValue(timestamps));
   auto uniform = CreateObject<UniformRandomVariable>();
   uint16_t port = model::FLOW_PORT;
+  // A rival is endless, unless `rivalSpells` has "start:bytes" for each.
+  auto spells = model::Split(rivalSpells, ',');
+  std::deque<Plan> rivalPlans;
   for (auto& rivalCc : model::Split(rivals, ',')) {
     Listen(OpenTcp(receiver, rivalCc), ++port, &rivalsReceived);
-    Connect(OpenTcp(sender, rivalCc), {address, port}, uniform->GetValue(0, start / 3), &endless);
+    auto socket = OpenTcp(sender, rivalCc);
+    if (spells.empty()) {
+      Connect(socket, {address, port}, uniform->GetValue(0, start / 3), &endless);
+      continue;
+    }
+    auto spell = model::Split(spells.at(rivalPlans.size()), ':');
+    rivalPlans.push_back({{0, uint32_t(std::stoul(spell.at(1)))}});
+    Connect(socket, {address, port}, std::stod(spell[0]), &rivalPlans.back());
   }
   SetTcp("::DelAckCount", UintegerValue(delayedAck));
   SetTcp("::DelAckTimeout", TimeValue(Seconds(ackTimeout)));

@@ -64,6 +64,7 @@ class Lab:
     receiver_router: Node
     receiver: Node
     wire: subprocess.Popen[bytes]
+    ready_at: float  # the Unix time at which the wire's clock began
 
 
 def hop(
@@ -119,8 +120,9 @@ def path(
         wire = cleanup.enter_context(subprocess.Popen(words, stdout=subprocess.PIPE))
         cleanup.callback(wire.terminate)
         wait_until_ready(wire)
+        ready_at = time.time()
         time.sleep(0.1)
-        yield Lab(sender, near, far, receiver, wire)
+        yield Lab(sender, near, far, receiver, wire, ready_at)
 
 
 def wait_until_ready(process: subprocess.Popen[bytes]) -> None:

@@ -7,7 +7,7 @@ namespace model {
 // Adds `bps` (with `overhead` bytes a frame) that crosses the next `links` links, from `sources`
 // flows. A size is uniform between smallest[k] and largest[k], with probability shares[k].
 // With duty=1 arrivals are Poisson; otherwise each source is on for that share of the time, in
-// Pareto periods of `train` packets on average.
+// Pareto periods of `train` packets on average. With `from` and `until` it runs only between them.
 class Cross : public Stage {
  public:
   Cross(World& world, const Settings& s, int firstFlow)
@@ -17,6 +17,7 @@ class Cross : public Stage {
         shares_(s.List("shares")),
         duty_(s["duty"]),
         train_(s["train"]),
+        until_(s.Or("until", INFINITY)),
         links_(s["links"]),
         sources_(s["sources"]) {
     double meanBytes = s["overhead"];
@@ -26,7 +27,7 @@ class Cross : public Stage {
     for (Source& source : sources_) {
       source.flow = firstFlow++;
       source.peakGap = meanGap_ * duty_ * (0.9 + 0.2 * world.Uniform());  // so none keep in step
-      Wake(source, 0);
+      Wake(source, s.Or("from", 0));
     }
   }
   void Accept(Frame frame) override { next(std::move(frame)); }
@@ -58,6 +59,7 @@ class Cross : public Stage {
     return gap;
   }
   void Emit(Source& source) {
+    if (world.now > until_) return;
     if (world.now < world.quietUntil) return Wake(source, world.quietUntil);
     Frame frame;
     frame.bytes = Size(), frame.flow = source.flow, frame.linksLeft = links_;
@@ -66,7 +68,7 @@ class Cross : public Stage {
   }
 
   const std::vector<double> smallest_, largest_, shares_;
-  const double duty_, train_;
+  const double duty_, train_, until_;
   const int links_;
   std::vector<Source> sources_;
   double meanGap_;

@@ -6,6 +6,7 @@
 #include "cross.h"
 #include "effects.h"
 #include "links.h"
+#include "schedule.h"
 
 namespace model {
 
@@ -96,6 +97,8 @@ class Pipeline {
     auto filter = [this](auto keep) { return std::make_unique<Filter>(world_, keep); };
     if (s.kind == "link") return std::make_unique<Link>(world_, s);
     if (s.kind == "radio") return std::make_unique<Radio>(world_, s);
+    if (s.kind == "scheduled") return std::make_unique<ScheduledLink>(world_, s);
+    if (s.kind == "detour") return std::make_unique<Detour>(world_, s);
     if (s.kind == "shaper") return std::make_unique<Shaper>(world_, s);
     if (s.kind == "policer") return std::make_unique<Policer>(world_, s);
     if (s.kind == "loss") return std::make_unique<Loss>(world_, s);

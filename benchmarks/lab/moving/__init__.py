@@ -1,0 +1,1 @@
+"""Links whose rate moves, and fixed ones on which only the flow's share does."""
