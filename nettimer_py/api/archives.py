@@ -46,6 +46,8 @@ def batch(
     from nettimer_py.archive import run, summary, task
 
     request = task.Request(os.fspath(folder), os.fspath(output), Options(**settings), selection)
-    progress = run.run(request, pattern, scheduler, workers, waits=lambda line: warn_of([line]))
+    progress = run.run(
+        request, pattern, scheduler, workers, on_no_workers=lambda line: warn_of([line])
+    )
     warn_of(progress.failures + progress.warnings)
     return summary.summarise(request.output, period)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def split_keywords(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those that choose packets, and those that say how to analyse them."""
+    """Split keyword arguments into the packet filters and the analysis options."""
     filters = {name: value for name, value in given.items() if name in FILTERS}
     return filters, {name: value for name, value in given.items() if name not in FILTERS}
 
@@ -32,7 +32,7 @@ def checked_request(
 
 
 def run_view(view: Callable[..., "Result"], inputs: Inputs, *arguments: object) -> "pd.DataFrame":
-    """Give a view the packets of `inputs`, and then the arguments."""
+    """Call `view(packets of inputs, *arguments)`, issue its warnings, and return a DataFrame."""
     from nettimer_py.output.frame import to_frame
     from nettimer_py.pipeline.compiling import compiling_if_needed
     from nettimer_py.pipeline.sources.captures import PacketSource

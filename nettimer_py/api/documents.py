@@ -70,7 +70,7 @@ def report(
     report_options: ReportOptions,
     progress: Callable[[int], None] | None = None,
 ) -> "Result":
-    """Of captures, or of a dataset."""
+    """Write the report on captures, or on a dataset of `batch`, and return its lines."""
     check_output(output, inputs.files)
     if not is_dataset(inputs):
         from nettimer_py.output.page.documents import write_page

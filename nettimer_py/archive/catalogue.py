@@ -55,15 +55,16 @@ class Catalogue:
         }
 
     def is_done(self, job: Job) -> bool:
-        """Whether this file was seen before, with the same name, size and age."""
+        """Whether this file was seen before, with the same name, size and modification time."""
         return job.part in self._parts or job.part in self._copies
 
     def outlined_lengths(self) -> bytes:
+        """The packet counts of the parts that have no fingerprint, for `Outliner`."""
         lengths = [outline.records for outline in self._outlined.values()]
         return np.unique(np.array(lengths, "<i8")).tobytes()
 
     def add(self, job: Job, new: Analysed) -> bool:
-        """False if the dataset held all the file's packets already."""
+        """Store a capture's part. Returns False if the dataset held all its packets already."""
         if not new.fingerprint.packets:
             self._copies[job.part] = None
             return True
@@ -87,7 +88,8 @@ class Catalogue:
             self._dataset.put(COPIES, json.dumps(self._copies, indent=1).encode())
 
     def _relatives(self, job: Job, new: Analysed) -> tuple[str | None, list[str]]:
-        """A part that holds all the new capture's packets; or else the parts that it holds."""
+        """Returns the stored part that holds all the new capture's packets, if there is one; and
+        otherwise the stored parts that are a start of the new capture."""
         shorter = []
         for name in sorted(self._by_first_hash[new.fingerprint.first_hash] & self._parts):
             part = self._dataset.describe(name)
@@ -118,7 +120,7 @@ class Catalogue:
         self._parts.remove(name)
 
     def _read_copies(self) -> dict[str, str | None]:
-        """Without them, the copies are only read once more."""
+        """The list of duplicate files. If it is missing or damaged, they are just read again."""
         try:
             return dict(json.loads(self._dataset.files.cat_file(self._dataset.path(COPIES))))
         except (FileNotFoundError, TypeError, ValueError):

@@ -83,7 +83,7 @@ def _holding_back_interrupts() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _keeping_environment() -> Iterator[None]:
-    """Dask sets variables for its workers, in this process, and leaves them."""
+    """Restore the environment variables that Dask sets in this process for its workers."""
     names = dask.config.get("distributed.nanny.pre-spawn-environ", {}).keys() | _DASK_VARIABLES
     before = {name: os.environ.get(name) for name in names}
     try:

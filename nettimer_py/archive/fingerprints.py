@@ -52,7 +52,7 @@ class Fingerprint:
 
 
 class Fingerprinter:
-    """Is shown a capture's frames as they are read for its analysis."""
+    """Builds a fingerprint from a capture's frames as they are read for the analysis."""
 
     def __init__(self) -> None:
         self._packets = self._first_hash = 0

@@ -23,7 +23,8 @@ def without_passwords(url: str) -> str:
 
 
 def _hiding(url: str, message: str) -> str:
-    """A store may quote its URL's password in a form of its own, as part of a bucket's name."""
+    """Remove the URL's password from a message, even where a store quotes it as part of a bucket's
+    name."""
     for found in _PASSWORD.finditer(url):
         message = message.replace(found[0].removeprefix(found[1]), "@")
     return _PASSWORD_IN_TEXT.sub(r"\1@", message)
@@ -37,7 +38,7 @@ def open_location(url: str) -> tuple[Any, str]:
 
 
 def has_buckets(files: Any) -> bool:
-    """Such a store has no folders to make, and an object appears only when it is whole."""
+    """Whether this is an object store: it has no folders, and writes an object atomically."""
     if isinstance(files, CachingFileSystem):
         return has_buckets(files.fs)
     protocols = {files.protocol} if isinstance(files.protocol, str) else {*files.protocol}
@@ -51,7 +52,10 @@ def is_marker(path: str) -> bool:
 
 @contextlib.contextmanager
 def plain_errors(url: str) -> Iterator[None]:
-    """Each store's package has exceptions of its own, with no narrower class in common."""
+    """Turn any error of a remote store into a NettimerError without the password.
+
+    Each store's package has its own exceptions, so `Exception` has to be caught.
+    """
     try:
         yield
     except NettimerError as error:

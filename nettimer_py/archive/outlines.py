@@ -1,6 +1,7 @@
-"""Know a capture whose part has no fingerprint, by its count of packets, its times and its flows.
+"""Recognise a capture whose stored part has no fingerprint.
 
-Parts of format 1, and some of format 2, say no more than that.
+Parts of format 1, and some of format 2, record only the packet count, the first and last time
+(together, the outline) and the flows.
 """
 
 from typing import Any, NamedTuple
@@ -36,7 +37,10 @@ class Outline(NamedTuple):
 
 
 class Outliner:
-    """Is shown a capture's frames, and finds the outline that it had at each of some lengths."""
+    """Reads a capture's frames, and records its outline at each of some packet counts.
+
+    A match with a stored outline means that the stored capture may be the start of this one.
+    """
 
     def __init__(self, lengths: bytes) -> None:
         """`lengths` are counts of records: sorted, as 64-bit integers."""

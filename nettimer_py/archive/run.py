@@ -18,8 +18,9 @@ from nettimer_py.archive.store import MANIFEST, Dataset, Job
 from nettimer_py.archive.task import Outcome, Request, analyse_one
 from nettimer_py.errors import NettimerError
 
-_LOOK_S = 2
-# Content decides what is a capture. A name like these only makes "not a capture" no failure.
+_WORKER_CHECK_S = 2
+# A capture is recognised by its content. A file that is none and has one of these endings is
+# skipped with a warning, and does not count as a failure.
 _DOCUMENTS = (".csv", ".html", ".json", ".log", ".md", ".pdf", ".png", ".sha256", ".txt", ".yaml")
 
 
@@ -37,12 +38,15 @@ def run(
     pattern: str = "*",
     scheduler: str | None = None,
     workers: int | None = None,
-    tell: Callable[[str], None] = lambda line: None,
+    report: Callable[[str], None] = lambda line: None,
     bar: Any = lambda total: contextlib.nullcontext(),
-    waits: Callable[[str], None] | None = None,
+    on_no_workers: Callable[[str], None] | None = None,
 ) -> Progress:
-    """`tell` gets each failure and warning as it comes; `bar` opens a progress bar over bytes.
-    `waits`, or else `tell`, is told when there is no worker."""
+    """Analyse each capture that the dataset does not hold yet, and add it.
+
+    `report` gets each failure and warning as it happens. `bar` opens a progress bar over bytes.
+    `on_no_workers`, or else `report`, gets a message when the cluster has no worker.
+    """
     with plain_errors(request.output):
         dataset = Dataset(request.output)
     with plain_errors(request.folder):
@@ -54,7 +58,7 @@ def run(
         waiting.sort(key=lambda job: -job.weight)
         progress = Progress(len(jobs), len(jobs) - len(waiting))
         request = replace(request, folder=source, outlined_lengths=catalogue.outlined_lengths())
-        outcomes = _outcomes(request, waiting, scheduler, workers, waits or tell)
+        outcomes = _outcomes(request, waiting, scheduler, workers, on_no_workers or report)
         with contextlib.ExitStack() as stack:
             stack.callback(dataset.tidy)
             stack.callback(catalogue.save)
@@ -63,27 +67,27 @@ def run(
             for outcome in outcomes if waiting else ():
                 if outcome.analysed and not catalogue.add(outcome.job, outcome.analysed):
                     progress.done_before += 1
-                _record(outcome, progress, tell)
+                _record(outcome, progress, report)
                 if advance:
                     advance(outcome.job.weight)
     return progress
 
 
-def _record(outcome: Outcome, progress: Progress, tell: Callable[[str], None]) -> None:
+def _record(outcome: Outcome, progress: Progress, report: Callable[[str], None]) -> None:
     warnings, failure = list(outcome.warnings), outcome.failure
     if failure and "not a capture" in failure and outcome.job.name.lower().endswith(_DOCUMENTS):
         warnings.append(f"{outcome.job.name}: skipped: not a capture")
         progress.captures -= 1
-    elif failure and outcome.job.size_bytes == 0:  # a ring's newest file; the next run takes it
+    elif failure and outcome.job.size_bytes == 0:  # a ring buffer's newest file, for the next run
         warnings.append(f"{failure}; it was passed over")
         progress.captures -= 1
     elif failure:
         progress.failures.append(failure)
         progress.without_space += outcome.lacked_space
-        tell(failure)
+        report(failure)
     progress.warnings += warnings
     for warning in warnings:
-        tell(f"warning: {warning}")
+        report(f"warning: {warning}")
 
 
 def _absolute(url: str) -> str:
@@ -122,7 +126,8 @@ def _find_jobs(folder: str, pattern: str, dataset: Dataset) -> tuple[str, list[J
 
 
 def _settings(request: Request) -> dict[str, str]:
-    """What differs from the defaults, so that a later release's new options do not count."""
+    """The options to store in the manifest: only those that differ from the defaults, so that a
+    later release's new options do not make a dataset look different."""
     return {
         one.name: str(value)
         for given in (request.options, request.selection)
@@ -136,12 +141,12 @@ def _outcomes(
     jobs: list[Job],
     scheduler: str | None,
     workers: int | None,
-    waits: Callable[[str], None],
+    on_no_workers: Callable[[str], None],
 ) -> Generator[Outcome, None, None]:
     with connect(scheduler, workers, len(jobs)) as client:
         futures = client.map(analyse_one, [request] * len(jobs), jobs, pure=False)
         job_of = dict(zip((future.key for future in futures), jobs, strict=True))
-        for future in _completed(client, futures, waits):
+        for future in _completed(client, futures, on_no_workers):
             job = job_of[future.key]
             if future.status == "finished":
                 try:
@@ -155,20 +160,26 @@ def _outcomes(
             future.release()
 
 
-def _completed(client: Any, futures: list[Any], waits: Callable[[str], None]) -> Iterator[Any]:
-    """Says so, once each time, when the cluster has no worker. Some start theirs on demand."""
+def _completed(
+    client: Any, futures: list[Any], on_no_workers: Callable[[str], None]
+) -> Iterator[Any]:
+    """Yield the futures as they finish.
+
+    Calls `on_no_workers` each time that the cluster is left without any, and keeps waiting: some
+    clusters start workers on demand.
+    """
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)
     left, had_workers = len(futures), True
     while left:
         try:
-            future = finished.get(timeout=_LOOK_S)
+            future = finished.get(timeout=_WORKER_CHECK_S)
         except queue.Empty:
-            with contextlib.suppress(OSError):  # the futures tell of a scheduler that is gone
+            with contextlib.suppress(OSError):  # the futures report a scheduler that is gone
                 has_workers = bool(client.nthreads())
                 if had_workers and not has_workers:
-                    waits(
+                    on_no_workers(
                         "the Dask scheduler has no workers; waiting for one (`dask worker ADDRESS`)"
                     )
                 had_workers = has_workers

@@ -68,7 +68,7 @@ def _digest(text: str) -> str:
 
 @dataclass(frozen=True)
 class Part:
-    """What a part's metadata says. Older parts lack all but the account."""
+    """A part's metadata. Parts of format 1 have only `account`."""
 
     account: dict[str, Any]  # the `capture` object of its result
     sha256: str | None
@@ -135,7 +135,10 @@ class Dataset:
         return version, settings
 
     def _check(self, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-        """Earlier releases stored a folder's URL with its password."""
+        """Refuse to add to a dataset that was made with other settings.
+
+        The stored folder's URL may hold a password, which is ignored.
+        """
         stored = stored | {"folder": without_passwords(str(stored.get("folder")))}
         differing = sorted(
             n for n in stored.keys() | wanted.keys() if stored.get(n) != wanted.get(n)
@@ -188,7 +191,7 @@ class Dataset:
                 yield file
             except (pa.ArrowException, AttributeError, KeyError, OSError, ValueError) as error:
                 if isinstance(error, OSError) and (error.errno or type(error) is not OSError):
-                    raise  # the store's; Arrow's own, about a file's content, are bare
+                    raise  # an I/O error; Arrow reports bad content as an OSError with no errno
                 raise DamagedPart(
                     f"{self.path(name)}: is damaged; delete it, and run the batch again"
                 ) from error

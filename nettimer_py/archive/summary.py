@@ -16,10 +16,9 @@ from nettimer_py.results import wording
 
 SUMMARY = "_summary.csv"
 _FREQUENCIES = {"hour": "h", "day": "D"}
-_READ = ["src", "dst", "start", "end", "payload_bytes", "capacity_bps", "confidence"]
-_READ += ["policed_bps", "limited_by"]
-_TRUSTED = ["high", "medium"]
-_KEYS = ["src", "dst", "period"]
+_READ_COLUMNS = ["src", "dst", "start", "end", "payload_bytes", "capacity_bps", "confidence"]
+_READ_COLUMNS += ["policed_bps", "limited_by"]
+_GROUP_COLUMNS = ["src", "dst", "period"]
 _SHOWN_PAIRS, _SHOWN_PERIODS, _SHOWN_CAUSES = 40, 30, 3
 
 
@@ -34,7 +33,7 @@ def _summarise(dataset: Dataset, period: str) -> pd.DataFrame:
     Only estimates of high or medium confidence count. The capacity is their median: always one of
     them, and never a mean of two different links. Policers and causes are of all the pair's flows.
     """
-    flows = _telling_flows(dataset)
+    flows = _informative_flows(dataset)
     flows["period"] = flows["start"].dt.floor(_FREQUENCIES[period])
     overall = _aggregate(flows.assign(period=pd.Timestamp(0, tz="UTC")))
     overall["period"] = overall["period"].where(overall["flows"] < 0)
@@ -46,25 +45,32 @@ def _summarise(dataset: Dataset, period: str) -> pd.DataFrame:
     return summary
 
 
-def _telling_flows(dataset: Dataset) -> pd.DataFrame:
-    """`capture` numbers the parts: the captures of a ring share their names."""
-    telling = ds.field("confidence").isin(_TRUSTED) | (ds.field("policed_bps") > 0)
-    telling |= ds.field("limited_by") != "unknown"
+def _informative_flows(dataset: Dataset) -> pd.DataFrame:
+    """The flows with a trusted capacity, a policer or a known cause.
+
+    The added column `capture` numbers the parts, since a ring buffer reuses its file names.
+    """
+    is_informative = ds.field("confidence").isin(wording.TRUSTED_CONFIDENCES) | (
+        ds.field("policed_bps") > 0
+    )
+    is_informative |= ds.field("limited_by") != "unknown"
 
     def read(name: str) -> pa.Table:
-        return dataset.rows(name, _READ, telling).replace_schema_metadata()
+        return dataset.rows(name, _READ_COLUMNS, is_informative).replace_schema_metadata()
 
     with ThreadPoolExecutor() as threads:
         tables = list(threads.map(read, dataset.parts()))
     if tables:
         numbers = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         return pa.concat_tables(tables).to_pandas().assign(capture=numbers)
-    empty = pd.DataFrame({name: pd.Series(dtype=float) for name in [*_READ, "capture"]})
+    empty = pd.DataFrame({name: pd.Series(dtype=float) for name in [*_READ_COLUMNS, "capture"]})
     return empty.assign(start=pd.Series(dtype="datetime64[ns, UTC]"))
 
 
 def _aggregate(flows: pd.DataFrame) -> pd.DataFrame:
-    groups = flows[flows["confidence"].isin(_TRUSTED)].groupby(_KEYS, sort=True)
+    groups = flows[flows["confidence"].isin(wording.TRUSTED_CONFIDENCES)].groupby(
+        _GROUP_COLUMNS, sort=True
+    )
     summary = groups.agg(
         lowest_bps=("capacity_bps", "min"),
         highest_bps=("capacity_bps", "max"),
@@ -75,15 +81,15 @@ def _aggregate(flows: pd.DataFrame) -> pd.DataFrame:
         end=("end", "max"),
     )
     summary.insert(0, "capacity_bps", groups["capacity_bps"].quantile(0.5, interpolation="higher"))
-    policed = flows[flows["policed_bps"] > 0].groupby(_KEYS)["policed_bps"]
+    policed = flows[flows["policed_bps"] > 0].groupby(_GROUP_COLUMNS)["policed_bps"]
     summary = summary.join(policed.agg(policed_bps="min", policed_flows="size"), how="outer")
     counts = ["files", "flows", "payload_bytes", "policed_flows"]
     summary[counts] = summary[counts].fillna(0).astype("int64")
-    causes = flows[flows["limited_by"] != "unknown"].groupby([*_KEYS, "limited_by"])[
+    causes = flows[flows["limited_by"] != "unknown"].groupby([*_GROUP_COLUMNS, "limited_by"])[
         "payload_bytes"
     ]
     ranked = causes.sum().sort_values(ascending=False, kind="stable").reset_index("limited_by")
-    named = ranked["limited_by"].astype(str).groupby(level=_KEYS).agg(" ".join)
+    named = ranked["limited_by"].astype(str).groupby(level=_GROUP_COLUMNS).agg(" ".join)
     summary["limited_by"] = named.reindex(summary.index).fillna("unknown")
     return summary.reset_index()
 

@@ -48,7 +48,7 @@ class Outcome:
 
 
 def analyse_one(request: Request, job: Job) -> Outcome:
-    """Messages name the capture as the archive does."""
+    """Analyse one capture. Messages name it by its path within the archive."""
     fingerprinter, outliner = Fingerprinter(), Outliner(request.outlined_lengths)
 
     def identify(data: Bytes, frames: Frames) -> None:
@@ -75,7 +75,8 @@ def analyse_one(request: Request, job: Job) -> Outcome:
 
 
 def _lack_of_space(error: BaseException | None) -> str | None:
-    """The system's words, if that is behind the error. A worker writes only temporary files."""
+    """The system's message if a full disk caused the error. A worker writes only temporary files,
+    so it is the temporary folder that is full."""
     while error:
         if isinstance(error, OSError) and error.errno in _NO_SPACE:
             return error.strerror

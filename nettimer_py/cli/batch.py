@@ -28,7 +28,7 @@ def register(commands: Any) -> None:
     add("--pattern", default="*", metavar="GLOB", help="take only such paths, as '*.pcap.gz'")
     add("--scheduler", metavar="ADDRESS", help="use this Dask cluster, not local processes")
     add("--workers", type=int, metavar="N", help="local processes (default: 2 for 3 cores)")
-    add("--period", choices=PERIODS, default="day", help="of the summary (default: day)")
+    add("--period", choices=PERIODS, default="day", help="summarise by this (default: day)")
     shared.add_filters(parser)
     shared.add_options(parser)
 

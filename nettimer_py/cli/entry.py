@@ -13,11 +13,11 @@ from nettimer_py.cli.messages import say
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.version import VERSION
 
-_INTERRUPTED = 130  # as a shell reports SIGINT
-_NEAR_MISS = 0.75
-_DISGUISE = "\0"  # no argument can hold it
-_YOUNG_OBJECTS = 200_000  # between collections: imports make many objects, and no garbage
-_SWITCH_S = 0.0005  # a thread that returns from a kernel waits this long to start the next
+_EXIT_INTERRUPTED = 130  # as a shell reports SIGINT
+_NEAR_MISS = 0.75  # how alike a mistyped word must be to a command for it to be suggested
+_OPERAND_MARK = "\0"  # marks the words after `--`; no real argument can hold it
+_YOUNG_OBJECTS = 200_000  # between garbage collections: imports make many, and free few
+_SWITCH_S = 0.0005  # the longest that a thread back from a kernel waits for the GIL
 
 _EXAMPLES = """\
 examples:
@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(str(error))
         return 2 if isinstance(error, OptionError) else 1
     except KeyboardInterrupt:
-        return _INTERRUPTED
+        return _EXIT_INTERRUPTED
     except BrokenPipeError:  # the reader has what it wanted
         return 0
     except OSError as error:
@@ -92,14 +92,14 @@ def _parse(words: list[str]) -> argparse.Namespace:
         for meant in difflib.get_close_matches(word, commands.choices, 1, _NEAR_MISS):
             raise OptionError(f"{word}: no such command or file; did you mean `nettimer {meant}`?")
     name, rest = (words[0], words[1:]) if words[0] in commands.choices else ("analyze", words)
-    # argparse forgets `--` when options and operands may be mixed, so they pass it in disguise.
+    # argparse forgets `--` when options and operands may be mixed, so what follows it is marked.
     cut = rest.index("--") if "--" in rest else len(rest)
-    disguised = rest[:cut] + [_DISGUISE + word for word in rest[cut + 1 :]]
-    arguments = commands.choices[name].parse_intermixed_args(disguised)
+    marked = rest[:cut] + [_OPERAND_MARK + word for word in rest[cut + 1 :]]
+    arguments = commands.choices[name].parse_intermixed_args(marked)
     return argparse.Namespace(**{key: _plain(value) for key, value in vars(arguments).items()})
 
 
 def _plain(value: object) -> object:
     if isinstance(value, list):
         return [*map(_plain, value)]
-    return value.removeprefix(_DISGUISE) if isinstance(value, str) else value
+    return value.removeprefix(_OPERAND_MARK) if isinstance(value, str) else value

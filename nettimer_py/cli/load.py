@@ -14,7 +14,7 @@ from nettimer_py.options.inputs import Inputs
 if TYPE_CHECKING:
     from nettimer_py.results.columns import Result
 
-_EXAMPLES = """\
+_LOAD_EXAMPLES = """\
   nettimer load separations.csv --parents -1,0        two queues in series
   nettimer load separations.csv --parents -1,0,0      a tree with two leaves, so two columns
   nettimer load separations.csv --parents -1,0,0 --track -o queue_loads.csv
@@ -23,17 +23,40 @@ _EXAMPLES = """\
 
 def register(commands: Any) -> None:
     summary = "estimate how busy links are, from a CSV of pair separations or from captures"
-    parser = shared.add_command(commands, "load", summary, _EXAMPLES, _run)
+    parser = shared.add_command(commands, "load", summary, _LOAD_EXAMPLES, _run)
     parser._negative_number_matcher = re.compile(r"-\d[-\d, ]*$")  # so that -1,0 is no option
     shared.add_inputs(parser)
-    add = parser.add_argument_group("a CSV of separations in slots, a column a leaf").add_argument
+    add = parser.add_argument_group(
+        "a CSV of separations in slots, one column for each leaf queue"
+    ).add_argument
     add("--parents", metavar="LIST", help="the queue before each queue, or -1 (default: -1)")
-    add("--distance", choices=("kl", "euclidean"), default="kl", help="to minimise (default: kl)")
-    add("--priority", choices=("lowest", "equal"), default="lowest", help="of probes in a slot")
-    add("--spacing", type=int, default=1, metavar="SLOTS", help="of a pair as sent (default: 1)")
+    add(
+        "--distance",
+        choices=("kl", "euclidean"),
+        default="kl",
+        help="the distance that the fit minimises (default: kl)",
+    )
+    add(
+        "--priority",
+        choices=("lowest", "equal"),
+        default="lowest",
+        help="a probe's priority within its slot",
+    )
+    add(
+        "--spacing",
+        type=int,
+        default=1,
+        metavar="SLOTS",
+        help="between the probes of a pair as sent (default: 1)",
+    )
     add("--track", action="store_true", help="follow the loads over time")
     add("--block", type=int, default=TRACK_BLOCK, metavar="N", help="pairs in a tracking step")
-    add("--weight", type=float, default=TRACK_WEIGHT, help="of the newest block (default: 0.05)")
+    add(
+        "--weight",
+        type=float,
+        default=TRACK_WEIGHT,
+        help="the newest block's weight (default: 0.05)",
+    )
     shared.add_options(parser)
     shared.add_output(parser)
 

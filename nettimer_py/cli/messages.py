@@ -33,7 +33,8 @@ def total_bytes(files: Iterable[str | os.PathLike[str]]) -> int | None:
 
 @contextlib.contextmanager
 def working(files: Iterable[str | os.PathLike[str]], passes: int = 1) -> Iterator[Progress]:
-    """The notice of any compiling, and the progress of so many passes over the files."""
+    """While the block runs, say if kernels are being compiled, and show a progress bar over
+    `passes` reads of the files."""
     from nettimer_py.pipeline.compiling import compiling_if_needed
 
     size = total_bytes(files)

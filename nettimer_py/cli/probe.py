@@ -45,7 +45,7 @@ def register(commands: Any) -> None:
         nargs="?",
         default=probe.LOOPBACK,
         metavar="ADDRESS",
-        help=f"of this host (default: {probe.LOOPBACK})",
+        help=f"the local address to bind (default: {probe.LOOPBACK})",
     )
     add("--port", type=int, default=probe.PORT, help="0 is any free one (default: %(default)s)")
     add("--duration", type=float, default=math.inf, metavar="SECONDS", help="stop after this long")
@@ -57,7 +57,7 @@ def _register_probe(commands: Any) -> None:
     parser = shared.add_command(commands, "probe", summary, _PROBE_EXAMPLES, _probe)
     add = parser.add_argument
     add("host", nargs="?", metavar="HOST", help="where `nettimer listen` runs")
-    add("--method", choices=probe.METHODS, default="capprobe", help="default: %(default)s")
+    add("--method", choices=probe.PROBE_METHODS, default="capprobe", help="default: %(default)s")
     add("--port", type=int, default=probe.PORT, help="the listener's (default: %(default)s)")
     for version in (4, 6):
         only = f"use IPv{version} only"
@@ -73,7 +73,8 @@ def _register_probe(commands: Any) -> None:
         "--size",
         type=int,
         metavar="BYTES",
-        help=f"of twins (default: {probe.TWIN_BYTES}), or for --plan (default: {_PLAN_BYTES})",
+        help=f"packet size of twins (default: {probe.TWIN_BYTES}), "
+        f"or for --plan (default: {_PLAN_BYTES})",
     )
     add("--key-file", metavar="FILE", help=_KEY_HELP)
     add("--save", metavar="PREFIX", help="keep PREFIX-sender.pcap and PREFIX-receiver.pcap")
@@ -109,8 +110,8 @@ def _register_probe(commands: Any) -> None:
 
     add = parser.add_argument_group("planning").add_argument
     add("--plan", action="store_true", help="print the pairs needed for one to pass unqueued")
-    add("--load", type=float, metavar="SHARE", help="of each busy link, such as 0.7")
-    add("--links", type=int, metavar="N", help="that carry this load (default: 1)")
+    add("--load", type=float, metavar="SHARE", help="each busy link's utilisation, such as 0.7")
+    add("--links", type=int, metavar="N", help="how many links carry this load (default: 1)")
     shared.add_output(parser)
 
 
@@ -148,13 +149,13 @@ def _probe(arguments: argparse.Namespace) -> None:
     stop = threading.Event()
     with stopping_on_signals(stop.set), _progress_bar(asked.method) as progress:
         recording = measure.record(asked, stop.is_set, progress)
-    told = f"{len(recording.ledger.departures)} probes sent, {recording.ledger.lost} lost"
+    summary = f"{len(recording.ledger.departures)} probes sent, {recording.ledger.lost} lost"
     if recording.agreed_bps:
         first, second = (run.size_bytes for run in recording.runs[-2:])
-        told += (
+        summary += (
             f"; runs of {first} and {second} bytes agree on {wording.rate(recording.agreed_bps)}"
         )
-    messages.say(told)
+    messages.say(summary)
     messages.warn(measure.warnings(recording))
     with compiling_if_needed():
         result = measure.analyse(recording, saved)
@@ -164,7 +165,7 @@ def _probe(arguments: argparse.Namespace) -> None:
 
 @contextlib.contextmanager
 def _progress_bar(method: str) -> Iterator[Callable[[int, int, int | None], None]]:
-    """Drawn only when called, between shots: a drawing thread could delay a probe."""
+    """A bar that is redrawn only when called, between probes: a thread could delay one."""
     if not sys.stderr.isatty():
         yield lambda *_: None
         return

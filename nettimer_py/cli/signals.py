@@ -11,10 +11,10 @@ from nettimer_py.cli import standard_streams
 
 @contextlib.contextmanager
 def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """The first signal asks for an orderly end. A second one acts as it would have.
+    """Call `stop` on the first SIGINT or SIGTERM. A second one gets the usual handling.
 
-    But a terminal that closes sends SIGHUP twice, from the shell and from the kernel, so that
-    one only ever asks. Under nohup it stays ignored.
+    SIGHUP only ever calls `stop`, since a terminal that closes sends it twice, from the shell and
+    from the kernel. Under nohup it stays ignored.
     """
     terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
 

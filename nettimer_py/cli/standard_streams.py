@@ -6,10 +6,10 @@ import sys
 
 
 def prepare() -> None:
-    """Fill each closed descriptor, which the next file to be opened would otherwise get.
+    """Open /dev/null on each closed standard descriptor, or the next file opened would get it.
 
-    Writing to a closed standard output still fails, since results would be lost. Messages are
-    dropped.
+    Writing to a closed standard output still fails, since results would be lost. Messages to a
+    closed standard error are dropped.
     """
     if sys.stdin is None:
         _open_null(os.O_RDONLY)
@@ -38,7 +38,7 @@ def discard(descriptor: int) -> None:
 
 
 def _open_null(flags: int) -> int:
-    """It gets the lowest free descriptor."""
+    """Open /dev/null, which takes the lowest free descriptor."""
     descriptor = os.open(os.devnull, flags)
     os.set_inheritable(descriptor, True)
     return descriptor

@@ -19,7 +19,7 @@ _MOST_OVERHEAD_BYTES = 1000
 TRACK_BLOCK, TRACK_WEIGHT = 500, 0.05
 TIMELINE_WINDOW = 200
 MAX_FLOWS = 250_000
-_MOST_FLOWS = 50_000_000  # about 30 GB of table
+_HIGHEST_MAX_FLOWS = 50_000_000  # about 30 GB of table
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Options:
             raise OptionError("a Community ID is a connection's: flows grouped by hosts have none")
         if self.window is not None:
             check_count("window", self.window)
-        check_count("max_flows", self.max_flows, _MOST_FLOWS)
+        check_count("max_flows", self.max_flows, _HIGHEST_MAX_FLOWS)
         overhead = self.link_overhead
         if overhead not in (None, *FRAMINGS, *range(_MOST_OVERHEAD_BYTES + 1)):
             raise OptionError(

@@ -45,7 +45,8 @@ class Inputs:
         return cls(sides, selection)._with_one_filter()
 
     def _with_one_filter(self) -> "Inputs":
-        """A display filter that all the files have is the selection's, which a report states."""
+        """If all the files have the same display filter, move it into the selection, where a report
+        shows it."""
         own = {one.display_filter if isinstance(one, Filtered) else None for one in self.files}
         if len(own) > 1 or None in own:
             return self

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from nettimer_py.errors import NettimerError, OptionError
 from nettimer_py.options.checks import check_choice, check_count
 
-METHODS = ("capprobe", "twins", "tailgate")
+PROBE_METHODS = ("capprobe", "twins", "tailgate")
 PORT = 9478
 LOOPBACK = "127.0.0.1"
 RATE_BPS = 200e3  # a fifth of a slow home uplink
@@ -19,7 +19,7 @@ TAILGATE_ROUNDS = 40
 LEAST_COUNT = 5  # the analysis refuses fewer pairs for a link
 LARGEST_BYTES = 1500  # Ethernet's MTU
 SMALLEST_PAIR_BYTES = 100  # below this, framing and jitter outweigh the packet
-# Slower than the least, the listener would forget a sender between two probes.
+# Below the least rate, the listener would time a sender out between two probes.
 _LEAST_RATE_BPS, _MOST_RATE_BPS = 10e3, 10e6
 _MOST_PACKETS = 100_000
 _MOST_DURATION_S = 3600
@@ -48,13 +48,13 @@ class ProbeOptions:
 
     @property
     def train_bytes(self) -> int:
-        """The bound on a train. A count of pairs asks for just those, unless this is given too."""
+        """The longest train to send. With `count` there are no trains, unless asked for."""
         if self.max_train_bytes is None:
             return 0 if self.count else TRAIN_BYTES
         return self.max_train_bytes
 
     def __post_init__(self) -> None:
-        check_choice("--method", self.method, METHODS)
+        check_choice("--method", self.method, PROBE_METHODS)
         check_port(self.port)
         check_count("--max-packets", self.max_packets, _MOST_PACKETS)
         if not _LEAST_RATE_BPS <= self.rate_bps <= _MOST_RATE_BPS:

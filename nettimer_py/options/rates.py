@@ -9,7 +9,7 @@ from nettimer_py.errors import OptionError
 
 _RATE = re.compile(r"(\d+\.?\d*|\.\d+)(e\d+)?\s*([kKmMgGtT]?)(bit/s|bits/s|bit|bps|b/s|b)?")
 _BOTH = re.compile(rf"(?P<down>{_RATE.pattern})\s*/\s*(?P<up>{_RATE.pattern})")
-_LEAST_BPS = 5000  # a smaller number has lost its M
+_LEAST_BPS = 5000  # a smaller number is likely megabits with the "M" left out
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
 

@@ -1,11 +1,11 @@
-"""What a report is asked to test and to say, beyond its captures."""
+"""The options of a report: the claim to test, anonymizing, and the details of the case."""
 
 from dataclasses import dataclass
 
 from nettimer_py.errors import OptionError
 from nettimer_py.options.rates import Claim
 
-# For each remark on the case: its heading in the page, and what it is for.
+# For each detail of the case: its heading in the page, and its help text.
 CASE_FIELDS = {
     "case": ("Case", "the case number"),
     "examiner": ("Examiner", "who made the report"),

@@ -22,7 +22,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _SECONDS = re.compile(r"\+?(\d{1,20}(\.\d*)?|\.\d+)", re.ASCII)
 # Python keeps only microseconds, and before 3.11 reads neither Z nor a fraction of any length.
 _FRACTION = re.compile(r"(?:(?<=:\d\d:\d\d)|(?<=T\d{6}))[.,](\d+)", re.ASCII)
-_LATEST_NS = 2**63 - 1
+_INT64_MAX_NS = 2**63 - 1
 
 
 class Instant(NamedTuple):
@@ -30,7 +30,7 @@ class Instant(NamedTuple):
     relative: bool = False  # to the capture's first packet
 
     def since_epoch_ns(self, origin_ns: int) -> int:
-        return min(self.time_ns + origin_ns * self.relative, _LATEST_NS)
+        return min(self.time_ns + origin_ns * self.relative, _INT64_MAX_NS)
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _instant(name: str, value: Any) -> Instant | None:
         return None
     try:
         instant = _read_instant(value)
-        if 0 <= instant.time_ns <= _LATEST_NS:
+        if 0 <= instant.time_ns <= _INT64_MAX_NS:
             return instant
     except (ValueError, ArithmeticError):
         pass

@@ -14,12 +14,13 @@ from nettimer_py.errors import OptionError
 Source: TypeAlias = str | os.PathLike[str]
 Sources: TypeAlias = Source | IO[bytes] | Iterable[Any]
 
-_SECTION = (0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28)  # the header of a pcapng file
+_SECTION_HEADER_FIELDS = (0x0A0D0D0A, 28, 0x1A2B3C4D, 1, 0, -1, 28)  # the header of a pcapng file
 
 
 @dataclass(frozen=True, eq=False)
 class Opened(os.PathLike[str]):
-    """Bytes that are not read from a path. As a path, it is only the name that messages use."""
+    """A capture that is read from a file object. It passes as a path only so that messages can name
+    it."""
 
     name: str
     open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]  # gives it at its start
@@ -81,9 +82,12 @@ def _expand(given: Any) -> Iterable[Source]:
 
 
 def _of_file(file: Any, head: Callable[[], bytes] | None = None) -> Opened:
-    """A file is read from where it stands, or from its start if it stands at its end. With `head`,
-    which restores what a reader has taken from a pipe, it is always read from its start. One that
-    can seek is left where it stood."""
+    """Wrap a binary file. It is read from its current position, or from its start if that is its
+    end. A seekable file's position is restored afterwards.
+
+    `head` gives the bytes that another reader has already taken from a pipe. With it, the file is
+    always read from its start.
+    """
     name = getattr(file, "name", None)
     name = os.fsdecode(name) if name and isinstance(name, str | bytes | os.PathLike) else None
     name = name or f"the {type(file).__name__} object"
@@ -116,7 +120,7 @@ def _of_file(file: Any, head: Callable[[], bytes] | None = None) -> Opened:
 
 
 def _of_dpkt(reader: Any) -> Opened:
-    """Its file is read, and not its packets: they lack nanoseconds and lengths on the wire."""
+    """Read the Reader's underlying file: dpkt's packets lack nanoseconds and wire lengths."""
     if not hasattr(reader, "_Reader__f"):
         raise OptionError(f"dpkt's {type(reader).__name__} is no pcap or pcapng Reader")
 
@@ -124,7 +128,7 @@ def _of_dpkt(reader: Any) -> Opened:
         if not hasattr(reader, "idb"):
             return bytes(reader._Reader__fh)
         order = "<" if reader._Reader__le else ">"
-        return struct.pack(f"{order}IIIHHqI", *_SECTION) + bytes(reader.idb)
+        return struct.pack(f"{order}IIIHHqI", *_SECTION_HEADER_FIELDS) + bytes(reader.idb)
 
     return _of_file(reader._Reader__f, head)
 

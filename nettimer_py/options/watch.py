@@ -1,4 +1,4 @@
-"""What to watch and how."""
+"""The options of `nettimer live`."""
 
 import math
 import numbers

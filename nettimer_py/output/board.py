@@ -1,4 +1,4 @@
-"""The flows that a watch shows: the latest row of the busiest, with a history of each."""
+"""The table of `nettimer live`: the latest row of the busiest flows, with a history of each."""
 
 import math
 import textwrap
@@ -15,14 +15,14 @@ from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
 MOST_FLOWS = 100
-_HISTORY = 60
-_FADE = 0.8  # for each interval without news, so that a silent flow sinks
+_HISTORY = 60  # estimates kept for each flow's sparkline
+_FADE = 0.8  # applied to activity in each interval, so that an idle flow sinks in the list
 _BARS = "▁▂▃▄▅▆▇█"
 _NO_BAR = "·"
 
 
 @dataclass
-class Shown:
+class BoardEntry:
     row: Row
     activity: float = 0.0
     is_active: bool = False  # it had packets in the last interval
@@ -30,32 +30,36 @@ class Shown:
 
 
 class Board:
-    """One thread may update it while others read."""
+    """The busiest flows, most active first. One thread may update it while others read."""
 
     def __init__(self) -> None:
         self.capture: dict[str, Any] = {}
-        self._flows: dict[str, Shown] = {}
+        self._flows: dict[str, BoardEntry] = {}
         self._lock = threading.Lock()
 
     def update(self, result: Result) -> None:
         columns: dict[str, Any] = result.columns
-        told = np.flatnonzero(~np.isnan(columns["low_bps"]))
+        estimated = np.flatnonzero(~np.isnan(columns["low_bps"]))
         is_final = bool(columns["final"].any())
-        if is_final:  # most were never shown
+        if is_final:  # of the flows that ended, only those already on the board are updated
             sources = {shown.row["src"] for shown in self._flows.values()}
-            told = told[[source in sources for source in columns["src"][told].tolist()]]
+            estimated = estimated[
+                [source in sources for source in columns["src"][estimated].tolist()]
+            ]
         else:
-            told = told[np.argsort(-np.nan_to_num(columns["throughput_bps"][told]))[:MOST_FLOWS]]
+            estimated = estimated[
+                np.argsort(-np.nan_to_num(columns["throughput_bps"][estimated]))[:MOST_FLOWS]
+            ]
         with self._lock:
             self.capture = result.capture
             for shown in () if is_final else self._flows.values():
                 shown.activity *= _FADE
                 shown.is_active = False
-            for row in rows_of(columns, told):
+            for row in rows_of(columns, estimated):
                 name = flow_name(row)
                 if is_final and name not in self._flows:
                     continue
-                shown = self._flows.setdefault(name, Shown(row))
+                shown = self._flows.setdefault(name, BoardEntry(row))
                 shown.row = row
                 shown.is_active = not is_final
                 if not is_final:
@@ -77,7 +81,10 @@ class Board:
     def lines(
         self, title: str, width: int, height: int, by_line: list[Row] | None = None
     ) -> list[str]:
-        """The screen: flows, or `by_line`. Columns give way to a narrow one; the counts do not."""
+        """The lines of the screen: the flows, or the access lines in `by_line`.
+
+        On a narrow screen the less important columns are dropped, but never the packet counts.
+        """
         capture = self.capture
         dropped = capture.get("dropped", 0) + capture.get("interface_dropped", 0)
         counts = f"{capture.get('packets', 0):,} packets seen, {dropped:,} dropped"
@@ -95,7 +102,7 @@ class Board:
         return [line[:width] for line in lines + align(cells, width, spare, shrink="flow")]
 
 
-def _cells(shown: Shown, bars: int) -> dict[str, str]:
+def _cells(shown: BoardEntry, bars: int) -> dict[str, str]:
     row = shown.row
     cells = {"flow": flow_name(row), **capacity_cells(row)}
     if math.isnan(row["capacity_bps"]):

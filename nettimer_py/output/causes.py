@@ -2,21 +2,24 @@
 
 import math
 
-from nettimer_py.options.probe import METHODS as PROBE_METHODS
+from nettimer_py.options.probe import PROBE_METHODS
 from nettimer_py.output.cells import Row
 from nettimer_py.results.wording import BLOATED_S, duration, rate, size
 
-_LONG_QUEUE_S, _LONG_QUEUE_SHARE = 0.002, 0.25  # of the round trip
-_WINDOW_EXPLAINS = 0.6  # a flow that got less of what its window allows waited for the reader
+# A queueing delay is mentioned if it is over this time, and this share of the RTT.
+_LONG_QUEUE_S, _LONG_QUEUE_SHARE = 0.002, 0.25
+# Under this share of window / RTT, the window's size is not the limit: the application read slowly.
+_WINDOW_EXPLAINS = 0.6
+_FILLS_ALONE = 0.7  # of the capacity; with less, the flow filled the link only in part
 
 
 def explain(row: Row) -> list[str]:
-    """The cause, and the queue. Empty if neither is known."""
+    """A sentence on the cause and one on the queueing delay, each only if it is known."""
     cause = _CAUSES[row["limited_by"]](row) if row["limited_by"] in _CAUSES else ""
     return [sentence for sentence in (cause, _queue(row)) if sentence]
 
 
-def _trip(row: Row) -> str:
+def _over_round_trip(row: Row) -> str:
     return (
         "" if math.isnan(row["rtt_s"]) else f" over this {duration(1e9 * row['rtt_s'])} round trip"
     )
@@ -24,7 +27,7 @@ def _trip(row: Row) -> str:
 
 def _link(row: Row) -> str:
     together = ", for a time or with the capture's other flows" * (
-        row["throughput_bps"] < 0.7 * row["capacity_bps"]
+        row["throughput_bps"] < _FILLS_ALONE * row["capacity_bps"]
     )
     what, remedy = (
         ("shaper", "a higher limit") if "shaped" in row["flags"] else ("link", "a faster link")
@@ -35,7 +38,7 @@ def _link(row: Row) -> str:
 def _other_traffic(row: Row) -> str:
     if row["confidence"] == "low":
         return (
-            f"A queue stood while this flow got {rate(row['throughput_bps'])}, which is likely "
+            f"Packets queued while this flow got {rate(row['throughput_bps'])}, which is likely "
             "well under the link's rate: traffic outside the capture seems to have taken the rest."
         )
     return (
@@ -53,12 +56,13 @@ def _loss(row: Row) -> str:
     )
     if _queue(row):
         return (
-            f"{lost} lost, and waiting to send them again kept TCP to "
+            f"{lost} lost, and waiting to retransmit them kept TCP to "
             f"{rate(row['throughput_bps'])}. Look for outages, a faulty line or a weak radio."
         )
     return (
         f"{lost} lost with no queue to explain it, which kept TCP to "
-        f"{rate(row['throughput_bps'])}{_trip(row)}. Look for a faulty line or a weak radio."
+        f"{rate(row['throughput_bps'])}{_over_round_trip(row)}. "
+        "Look for a faulty line or a weak radio."
     )
 
 
@@ -71,14 +75,15 @@ def _policer(row: Row) -> str:
 
 
 def _receiver(row: Row) -> str:
-    window_bytes, trip_s = row["window_bytes"], row["rtt_s"]
-    if math.isnan(window_bytes) or not trip_s > 0:
+    window_bytes, rtt_s = row["window_bytes"], row["rtt_s"]
+    if math.isnan(window_bytes) or not rtt_s > 0:
         return "The receive window was full: a larger buffer or a faster reader would help."
-    allowed_bps = 8 * window_bytes / trip_s
+    allowed_bps = 8 * window_bytes / rtt_s
     if not window_bytes or row["throughput_bps"] < _WINDOW_EXPLAINS * allowed_bps:
         return "The receiver's window kept closing: its application needs to read faster."
     return (
-        f"The receive window of {size(window_bytes)} allows {rate(allowed_bps)}{_trip(row)}. "
+        f"The receive window of {size(window_bytes)} "
+        f"allows {rate(allowed_bps)}{_over_round_trip(row)}. "
         "A larger receive buffer would help, or a faster reader if that is what keeps it small."
     )
 
@@ -95,7 +100,7 @@ def _sender(row: Row) -> str:
 
 def _slow_start(row: Row) -> str:
     return (
-        f"It ended while TCP was still speeding up{_trip(row)}. "
+        f"It ended while TCP was still speeding up{_over_round_trip(row)}. "
         "A longer transfer, a reused connection or a nearer server would help."
     )
 

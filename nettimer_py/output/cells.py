@@ -1,4 +1,4 @@
-"""What every table for people is built from: rows, the names of flows, and aligned cells."""
+"""The parts of every text table: rows as dicts, the names of flows, and aligned cells."""
 
 import math
 import textwrap
@@ -12,7 +12,7 @@ from nettimer_py.results.columns import Columns, Labels
 
 Row = dict[str, Any]
 
-_LEFT = {
+_LEFT_ALIGNED = {
     "hosts",
     "by hour",
     "by day",
@@ -81,9 +81,10 @@ def with_notes(
     indent: str = "  ",
     more: Sequence[list[str]] = (),
 ) -> list[str]:
-    """A heading and the rows' lines, each with its notes and then `more` sentences below it.
+    """Put each row's notes, and its sentences in `more`, below its line of the table.
 
-    A note that several rows have is numbered, and said once at the end. No sentence is repeated.
+    `lines` is the heading and then a line for each row. A note that several rows share becomes a
+    numbered footnote. No sentence of `more` is printed twice.
     """
     notes = [[note for note in row["notes"].split("; ") if note] for row in rows]
     counts = Counter(note for own in notes for note in own)
@@ -106,8 +107,11 @@ def with_notes(
 def align(
     cells: list[dict[str, str]], width: int, spare: Sequence[str] = (), shrink: str | None = None
 ) -> list[str]:
-    """A heading and a line for each row. `spare` columns give way, in order, to fit the width;
-    after them, the `shrink` column is cut."""
+    """Lay cells out as a heading and a line for each row.
+
+    If that is wider than `width`, the `spare` columns are dropped one by one, and then the `shrink`
+    column is truncated.
+    """
     if not cells:
         return []
     widths = {name: max(len(name), *(len(row[name]) for row in cells)) for name in cells[0]}
@@ -120,7 +124,7 @@ def align(
         cells = [row | {shrink: _cut(row[shrink], size)} for row in cells]
     return [
         "  ".join(
-            row[name].ljust(size) if name in _LEFT else row[name].rjust(size)
+            row[name].ljust(size) if name in _LEFT_ALIGNED else row[name].rjust(size)
             for name, size in widths.items()
         ).rstrip()
         for row in [{name: name for name in widths}, *cells]

@@ -1,4 +1,4 @@
-"""Flows as a table for people: the lines that were found, then the flows that matter."""
+"""The text table of `analyze`: the access lines that were found, then the main flows."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -21,56 +21,61 @@ from nettimer_py.output.cells import (
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
-_MOST_FLOWS, _EXPLAINED_FLOWS, _REASONS_SHOWN = 12, 3, 3
-_LEAST_SHARE, _LEAST_SURE_SHARE = 0.01, 0.001  # of the largest flow's data
-_LEAST_BOUND_BPS = 5000
+_TABLE_FLOWS, _EXPLAINED_FLOWS, _REASONS_SHOWN = 12, 3, 3
+# To be listed, a flow needs this share of the largest flow's data; less with a trusted estimate.
+_LISTED_SHARE, _LISTED_SHARE_IF_TRUSTED = 0.01, 0.001
+_LEAST_BOUND_BPS = 5000  # any link is faster, so a lower bound under this says nothing
 
 
 def flows(result: Result, width: int, every: bool = False) -> list[str]:
     if not len(result):
         return [_no_flows(result.capture)]
     pages: Callable[[], Iterator[dict[str, Any]]] = result.pages
-    largest_bytes = max(map(largest_told_bytes, pages()))
-    most, shown, told, untold = None if every else _MOST_FLOWS, [], 0, Counter[str]()
+    largest_bytes = max(map(largest_estimated_bytes, pages()))
+    most, shown, estimated, unestimated = None if every else _TABLE_FLOWS, [], 0, Counter[str]()
     for columns in pages():
-        sizes, is_told = columns["payload_bytes"], ~np.isnan(columns["low_bps"])
-        places = np.flatnonzero(matter(columns, largest_bytes) | every)
+        sizes, has_estimate = columns["payload_bytes"], ~np.isnan(columns["low_bps"])
+        places = np.flatnonzero(worth_listing(columns, largest_bytes) | every)
         shown += rows_of(columns, places[np.argsort(-sizes[places], kind="stable")][:most])
-        told += int(is_told.sum())
-        untold.update(columns["notes"][~is_told].tolist())
+        estimated += int(has_estimate.sum())
+        unestimated.update(columns["notes"][~has_estimate].tolist())
     shown = sorted(shown, key=lambda row: -row["payload_bytes"])[:most]
     leading = line_table.worth_leading(rows_of(result.lines)) if result.lines else []
     parts = [line_table.line_lines(leading, width), flow_lines(shown, width, every)]
     counts = []
-    if not every and (lesser := told - len(shown)):
+    if not every and (lesser := estimated - len(shown)):
         counts.append(f"Not listed: {_counted(lesser, 'flow')} with little data or a tiny bound.")
-    if not every and untold:
-        counts.append(_untold(untold, told > 0))
+    if not every and unestimated:
+        counts.append(_count_unestimated(unestimated, estimated > 0))
     parts.append([*counts[:-1], f"{counts[-1]} --all lists every flow."] if counts else [])
     return [line for part in parts if part for line in ("", *part)][1:]
 
 
-def matter(columns: dict[str, Any], largest_bytes: int | None = None) -> NDArray[np.bool_]:
-    """Not chatter beside the largest transfer, which may be on another page."""
+def worth_listing(columns: dict[str, Any], largest_bytes: int | None = None) -> NDArray[np.bool_]:
+    """Which flows have a useful estimate, and are not tiny beside the largest transfer.
+
+    Give `largest_bytes` when the result has several pages, since that transfer may be on another.
+    """
     sizes, is_trusted = columns["payload_bytes"], columns["confidence"].codes >= MEDIUM
-    shares = np.where(is_trusted, _LEAST_SURE_SHARE, _LEAST_SHARE)
-    least_bytes = shares * (largest_bytes or largest_told_bytes(columns))
-    return _says_much(columns) & ((sizes >= least_bytes) | (is_trusted & (sizes == 0)))
+    shares = np.where(is_trusted, _LISTED_SHARE_IF_TRUSTED, _LISTED_SHARE)
+    least_bytes = shares * (largest_bytes or largest_estimated_bytes(columns))
+    return _is_informative(columns) & ((sizes >= least_bytes) | (is_trusted & (sizes == 0)))
 
 
-def largest_told_bytes(columns: dict[str, Any]) -> int:
-    return int(columns["payload_bytes"][_says_much(columns)].max(initial=0))
+def largest_estimated_bytes(columns: dict[str, Any]) -> int:
+    return int(columns["payload_bytes"][_is_informative(columns)].max(initial=0))
 
 
-def _says_much(columns: dict[str, Any]) -> NDArray[np.bool_]:
-    """Not a broadcast, nor a bound of a few bits a second."""
-    says_much = ~np.isnan(columns["capacity_bps"]) | (columns["low_bps"] >= _LEAST_BOUND_BPS)
-    to_many = np.array(["broadcast" in flags for flags in columns["flags"].texts], bool)
-    return np.asarray(says_much & ~to_many[columns["flags"].codes])
+def _is_informative(columns: dict[str, Any]) -> NDArray[np.bool_]:
+    """Which flows have a capacity or a useful lower bound, and are not broadcast or multicast."""
+    is_informative = ~np.isnan(columns["capacity_bps"]) | (columns["low_bps"] >= _LEAST_BOUND_BPS)
+    is_broadcast = np.array(["broadcast" in flags for flags in columns["flags"].texts], bool)
+    return np.asarray(is_informative & ~is_broadcast[columns["flags"].codes])
 
 
 def flow_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
-    """A cause is explained for the largest flows, and for the first that has it."""
+    """The table's lines. The cause is explained for the largest flows, and where it first
+    occurs."""
     cells = [
         {
             "flow": flow_name(row),
@@ -102,7 +107,8 @@ def _no_flows(capture: dict[str, Any]) -> str:
     return f"No TCP or UDP flow is left of {read}. Skipped: {skipped}."
 
 
-def _untold(notes: Counter[str], any_shown: bool) -> str:
+def _count_unestimated(notes: Counter[str], any_shown: bool) -> str:
+    """A sentence that counts the flows without an estimate, by their commonest reasons."""
     reasons = Counter[str]()
     for note, flows in notes.items():
         reasons[note.split(";")[0].split(":")[0] if any_shown else note] += flows

@@ -8,8 +8,9 @@ from nettimer_py.output.cells import Row, align, capacity_cells, cause, rows_of,
 from nettimer_py.results import claims, wording
 from nettimer_py.results.columns import Result
 
-_MOST_HOSTS, _MOSTLY = 20, 10
-_NEAR = 0.5
+_TABLE_HOSTS = 20  # listed without --all
+_SERVER_RATIO = 10  # a host that sent this many times what it received may be a server
+_USEFUL_BOUND_SHARE = 0.5  # of the delivered rate; a lower bound under that adds nothing
 LEADING_HOSTS = 3  # above a table of flows
 REPORTED_HOSTS = 10  # in a report over a dataset
 WAYS = {"down": "Download", "up": "Upload"}
@@ -19,7 +20,7 @@ def lines(result: Result, width: int, every: bool = False) -> list[str]:
     rows = rows_of(result.columns)
     if not rows:
         return [f"The capture cannot tell the speed of any line: {why_none(result.capture)}."]
-    shown = rows if every else rows[: 2 * _MOST_HOSTS]
+    shown = rows if every else rows[: 2 * _TABLE_HOSTS]
     table = verdict_lines(shown, width) + line_lines(shown, width) + _server_hint(rows)
     if len(shown) < len(rows):
         table += [
@@ -30,9 +31,10 @@ def lines(result: Result, width: int, every: bool = False) -> list[str]:
 
 
 def mostly_sent(rows: list[Row]) -> bool:
-    """Of the first host. A summary over days has no sizes."""
+    """Whether the first host sent far more than it received. False for a dataset's summary, which
+    has no sizes."""
     sizes = [row.get("payload_bytes", 0) for row in rows[:2]]
-    return bool(sizes and sizes[1] > _MOSTLY * sizes[0])
+    return bool(sizes and sizes[1] > _SERVER_RATIO * sizes[0])
 
 
 def _server_hint(rows: list[Row]) -> list[str]:
@@ -42,6 +44,7 @@ def _server_hint(rows: list[Row]) -> list[str]:
 
 
 def why_none(capture: dict[str, Any]) -> str:
+    """Why no line was found, as the end of a sentence."""
     if "packets" not in capture:
         return "the dataset has none recorded for such a host"
     if not capture["packets"]:
@@ -52,7 +55,7 @@ def why_none(capture: dict[str, Any]) -> str:
 
 
 def answer(result: Result, width: int) -> list[str]:
-    """What a report leads with. One over a dataset may have several hosts."""
+    """What `nettimer report` prints: the page's answer. A dataset may have several hosts."""
     rows = rows_of(result.columns)
     said = verdict_lines(rows[: 2 * REPORTED_HOSTS], width, every=True)
     if (more := len(rows) // 2 - REPORTED_HOSTS) > 0:
@@ -61,7 +64,7 @@ def answer(result: Result, width: int) -> list[str]:
 
 
 def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
-    """For `every` direction, or for each that a claim was held against."""
+    """A paragraph for each direction that was tested against a claim, or for `every` one."""
     said: list[str] = []
     for row in rows:
         title, is_tested = (
@@ -77,13 +80,18 @@ def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]
 
 
 def worth_leading(rows: list[Row]) -> list[Row]:
-    """With one peer, a line says no more than its flows do; nor with a bound under what it
-    delivered."""
-    return [row for row in rows if row["peers"] > 1 and _says_more(row)]
+    """The lines to show above a table of flows: those with several peers and a useful rate.
+
+    With one peer, a line's row would only repeat its flows.
+    """
+    return [row for row in rows if row["peers"] > 1 and _has_useful_rate(row)]
 
 
-def _says_more(row: Row) -> bool:
-    is_under = math.isnan(row["capacity_bps"]) and row["low_bps"] < _NEAR * row["delivered_bps"]
+def _has_useful_rate(row: Row) -> bool:
+    is_under = (
+        math.isnan(row["capacity_bps"])
+        and row["low_bps"] < _USEFUL_BOUND_SHARE * row["delivered_bps"]
+    )
     return not math.isnan(row["low_bps"]) and not is_under
 
 

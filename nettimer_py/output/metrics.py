@@ -1,4 +1,4 @@
-"""Serve a watch's board as Prometheus metrics. The board bounds the number of series."""
+"""Serve the flows of `nettimer live` as Prometheus metrics. The board limits the series."""
 
 import contextlib
 import math

@@ -11,8 +11,13 @@ from nettimer_py.capacity.causes.rules import LINK
 from nettimer_py.capacity.estimate import LEAST_PAIRS, Estimates, best_places
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import ROW, Rows
-from nettimer_py.output.flow_table import largest_told_bytes, matter
-from nettimer_py.output.page.contents import Census, achieved_bps, sureness, worth_showing
+from nettimer_py.output.flow_table import largest_estimated_bytes, worth_listing
+from nettimer_py.output.page.contents import (
+    FlowCounts,
+    achieved_bps,
+    confidence_keys,
+    worth_showing,
+)
 from nettimer_py.output.page.second_pass import are_between
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.spool import Spool
@@ -25,18 +30,18 @@ Choice = Callable[[Rows, Estimates], NDArray[np.bool_]]
 class Shortlist:
     def __init__(self, spool: Spool, layout: Layout) -> None:
         self._spool, self._layout = spool, layout
-        self._most_bytes = self._most_told_bytes = told = 0
+        self._most_bytes = self._most_estimated_bytes = estimated = 0
         ticks_ns = Counter[float]()
         for rows, estimates in spool.pages():
             self._most_bytes = int(rows["payload_bytes"].max(initial=self._most_bytes))
-            told_bytes = largest_told_bytes(self._columns(rows, estimates))
-            self._most_told_bytes = max(self._most_told_bytes, told_bytes)
-            told += int(np.count_nonzero(~np.isnan(estimates["low_bps"])))
+            estimated_bytes = largest_estimated_bytes(self._columns(rows, estimates))
+            self._most_estimated_bytes = max(self._most_estimated_bytes, estimated_bytes)
+            estimated += int(np.count_nonzero(~np.isnan(estimates["low_bps"])))
             ticks_ns.update(estimates["tick_ns"][~np.isnan(estimates["tick_ns"])].tolist())
-        self.census = Census(spool.count, told, _median(ticks_ns))
+        self.counts = FlowCounts(spool.count, estimated, _median(ticks_ns))
 
     def main(self, count: int) -> Rows:
-        """The largest of those that have evidence to show."""
+        """The largest flows with enough packet pairs for a section of evidence."""
 
         def has_evidence(rows: Rows, estimates: Estimates) -> NDArray[np.bool_]:
             worthy = worth_showing(rows["payload_bytes"], estimates, self._most_bytes)
@@ -45,18 +50,19 @@ class Shortlist:
         return self._largest(has_evidence, count)
 
     def listed(self, count: int) -> Rows:
-        """The largest of those that matter."""
+        """The largest flows that are worth a row in the report's table."""
         return self._largest(
-            lambda *page: matter(self._columns(*page), self._most_told_bytes), count
+            lambda *page: worth_listing(self._columns(*page), self._most_estimated_bytes), count
         )
 
     def needed(self, shown: Rows, hosts: Rows) -> tuple[Rows, Estimates]:
-        """The shown rows, and those that speak for the pairs of these hosts."""
+        """The rows to keep in memory: the `shown` ones, and representatives of each pair of
+        `hosts`."""
         parts = []
         for rows, estimates in self._spool.pages():
             timed = np.flatnonzero(are_between(rows, hosts) & (estimates["pairs"] > 0))
             is_needed = np.isin(rows["row"], shown["row"])
-            is_needed[timed[_speakers(rows.take(timed), estimates.take(timed))]] = True
+            is_needed[timed[_representatives(rows.take(timed), estimates.take(timed))]] = True
             parts.append((rows.compress(is_needed), estimates.compress(is_needed)))
         return joined([rows for rows, _ in parts]), joined([found for _, found in parts])
 
@@ -72,7 +78,7 @@ class Shortlist:
         return largest
 
     def _columns(self, rows: Rows, estimates: Estimates) -> dict[str, Any]:
-        """As many as `matter` reads."""
+        """Only the columns that `worth_listing` reads."""
         return {
             **self._layout.verdict(estimates),
             "payload_bytes": rows["payload_bytes"],
@@ -80,11 +86,11 @@ class Shortlist:
         }
 
 
-def _speakers(rows: Rows, estimates: Estimates) -> NDArray[np.intp]:
-    """Of each pair of hosts: the surest flow, the first of the fastest, and one that filled the
-    link. A finding rests on no other."""
+def _representatives(rows: Rows, estimates: Estimates) -> NDArray[np.intp]:
+    """The flows that a finding on a pair of hosts can use: the most confident, the first of the
+    fastest, and one that filled the link."""
     fastest = -rows["row"], achieved_bps(estimates)
-    merits = sureness(estimates), fastest, (estimates["cause"] == LINK,)
+    merits = confidence_keys(estimates), fastest, (estimates["cause"] == LINK,)
     return np.concatenate([best_places(pair_keys(rows), *merit) for merit in merits])
 
 

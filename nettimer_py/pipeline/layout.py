@@ -26,6 +26,7 @@ class Layout:
         return Result(name, columns, self.account())
 
     def account(self) -> dict[str, Any]:
+        """The `capture` object of a result: packet counts, times and warnings."""
         account = {**self._source.account(), **self._pipeline.account()}
         if account["flows_evicted"]:
             account["warnings"].append(
@@ -90,8 +91,8 @@ class Layout:
     def _cause(self, estimates: Estimates) -> Columns:
         """What the flow got, what limited it, and the measurements behind that."""
         queue_s = estimates["queue_ns"].astype(float).round(-3) / 1e9
-        is_own = estimates["notes"] & notes.ACKS_QUEUED == 0  # or the queue is at another link
-        is_trusted = (estimates["confidence"] >= MEDIUM) & is_own
+        is_own_queue = estimates["notes"] & notes.ACKS_QUEUED == 0  # not on the reverse path
+        is_trusted = (estimates["confidence"] >= MEDIUM) & is_own_queue
         return {
             "throughput_bps": estimates["throughput_bps"],
             "policed_bps": estimates["policed_bps"],
@@ -106,11 +107,11 @@ class Layout:
         }
 
     def span(self, records: NDArray[np.void]) -> Columns:
-        """After a step back of the clock, a flow may end before it began."""
+        """`start` and `end`. They are sorted, since a clock that stepped back can reverse them."""
         ends = self.times(records["start_ns"]), self.times(records["end_ns"])
         return {"start": np.minimum(*ends), "end": np.maximum(*ends)}
 
     def times(self, steady_ns: NDArray[np.int64]) -> NDArray[np.datetime64]:
-        """As the capture's own clock read them."""
+        """Turn times that were corrected for clock steps back into the capture's own timestamps."""
         known = ~np.isnat(instants(steady_ns))
         return instants(np.where(known, self._source.own_times(steady_ns), steady_ns))

@@ -1,4 +1,4 @@
-"""Say what a line carries and what it delivered, and hold that against a claimed speed.
+"""Describe what an access line can carry and what it delivered, and test a claimed speed.
 
 Only an upper limit on the line itself can contradict a claim.
 """
@@ -9,19 +9,26 @@ from typing import Any
 from nettimer_py.options.analysis import FRAMINGS
 from nettimer_py.options.rates import Claim
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import BLOATED_S, duration, percent, rate, size
+from nettimer_py.results.wording import (
+    BLOATED_S,
+    TRUSTED_CONFIDENCES,
+    duration,
+    percent,
+    rate,
+    size,
+)
 
 CONSISTENT, CONTRADICTED, CANNOT_TELL = "consistent", "contradicted", "cannot tell"
 
-# A contract may count framing, so a line gets the benefit of PPPoE's, and of 5% besides. DSL's
-# cells cost more than that.
-_GENEROUS = 1.05 * (1 + FRAMINGS["pppoe"] / 1500)
-_WITH_CELLS, _FASTEST_CELLS_BPS = 1.17, 25e6
+# A contract may count link-layer framing, so a measured IP rate is raised by PPPoE's overhead,
+# and by a margin of 5%.
+_FRAMING_ALLOWANCE = 1.05 * (1 + FRAMINGS["pppoe"] / 1500)
+_ATM_ALLOWANCE, _FASTEST_ADSL_BPS = 1.17, 25e6  # ADSL's ATM cells cost more than that
 _NO_RATE = "The times of its packets give neither a rate nor a bound."
-_NEAR = 0.75
-_LEAST_TRANSFER_BYTES = 20_000
-_REQUESTS_SHARE = 0.05  # of the other direction's bytes
-_GAPS = {
+_NO_SHORTFALL_SHARE = 0.75  # a transfer that delivered this much of the rate needs no explanation
+_LEAST_TRANSFER_BYTES = 20_000  # less is requests and handshakes
+_REQUESTS_SHARE = 0.05  # a direction with less of the other's bytes carried only requests
+_SHORTFALL_CAUSES = {
     "other_traffic": "other traffic, outside the capture, seems to have filled the link",
     "loss": "{loss} packets were lost, which slows TCP down",
     "policer": "a policer dropped what came faster",
@@ -41,7 +48,11 @@ Row = dict[str, Any]  # of results.lines
 
 
 def tested(claim: Claim, down: Row, up: Row) -> tuple[Row, Row]:
-    """One rate alone is the download's. If only an upload carried data, that may bear it out."""
+    """The down and up rows, with `claimed_bps`, `verdict` and `reason` added.
+
+    A claim of one rate is for the download. If the capture holds only an upload, that can confirm
+    the claim but not contradict it.
+    """
     if claim.up_bps is not None:
         return _test(down, claim.down_bps), _test(up, claim.up_bps)
     if down["payload_bytes"] >= _REQUESTS_SHARE * up["payload_bytes"]:
@@ -60,24 +71,25 @@ def _untested(row: Row) -> Row:
 
 def _test(row: Row, claimed_bps: float) -> Row:
     verdict, why = _verdict(row, claimed_bps)
-    reason = _account(row, why, claimed_bps)
+    reason = _describe(row, why, claimed_bps)
     return row | {"claimed_bps": claimed_bps, "verdict": verdict, "reason": reason}
 
 
 def in_words(row: Row) -> str:
     """What the line can carry and what it delivered; with the verdict's reason, if it has one."""
-    return str(row.get("reason") or _account(row))
+    return str(row.get("reason") or _describe(row))
 
 
-def _account(row: Row, why: str = "", claimed_bps: float = math.inf) -> str:
+def _describe(row: Row, why: str = "", claimed_bps: float = math.inf) -> str:
     return " ".join(filter(None, (_carries(row), why, _delivered(row, claimed_bps), _queue(row))))
 
 
 def _trusted_bps(row: Row) -> float:
-    return float(row["capacity_bps"]) if row["confidence"] in ("high", "medium") else math.nan
+    return float(row["capacity_bps"]) if row["confidence"] in TRUSTED_CONFIDENCES else math.nan
 
 
 def _shown_bps(row: Row) -> float:
+    """The rate that the line is shown to carry: its trusted capacity, or else the lower bound."""
     return float(row["low_bps" if math.isnan(_trusted_bps(row)) else "capacity_bps"])
 
 
@@ -95,7 +107,7 @@ def _carries(row: Row) -> str:
 
 def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
     capacity_bps, claim = _trusted_bps(row), f"the claimed {rate(claimed_bps)}"
-    if row["policed_bps"] * _GENEROUS < claimed_bps:
+    if row["policed_bps"] * _FRAMING_ALLOWANCE < claimed_bps:
         return CANNOT_TELL, (
             f"But traffic looks policed to {rate(row['policed_bps'])}, below {claim}, and the "
             "capture does not show whose policer that is."
@@ -103,7 +115,7 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
     if math.isnan(row["low_bps"]):
         return CANNOT_TELL, ""
     shown_bps = _shown_bps(row)
-    if shown_bps * _GENEROUS >= claimed_bps:
+    if shown_bps * _FRAMING_ALLOWANCE >= claimed_bps:
         if shown_bps < claimed_bps:
             return CONSISTENT, f"With framing, that comes within 5% of {claim}."
         return CONSISTENT, f"That reaches {claim}."
@@ -119,9 +131,9 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
         )
     if math.isinf(row["high_bps"]):
         return CANNOT_TELL, f"That is below {claim}, but so few peers may agree by chance."
-    generous = _WITH_CELLS if claimed_bps <= _FASTEST_CELLS_BPS else _GENEROUS
-    if row["high_bps"] * generous >= claimed_bps:
-        cells = ", which on DSL is a sixth," * (generous == _WITH_CELLS) or ","
+    allowance = _ATM_ALLOWANCE if claimed_bps <= _FASTEST_ADSL_BPS else _FRAMING_ALLOWANCE
+    if row["high_bps"] * allowance >= claimed_bps:
+        cells = ", which on DSL is a sixth," * (allowance == _ATM_ALLOWANCE) or ","
         return CANNOT_TELL, (
             f"That is too near {claim} to decide: a contract may count framing{cells} and the "
             "measurement has a margin."
@@ -133,7 +145,7 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
 
 
 def _why_a_bound(row: Row, claim: str, claimed_bps: float) -> str:
-    if row["best_path_bps"] * _GENEROUS >= claimed_bps:
+    if row["best_path_bps"] * _FRAMING_ALLOWANCE >= claimed_bps:
         path = rate(row["best_path_bps"])
         return f"One path looks like {path}, but its transfers do not prove {claim} for the line."
     if row["peers"] > 1 or math.isnan(row["best_path_bps"]):
@@ -146,20 +158,21 @@ def _why_a_bound(row: Row, claim: str, claimed_bps: float) -> str:
 
 
 def _delivered(row: Row, claimed_bps: float) -> str:
-    """A gap to the lesser of the line and the claim is given its cause."""
+    """What the best transfer delivered; and the cause, if it fell well short of both the line's
+    rate and the claim."""
     if math.isnan(row["delivered_bps"]):
         return ""
     if row["payload_bytes"] < _LEAST_TRANSFER_BYTES:
         return f"Only {size(row['payload_bytes'])} went this way."
     got = f"The best of the longer transfers delivered {rate(row['delivered_bps'])}"
     shown_bps = _shown_bps(row)
-    if row["delivered_bps"] > _GENEROUS * shown_bps:
+    if row["delivered_bps"] > _FRAMING_ALLOWANCE * shown_bps:
         return f"{got}, but that may hold a burst."
-    is_near = not row["delivered_bps"] < _NEAR * min(shown_bps, claimed_bps)
+    is_near = not row["delivered_bps"] < _NO_SHORTFALL_SHARE * min(shown_bps, claimed_bps)
     if is_near and (_trusted_bps(row) > 0 or row["limited_by"] in ("unknown", "link")):
         return f"{got}."
     loss = "many" if math.isnan(row["loss_share"]) else f"{row['loss_share']:.1%} of its"
-    return f"{got}: {_GAPS[row['limited_by']].format(loss=loss)}."
+    return f"{got}: {_SHORTFALL_CAUSES[row['limited_by']].format(loss=loss)}."
 
 
 def _queue(row: Row) -> str:

@@ -38,11 +38,11 @@ Columns: TypeAlias = dict[str, Column]
 
 @dataclass(frozen=True)
 class Result:
-    name: str  # of the rows: their key in JSON
+    name: str  # what the rows are, such as "flows"; their key in JSON
     columns: Columns
     capture: dict[str, Any]
-    lines: Columns | None = None  # of the hosts with most data, where they were asked for
-    more: Callable[[], Iterable[Columns]] = tuple  # the rows after these, where they come in pages
+    lines: Columns | None = None  # the access lines of the hosts with most data, if asked for
+    more: Callable[[], Iterable[Columns]] = tuple  # further pages of rows, after `columns`
 
     def pages(self) -> Iterator[Columns]:
         yield self.columns

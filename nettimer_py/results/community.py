@@ -10,7 +10,7 @@ from nettimer_py.capture.addresses import is_ipv4
 from nettimer_py.flows.samples import Rows
 from nettimer_py.results.columns import Labels
 
-_FIELDS = ["src_high", "src_low", "sport", "dst_high", "dst_low", "dport", "protocol"]
+_FLOW_KEY_FIELDS = ["src_high", "src_low", "sport", "dst_high", "dst_low", "dport", "protocol"]
 
 
 def community_ids(rows: Rows) -> Labels:
@@ -19,7 +19,7 @@ def community_ids(rows: Rows) -> Labels:
         rows["dst_high"], rows["dst_low"]
     )
     ids = []
-    for row, is_short in zip(rows[_FIELDS].tolist(), in_ipv4.tolist(), strict=True):
+    for row, is_short in zip(rows[_FLOW_KEY_FIELDS].tolist(), in_ipv4.tolist(), strict=True):
         lesser, greater = sorted((row[:3], row[3:6]))
         hosts = (struct.pack(">QQ", *end[:2])[12 * is_short :] for end in (lesser, greater))
         flow = bytes(2) + b"".join(hosts) + struct.pack(">BxHH", row[6], lesser[2], greater[2])

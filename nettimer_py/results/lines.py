@@ -18,7 +18,7 @@ _REASONS = {
     agreement.AGREED: "packets of {agreeing} unrelated peers show this rate, and none exceeds it",
     agreement.INTERLEAVED_ONLY: "packets of different peers followed each other at this rate",
     agreement.NO_DATA: "no data in this direction",
-    agreement.TOO_LITTLE: "no flow gave a sure rate or a bound",
+    agreement.TOO_LITTLE: "no flow gave a confident rate or a bound",
     agreement.ONE_PEER: "lower bound only: with one peer, or one group of related peers, the "
     "narrow link may lie at the far end",
     agreement.DISAGREED: "lower bound only: the peers do not agree on a rate, so this is the "
@@ -26,7 +26,7 @@ _REASONS = {
     agreement.UNFILLED: "lower bound only: the peers share {shared}, but only within bursts",
     agreement.EXCEEDED: "lower bound only: some peers share {shared}, but other traffic was faster",
 }
-# The column `narrow_link`, and why.
+# For each place of the narrow link: the value of the column `narrow_link`, and the note on it.
 _PLACES = {
     lines.UNPLACED: ("unknown", ""),
     lines.LIKE_A_RADIO: (
@@ -85,14 +85,16 @@ def line_columns(rows: list[dict[str, Any]], claim: Claim | None = None) -> Colu
 
 def columns_of(found: Lines) -> Columns:
     is_plain = (found["peers"] <= 1) & np.isnan(found["policed_bps"]) & ~found["has_local_peers"]
-    codes, figured = found["reason"].copy(), np.flatnonzero(~is_plain)
-    codes[figured] = len(_REASONS) + np.arange(len(figured))
-    said = [_REASONS[reason] for reason in sorted(_REASONS)] + [*map(_notes, found[figured])]
+    codes, with_numbers = found["reason"].copy(), np.flatnonzero(~is_plain)
+    codes[with_numbers] = len(_REASONS) + np.arange(len(with_numbers))
+    sentences = [_REASONS[reason] for reason in sorted(_REASONS)] + [
+        *map(_notes, found[with_numbers])
+    ]
     others: Columns = {
         "host": addresses(found["host_high"], found["host_low"]),
         "direction": Labels(np.arange(len(found)) & 1, ("down", "up")),
         "confidence": Labels(found["confidence"], CONFIDENCES),
-        "notes": Labels(codes, said),
+        "notes": Labels(codes, sentences),
         "narrow_link": Labels(found["place"], [_PLACES[place][0] for place in sorted(_PLACES)]),
         "limited_by": Labels(found["cause"], CAUSES),
         "loss_share": found["loss_share"].round(6),
@@ -102,19 +104,21 @@ def columns_of(found: Lines) -> Columns:
 
 
 def _notes(line: np.void) -> str:
-    said = [
+    sentences = [
         _REASONS[line["reason"]].format(agreeing=line["agreeing"], shared=rate(line["shared_bps"]))
     ]
     if line["reason"] == agreement.AGREED and line["agreeing"] == 1:
-        said = ["one peer shows this rate, none exceeds it, and that peer's own link is faster"]
+        sentences = [
+            "one peer shows this rate, none exceeds it, and that peer's own link is faster"
+        ]
     if line["confidence"] == LOW:
-        said.append("no transfer came near it, so it may be only the rate within bursts")
+        sentences.append("no transfer came near it, so it may be only the rate within bursts")
     elif line["confidence"] == MEDIUM and math.isinf(line["high_bps"]):
-        said.append("so few peers may agree by chance, and the line be faster")
+        sentences.append("so few peers may agree by chance, and the line be faster")
     if not math.isnan(line["burst_bytes"]):
-        said.append(f"shaped, with a burst of about {size(line['burst_bytes'])}")
+        sentences.append(f"shaped, with a burst of about {size(line['burst_bytes'])}")
     if not math.isnan(line["policed_bps"]):
-        said.append(f"traffic was policed near {rate(line['policed_bps'])}")
-    said.append(_PLACES[line["place"]][1])
-    said.append("peers on the host's own network do not count" * bool(line["has_local_peers"]))
-    return "; ".join(filter(None, said))
+        sentences.append(f"traffic was policed near {rate(line['policed_bps'])}")
+    sentences.append(_PLACES[line["place"]][1])
+    sentences.append("peers on the host's own network do not count" * bool(line["has_local_peers"]))
+    return "; ".join(filter(None, sentences))

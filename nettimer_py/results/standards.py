@@ -17,7 +17,7 @@ _STANDARD_LINKS = (  # name, the rate that carries frames, the framing of each p
     *((f"{mbps} Mb/s Ethernet", mbps * 1e6, _ETHERNET) for mbps in (10, 100)),
     *((f"{gbps} Gb/s Ethernet", gbps * 1e9, _ETHERNET) for gbps in (1, 2.5, 5, 10, 25, 40, 100)),
 )
-_MATCH = 0.01
+_MATCH = 0.01  # the largest relative difference that counts as a match
 
 
 def standard_link(capacity_bps: float, packet_bytes: float) -> str | None:

@@ -13,8 +13,9 @@ from nettimer_py.capacity.estimate import CONFIDENCES, LEAST_PAIRS, NONE, Estima
 from nettimer_py.results.columns import Labels
 
 BLOATED_S = 0.05  # a wait in a queue that people notice
+TRUSTED_CONFIDENCES = ("high", "medium")  # a `low` estimate is only a guess
 
-_BOUND = "lower bound only: "  # left out where a row has not even that
+_BOUND = "lower bound only: "  # removed from the notes of a row that has no bound either
 _SENTENCES = {
     notes.NO_DATA: "no data in this direction",
     notes.FALSE_CLOCK: "false clock: some or all of these packets' times are not their own, and "
@@ -49,7 +50,7 @@ _SENTENCES = {
     notes.NEVER_QUEUED: "no queue was seen to build, which would prove that this is a link's rate",
     notes.MAYBE_SHARE: "the queue is managed: if it is a fair queue, this may be one flow's share",
     notes.UNFAMILIAR: "unlike the paths that the model was fitted on, so fallback rules chose this",
-    notes.BORROWED: "taken from a surer flow between the same two hosts",
+    notes.BORROWED: "taken from a more confident flow between the same two hosts",
     notes.UNCONFIRMED: "the flow's last part does not show this rate, so it may have changed since",
     notes.RIVALS: "the packet pairs also support other rates",
     notes.FEW_PAIRS: "few packet pairs",
@@ -68,7 +69,7 @@ _SENTENCES = {
     notes.UNSEEN: "the capture dropped packets: some acknowledged data was never seen",
 }
 # A flag is a note as one word. Programs rely on these, so they never change.
-_FLAGS = {
+_FLAG_WORDS = {
     notes.NO_DATA: "no_data",
     notes.TOO_SHORT: "too_short",
     notes.ALL_SQUEEZED: "all_squeezed",
@@ -128,7 +129,7 @@ _FACTS = {
 _SUPPORT = {
     records.TRAINS_4: "in trains of five",
     records.BURSTS: "from burst to burst",
-    records.SPREAD: "drawn apart on the way",
+    records.SPREAD: "spread out by the path",
     records.UNQUEUED: "with the least delay",
     records.UNCHANGED: "already sent at this rate",
 }
@@ -140,16 +141,16 @@ _FIGURES = [
     "earlier_bps",
     "later_bps",
 ]
-_WITH_FIGURES = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOCK
-_WITH_FIGURES |= notes.BUCKET_MAY_HIDE
+_NOTES_WITH_NUMBERS = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOCK
+_NOTES_WITH_NUMBERS |= notes.BUCKET_MAY_HIDE
 
 
 def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
-    """Each estimate's notes, as one line."""
+    """Each estimate's notes as one line, with any rates, sizes and times filled in."""
     plain = _spell_out(estimates["notes"], _SENTENCES, "; ")
     codes = plain.codes + len(plain.texts) * np.isnan(estimates["low_bps"])
     lines = [*plain.texts, *(line.replace(_BOUND, "") for line in plain.texts)]
-    figured = np.flatnonzero(estimates["notes"] & _WITH_FIGURES)
+    figured = np.flatnonzero(estimates["notes"] & _NOTES_WITH_NUMBERS)
     figures, first = estimates[_FIGURES][figured].tolist(), len(lines)
     lines += [
         _fill_in(lines[code], change_ns, *values)
@@ -184,7 +185,7 @@ def _fill_in(
 
 
 def name_flags(bits: NDArray[np.uint64]) -> Labels:
-    return _spell_out(bits, _FLAGS, " ")
+    return _spell_out(bits, _FLAG_WORDS, " ")
 
 
 def describe_facts(known: NDArray[np.uint16]) -> Labels:

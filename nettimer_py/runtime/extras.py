@@ -15,7 +15,7 @@ def require(module: str, purpose: str) -> ModuleType:
 
 
 def require_installed(packages: Iterable[str], purpose: str) -> None:
-    """For packages that another process imports."""
+    """Check for packages without importing them, where only a child process needs them."""
     for package in packages:
         if importlib.util.find_spec(package) is None:
             raise _missing(package, purpose)

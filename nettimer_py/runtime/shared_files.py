@@ -1,7 +1,7 @@
 """A file that one thread may close while another reads it.
 
-A read names its file by number. Were the number given up first, the next file to be opened would
-get it, and the late read would take that file's bytes.
+A read uses the file's descriptor. If that were closed first, the next file to be opened would reuse
+the number, and the late read would return that file's bytes.
 """
 
 import io

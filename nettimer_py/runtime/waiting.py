@@ -4,7 +4,10 @@ import select
 
 
 def is_readable(descriptor: int, timeout_s: float | None) -> bool:
-    """Also true at its end, or on an error. It may wait up to a millisecond less than asked."""
+    """Whether a read would not block, which includes end of file and errors.
+
+    It may wait up to a millisecond less than asked.
+    """
     if not hasattr(select, "poll"):
         return bool(select.select([descriptor], [], [], timeout_s)[0])
     waiting = select.poll()

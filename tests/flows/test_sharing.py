@@ -81,5 +81,5 @@ def test_a_short_flow_takes_the_number_of_a_sure_one_between_the_same_hosts(save
         rows[(rows["sport"] == 1) & (rows["src"] == f.src)].iloc[0] for f in flows[1:]
     )
     assert sibling["capacity_bps"] == pytest.approx(1e7, rel=0.03)
-    assert sibling["confidence"] == "medium" and "surer flow" in sibling["notes"]
+    assert sibling["confidence"] == "medium" and "more confident flow" in sibling["notes"]
     assert unrelated["confidence"] in ("low", "none")

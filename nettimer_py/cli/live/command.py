@@ -19,7 +19,7 @@ from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.output.files import check_saved_capture
 
-_EXAMPLES = """\
+_LIVE_EXAMPLES = """\
   sudo nettimer live -i eth0
   sudo nettimer live -i eth0 --duration 60 -w saved.pcap tcp port 443
   sudo nettimer live -i any --format jsonl --metrics 9477
@@ -29,7 +29,7 @@ _EXAMPLES = """\
 
 def register(commands: Any) -> None:
     summary = "show each flow's capacity as traffic passes"
-    parser = shared.add_command(commands, "live", summary, _EXAMPLES, _run)
+    parser = shared.add_command(commands, "live", summary, _LIVE_EXAMPLES, _run)
     add = parser.add_argument
     add("filter", nargs="*", metavar="FILTER", help="a capture filter, as for tcpdump")
     add("-i", "--interface", help="capture here; 'any' is all interfaces")
@@ -87,7 +87,7 @@ def _add_capture_settings(add: Callable[..., object]) -> None:
         "--timestamps",
         choices=tap.TIMESTAMP_CHOICES,
         default="auto",
-        help="auto takes the adapter's, where offered, on a port that cannot send",
+        help="auto uses hardware timestamps, if offered, on a port that only receives",
     )
 
 
@@ -139,7 +139,7 @@ def _run(arguments: argparse.Namespace) -> None:
     from nettimer_py.pipeline.watch import Watch
 
     if plan.tap:
-        Interface(plan.tap).close()  # so that a mistake is told before any compiling
+        Interface(plan.tap).close()  # so that a mistake is reported before any compiling
     title = f"nettimer live: {' and '.join(map(str, plan.inputs.files))}"
     form = arguments.format or ("table" if sys.stdout.isatty() or arguments.by_line else "jsonl")
     if arguments.by_line and form != "table":

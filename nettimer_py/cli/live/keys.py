@@ -10,7 +10,8 @@ _POLL_S = 0.1
 
 
 def has_keyboard() -> bool:
-    """A job in the background would be stopped for touching the terminal."""
+    """Whether standard input is a terminal and we are its foreground job. A background job would be
+    stopped for reading it."""
     try:
         return os.isatty(0) and os.tcgetpgrp(0) == os.getpgrp()
     except (AttributeError, OSError):  # Windows; or it is not our terminal

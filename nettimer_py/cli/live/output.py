@@ -20,7 +20,7 @@ from nettimer_py.output.plain import printable
 from nettimer_py.results.columns import Result
 
 _LEAST_REFRESH_S = 0.1
-_KEYS = "q quits; l switches between flows and lines"
+_KEY_HINT = "q quits; l switches between flows and lines"
 
 
 class LiveOutput:
@@ -29,12 +29,12 @@ class LiveOutput:
     ) -> None:
         self.board, self.board_is_read = Board(), form == "table"
         self.find_lines: Callable[[int], list[cells.Row]] = lambda most_hosts: []
-        self._by_line, self._hint = by_line, _KEYS * with_keys
+        self._by_line, self._hint = by_line, _KEY_HINT * with_keys
         self._form, self._title = form, printable(title)
         self._screen: Live | None = None
         self._on_terminal = form == "table" and sys.stdout.isatty()
         self._drawn_s = 0.0
-        self._told: set[str] = set()
+        self._warned: set[str] = set()
         self._largest: list[cells.Row] = []  # of the flows that have ended
         self._ended = 0
 
@@ -91,17 +91,19 @@ class LiveOutput:
     def _keep_largest(self, result: Result) -> None:
         columns: dict[str, Any] = result.columns
         self._ended += int(columns["final"].sum())
-        told = np.flatnonzero(columns["final"] & flow_table.matter(columns))
-        told = told[np.argsort(-columns["payload_bytes"][told], kind="stable")[:MOST_FLOWS]]
-        self._largest += cells.rows_of(columns, told)
+        largest = np.flatnonzero(columns["final"] & flow_table.worth_listing(columns))
+        largest = largest[
+            np.argsort(-columns["payload_bytes"][largest], kind="stable")[:MOST_FLOWS]
+        ]
+        self._largest += cells.rows_of(columns, largest)
         self._largest.sort(key=lambda row: -row["payload_bytes"])
         del self._largest[MOST_FLOWS:]
 
     def _warn(self) -> None:
-        """Each warning once, though the counts in it go on rising."""
+        """Print each warning once, even if the numbers in it change."""
         for warning in self.board.capture["warnings"]:
-            if (kind := re.sub(r"\d+", "", warning)) not in self._told:
-                self._told.add(kind)
+            if (kind := re.sub(r"\d+", "", warning)) not in self._warned:
+                self._warned.add(kind)
                 messages.say(f"warning: {warning}")
 
 
@@ -118,7 +120,8 @@ def _drawing(
 
 
 def rehearse(result: Result) -> None:
-    """Draw a result where nobody sees it, which loads all that drawing needs."""
+    """Format a result and discard it, so that the modules for output are loaded before the capture
+    starts."""
     board, sink = Board(), io.StringIO()
     board.update(result)
     text.write_jsonl(result, sink)

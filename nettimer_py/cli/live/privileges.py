@@ -1,4 +1,4 @@
-"""Give up the root that sudo lent."""
+"""Drop root privileges after the interface is open."""
 
 import os
 
@@ -6,7 +6,7 @@ from nettimer_py.errors import NettimerError
 
 
 def become_sudo_user() -> None:
-    """Go on as the user who called sudo, for good. Root that was not lent is kept."""
+    """Permanently become the user who ran sudo. Does nothing if sudo was not used."""
     user, group = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
     if not (user.isdecimal() and group.isdecimal() and os.geteuid() == 0):
         return

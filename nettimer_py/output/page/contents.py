@@ -16,7 +16,7 @@ from nettimer_py.options.selection import Selection
 from nettimer_py.output.cells import Row
 from nettimer_py.results.columns import Columns, Result
 
-_LEAST_SHARE = 0.01  # of the largest flow's data
+_SHOWN_SHARE = 0.01  # of the largest flow's data
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class InputFile:
 
 @dataclass(frozen=True)
 class Table:
-    """A result, with what its estimates know beyond the public columns."""
+    """A result, with the estimates behind its rows, which hold more than its columns do."""
 
     result: Result
     estimates: Estimates
@@ -41,7 +41,10 @@ class Table:
 
 @dataclass
 class Evidence:
-    place: int  # of the flow in its table
+    """What is plotted for one flow. `pairs`, `scores` and `rivals` (the candidate rates) are of the
+    block that decided its estimate; `published_bps` is the published filter's answer."""
+
+    place: int  # the flow's index in `ReportData.flows`
     pairs: Samples = field(default_factory=lambda: np.empty(0, SAMPLE))  # of the deciding block
     scores: nettimer.Scores | None = None
     rivals: NDArray[np.void] = field(default_factory=lambda: np.empty(0, explain.RIVAL))
@@ -51,21 +54,23 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Census:
-    """Of all the flows."""
+class FlowCounts:
+    """Totals over all the capture's flows, shown or not."""
 
     flows: int
-    told: int  # with a capacity or a bound
-    tick_ns: float | None  # their clocks' median
+    estimated: int  # flows with a capacity or a bound
+    tick_ns: float | None  # the median of the flows' timestamp resolutions
 
 
 @dataclass(frozen=True)
 class ReportData:
-    flows: Table  # those that are shown, and those that speak for the main pairs
-    listed: NDArray[np.intp]  # places in it, the largest first
-    census: Census
-    hosts: Table  # of the main pairs
-    host_pairs: int  # that carried data
+    """Everything that a report shows of its captures."""
+
+    flows: Table  # those that are shown, and representatives of the main pairs of hosts
+    listed: NDArray[np.intp]  # indexes into `flows`, the largest first
+    counts: FlowCounts
+    hosts: Table  # a pooled row for each of the main pairs of hosts
+    host_pairs: int  # how many carried data
     lines: list[Row]  # down and then up, for the hosts with most data
     line_warnings: list[str]
     evidence: list[Evidence]  # the largest flow first
@@ -74,14 +79,18 @@ class ReportData:
     options: Options
 
 
-def sureness(estimates: Estimates) -> tuple[NDArray[Any], ...]:
-    """To sort by, the last first. A policer that one flow shows holds for its pair of hosts,
-    though other flows hide it in the pool."""
+def confidence_keys(estimates: Estimates) -> tuple[NDArray[Any], ...]:
+    """Keys for `np.lexsort` that put the best estimate last: policed, then by confidence, then by
+    number of pairs.
+
+    A policer that one flow shows applies to its pair of hosts, though pooling the flows may hide
+    it.
+    """
     return estimates["pairs"], estimates["confidence"], estimates["notes"] & notes.POLICED
 
 
 def achieved_bps(estimates: Estimates) -> NDArray[np.float64]:
-    """0 where nothing is told of the link."""
+    """The higher of each flow's throughput and its sustained rate; 0 if it has no estimate."""
     rates_bps = np.fmax(estimates["throughput_bps"], estimates["sustained_bps"])
     return np.asarray(np.nan_to_num(rates_bps) * ~np.isnan(estimates["low_bps"]))
 
@@ -89,6 +98,6 @@ def achieved_bps(estimates: Estimates) -> NDArray[np.float64]:
 def worth_showing(
     payload_bytes: NDArray[np.int64], estimates: Estimates, largest_bytes: int = 0
 ) -> NDArray[np.bool_]:
-    """Not the chatter beside a transfer, unless it happens to give a good estimate."""
-    is_sizeable = payload_bytes >= _LEAST_SHARE * payload_bytes.max(initial=largest_bytes)
+    """Which flows are not tiny beside the largest, or have a trusted estimate anyway."""
+    is_sizeable = payload_bytes >= _SHOWN_SHARE * payload_bytes.max(initial=largest_bytes)
     return is_sizeable | (estimates["confidence"] >= MEDIUM)

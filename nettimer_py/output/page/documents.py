@@ -34,15 +34,19 @@ def write_page(
 
     data = gather_report_data(inputs, options, progress=progress)
     data.flows.result.capture["warnings"] += data.line_warnings
-    line = with_verdicts(_in_question(data.lines), report_options.claim)
+    line = with_verdicts(_line_to_report(data.lines), report_options.claim)
     page = render_in_child("nettimer_py.output.page.markup:render_page", data, report_options, line)
     with replacing(output) as file:
         file.write(page)
     return Result("lines", line_columns(line, report_options.claim), data.flows.result.capture)
 
 
-def _in_question(rows: list["Row"]) -> list["Row"]:
-    """The host with most data; but if its own link holds it back, the next that shows the line."""
+def _line_to_report(rows: list["Row"]) -> list["Row"]:
+    """The down and up rows of the host with most data.
+
+    If that host is limited by its own Wi-Fi or cable, the fastest host that exceeds it is taken
+    instead, since that one shows the access line.
+    """
     hosts = [rows[number : number + 2] for number in range(0, len(rows), 2)]
     if hosts and hosts[0][0]["narrow_link"] == "local":
         faster = [host for host in hosts if host[0]["low_bps"] > hosts[0][0]["high_bps"]]

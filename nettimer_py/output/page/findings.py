@@ -15,16 +15,15 @@ from nettimer_py.output.page.contents import (
     ReportData,
     Table,
     achieved_bps,
-    sureness,
+    confidence_keys,
     worth_showing,
 )
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import duration, percent, rate, size
+from nettimer_py.results.wording import TRUSTED_CONFIDENCES, duration, percent, rate, size
 
 MOST_FINDINGS = 8
 
-_NEAR_CAPACITY = 0.8
-_TRUSTED = ("high", "medium")
+_NEAR_CAPACITY = 0.8  # transfers that sustained this share of the capacity came near it
 _MEANING = {
     "high": "Confidence is high: such a figure should be over 10% off at most 1 time in 100.",
     "medium": "Confidence is medium: such a figure should be over 10% off at most 1 time in 5.",
@@ -45,76 +44,82 @@ class Finding:
 
 
 def findings(data: ReportData) -> tuple[list[Finding], int]:
-    """For the pairs of hosts that exchanged most; and how many more carried data."""
+    """Findings for the pairs of hosts with most data, and the number of pairs left out."""
     hosts: dict[str, Any] = data.hosts.result.columns
     carrying = np.flatnonzero((hosts["payload_bytes"] > 0) | (hosts["samples"] > 0))
     order = np.lexsort((-hosts["payload_bytes"][carrying], np.isnan(hosts["low_bps"][carrying])))
     shown = carrying[order]
     shown = shown[worth_showing(hosts["payload_bytes"], data.hosts.estimates)[shown]]
-    told = shown[~np.isnan(hosts["low_bps"][shown])]
-    shown = told[:MOST_FINDINGS] if len(told) else shown[:1]
+    estimated = shown[~np.isnan(hosts["low_bps"][shown])]
+    shown = estimated[:MOST_FINDINGS] if len(estimated) else shown[:1]
     found = []
     for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
-        row, estimate, judged = _surest(pair, data.hosts.estimates[place], data.flows)
-        found.append(Finding(pair, _sentences(row, estimate, judged)))
+        row, estimate, compared = _most_confident(pair, data.hosts.estimates[place], data.flows)
+        found.append(Finding(pair, _sentences(row, estimate, compared)))
     return found, max(data.host_pairs - len(shown), 0)
 
 
-def _surest(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, Estimates]:
-    """The pooled estimate, unless one flow alone is surer; and all that it was chosen from."""
+def _most_confident(pair: Row, pooled: np.void, flows: Table) -> tuple[Row, np.void, Estimates]:
+    """The row and estimate for a pair of hosts: the pooled one, unless a single flow's is more
+    confident. Also returns all the estimates that were compared."""
     columns: dict[str, Any] = flows.result.columns
     own = np.ones(len(flows.result), bool)
     for name in ("src", "dst", "protocol"):
         texts = columns[name].texts
         own &= columns[name].codes == (texts.index(pair[name]) if pair[name] in texts else -1)
     places = np.flatnonzero(own & (flows.estimates["pairs"] > 0))
-    judged = np.append(flows.estimates[places], pooled)
-    best = np.lexsort(sureness(judged))[-1]
+    compared = np.append(flows.estimates[places], pooled)
+    best = np.lexsort(confidence_keys(compared))[-1]
     if best == len(places):
-        return pair, pooled, judged
-    return rows_of(columns, places[best : best + 1])[0], judged[best], judged
+        return pair, pooled, compared
+    return rows_of(columns, places[best : best + 1])[0], compared[best], compared
 
 
-def _sentences(row: Row, estimate: np.void, judged: Estimates) -> list[str]:
+def _sentences(row: Row, estimate: np.void, compared: Estimates) -> list[str]:
     flags, capacity_bps = int(estimate["notes"]), row["capacity_bps"]
     if math.isnan(row["low_bps"]):
         if flags & notes.TOO_SHORT:
             return ["The capture cannot tell the capacity: too few packets followed each other."]
         return ["This method cannot tell the capacity from this capture.", f"Why: {row['notes']}."]
-    said = _capacity_sentences(row, flags)
+    sentences = _capacity_sentences(row, flags)
     if flags & notes.CHANGED:
-        said.append(
+        sentences.append(
             f"It changed during the capture, from {rate(estimate['earlier_bps'])} to "
             f"{rate(estimate['later_bps'])}; the last value is given."
         )
-    if row["confidence"] in _TRUSTED and not flags & notes.SHAPED:
+    if row["confidence"] in TRUSTED_CONFIDENCES and not flags & notes.SHAPED:
         link = standard_link(capacity_bps, float(estimate["segment_bytes"]))
-        said.append(f"After framing, that matches {link}." if link else "")
+        sentences.append(f"After framing, that matches {link}." if link else "")
     if "link_capacity_bps" in row and not math.isnan(capacity_bps):
-        said.append(f"With the framing given, the link runs at {rate(row['link_capacity_bps'])}.")
-    said += [sentence for note, sentence in _CAVEATS.items() if flags & note]
+        sentences.append(
+            f"With the framing given, the link runs at {rate(row['link_capacity_bps'])}."
+        )
+    sentences += [sentence for note, sentence in _CAVEATS.items() if flags & note]
     if flags & notes.COARSE_CLOCK:
-        said.append(
+        sentences.append(
             f"The capturing clock is coarse: it ticks every {duration(estimate['tick_ns'])}."
         )
     if row["method"] == "auto":
-        said.append(_bucket_sentence(row, estimate))
-    if row["confidence"] in _TRUSTED:
-        said.append(_use_sentence(capacity_bps, judged))
-    return [sentence for sentence in said if sentence]
+        sentences.append(_bucket_sentence(row, estimate))
+    if row["confidence"] in TRUSTED_CONFIDENCES:
+        sentences.append(_use_sentence(capacity_bps, compared))
+    return [sentence for sentence in sentences if sentence]
 
 
-def _use_sentence(capacity_bps: float, judged: Estimates) -> str:
-    """A low average does not show that the link had room: it may hold pauses."""
-    rates_bps = achieved_bps(judged)
+def _use_sentence(capacity_bps: float, compared: Estimates) -> str:
+    """How much of the capacity the transfers used.
+
+    A low average may include pauses, so it does not show that the link had room.
+    """
+    rates_bps = achieved_bps(compared)
     if not (got := min(rates_bps.max(), capacity_bps)):
         return ""
-    is_shared = judged["facts"][rates_bps.argmax()] & facts.SHARED
+    is_shared = compared["facts"][rates_bps.argmax()] & facts.SHARED
     who = "The transfers" + " and the link's other flows" * bool(is_shared)
     best = f"sustained {rate(got)} at best, {percent(got / capacity_bps)} of"
     if got >= _NEAR_CAPACITY * capacity_bps:
         return f"{who} came near that capacity: they {best} it."
-    filled = " At least one filled the link for a time." * bool((judged["cause"] == LINK).any())
+    filled = " At least one filled the link for a time." * bool((compared["cause"] == LINK).any())
     return f"{who}, with any pauses in them, {best} that capacity.{filled}"
 
 
@@ -130,7 +135,9 @@ def _capacity_sentences(row: Row, flags: int) -> list[str]:
     spread = f"at least {low}" if math.isinf(row["high_bps"]) else f"from {low} to {high}"
     trusted = f"The narrowest link carries {capacity}."
     return [
-        trusted if row["confidence"] in _TRUSTED else f"The capture only hints at {capacity}.",
+        trusted
+        if row["confidence"] in TRUSTED_CONFIDENCES
+        else f"The capture only hints at {capacity}.",
         f"Nine times in ten, the true value is {spread}.",
         _MEANING[row["confidence"]],
     ]
@@ -150,5 +157,5 @@ def _bucket_sentence(row: Row, estimate: np.void) -> str:
             f"through{peak}, then holds traffic to that rate. That is a configured limit."
         )
     if math.isnan(row["capacity_bps"]):
-        return "Whether the path is shaped or policed at a higher rate cannot be told."
+        return "Whether the path is shaped or policed at a higher rate cannot be estimated."
     return "No sign of a shaper or a policer was seen; a shaper with no burst looks like a link."

@@ -17,7 +17,7 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.output.cells import Row
 from nettimer_py.output.page.contents import Evidence, ReportData, Table
 from nettimer_py.output.page.provenance import describe_inputs, digesting, snapshots_of
-from nettimer_py.output.page.second_pass import Collector, look_closer
+from nettimer_py.output.page.second_pass import Collector, run_second_pass
 from nettimer_py.output.shortlist import Shortlist
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import concluding, estimator_for, last_window
@@ -29,7 +29,7 @@ from nettimer_py.pipeline.views.host_pairs import main_pairs
 from nettimer_py.results.lines import line_rows
 
 MAIN_FLOWS = 6
-_LISTED_FLOWS, _MOST_HOSTS = 40, 32
+_LISTED_FLOWS, _GATHERED_HOSTS = 40, 32
 
 
 def gather_report_data(
@@ -44,7 +44,7 @@ def gather_report_data(
             layout, lines, warnings = _estimate(source, options, spool)
             shortlist = Shortlist(spool, layout)
             main, listed = shortlist.main(main_flows), shortlist.listed(_LISTED_FLOWS)
-            pairs, host_pairs = main_pairs(spool, _MOST_HOSTS)
+            pairs, host_pairs = main_pairs(spool, _GATHERED_HOSTS)
             wanted = joined([pairs, main])
             counted = shortlist.packets_between(wanted)
             rows, estimates = shortlist.needed(joined([main, listed]), wanted)
@@ -54,13 +54,13 @@ def gather_report_data(
         collectors = [
             Collector(one, rows[one.place], estimates[one.place], options) for one in evidence
         ]
-        with digesting(snapshots) as digests:  # only now is a core free
-            hosts = look_closer(source, options, wanted, counted, collectors)
+        with digesting(snapshots) as digests:  # not earlier: the first pass needs both cores
+            hosts = run_second_pass(source, options, wanted, counted, collectors)
             files = describe_inputs(inputs, source.tallies, digests)
     return ReportData(
         flows,
         places,
-        shortlist.census,
+        shortlist.counts,
         hosts,
         host_pairs,
         lines,
@@ -82,6 +82,6 @@ def _estimate(
     spool.fill(starmap(survey.taking, concluding(estimator, pipeline.run(source))))
     return (
         Layout(source, pipeline, options),
-        line_rows(survey.lines(_MOST_HOSTS)),
+        line_rows(survey.lines(_GATHERED_HOSTS)),
         survey.warnings(),
     )

@@ -26,7 +26,7 @@ _SUMMARY = {
 
 @dataclass(frozen=True)
 class Capture:
-    """As a dataset knows it. An older dataset has neither its digest nor its lines."""
+    """What a dataset recorded of one capture. Format 1 has neither its digest nor its lines."""
 
     name: str
     start: np.datetime64 | None
@@ -40,7 +40,10 @@ class Capture:
 def summarise(
     captures: list[Capture], report_options: ReportOptions, wanted: Selection
 ) -> dict[str, list[Row]]:
-    """For each host, most data first: a row for each direction, with its captures' as `points`."""
+    """A summary row for each host and direction, the host with most data first.
+
+    Each row's `points` holds the rows of the single captures.
+    """
     points: dict[str, dict[str, list[Row]]] = {}
     sizes: Counter[str] = Counter()
     claimed = (
@@ -88,10 +91,10 @@ def _direction(host: str, way: str, points: list[Row], asked_bps: float | None) 
     met, missed = verdicts[claims.CONSISTENT], verdicts[claims.CONTRADICTED]
     if tested:
         counts = (("is borne out in", met), ("is contradicted in", missed))
-        told = [f"{words} {count}" for words, count in counts if count]
-        if untold := verdicts[claims.CANNOT_TELL]:
-            told.append(f"cannot be tested in {untold}")
-        said += f" The claim {' and '.join(told)} of them."
+        outcomes = [f"{words} {count}" for words, count in counts if count]
+        if untested := verdicts[claims.CANNOT_TELL]:
+            outcomes.append(f"cannot be tested in {untested}")
+        said += f" The claim {' and '.join(outcomes)} of them."
     verdict = claims.CONTRADICTED if missed else claims.CONSISTENT if met else claims.CANNOT_TELL
     figures = len(points), len(rates_bps), best, usual, worst, low_bps
     claimed_bps = tested[0]["claimed_bps"] if tested else asked_bps or math.nan

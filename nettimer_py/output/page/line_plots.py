@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter
 from nettimer_py.output.cells import Row
 from nettimer_py.output.line_table import WAYS
 from nettimer_py.output.page.style import BLUE, GREEN, GREY, VERMILION, styled
-from nettimer_py.results.wording import rate
+from nettimer_py.results.wording import TRUSTED_CONFIDENCES, rate
 
 
 def answer_figure(rows: list[Row]) -> Figure:
@@ -25,7 +25,7 @@ def answer_figure(rows: list[Row]) -> Figure:
 
 
 def _bars(axes: Axes, row: Row) -> None:
-    is_bound = row["confidence"] not in ("high", "medium")
+    is_bound = row["confidence"] not in TRUSTED_CONFIDENCES
     bars = [
         ("claimed", row.get("claimed_bps", math.nan), GREY, ""),
         ("can carry", row["low_bps" if is_bound else "capacity_bps"], BLUE, "at least " * is_bound),
@@ -44,7 +44,7 @@ def _bars(axes: Axes, row: Row) -> None:
 
 
 def history_figure(ways: dict[str, list[Row]], claims_bps: dict[str, float]) -> Figure:
-    """Each row is one capture's, with its `time`."""
+    """A panel for each direction in `ways`, with a point for each capture at its `time`."""
     with styled():
         figure = Figure(figsize=(7.6, 0.5 + 1.4 * len(ways)), layout="constrained")
         panels = figure.subplots(len(ways), 1, sharex=True, squeeze=False)[:, 0]

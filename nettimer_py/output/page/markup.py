@@ -14,12 +14,16 @@ from nettimer_py.output.page.names import Names
 from nettimer_py.results import claims, wording
 
 _SUPPORTING_PAIRS = 6
-_SUPPORTS = 0.03
-_FLAGS = {"capture": [], "sender's capture": ["--sender"], "receiver's capture": ["--receiver"]}
+_SUPPORT_TOLERANCE = 0.03  # a pair supports a rate that is this near to its own
+_ROLE_FLAGS = {
+    "capture": [],
+    "sender's capture": ["--sender"],
+    "receiver's capture": ["--receiver"],
+}
 
 
 def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]) -> str:
-    """`line` holds the rows of the host in question, if there is one."""
+    """`line` holds the down and up rows of the host that the report is about, if any."""
     names = Names(data.files, report_options.anonymize)
     found, more_pairs = findings.findings(data)
     for host in [row["host"] for row in line] + [
@@ -27,7 +31,7 @@ def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]
     ]:
         names.host(host)  # so that anonymous hosts are numbered in the order of reading
     drawn = [row for row in line if row["low_bps"] > 0]
-    words = [word for file in data.files for word in (*_FLAGS[file.role], names.file(file))]
+    words = [word for file in data.files for word in (*_ROLE_FLAGS[file.role], names.file(file))]
     picture = templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None
     exhibits = [_exhibit(data, one, report_options, n) for n, one in enumerate(data.evidence, 1)]
     return templates.render(
@@ -48,10 +52,10 @@ def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]
         more_pairs=more_pairs,
         exhibits=exhibits,
         listed=rows_of(data.flows.result.columns, data.listed),
-        flow_count=data.census.flows,
-        told_count=data.census.told,
+        flow_count=data.counts.flows,
+        estimated_count=data.counts.estimated,
         capture=data.flows.result.capture,
-        tick_ns=data.census.tick_ns,
+        tick_ns=data.counts.tick_ns,
         command=repeating.command(words, report_options, data.options, data.selection),
     )
 
@@ -59,6 +63,7 @@ def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]
 def _exhibit(
     data: ReportData, evidence: Evidence, report_options: ReportOptions, number: int
 ) -> dict[str, Any]:
+    """The template's values for one flow's section of evidence."""
     (row,) = rows_of(data.flows.result.columns, [evidence.place])
     chosen = evidence.rivals[evidence.rivals["chosen"] & ~np.isnan(row["capacity_bps"])]
     modes = np.concatenate([chosen, plots.rival_modes(row, evidence)])
@@ -89,7 +94,7 @@ def _exhibit(
 def _supporting_pairs(row: Row, evidence: Evidence) -> list[dict[str, Any]]:
     """Pairs at the chosen rate, spread evenly over all that are: not the best-looking ones."""
     received, _ = nettimer.rates(evidence.pairs)
-    near = np.flatnonzero(np.abs(received / row["capacity_bps"] - 1) <= _SUPPORTS)
+    near = np.flatnonzero(np.abs(received / row["capacity_bps"] - 1) <= _SUPPORT_TOLERANCE)
     picked = np.unique(np.linspace(0, len(near) - 1, min(len(near), _SUPPORTING_PAIRS)).astype(int))
     return [
         {

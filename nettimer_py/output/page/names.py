@@ -24,14 +24,17 @@ class Names:
         return name.replace(" > ", " → ")
 
     def file(self, file: InputFile) -> str:
-        """A file's name often holds an address."""
+        """The name to show. It is replaced when anonymizing, as it often holds an address."""
         return f"input {self._files.index(file) + 1}" if self.anonymous else printable(file.name)
 
     def message(self, text: str) -> str:
         return self.renamed(text, {file.path: self.file(file) for file in self._files})
 
     def renamed(self, text: str, shown: dict[str, str]) -> str:
-        """A warning, with each path as it is shown. Anonymous archives hide their files too."""
+        """Replace each path in a warning by its name in `shown`.
+
+        When anonymizing, the names of files inside a zip or tar archive are removed too.
+        """
         if not shown:
             return printable(text)
         paths = "|".join(map(re.escape, sorted(shown, key=len, reverse=True)))

@@ -29,17 +29,17 @@ _TITLE_LETTERS = 76  # in a line
 _MOST_POINTS = 1000
 _LEGEND: dict[str, Any] = {"loc": "upper center", "columnspacing": 1, "handletextpad": 0.4}
 _RIVAL_APART = 0.1  # nearer to the chosen rate than this, a candidate is the same answer
-_MOST_RIVALS = 3
+_PLOTTED_RIVALS = 3
 
 
 def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
-    """The strongest candidates that are another answer than the chosen one, and each other."""
+    """The most probable candidate rates that differ from the chosen one and from each other."""
     taken, places = [row["capacity_bps"]], []
     for place, rate_bps in enumerate(evidence.rivals["rate_bps"]):
         if not any(abs(rate_bps / other - 1) <= _RIVAL_APART for other in taken):
             taken.append(rate_bps)
             places.append(place)
-    return evidence.rivals[places[:_MOST_RIVALS]]
+    return evidence.rivals[places[:_PLOTTED_RIVALS]]
 
 
 def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figure:
@@ -56,7 +56,7 @@ def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figur
             _density_panel(panels["B"], row, evidence, shown)
         else:
             for name in "AB":
-                _say(panels[name], "No pair has a measurable gap.")
+                _show_message(panels[name], "No pair has a measurable gap.")
         _time_panel(panels["C"], evidence)
     return figure
 
@@ -71,13 +71,14 @@ def _panel(
     return axes
 
 
-def _say(axes: Axes, text: str) -> None:
+def _show_message(axes: Axes, text: str) -> None:
     axes.set_axis_off()
     axes.text(0.5, 0.5, text, ha="center", color=GREY, transform=axes.transAxes)
 
 
 def _limits(*rates: Any) -> tuple[float, float]:
-    """Room for nearly all the rates, and at least a decade, so that a sharp mode looks sharp."""
+    """Axis limits that hold nearly all the rates, and span a decade or more so that a sharp mode
+    looks sharp."""
     ends = [np.quantile(r, [0.01, 0.995]) for r in map(_finite, rates) if len(r)]
     low, high = np.min(ends) / 1.4, np.max(ends) * 1.4
     widen = math.sqrt(max(10 * low / high, 1))
@@ -145,7 +146,7 @@ def _density_panel(axes: Axes, row: Row, evidence: Evidence, shown: Any) -> None
 def _time_panel(axes: Axes, evidence: Evidence) -> None:
     line: dict[str, Any] = evidence.timeline
     if not len(line["time"]):
-        _say(axes, "The flow is too short for a timeline.")
+        _show_message(axes, "The flow is too short for a timeline.")
         return
     began = line["time"][0]
     elapsed_s = (line["time"] - began) / np.timedelta64(1, "s")

@@ -22,7 +22,8 @@ _MOST_OPEN_FILES = 64  # macOS allows a process 256
 
 @contextlib.contextmanager
 def snapshots_of(inputs: Inputs) -> Iterator[tuple[Inputs, list[Snapshot]]]:
-    """The same inputs as they are now, for every pass to read; and their files."""
+    """Fix each input at its present length, so that both passes and the digest see the same bytes.
+    Gives the inputs to read, and their snapshots."""
     files: list[Snapshot] = []
     with contextlib.ExitStack() as stack:
 
@@ -62,8 +63,8 @@ def _describe(file: Snapshot, sha256: str, role: str, tally: Tally | None) -> In
 
 @contextlib.contextmanager
 def digesting(files: list[Snapshot]) -> Iterator[Iterator[tuple[Snapshot, str]]]:
-    """Each file with its SHA-256. Those are worked out while the block runs, and given up when it
-    ends."""
+    """Compute each file's SHA-256 in a thread while the block runs. Leaving the block cancels what
+    is unfinished."""
     unwanted = threading.Event()
     with ThreadPoolExecutor(1, "nettimer-digest") as thread:
         try:

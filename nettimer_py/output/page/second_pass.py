@@ -1,6 +1,8 @@
-"""Follow a report's main hosts again: pool each pair's flows, and keep the main flows' evidence.
+"""A report's second pass: pool the flows of each main pair of hosts, and collect the evidence of
+the main flows.
 
-It ends with their last packet. The flows and the pairs of hosts each have a table and a thread.
+It stops after those hosts' last packet. One flow table is keyed by connection and one by pair of
+hosts, each in its own thread.
 """
 
 import math
@@ -34,21 +36,24 @@ _TIMELINE_POINTS = 80
 _LEAST_WINDOW = 20
 _CELLS = 1 << 12
 _BATCHES_AHEAD = 3
-_MOST_QUEUED = 1 + WORKERS  # work batches: two tables keep the cores busy, and need the memory
+_SECOND_PASS_BATCHES = (
+    1 + WORKERS
+)  # work batches: two tables keep the cores busy, and need the memory
 
 
-def look_closer(
+def run_second_pass(
     first: PacketSource, options: Options, wanted: Rows, counted: int, collectors: list["Collector"]
 ) -> Table:
-    """Feed the collectors, and return the pooled estimates of the hosts of the wanted rows.
+    """Read the capture again, feed the collectors, and return a pooled row for each pair of hosts
+    in `wanted`.
 
-    The first source's rows between those hosts have `counted` packets.
+    `counted` is how many packets the first pass found between those hosts.
     """
     source, by_hosts = first.again(), replace(options, group_by="hosts", community_id=False)
     estimator = estimator_for(by_hosts)
     windows = last_window(by_hosts)
     pooling = Pipeline(
-        by_hosts, estimator.estimate_blocks, ESTIMATE, windows, most_queued=_MOST_QUEUED
+        by_hosts, estimator.estimate_blocks, ESTIMATE, windows, most_queued=_SECOND_PASS_BATCHES
     )
     pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
@@ -94,7 +99,7 @@ def look_closer(
 
 
 def are_between(records: Packets | Rows, rows: Rows) -> NDArray[np.bool_]:
-    """Which go either way between the two hosts of any of these rows."""
+    """Which packets or rows are between the two hosts of any of `rows`, in either direction."""
     _between(records, rows, np.zeros(_CELLS, bool), chosen := np.empty(len(records), bool))
     return chosen
 
@@ -103,7 +108,8 @@ def are_between(records: Packets | Rows, rows: Rows) -> NDArray[np.bool_]:
 def _between(
     packets: Packets, rows: Rows, likely: NDArray[np.bool_], chosen: NDArray[np.bool_]
 ) -> None:
-    """`likely` starts all false. It spares most packets the comparison with every row."""
+    """`likely` is a Bloom filter of the rows, all false at first. Most packets fail it, and so are
+    not compared with every row."""
     for number in range(len(rows)):
         likely[_cell_of(rows[number])] = True
     for place in range(len(packets)):
@@ -128,7 +134,7 @@ class Collector:
     ) -> None:
         self.evidence, self.row = evidence, row
         self.shares_its_link = bool(estimate["facts"] & facts.SHARED)
-        self._covered_ns = -1  # of the deciding block, by the block that is shown
+        self._covered_ns = -1  # how long the block kept so far overlaps the deciding one
         self.points = [np.empty(0, ESTIMATE)]
         self._estimate, self._options = estimate, options
         pairs = int(estimate["pairs"])
@@ -144,13 +150,13 @@ class Collector:
         for published in self._published.estimate_blocks(self._last_published.cut(batch))[-1:]:
             self.evidence.published_bps = float(published["capacity_bps"])
         options, estimate = self._options, self._estimate
-        judged = self._last.cut(batch) if self._last else batch
-        times_ns = judged.samples["time_ns"]
-        covered_ns = np.minimum(times_ns[judged.blocks["stop"] - 1], estimate["end_ns"])
-        covered_ns -= np.maximum(times_ns[judged.blocks["start"]], estimate["start_ns"])
+        estimated = self._last.cut(batch) if self._last else batch
+        times_ns = estimated.samples["time_ns"]
+        covered_ns = np.minimum(times_ns[estimated.blocks["stop"] - 1], estimate["end_ns"])
+        covered_ns -= np.maximum(times_ns[estimated.blocks["start"]], estimate["start_ns"])
         self._covered_ns = covered_ns.max(initial=max(self._covered_ns, 0))
-        for block in judged.blocks[covered_ns == self._covered_ns][-1:]:
-            own = judged.samples[block["start"] : block["stop"]]
+        for block in estimated.blocks[covered_ns == self._covered_ns][-1:]:
+            own = estimated.samples[block["start"] : block["stop"]]
             own = own[
                 (own["time_ns"] >= estimate["start_ns"]) & (own["time_ns"] <= estimate["end_ns"])
             ]
@@ -159,7 +165,7 @@ class Collector:
             self.evidence.pairs, self.evidence.scores = pairs, whole.explain(pairs)
             if options.method == "auto" and not estimate["method"]:
                 method = Auto(whole_flows=options.window is None)
-                found = explain.explain(method, Blocks(np.array([block]), judged.samples))
+                found = explain.explain(method, Blocks(np.array([block]), estimated.samples))
                 rivals = found["rivals"][
                     np.argmin(abs(found["estimate"]["end_ns"] - estimate["end_ns"]))
                 ]

@@ -27,7 +27,8 @@ _styling = threading.RLock()  # two threads would restore each other's settings
 
 @contextlib.contextmanager
 def styled(salt: str = "nettimer") -> Iterator[None]:
-    """The user's own matplotlib settings would make the same input give other bytes."""
+    """Apply our style over matplotlib's defaults, so that the user's settings cannot change the
+    bytes of a figure."""
     with _styling, matplotlib.style.context(["default", _STYLE | {"svg.hashsalt": salt}]):
         yield
 
