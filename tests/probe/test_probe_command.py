@@ -1,6 +1,7 @@
 """`nettimer probe` against a listener on loopback, which the tests make misbehave."""
 
 import contextlib
+import csv
 import json
 import os
 import signal
@@ -99,8 +100,9 @@ def test_saved_captures_give_the_same_rows_and_hold_only_probes(tmp_path, capsys
     ends = [f"--{end}={prefix}-{end}.pcap" for end in ("sender", "receiver")]
     assert main([*ends, "--method", "twins", "--format", "csv"]) == 0
     assert capsys.readouterr().out == live
-    (row,) = live.splitlines()[1:]
-    assert f",udp,120,{60 * (1200 - 56)}," in row
+    (row,) = csv.DictReader(live.splitlines())
+    assert (row["protocol"], row["packets"]) == ("udp", "120")
+    assert int(row["payload_bytes"]) == 60 * (1200 - 56)
 
 
 def test_captures_that_are_not_saved_are_written_nowhere(probe, tmp_path, monkeypatch):
