@@ -30,12 +30,17 @@ class Layer:
     weights: Matrix  # a row for each input
     bias: Matrix
 
+    @functools.cached_property
+    def _by_output(self) -> Matrix:
+        return np.ascontiguousarray(self.weights.T)
+
     def __call__(self, inputs: Matrix, floor: float = -np.inf) -> Matrix:
         """max(inputs @ weights + bias, floor)"""
         if inputs.shape[1] != len(self.weights):  # the kernel would read out of bounds
             raise ValueError("the weights were fitted on other evidence")
         outputs = np.empty((len(inputs), len(self.bias)), np.float32)
-        _apply_layer(np.ascontiguousarray(inputs), self.weights, self.bias, single(floor), outputs)
+        inputs = np.ascontiguousarray(inputs)
+        _apply_layer(inputs, self._by_output, self.bias, single(floor), outputs)
         return outputs
 
 
@@ -73,30 +78,37 @@ def outlier_score(evidence: Matrix) -> Matrix:
 def _apply_layer(
     inputs: Matrix, weights: Matrix, bias: Matrix, floor: float, outputs: Matrix
 ) -> None:
-    """Not by BLAS: its threads would compete with ours, and it rounds a row differently according
-    to its neighbours. Here a flow's result is the same in any batch."""
-    for row in range(len(inputs)):
-        sums = outputs[row]
-        for column in range(len(bias)):
-            sums[column] = bias[column]
-        _add_product(inputs[row], weights, sums)
-        for column in range(len(bias)):
-            sums[column] = max(sums[column], floor)
+    """`weights` has a row for each output.
+
+    Not by BLAS: its threads would compete with ours, and it rounds a row differently according to
+    its neighbours. Here a flow's result is the same in any batch.
+    """
+    last_row, last_column = len(inputs) - 1, len(bias) - 1
+    for top in range(0, len(inputs), 4):
+        # At the edges, the last row or column is worked out more than once.
+        rows = top, min(top + 1, last_row), min(top + 2, last_row), min(top + 3, last_row)
+        four = inputs[rows[0]], inputs[rows[1]], inputs[rows[2]], inputs[rows[3]]
+        for left in range(0, len(bias), 2):
+            right = min(left + 1, last_column)
+            lefts, rights = _dot_products(four, weights[left], weights[right])
+            for n in range(4):
+                outputs[rows[n], left] = max(lefts[n] + bias[left], floor)
+                outputs[rows[n], right] = max(rights[n] + bias[right], floor)
 
 
 @vector_helper
-def _add_product(inputs: Matrix, weights: Matrix, sums: Matrix) -> None:
-    """sums += inputs @ weights. Taking eight inputs at a time spares most of the stores."""
-    whole = len(inputs) // 8 * 8
-    for first in range(0, whole, 8):
-        a, b, c, d, e, f, g, h = inputs[first : first + 8]
-        rows = weights[first : first + 8]
-        for j in range(len(sums)):
-            low = a * rows[0, j] + b * rows[1, j] + c * rows[2, j] + d * rows[3, j]
-            sums[j] += low + e * rows[4, j] + f * rows[5, j] + g * rows[6, j] + h * rows[7, j]
-    for last in range(whole, len(inputs)):
-        for j in range(len(sums)):
-            sums[j] += inputs[last] * weights[last, j]
+def _dot_products(
+    rows: tuple[Matrix, ...], left: Matrix, right: Matrix
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Of four rows with each of two columns. Eight sums at once keep the SIMD units busy."""
+    a, b, c, d = rows
+    al = bl = cl = dl = ar = br = cr = dr = single(0)
+    for k in range(len(left)):
+        al, ar = al + a[k] * left[k], ar + a[k] * right[k]
+        bl, br = bl + b[k] * left[k], br + b[k] * right[k]
+        cl, cr = cl + c[k] * left[k], cr + c[k] * right[k]
+        dl, dr = dl + d[k] * left[k], dr + d[k] * right[k]
+    return (al, bl, cl, dl), (ar, br, cr, dr)
 
 
 @kernel
