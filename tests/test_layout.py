@@ -1,8 +1,10 @@
 """The layout that docs/design.md describes: who may import whom, and what a folder holds."""
 
 import ast
+import collections
 import dataclasses
 import graphlib
+import importlib
 import inspect
 
 import pytest
@@ -21,6 +23,8 @@ LAYERS = """
     pipeline output probe archive api cli __init__ __main__
 """.split()
 MOST_FILES = 16
+# An enumeration whose members are only ever written with their module, as in `notes.LOSS`.
+QUALIFIED = PACKAGE / "capacity" / "notes.py"
 FOLDERS = sorted({file.parent for file in PACKAGE.rglob("*.py")})
 
 
@@ -57,6 +61,33 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_a_folder_is_small_and_says_its_job(folder):
     assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text()))
     assert len(list(folder.glob("*.py"))) <= MOST_FILES
+
+
+def constants_of(file):
+    """The names in capitals that a module assigns at its top level."""
+    return [
+        node.id
+        for statement in ast.parse(file.read_text()).body
+        if isinstance(statement, ast.Assign | ast.AnnAssign)
+        for node in ast.walk(statement)
+        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store) and node.id.isupper()
+    ]
+
+
+def test_one_name_has_one_value():
+    values = collections.defaultdict(dict)
+    for file in IMPORTS:
+        if file == QUALIFIED or file.parent == PACKAGE / "capacity" / "causes":
+            continue
+        module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+        for name in constants_of(file):
+            values[name.lstrip("_")][module] = repr(getattr(importlib.import_module(module), name))
+    assert len(values) > len(IMPORTS)
+    assert {name: [*found] for name, found in values.items() if len({*found.values()}) > 1} == {}
+
+
+def test_a_note_is_always_written_with_its_module():
+    assert [file for file in IMPORTS if "capacity.notes import" in file.read_text()] == []
 
 
 def test_each_folder_of_tests_is_one_of_the_package():

@@ -49,7 +49,7 @@ def views(folder: Path, family: str) -> Iterator[tuple[str, dict[str, Path]]]:
         yield from ((name, {"capture": file}) for name, file in files.items())
 
 
-def judge(name: str, row: Any, true_bps: float) -> Result:
+def compare(name: str, row: Any, true_bps: float) -> Result:
     error = row["capacity_bps"] / true_bps - 1
     covered = row["low_bps"] <= true_bps <= row["high_bps"]
     width = (row["high_bps"] - row["low_bps"]) / true_bps
@@ -69,12 +69,12 @@ def measure(
     if truth["family"] == "tailgate":  # the access link, hop 1, is too fast to resolve
         links = tool.link_capacities(**arguments).set_index("hop")
         return [
-            judge(f"{folder.name} hop {hop}", links.loc[hop], rate)
+            compare(f"{folder.name} hop {hop}", links.loc[hop], rate)
             for hop, rate in enumerate(truth["rates"][1:], start=2)
         ]
     flows = tool.analyze(**arguments, method=method or PROBE_METHODS.get(truth["family"], "auto"))
     return [
-        judge(folder.name, largest(flows, flow), (flow or truth)["capacity_bps"])
+        compare(folder.name, largest(flows, flow), (flow or truth)["capacity_bps"])
         for flow in truth.get("flows", [None])
     ]
 

@@ -25,7 +25,7 @@ def is_near(value: float, wanted: float, share: float, least: float) -> bool:
 
 
 def by_tshark(capture: Path, row: pd.Series) -> tuple[float, int]:
-    """The least time to an ACK, and the packets that it takes for resent."""
+    """The least time to an ACK, and the packets that it takes for retransmissions."""
     ports = f"tcp.port=={row['sport']} && tcp.port=={row['dport']}"
     names = ["tcp.srcport", "tcp.analysis.ack_rtt", "tcp.analysis.retransmission"]
     names += ["tcp.analysis.out_of_order", "tcp.len"]
@@ -33,8 +33,10 @@ def by_tshark(capture: Path, row: pd.Series) -> tuple[float, int]:
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     lines = [line.split("\t") for line in printed.splitlines()]
     trips = [float(line[1]) for line in lines if line[1] and int(line[0]) == row["dport"]]
-    resent = [int(line[4]) for line in lines if any(line[2:4]) and int(line[0]) == row["sport"]]
-    return min(trips), sum(resent)
+    retransmitted = [
+        int(line[4]) for line in lines if any(line[2:4]) and int(line[0]) == row["sport"]
+    ]
+    return min(trips), sum(retransmitted)
 
 
 def by_tcptrace(capture: Path, row: pd.Series) -> tuple[float, int]:
@@ -45,10 +47,10 @@ def by_tcptrace(capture: Path, row: pd.Series) -> tuple[float, int]:
     )
     part = next(p for p in printed.split("TCP connection ") if source in p and target in p)
     side = int(part.index(source) > part.index(target))
-    trip_ms, resent = (
+    trip_ms, retransmitted = (
         re.findall(rf"{name}: +([\d.]+)", part)[side] for name in ("RTT min", "rexmt data bytes")
     )
-    return float(trip_ms) / 1000, int(resent)
+    return float(trip_ms) / 1000, int(retransmitted)
 
 
 def main() -> None:
@@ -68,18 +70,18 @@ def main() -> None:
             tallies[f"{view}: cause wrong"].append(cause not in (truth["limited_by"], "unknown"))
             tallies[f"{view}: rtt right"].append(is_near(row["rtt_s"], least_s, 0.1, 0.002))
             if kernel.get("sent"):
-                resent = kernel["resent"] / kernel["sent"]
+                retransmitted = kernel["retransmitted"] / kernel["sent"]
                 tallies[f"{view}: loss right"].append(
-                    is_near(row["loss_share"], resent, 0.2, 0.005)
+                    is_near(row["loss_share"], retransmitted, 0.2, 0.005)
                 )
             if arguments.misses and cause != truth["limited_by"]:
                 print(folder.name, view, cause, "for", truth["setup"], truth["cc"])
             for peer in (by_tshark, by_tcptrace) if arguments.peers and view == "sender" else ():
-                trip_s, resent_bytes = peer(given["capture"], row)
-                name, resent = peer.__name__[3:], resent_bytes / row["payload_bytes"]
+                trip_s, retransmitted_bytes = peer(given["capture"], row)
+                name, retransmitted = peer.__name__[3:], retransmitted_bytes / row["payload_bytes"]
                 tallies[f"{name}: rtt agrees"].append(is_near(row["rtt_s"], trip_s, 0.02, 0.0005))
                 tallies[f"{name}: loss agrees"].append(
-                    is_near(row["loss_share"], resent, 0.05, 0.001)
+                    is_near(row["loss_share"], retransmitted, 0.05, 0.001)
                 )
     for name, tally in sorted(tallies.items()):
         print(f"{name:26}{sum(tally):5} of {len(tally):5}{statistics.mean(tally):8.1%}")

@@ -94,7 +94,8 @@ def main() -> None:
     warnings.simplefilter("ignore", nt.NettimerWarning)
     totals = {rule.name: collections.Counter[str]() for rule in rules.RULES}
     for folder, truth in cases(arguments.corpus):
-        if not (truth.get("capacity_bps") or truth.get("flows")) or truth["family"] == "tailgate":
+        is_known = all(flow.get("capacity_bps") for flow in truth.get("flows", [truth]))
+        if not is_known or truth["family"] == "tailgate":
             continue
         for _, ends in views(folder, truth["family"]):
             with contextlib.suppress(nt.NettimerError):  # no rule has a part in a refusal

@@ -20,14 +20,19 @@ _OUTLIER_SHARE = 0.005
 class Ranker(nn.Module):
     def __init__(self, inputs: int, first: int = 96, second: int = 64, third: int = 64) -> None:
         super().__init__()
-        sizes = (inputs, first), (first, second), (second + 2 * network.SHARED, third), (third, 6)
+        sizes = (
+            (inputs, first),
+            (first, second),
+            (second + 2 * network.RIVAL_FEATURES, third),
+            (third, 6),
+        )
         self.layers = nn.ModuleList(nn.Linear(*size) for size in sizes)
         self.dropout = nn.Dropout(0.05)
 
     def forward(self, evidence: Tensor, present: Tensor) -> Tensor:
         """Candidates come fastest first, so a running maximum gives what the faster ones show."""
         own = self.layers[1](self.dropout(self.layers[0](evidence).relu())).relu()
-        shown = own[..., : network.SHARED] * present[..., None]
+        shown = own[..., : network.RIVAL_FEATURES] * present[..., None]
         faster = functional.pad(shown.cummax(1).values, (0, 0, 1, 0))[:, :-1]
         slower = functional.pad(shown.flip(1).cummax(1).values.flip(1), (0, 0, 0, 1))[:, 1:]
         return self.layers[3](self.layers[2](torch.cat([own, faster, slower], -1)).relu())

@@ -53,7 +53,7 @@ def probe_path(
 
 
 def listen(
-    address: str = defaults.LOOPBACK,
+    address: str = defaults.LOOPBACK_ADDRESS,
     *,
     port: int = defaults.PORT,
     duration: float = math.inf,

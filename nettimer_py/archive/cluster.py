@@ -16,7 +16,7 @@ import dask.system
 import distributed
 
 from nettimer_py.errors import NettimerError
-from nettimer_py.options.probe import LOOPBACK
+from nettimer_py.options.probe import LOOPBACK_ADDRESS
 from nettimer_py.pipeline.compiling import compiling_if_needed
 from nettimer_py.pipeline.warm_up import warm_up
 
@@ -52,10 +52,10 @@ def _local_cluster(workers: int) -> Any:
     return distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
-        host=LOOPBACK,
+        host=LOOPBACK_ADDRESS,
         dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-        worker_dashboard_address=f"{LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK_ADDRESS}:0"},
+        worker_dashboard_address=f"{LOOPBACK_ADDRESS}:0",
         memory_limit=None,
         silence_logs=logging.CRITICAL,
     )

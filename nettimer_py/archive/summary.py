@@ -14,7 +14,7 @@ from nettimer_py.output.board import sparkline
 from nettimer_py.output.cells import align
 from nettimer_py.results import wording
 
-SUMMARY = "_summary.csv"
+SUMMARY_FILE = "_summary.csv"
 _FREQUENCIES = {"hour": "h", "day": "D"}
 _READ_COLUMNS = ["src", "dst", "start", "end", "payload_bytes", "capacity_bps", "confidence"]
 _READ_COLUMNS += ["policed_bps", "limited_by"]
@@ -40,7 +40,7 @@ def _summarise(dataset: Dataset, period: str) -> pd.DataFrame:
     overall = overall.sort_values("payload_bytes", ascending=False, kind="stable")
     summary = pd.concat([overall, _aggregate(flows)], ignore_index=True)
     summary.to_csv(text := io.StringIO(), index=False)
-    dataset.put(SUMMARY, text.getvalue().encode())
+    dataset.put(SUMMARY_FILE, text.getvalue().encode())
     dataset.tidy()
     return summary
 
@@ -120,5 +120,5 @@ def summary_lines(summary: pd.DataFrame, period: str, width: int) -> list[str]:
         )
     more = len(overall) - len(cells)
     return align(cells, width, spare=("flows", "files")) + [
-        f"And {more} more in {SUMMARY}."
+        f"And {more} more in {SUMMARY_FILE}."
     ] * bool(more)

@@ -91,7 +91,7 @@ def has_note(estimates: Estimates, wanted: int) -> NDArray[np.bool_]:
 
 def confidence_by_probability(probability: NDArray[np.floating]) -> NDArray[np.integer]:
     least = np.array([LOW_PROBABILITY, MEDIUM_PROBABILITY, HIGH_PROBABILITY], np.float32)
-    return np.searchsorted(least, np.nan_to_num(probability), "right")
+    return np.asarray(np.searchsorted(least, np.nan_to_num(probability), "right"))
 
 
 def weights_of(estimates: Estimates) -> NDArray[np.float64]:

@@ -22,7 +22,7 @@ LINE_TOLERANCE = 2e-4
 # The paper gives no interval. These quantiles of the received rates, stretched to hold the
 # estimate's own kernel, hold the truth about 9 times in 10 on the lab's paths.
 _INTERVAL_QUANTILES = (0.25, 0.98)
-_PAIR = np.dtype([("x", "f8"), ("p", "f8"), ("place", "i8")])
+_WINDOW_ENTRY = np.dtype([("x", "f8"), ("p", "f8"), ("place", "i8")])
 _MOST_INSERTION_SORTED = 64  # pairs: for more, a radix sort first is quicker
 _RANK_BYTES = 4  # a single float's, which are in the order of its values
 _at = np.uint32  # numba then spares the test for a negative index
@@ -42,7 +42,7 @@ def estimate_windows(
         batch.samples,
         settings,
         min(window, 1 << 62),
-        np.empty((3, longest), _PAIR),
+        np.empty((3, longest), _WINDOW_ENTRY),
         np.empty((2, longest + 1)),
         np.empty((2, longest), np.int64),
         np.empty((_RANK_BYTES, 256), np.uint32),

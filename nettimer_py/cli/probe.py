@@ -43,9 +43,9 @@ def register(commands: Any) -> None:
     add(
         "address",
         nargs="?",
-        default=probe.LOOPBACK,
+        default=probe.LOOPBACK_ADDRESS,
         metavar="ADDRESS",
-        help=f"the local address to bind (default: {probe.LOOPBACK})",
+        help=f"the local address to bind (default: {probe.LOOPBACK_ADDRESS})",
     )
     add("--port", type=int, default=probe.PORT, help="0 is any free one (default: %(default)s)")
     add("--duration", type=float, default=math.inf, metavar="SECONDS", help="stop after this long")
@@ -226,7 +226,9 @@ def _listen(arguments: argparse.Namespace) -> None:
     end_s = time.monotonic() + arguments.duration
     bound = listener.bind(arguments.address, arguments.port)
     with contextlib.closing(bound), stopping_on_signals(stop.set):
-        hint = "; give an ADDRESS for other hosts to reach" * (bound.address[0] == probe.LOOPBACK)
+        hint = "; give an ADDRESS for other hosts to reach" * (
+            bound.address[0] == probe.LOOPBACK_ADDRESS
+        )
         messages.say(
             f"listening on {endpoint.name_of(bound.address)}{' with a key' * bool(key)}{hint}"
         )

@@ -11,15 +11,15 @@ To add a field, put it in the record of its subject. It starts as 0, or as NEVER
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.flows.state import NEVER, NONE, NOWHERE, UNMEASURED
+from nettimer_py.flows.state import NEVER, NOWHERE, UNMEASURED, UNSET
 
 
 def _record(*fields: tuple[str, str | np.dtype[np.void]]) -> np.dtype[np.void]:
     return np.dtype(list(fields), align=True)
 
 
-# TOTALS, PREVIOUS and LOSS belong to an output row. When flows are grouped by hosts, they are kept
-# in the entry of the two hosts, and the other records in that of the connection.
+# TOTALS, PREVIOUS and LOSS_STATE belong to an output row. When flows are grouped by hosts, they are
+# kept in the entry of the two hosts, and the other records in that of the connection.
 TOTALS = _record(
     ("packets", "i8"),
     ("payload_bytes", "i8"),
@@ -49,7 +49,7 @@ PREVIOUS = _record(
     ("was_retransmission", "?"),
 )
 
-LOSS = _record(
+LOSS_STATE = _record(
     ("wire_packets", "i8"),  # of data; in UDP, with those that are missing
     ("lost", "i8"),
     ("spurious", "i4"),  # retransmissions of data whose ACK had passed the tap; not in `lost`
@@ -127,7 +127,7 @@ SENDER_STATE = _record(
     ("echoed_ack", "i8"),  # the first ACK with the same TCP timestamp, which the sender echoes
     ("echoed_ns", "i8"),  # when that passed the tap
     ("echoed_tsval", "u4"),
-    ("window", "i4"),  # the receive window (SND.WND), unscaled; NONE if unknown
+    ("window", "i4"),  # the receive window (SND.WND), unscaled; UNSET if unknown
     ("own_ack", "u4"),  # the ACK number that the data packet carried
     ("min_window_shift", "u1"),  # without a handshake, the least scale that fits the flight size
     ("was_short", "?"),  # the data packet was less than a full segment
@@ -161,7 +161,7 @@ IDS = _record(
 DIRECTION = _record(
     ("totals", TOTALS),
     ("previous", PREVIOUS),
-    ("loss", LOSS),
+    ("loss", LOSS_STATE),
     ("handshake", HANDSHAKE),
     ("sequence", SEQUENCE),
     ("sizes", SIZES),
@@ -185,5 +185,5 @@ def blank_direction() -> NDArray[np.void]:
         blank["delays"][name] = UNMEASURED
     blank["in_flight"]["oldest"] = blank["in_flight"]["newest"] = NOWHERE
     blank["ack_queue"]["oldest"] = NOWHERE
-    blank["sender"]["window"] = NONE
+    blank["sender"]["window"] = UNSET
     return blank

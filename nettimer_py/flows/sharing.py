@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Owners, Samples
-from nettimer_py.flows.state import NEVER, NONE
+from nettimer_py.flows.state import NEVER, UNSET
 from nettimer_py.runtime.kernels import helper, kernel
 
 Numbers = NDArray[np.int64]
@@ -24,7 +24,7 @@ _LEAST_PATH_SHARE = 0.02  # of the largest path's bytes
 _MOST_PATHS = 16  # tested together
 _MOST_TESTS = 256  # for one buffer, which bounds their time; the largest transfers come first
 _MOST_TIME_BINS, _LEAST_BINS, _SAMPLES_IN_A_BIN = 40, 6, 24
-_STEADY_WITHIN, _STEADY_SHARE = 0.12, 0.7  # this share of the bins is this near their median
+_STEADY_WITHIN, _STEADY_BIN_SHARE = 0.12, 0.7  # this share of the bins is this near their median
 _UNSTEADIER_FACTOR = 2.0  # a shared link's total is this much less steady without one part
 _SAME_GAP_WITHIN = 0.03  # two gaps that differ by less count as equal
 _BACK_TO_BACK_SHARE = 0.5  # of a path's packets after another's, that follow at the total's rate
@@ -42,9 +42,9 @@ _LATEST = np.dtype(
 
 def time_across_flows(buffer: Samples, owners: Owners, first_new: int, links: Numbers) -> None:
     """Fill in the link's pair of each sample from `first_new` on. `links` has a number for each
-    direction that shares its link, and NONE for the others."""
-    count = links.max(initial=NONE) + 1
-    latest, passed = np.zeros(2 * count, _LATEST), np.full(2 * len(links) * bool(count), NONE)
+    direction that shares its link, and UNSET for the others."""
+    count = links.max(initial=UNSET) + 1
+    latest, passed = np.zeros(2 * count, _LATEST), np.full(2 * len(links) * bool(count), UNSET)
     _time_across_flows(buffer if count else buffer[:0], owners, first_new, links, latest, passed)
 
 
@@ -60,12 +60,12 @@ def _time_across_flows(
     """`passed` holds the link's total at each direction's latest sample of each kind."""
     for place in range(len(buffer)):
         sample, direction = buffer[place], owners[place]
-        if links[direction] == NONE:
+        if links[direction] == UNSET:
             continue
         kind = sample.flags & FROM_ACK
         before, own = latest[2 * links[direction] + kind], 2 * direction + kind
         sent_ns = sample.sent_ns if sample.flags & SENT else NEVER
-        if place >= first_new and passed[own] != NONE:
+        if place >= first_new and passed[own] != UNSET:
             sample.others_bytes = min(before.total_bytes - passed[own], _MOST_OTHERS_BYTES)
             if sample.link_gap_ns >= 0 and sample.others_bytes:
                 sample.link_gap_ns = sample.time_ns - before.time_ns if before.timed else -1
@@ -84,7 +84,7 @@ def undo_false_sharing(block: Samples) -> None:
     """If a block's gaps ignore the flows that seemed to share its link, time it by itself again."""
     for kind in (0, FROM_ACK):
         if _ignores_others(block, kind):
-            before = NONE
+            before = UNSET
             for place in range(len(block)):
                 sample = block[place]
                 if sample.flags & FROM_ACK == kind:
@@ -116,7 +116,7 @@ def _ignores_others(samples: Samples, kind: int) -> bool:
 def links_of(
     buffer: Samples, order: NDArray[np.int32], counts: Numbers, sources: Numbers, targets: Numbers
 ) -> Numbers:
-    """For each direction, the number of the link that it shares, or NONE.
+    """For each direction, the number of the link that it shares, or UNSET.
 
     `order` lists the buffer's places direction by direction, and each has some. `sources` and
     `targets` tell their hosts apart.
@@ -134,8 +134,8 @@ def links_of(
                 if tests < _MOST_TESTS and len(set(link[together].tolist())) > 1:
                     tests += 1
                     joined = link[paths.sharing(together)]
-                    link[np.isin(link, joined)] = joined[0] if len(joined) else NONE
-    return np.where(np.bincount(link[path])[link[path]] > 1, link[path], NONE)
+                    link[np.isin(link, joined)] = joined[0] if len(joined) else UNSET
+    return np.where(np.bincount(link[path])[link[path]] > 1, link[path], UNSET)
 
 
 def _alike(paths: Numbers, hosts: Numbers) -> Iterator[Numbers]:
@@ -209,7 +209,7 @@ def _needed(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) -> ND
     total = parts.sum(axis=0)
     level, together = np.median(total), np.count_nonzero(parts, axis=0) > 1
     is_steady = np.abs(total - level) <= _STEADY_WITHIN * level
-    if not together.any() or min(is_steady.mean(), is_steady[together].mean()) < _STEADY_SHARE:
+    if not together.any() or min(is_steady.mean(), is_steady[together].mean()) < _STEADY_BIN_SHARE:
         return np.zeros(owners, bool)
     rest = total - parts
     unsteady = np.abs(rest - np.median(rest, axis=1)[:, None])[:, is_steady].mean(axis=1)

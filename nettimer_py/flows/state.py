@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-NONE = -1
+UNSET = -1
 # The end of a list, or an empty index cell. Unsigned places spare each use a test for a negative.
 NOWHERE = np.iinfo(np.uint32).max
 NEVER = np.iinfo(np.int64).min // 2  # a time before every other; halved so that gaps cannot wrap

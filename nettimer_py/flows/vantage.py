@@ -75,7 +75,7 @@ def locate(block: Record, samples: Samples) -> None:
         block.one_way = 4 * acks < len(samples)
     if block.two_ended:
         block.vantage = BOTH
-    elif acks == 0 or (not block.is_tcp and 4 * acks < len(samples)):  # a few echoes are chance
+    elif acks == 0 or (not block.is_tcp and 4 * acks < len(samples)):  # a few echoes prove nothing
         block.vantage = (
             SENDER if block.is_tcp and block.near_source and not block.one_way else RECEIVER
         )

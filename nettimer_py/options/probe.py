@@ -9,7 +9,7 @@ from nettimer_py.options.checks import check_choice, check_count
 
 PROBE_METHODS = ("capprobe", "twins", "tailgate")
 PORT = 9478
-LOOPBACK = "127.0.0.1"
+LOOPBACK_ADDRESS = "127.0.0.1"
 RATE_BPS = 200e3  # a fifth of a slow home uplink
 MAX_PACKETS = 4000  # twenty full runs of CapProbe
 DURATION_S = 120.0

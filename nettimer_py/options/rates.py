@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from nettimer_py.errors import OptionError
 
 _RATE = re.compile(r"(\d+\.?\d*|\.\d+)(e\d+)?\s*([kKmMgGtT]?)(bit/s|bits/s|bit|bps|b/s|b)?")
-_BOTH = re.compile(rf"(?P<down>{_RATE.pattern})\s*/\s*(?P<up>{_RATE.pattern})")
+_DOWN_AND_UP = re.compile(rf"(?P<down>{_RATE.pattern})\s*/\s*(?P<up>{_RATE.pattern})")
 _LEAST_BPS = 5000  # a smaller number is likely megabits with the "M" left out
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
@@ -20,7 +20,7 @@ class Claim(NamedTuple):
 
 def parse_claim(given: Any, name: str) -> Claim:
     """One rate, or down and up: 100M/20M, 100/20 Mb/s, or a pair of rates."""
-    if isinstance(given, str) and (both := _BOTH.fullmatch(given.strip())):
+    if isinstance(given, str) and (both := _DOWN_AND_UP.fullmatch(given.strip())):
         down, up = (_RATE.fullmatch(both[way]) for way in ("down", "up"))
         assert down and up
         is_bare = not (down[2] or down[3] or down[4]) and float(down[1]) < _LEAST_BPS

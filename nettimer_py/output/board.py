@@ -15,7 +15,7 @@ from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
 MOST_FLOWS = 100
-_HISTORY = 60  # estimates kept for each flow's sparkline
+_SPARKLINE_POINTS = 60  # estimates kept for each flow's sparkline
 _FADE = 0.8  # applied to activity in each interval, so that an idle flow sinks in the list
 _BARS = "▁▂▃▄▅▆▇█"
 _NO_BAR = "·"
@@ -26,7 +26,7 @@ class BoardEntry:
     row: Row
     activity: float = 0.0
     is_active: bool = False  # it had packets in the last interval
-    history: deque[float] = field(default_factory=lambda: deque(maxlen=_HISTORY))
+    history: deque[float] = field(default_factory=lambda: deque(maxlen=_SPARKLINE_POINTS))
 
 
 class Board:
@@ -97,7 +97,7 @@ class Board:
         flows = list(self._flows.values())[:room]
         if not flows:
             return [*lines, "No flow has enough packet pairs yet."]
-        cells = [_cells(shown, min(_HISTORY, max(width // 8 - 2, 6))) for shown in flows]
+        cells = [_cells(shown, min(_SPARKLINE_POINTS, max(width // 8 - 2, 6))) for shown in flows]
         spare = ("notes", "vantage", "data", "interval", "link rate", "history")
         return [line[:width] for line in lines + align(cells, width, spare, shrink="flow")]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from nettimer_py.capacity.estimate import CONFIDENCES
 from nettimer_py.errors import NettimerError, OptionError
-from nettimer_py.options.probe import LOOPBACK
+from nettimer_py.options.probe import LOOPBACK_ADDRESS
 from nettimer_py.output.board import Board
 from nettimer_py.runtime.extras import require
 
@@ -19,7 +19,7 @@ _GAUGES = {  # column: name, help
     "throughput_bps": ("throughput_bits_per_second", "What the flow carried in its last window"),
     "confidence": ("confidence", "0 none, 1 low, 2 medium, 3 high"),
 }
-_COUNTERS = {
+_COUNTER_METRICS = {
     "packets": "Packets captured",
     "dropped": "Packets that the kernel dropped because nettimer did not keep up",
     "interface_dropped": "Packets that the interface or its driver dropped",
@@ -32,7 +32,7 @@ def parse_address(text: str) -> tuple[str, int]:
     host, _, port = text.rpartition(":")
     if not port.isdecimal() or not 0 < int(port) < 65536:
         raise OptionError(f"the metrics address must be PORT or HOST:PORT, not {text!r}")
-    return host.strip("[]") or LOOPBACK, int(port)
+    return host.strip("[]") or LOOPBACK_ADDRESS, int(port)
 
 
 @contextlib.contextmanager
@@ -57,7 +57,7 @@ class _Collector:
         self._board, self._core = board, core
 
     def collect(self) -> Iterator[Any]:
-        for name, description in _COUNTERS.items():
+        for name, description in _COUNTER_METRICS.items():
             count = self._board.capture.get(name, 0)
             yield self._core.CounterMetricFamily(f"nettimer_{name}", description, count)
         rows = [row for row in self._board.rows() if not row["final"]]

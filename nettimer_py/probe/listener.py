@@ -18,7 +18,7 @@ from nettimer_py.probe.protocol import Arrival, Kind, Message, proof
 
 MOST_SENDERS = 16  # at once, which bounds the listener's memory
 MOST_UNFETCHED = 1024  # arrivals kept for a sender, which fetches every 20 or so, or after a train
-IDLE_S = 30.0  # a sender is heard from every few seconds, even at the lowest rate
+SENDER_TIMEOUT_S = 30.0  # a sender is heard from every few seconds, even at the lowest rate
 TOKEN_PERIOD_S = 30.0  # an offer holds for the rest of this period, and the next
 _LISTENER_WAKE_S = 0.2  # how soon a signal or the end of the duration is noticed
 
@@ -55,7 +55,9 @@ class Listener:
 
     def forget_idle(self, now_s: float) -> None:
         for peer in [
-            peer for peer, own in self._senders.items() if now_s - own.last_seen_s > IDLE_S
+            peer
+            for peer, own in self._senders.items()
+            if now_s - own.last_seen_s > SENDER_TIMEOUT_S
         ]:
             self._forget(peer, "fell silent")
 

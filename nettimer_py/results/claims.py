@@ -130,7 +130,7 @@ def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
             "port and cable first."
         )
     if math.isinf(row["high_bps"]):
-        return CANNOT_TELL, f"That is below {claim}, but so few peers may agree by chance."
+        return CANNOT_TELL, f"That is below {claim}, but so few peers may agree by coincidence."
     allowance = _ATM_ALLOWANCE if claimed_bps <= _FASTEST_ADSL_BPS else _FRAMING_ALLOWANCE
     if row["high_bps"] * allowance >= claimed_bps:
         cells = ", which on DSL is a sixth," * (allowance == _ATM_ALLOWANCE) or ","

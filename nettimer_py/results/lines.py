@@ -114,7 +114,7 @@ def _notes(line: np.void) -> str:
     if line["confidence"] == LOW:
         sentences.append("no transfer came near it, so it may be only the rate within bursts")
     elif line["confidence"] == MEDIUM and math.isinf(line["high_bps"]):
-        sentences.append("so few peers may agree by chance, and the line be faster")
+        sentences.append("so few peers may agree by coincidence, and the line be faster")
     if not math.isnan(line["burst_bytes"]):
         sentences.append(f"shaped, with a burst of about {size(line['burst_bytes'])}")
     if not math.isnan(line["policed_bps"]):

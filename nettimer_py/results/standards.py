@@ -2,20 +2,23 @@
 
 from nettimer_py.options.analysis import FRAMINGS
 
-_ETHERNET, _PPP = FRAMINGS["ethernet"], FRAMINGS["ppp"]
+_ETHERNET_FRAMING, _PPP_FRAMING = FRAMINGS["ethernet"], FRAMINGS["ppp"]
 _STANDARD_LINKS = (  # name, the rate that carries frames, the framing of each packet
-    ("a 56 kb/s line", 56e3, _PPP),
-    ("one 64 kb/s ISDN channel", 64e3, _PPP),
-    ("two ISDN channels (128 kb/s)", 128e3, _PPP),
-    ("a T1 (1.544 Mb/s)", 1.536e6, _PPP),
-    ("an E1 (2.048 Mb/s)", 1.984e6, _PPP),
-    ("an unframed E1 (2.048 Mb/s)", 2.048e6, _PPP),
-    ("an E3 (34.368 Mb/s)", 34.01e6, _PPP),
-    ("a T3 (44.736 Mb/s)", 44.21e6, _PPP),
-    ("an OC-3 or STM-1 (155.52 Mb/s)", 149.76e6, _PPP),
-    ("an OC-12 or STM-4 (622.08 Mb/s)", 599.04e6, _PPP),
-    *((f"{mbps} Mb/s Ethernet", mbps * 1e6, _ETHERNET) for mbps in (10, 100)),
-    *((f"{gbps} Gb/s Ethernet", gbps * 1e9, _ETHERNET) for gbps in (1, 2.5, 5, 10, 25, 40, 100)),
+    ("a 56 kb/s line", 56e3, _PPP_FRAMING),
+    ("one 64 kb/s ISDN channel", 64e3, _PPP_FRAMING),
+    ("two ISDN channels (128 kb/s)", 128e3, _PPP_FRAMING),
+    ("a T1 (1.544 Mb/s)", 1.536e6, _PPP_FRAMING),
+    ("an E1 (2.048 Mb/s)", 1.984e6, _PPP_FRAMING),
+    ("an unframed E1 (2.048 Mb/s)", 2.048e6, _PPP_FRAMING),
+    ("an E3 (34.368 Mb/s)", 34.01e6, _PPP_FRAMING),
+    ("a T3 (44.736 Mb/s)", 44.21e6, _PPP_FRAMING),
+    ("an OC-3 or STM-1 (155.52 Mb/s)", 149.76e6, _PPP_FRAMING),
+    ("an OC-12 or STM-4 (622.08 Mb/s)", 599.04e6, _PPP_FRAMING),
+    *((f"{mbps} Mb/s Ethernet", mbps * 1e6, _ETHERNET_FRAMING) for mbps in (10, 100)),
+    *(
+        (f"{gbps} Gb/s Ethernet", gbps * 1e9, _ETHERNET_FRAMING)
+        for gbps in (1, 2.5, 5, 10, 25, 40, 100)
+    ),
 )
 _MATCH = 0.01  # the largest relative difference that counts as a match
 

@@ -26,7 +26,7 @@ import numba
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from nettimer_py\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
-_SETTINGS = ("NUMBA_BOUNDSCHECK", "NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_OPT")
+_CODE_VARIABLES = ("NUMBA_BOUNDSCHECK", "NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_OPT")
 _STALE_AFTER_S = 30 * 86400  # another installed version may still use a younger cache
 _CHECKSUM_FILE = "sha256"
 
@@ -34,7 +34,7 @@ _CHECKSUM_FILE = "sha256"
 def folder_for(module: Path, kernel: str, signature: str) -> Path | None:
     """Where this kernel is cached for these argument types. None if no folder is safe to use."""
     root = _first_private(os.geteuid() if hasattr(os, "geteuid") else None, tuple(_roots()))
-    settings = [os.environ.get(name) for name in _SETTINGS]
+    settings = [os.environ.get(name) for name in _CODE_VARIABLES]
     key = f"{module} {_source_digest(module)} {signature} {_platform()} {settings}"
     digest = hashlib.sha256(os.fsencode(key)).hexdigest()[:16]
     return root and root / f"{module.stem}.{kernel}-{digest}"

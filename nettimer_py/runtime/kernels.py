@@ -20,8 +20,8 @@ from nettimer_py.runtime import cache, interpreted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SETTINGS: Any = numba.config
-IS_COMPILED = not _SETTINGS.DISABLE_JIT
+_NUMBA_CONFIG: Any = numba.config
+IS_COMPILED = not _NUMBA_CONFIG.DISABLE_JIT
 
 single = cast(Callable[[Any], float], np.float32)  # twice as many fit a SIMD register as doubles
 
@@ -114,13 +114,13 @@ def _load_or_compile(function: Callable[..., Any], signature: tuple[Any, ...]) -
 
 def _compile_cached(function: Callable[..., Any], signature: tuple[Any, ...], folder: Path) -> Any:
     """Have numba load the kernel from this folder, or compile it and save it there."""
-    users_folder, _SETTINGS.CACHE_DIR = _SETTINGS.CACHE_DIR, str(folder)
+    users_folder, _NUMBA_CONFIG.CACHE_DIR = _NUMBA_CONFIG.CACHE_DIR, str(folder)
     try:
         dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError as error:  # numba can write neither there nor anywhere else
         raise OSError(error) from error
     finally:
-        _SETTINGS.CACHE_DIR = users_folder
+        _NUMBA_CONFIG.CACHE_DIR = users_folder
     if folder not in Path(dispatcher.stats.cache_path).parents:  # its own choice could be stale
         raise OSError(f"numba cannot write to {folder}")
     dispatcher.compile(signature)

@@ -21,7 +21,7 @@ _WINDOW_SHIFT = 10
 
 @dataclass(frozen=True)
 class Transfer:
-    """A TCP sender in slow start up to a fixed window. It resends a lost packet once, each time
+    """A TCP sender in slow start up to a fixed window. It retransmits a lost packet once, each time
     it is lost, and does not slow down."""
 
     segments: int = 400

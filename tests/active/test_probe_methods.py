@@ -190,7 +190,7 @@ def clean_share(arrivals, cross_bytes, probe_bytes, rng):
 
 @pytest.mark.parametrize("load", [0.1, 0.3, 0.45, 0.7])
 @pytest.mark.parametrize("traffic", ["poisson", "deterministic", "pareto"])
-def test_the_chance_of_a_clean_pair_against_a_simulated_queue(load, traffic):
+def test_the_probability_of_a_clean_pair_against_a_simulated_queue(load, traffic):
     rng, gap = np.random.default_rng(1), 550 / load
     if traffic == "pareto":  # on and off periods of 20 packets' time on average, at twice the rate
         periods = (rng.pareto(1.9, 20_000) + 1) * 20 * 550 * 0.9 / 1.9

@@ -124,7 +124,7 @@ def test_a_folder_named_like_an_ipv6_address_and_polars_and_the_environment(tmp_
     )
 
 
-def test_a_scheduler_without_workers_is_told_of(tmp_path):
+def test_a_scheduler_without_workers_is_reported(tmp_path):
     with distributed.LocalCluster(n_workers=0, protocol="tcp", **CLUSTER) as cluster:
         with pytest.raises(nt.NettimerWarning, match="has no workers"):
             nt.batch(

@@ -372,7 +372,7 @@ def test_the_compiled_network_is_the_plain_one():
         for layer in json.loads(network.WEIGHTS_FILE.read_text())["layers"]
     )
     own = np.maximum(np.maximum(evidence @ w1 + b1, 0) @ w2 + b2, 0)
-    shown, places = own[:, : network.SHARED], np.arange(7)
+    shown, places = own[:, : network.RIVAL_FEATURES], np.arange(7)
     rivals = [
         [shown[(blocks == block) & side].max(0, initial=0) for side in (places < n, places > n)]
         for n, block in enumerate(blocks)

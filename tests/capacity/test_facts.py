@@ -64,7 +64,7 @@ def test_a_paced_flow_is_flat_with_no_queue(known, tap):
 
 
 @pytest.mark.parametrize("tap", TAPS)
-def test_the_receive_window_is_told_from_the_senders_own(known, tap):
+def test_the_receive_window_is_distinguished_from_the_senders_own(known, tap):
     path = [Link(1e9, 0.02), Link(1e8, 0.01)]
     small = replace(BULK, window=20)
     advertised = replace(small, receive_window_bytes=20 * 1448 + 1000)

@@ -61,7 +61,7 @@ def test_copies_that_a_firewall_rewrote(rewrite, later_ns):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_loss_does_not_turn_every_later_copy_into_a_resend(save, seed):
+def test_a_loss_does_not_turn_every_later_copy_into_a_retransmission(save, seed):
     packets = tcp_transfer(links(loss=0.01), Transfer(segments=900), seed=seed)[0]
     row = main_flow(save(merged(packets, later(packets[2:], 2e-5))))
     assert row["loss_share"] < 0.05 and row["capacity_bps"] == pytest.approx(1e7, rel=0.05)

@@ -208,6 +208,6 @@ def test_a_slip_gets_a_hint(command, words, hint):
     assert status == 2 and hint in err
 
 
-def test_two_ends_given_as_rotated_files_are_told_so(command):
+def test_two_ends_given_as_rotated_files_are_reported(command):
     status, _, err = command(SAMPLES / "pair_sender.pcap", SAMPLES / "pair_receiver.pcap")
     assert status == 0 and "--sender and --receiver" in err

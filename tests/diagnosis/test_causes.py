@@ -96,7 +96,7 @@ def test_a_window_that_shuts_is_the_receivers_doing_whatever_its_scale(save):
 @pytest.mark.parametrize("probe_bytes", [0, 1, 344])
 @pytest.mark.parametrize("reopens", [False, True])
 def test_a_reader_that_stops_is_the_cause_and_its_probes_are_no_loss(save, probe_bytes, reopens):
-    """Linux probes a shut window with no data, and others with some, which they then resend."""
+    """Linux probes a shut window with no data, and others with some, which they then retransmit."""
     packets = tcp_transfer(links(), Transfer(segments=300))[-1]
     ack, end_s = packets[-1], packets[-1].time_s
     data = replace(next(p for p in packets if p.payload_bytes), seq=ack.ack, tsecr=0, tsval=None)
@@ -128,8 +128,8 @@ def test_acks_behind_an_upload_are_no_other_traffic_and_prove_no_rate():
     held = estimates[0]
     assert (held["confidence"], held["cause"]) == (LOW, rules.UNKNOWN) and held["low_bps"] <= 6e6
     assert held["notes"] == notes.ACKS_QUEUED
-    told = ["confidence", "cause", "notes", "low_bps"]
-    assert estimates[told][1:].tolist() == before[told][1:].tolist()
+    fields = ["confidence", "cause", "notes", "low_bps"]
+    assert estimates[fields][1:].tolist() == before[fields][1:].tolist()
 
 
 @pytest.mark.parametrize("view", VIEWS)
@@ -212,7 +212,7 @@ def test_two_captures_count_the_datagrams_of_a_long_outage(seen):
 
 @pytest.mark.parametrize("view", ["receiver", "both"])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_paced_stream_that_loses_packets_by_chance_fills_nothing(seen, view, seed):
+def test_a_paced_stream_that_loses_packets_at_random_fills_nothing(seen, view, seed):
     plan = [(n * 0.002, 1200, 64) for n in range(1500)]
     row = seen(udp_probes([Link(1e9, 0.01), Link(2e7, 0.005, loss=0.04)], plan, seed), view)
     assert row["limited_by"] not in ("link", "policer") and "policed" not in row["flags"]

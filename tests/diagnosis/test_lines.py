@@ -50,7 +50,7 @@ def test_slow_servers_do_not_hide_the_line_even_if_they_agree(save, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_flows_too_short_to_judge_still_count(save, seed):
+def test_flows_too_short_to_estimate_still_count(save, seed):
     capture = save(browsing(line(2e7), servers=[1e9] * 30, segments=5, seed=seed))
     assert set(nt.analyze(capture)["confidence"]) == {"none"}
     assert ways(capture)[0]["capacity_bps"] == pytest.approx(2e7, rel=0.03)
@@ -269,11 +269,16 @@ def test_two_peers_as_slow_both_ways_do_not_accuse_the_line(save, seed):
 
 @pytest.mark.parametrize(("peers", "confidence"), [(3, "low"), (4, "medium")])
 def test_a_rate_that_no_transfer_came_near_needs_four_peers_that_are_sure(peers, confidence):
-    flows = np.zeros(peers, ledger.ENTRY)
+    flows = np.zeros(peers, ledger.LEDGER_ENTRY)
     flows["peer"], flows["peer_high"] = np.arange(peers), np.arange(1, peers + 1) << 32
     flows["is_long"], flows["floor_bps"], flows["estimate"] = True, 5e6, blank_estimates(1)
-    told = flows["estimate"]
-    told[["capacity_bps", "sustained_bps", "probability", "confidence"]] = 1e8, 5e6, 0.9, MEDIUM
+    estimates = flows["estimate"]
+    estimates[["capacity_bps", "sustained_bps", "probability", "confidence"]] = (
+        1e8,
+        5e6,
+        0.9,
+        MEDIUM,
+    )
     answer = agreement.estimate_line(flows, Rates(np.zeros(0, line_counts.COUNT)))
     assert CONFIDENCES[answer.confidence] == confidence
     assert (answer.capacity_bps, answer.low_bps) == (1e8, 5e6)

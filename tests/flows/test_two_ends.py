@@ -143,7 +143,7 @@ def test_a_flow_in_one_capture_only_is_measured_from_there(save, taps):
 
 
 @pytest.mark.parametrize("same_ttl", [False, True])
-def test_swapped_captures_are_told_so_and_measured_rightly(save, taps, same_ttl):
+def test_swapped_captures_are_reported_and_measured_rightly(save, taps, same_ttl):
     ends = [[replace(p, ttl=64) if same_ttl else p for p in taps[tap]] for tap in (0, -1)]
     with pytest.warns(nt.NettimerWarning, match="swapped"):
         row = main_flow(sender=save(ends[1], Clock(3)), receiver=save(ends[0]))

@@ -235,7 +235,7 @@ def _tarred(rng, data):
 
 
 def mutated(rng: random.Random, frames: list[b.Frame], harm: float) -> bytes:
-    """A capture of these frames. `harm` is the chance of damage at each level above TCP."""
+    """A capture of these frames. `harm` is the probability of damage at each level above TCP."""
     frames = list(frames)
     for _ in range(rng.choice((0, 1, 1, 2, 3, 5))):
         rng.choice(_TRAFFIC)(rng, frames)
@@ -281,9 +281,14 @@ def _not_found(purpose):
 
 def try_listener(seed: str) -> bool:
     """A short exchange with a listener, with mutated messages. False if it never began."""
-    rng, told = random.Random(seed), []
+    rng, reported = random.Random(seed), []
     key = rng.choice((None, bytes(16)))
-    listener, token, now_s, is_confirmed = Listener(told.append, key), protocol.NO_TOKEN, 0.0, False
+    listener, token, now_s, is_confirmed = (
+        Listener(reported.append, key),
+        protocol.NO_TOKEN,
+        0.0,
+        False,
+    )
     for kind in (Kind.HELLO, Kind.START, *rng.choices([*Kind, None, None, Kind.FETCH], k=6)):
         payload = protocol.probe_head(_extreme(rng, 4), token)
         if kind:

@@ -55,7 +55,7 @@ def fast_ethernet(save):
     return save(tcp_transfer(links(100e6, 0.2, overhead_bytes=38), Transfer(window=400))[-1])
 
 
-def test_a_path_is_told_in_sentences(page, fast_ethernet):
+def test_a_path_is_described_in_sentences(page, fast_ethernet):
     said = words(page(fast_ethernet)).split("Paths")[1].split("Evidence")[0]
     assert "From 192.0.2.1 to 198.51.100.1" in said
     assert "carries 97.5 Mb/s. Nine times in ten, the true value is from 94.1 Mb/s to 101" in said
@@ -64,13 +64,13 @@ def test_a_path_is_told_in_sentences(page, fast_ethernet):
     assert "The transfers" in said and "may be anywhere on the path" in said
 
 
-def test_a_links_total_is_not_told_as_one_paths_own(page, save):
+def test_a_links_total_is_not_shown_as_one_paths_own(page, save):
     flows = shared_link(20e6, [0, 0, 0], 300, apart="src")
     said = words(page(save(flows))).split("Paths")[1].split("Evidence")[0]
     assert said.count("The transfers and the link's other flows came near") == 3
 
 
-def test_an_average_over_a_pause_is_told_as_one(page, save):
+def test_an_average_over_a_pause_is_shown_as_one(page, save):
     answers = [
         tcp_transfer(links(load=0.1), Transfer(20, start_s=2 * n, first_seq=20 * 1448 * n))[-1]
         for n in range(12)
@@ -95,11 +95,11 @@ def test_a_queue_is_not_given_as_an_unknown_cause(page):
 
 def test_page_one_has_the_question_the_answer_a_picture_and_the_limits(tmp_path):
     said = {"case": "<b>7</b>", "examiner": "{{7*7}}", "taken": "on the host", "remarks": "a\nb"}
-    told = nt.write_report(BROWSING, tmp_path / "r.html", claimed="100M/10M", **said)
+    claims = nt.write_report(BROWSING, tmp_path / "r.html", claimed="100M/10M", **said)
     markup = (tmp_path / "r.html").read_text(encoding="utf-8")
     first, rest = markup.split('class="new-page"', 1)
-    assert list(told["verdict"]) == verdicts(markup) == ["contradicted", "consistent"]
-    assert first.count("<svg") == 1 and all(reason in words(first) for reason in told["reason"])
+    assert list(claims["verdict"]) == verdicts(markup) == ["contradicted", "consistent"]
+    assert first.count("<svg") == 1 and all(reason in words(first) for reason in claims["reason"])
     for part in ("as fast as claimed: 100 Mb/s down", "The limits", "Signature", "{{7*7}}"):
         assert part in words(first)
     assert "&lt;b&gt;7&lt;/b&gt;" in first and "<b>7" not in markup

@@ -149,7 +149,7 @@ def test_a_signal_ends_it_with_the_last_rows_and_metrics_are_served_till_then(nu
     assert rows[-2]["capacity_bps"] == pytest.approx(10e6, rel=0.02)
 
 
-def test_metrics_are_on_loopback_unless_told_otherwise():
+def test_metrics_are_on_loopback_by_default():
     addresses = ["9477", ":9477", "0.0.0.0:9477", "[::1]:9477"]
     hosts = [metrics.parse_address(address)[0] for address in addresses]
     assert hosts == ["127.0.0.1", "127.0.0.1", "0.0.0.0", "::1"]

@@ -171,7 +171,7 @@ def test_no_probe_is_sent_without_a_handshake(probe):
     assert (status, far.probes) == (1, []) and "no answer from" in said
 
 
-def test_a_closed_port_is_told(probe):
+def test_a_closed_port_is_reported(probe):
     with Far() as far:
         pass
     status, _, said = probe(far)
@@ -291,7 +291,7 @@ def test_probing_and_listening_from_python(tmp_path, monkeypatch, far_key, near_
         nt.probe_path(far.address, port=far.port)
 
 
-def test_a_key_that_cannot_serve_is_told(tmp_path, capsys):
+def test_a_key_that_cannot_serve_is_reported(tmp_path, capsys):
     (tmp_path / "short").write_text("secret\n")
     assert main(["listen", "--key-file", str(tmp_path / "short")]) == 2
     assert main(["probe", "127.0.0.1", "--key-file", str(tmp_path / "absent")]) == 1
@@ -308,7 +308,7 @@ def test_trains_keep_to_the_rate_and_the_bounds(probe):
     assert 8 * sum(len(one.payload) for one in far.probes[20:]) <= 1e6 * seconds
 
 
-def test_a_port_in_use_is_told(capsys):
+def test_a_port_in_use_is_reported(capsys):
     with Far() as far:
         assert main(["listen", "--port", str(far.port), "--duration", "1"]) == 1
     assert f"cannot listen on 127.0.0.1:{far.port}" in capsys.readouterr().err

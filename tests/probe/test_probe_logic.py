@@ -145,8 +145,8 @@ def far():
 
 
 def test_an_unconfirmed_peer_gets_no_more_than_it_sent_and_leaves_no_state():
-    told = []
-    peer, rng = Peer(listener.Listener(told.append)), random.Random(0)
+    reported = []
+    peer, rng = Peer(listener.Listener(reported.append)), random.Random(0)
     replies = set()
     for kind, length in itertools.product(range(256), range(30)):
         payload = (b"\xffNT1" + bytes([kind]) + rng.randbytes(30))[:length]
@@ -154,7 +154,7 @@ def test_an_unconfirmed_peer_gets_no_more_than_it_sent_and_leaves_no_state():
             assert len(reply) <= len(payload)
             replies.add(protocol.parse_message(reply).kind)
             assert peer.send(reply) is None  # two listeners cannot keep each other busy
-    assert replies == {Kind.OFFER, Kind.UNKNOWN} and not told
+    assert replies == {Kind.OFFER, Kind.UNKNOWN} and not reported
 
 
 def test_a_token_holds_for_one_address_and_a_short_time(far):
@@ -184,16 +184,16 @@ def test_the_listeners_state_is_bounded(far):
     assert peers[0].ask(Kind.FETCH).value == listener.MOST_UNFETCHED
     peers[0].ask(Kind.BYE)
     assert [peer.begin().kind for peer in peers[-2:]] == [Kind.READY, Kind.BUSY]
-    peers[-1].now_s = peers[1].now_s = listener.IDLE_S + 1
+    peers[-1].now_s = peers[1].now_s = listener.SENDER_TIMEOUT_S + 1
     assert peers[-1].begin().kind == Kind.READY
     assert peers[1].ask(Kind.FETCH).kind == Kind.UNKNOWN
 
 
 def test_with_a_key_only_its_proof_for_that_token_begins_a_probing():
-    key, told = bytes(range(16)), []
-    far = listener.Listener(told.append, key)
+    key, reported = bytes(range(16)), []
+    far = listener.Listener(reported.append, key)
     peer, other = Peer(far), Peer(far, 4001)
-    assert peer.begin().kind == other.begin().kind == Kind.REFUSED and not told
+    assert peer.begin().kind == other.begin().kind == Kind.REFUSED and not reported
     body = protocol.proof(key, Kind.START, peer.token, 9)
     for who, token, kind in (
         (other, other.token, Kind.REFUSED),
@@ -202,4 +202,4 @@ def test_with_a_key_only_its_proof_for_that_token_begins_a_probing():
     ):
         reply = who.send(request := Message(Kind.START, token, 9, 0, body).pack())
         assert protocol.parse_message(reply).kind == kind and len(reply) <= len(request)
-    assert len(told) == 1
+    assert len(reported) == 1

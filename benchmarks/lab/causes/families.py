@@ -145,7 +145,7 @@ def kernel_account(printed: str) -> Truth:
         "rwnd_limited_ms": "rwnd_limited:",
         "sndbuf_limited_ms": "sndbuf_limited:",
         "min_rtt_ms": "minrtt:",
-        "resent": r"retrans:\d+/",
+        "retransmitted": r"retrans:\d+/",
         "sent": "data_segs_out:",
         "acked_bytes": "bytes_acked:",
     }
@@ -155,7 +155,7 @@ def kernel_account(printed: str) -> Truth:
 def bears_out(case: Truth, kernel: Truth) -> bool:
     """Whether the kernel's account agrees with the cause that was set up."""
     if case["setup"] == "short":
-        return not kernel["resent"]
+        return not kernel["retransmitted"]
     busy_ms = max(kernel["busy_ms"], 1)
     streams = 3 if case["setup"] == "parallel" else 1
     used = (
@@ -166,7 +166,7 @@ def bears_out(case: Truth, kernel: Truth) -> bool:
         return bool(used > 0.75)
     if case["limited_by"] == "receiver":
         return bool(used < 0.7 and by_window)
-    lossy = kernel["resent"] >= 3 or case["limited_by"] not in ("loss", "policer")
+    lossy = kernel["retransmitted"] >= 3 or case["limited_by"] not in ("loss", "policer")
     return bool(used < 0.7 and lossy and not by_window)
 
 

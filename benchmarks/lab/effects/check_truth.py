@@ -2,7 +2,7 @@
 
 For each effect that bears on the truth, this draws cases with that effect alone, takes away the
 cross traffic, sends UDP at 1.3 times the labelled rate and measures the rate at the receiver.
-It exits with status 1 if any is further off than chance allows.
+It exits with status 1 if any is further off than sampling error allows.
 """
 
 import argparse

@@ -16,7 +16,7 @@ from nettimer_py.flows.two_ends.matching import flow_hashes
 MOST_PROBE_PACKETS = 1 << 17  # of both ends together: some fifty times a usual run
 _MOST_OTHER_PACKETS = 1 << 18  # about 20 MB
 _LEAST_SHARE_PACKETS = 2048  # of one flow: both copies of a usual run's lone packets
-_LEAST_SIZE_RATIO = 2  # a follower that is any larger seldom catches up with its leader
+_LEAST_LEADER_RATIO = 2  # a follower that is any larger seldom catches up with its leader
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def leads(sent: Packets) -> NDArray[np.bool_]:
     """Say which departures lead a pair: large, and set to expire before a small one behind it."""
     sizes, ttls = sent["ip_bytes"].astype(np.int64), sent["ttl"]
     leading = np.zeros(len(sent), np.bool_)
-    leading[:-1] = (sizes[:-1] >= _LEAST_SIZE_RATIO * sizes[1:]) & (ttls[:-1] < ttls[1:])
+    leading[:-1] = (sizes[:-1] >= _LEAST_LEADER_RATIO * sizes[1:]) & (ttls[:-1] < ttls[1:])
     return leading
 
 

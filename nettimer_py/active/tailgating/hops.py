@@ -35,7 +35,7 @@ _SPAN_TOLERANCE = 0.05  # beyond its error: more, and the path is not the chain 
 # To each side: clocks differ in rate, and framing is known to a byte or two.
 _LEAST_INTERVAL_SHARE = 0.002
 _TAIL_SHARE = 0.04  # of the draws, left out on each side of the interval: under 1 in 20, for safety
-_LEAST_CLUSTER = 3  # pairs; two may agree by chance
+_LEAST_CLUSTER = 3  # pairs; two may agree by coincidence
 _COARSE_TICK = 0.025  # of a link's time, which is the difference of four readings
 _OWN_ERROR = 1 / 3  # of the interval's reach: with more, a hop's own noise is most of its doubt
 _RIGHT_WITHIN = 0.10  # an estimate is right if it is within this share of the capacity

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.active.probes import Floats
 
-LEAST_STRENGTH = 3  # pairs of each order; two often agree by chance
+LEAST_STRENGTH = 3  # pairs of each order; two often agree by coincidence
 _MOST_SPLIT = 12  # in units of (L2 - L1) / C: five links after the narrow one, and as slow
 _WIDTHS = 2.0 ** np.arange(-20, -3)  # of a mode, as shares of the usual dispersion
 _WHOLE_MODE_SHARE = 0.8  # a width is enough if it holds this much of what thrice that width does
@@ -58,7 +58,7 @@ def mode_width(gaps_ns: Floats) -> float:
 
     least = (
         most(widths_ns[-1]) / _MOST_STRENGTH_RATIO
-    )  # a few pairs agree to any precision by chance
+    )  # a few pairs agree to any precision by coincidence
     whole = (w for w in widths_ns if most(w) >= max(_WHOLE_MODE_SHARE * most(3 * w), least))
     return float(next(whole, widths_ns[-1]))
 

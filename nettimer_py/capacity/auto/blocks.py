@@ -42,7 +42,7 @@ def estimate_blocks(batch: Blocks) -> BlockEstimates:
     choice = choose(batch, features) if len(features.modes) else None
     own_series = features.series[::2]
     estimates["pairs"], estimates["notes"] = own_series["pairs"], notes.TOO_SHORT
-    estimates["notes"][own_series["pairs"] >= remarks.FEW_PAIRS] = notes.UNCLEAR
+    estimates["notes"][own_series["pairs"] >= remarks.ENOUGH_PAIRS] = notes.UNCLEAR
     if choice:
         numbers = choice.chosen.modes["block"]
         estimates.put(numbers, _with_choice(estimates.take(numbers), choice))

@@ -28,7 +28,7 @@ _BUCKET_PAIRS, _BUCKET_RATIO = 80, 6
 _MOST_RISE = 15
 _SHARES, _EXACTLY, _KEPT_UP = np.array([2, 3, 4]), 0.015, 0.6
 _LEAST_SIDE = 0.1  # of the block
-_STALLED = 50  # one part in so many may have been stamped too fast
+_PARTS_PER_STALL = 50  # one part in so many may have been stamped too fast
 _BLIPS = 16  # in a flow of more blocks than this, one block alone at another rate is an error
 
 
@@ -160,7 +160,7 @@ def sustained_bps(parts: Estimates) -> NDArray[np.float32]:
     bucket's burst, and a few in a long flow follow a stall of the capturing host, which then stamps
     what has waited."""
     flows = Groups(parts["row"])
-    ranks = np.maximum(flows.sizes - 2 - flows.sizes // _STALLED, 0)
+    ranks = np.maximum(flows.sizes - 2 - flows.sizes // _PARTS_PER_STALL, 0)
     return flows.ranked(np.nan_to_num(parts["sustained_bps"]), ranks)
 
 
@@ -189,7 +189,7 @@ def is_real(parts: Estimates, before: NDArray[np.intp], after: NDArray[np.intp])
 
 def _is_a_fair_share(parts: Estimates, rate_bps: float, link_bps: float) -> bool:
     """A fair queue spaces a flow at just a half, a third or a quarter of the link, as rivals come
-    and go. A link that was set to such a rate is told by the flow's keeping it up."""
+    and go. A link that was set to such a rate is recognised by the flow's keeping it up."""
     is_a_fraction = (np.abs(_SHARES * rate_bps / link_bps - 1) < _EXACTLY).any()
     return bool(is_a_fraction and not (parts["sustained_bps"] > _KEPT_UP * rate_bps).any())
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capacity.auto import aggregation, blocks, changes
 from nettimer_py.capacity.auto.blocks import BlockEstimates
 from nettimer_py.capacity.auto.grading import grade
-from nettimer_py.capacity.auto.remarks import FEW_PAIRS, note_losses
+from nettimer_py.capacity.auto.remarks import ENOUGH_PAIRS, note_losses
 from nettimer_py.capacity.auto.reverse_path import allow_for_reverse_transfers
 from nettimer_py.capacity.auto.siblings import borrow
 from nettimer_py.capacity.causes import rules
@@ -55,7 +55,7 @@ class Auto:
                 chosen.put(np.searchsorted(rows["row"], whole["row"]), whole)
             chosen["throughput_bps"] = rows["throughput_bps"]
             # A few ACKs may all have waited on the way back, and come as a burst.
-            few = (chosen["vantage"] == SENDER) & (chosen["pairs"] < FEW_PAIRS)
+            few = (chosen["vantage"] == SENDER) & (chosen["pairs"] < ENOUGH_PAIRS)
             chosen["sustained_bps"][few] = np.minimum(
                 chosen["sustained_bps"], chosen["throughput_bps"]
             )[few]
@@ -69,8 +69,8 @@ class Auto:
             rules.aggregate(chosen, estimates, rows)
             allow_for_reverse_transfers(chosen, rows)
         else:
-            unjudged = np.isnan(chosen["throughput_bps"])
-            chosen["throughput_bps"][unjudged] = rows["throughput_bps"][unjudged]
+            is_unmeasured = np.isnan(chosen["throughput_bps"])
+            chosen["throughput_bps"][is_unmeasured] = rows["throughput_bps"][is_unmeasured]
             silent = ~np.isin(rows["row"], estimates["row"])
             chosen["round_trip_ns"][silent] = rows["round_trip_ns"][silent]
         return chosen

@@ -16,7 +16,7 @@ from nettimer_py.capacity.estimate import (
 )
 from nettimer_py.flows.samples import RECEIVER
 
-FEW_PAIRS = 20
+ENOUGH_PAIRS = 20
 # With this probability of a higher capacity, the link was not filled; or may not have been.
 _UNFILLED_PROBABILITY, _MAYBE_UNFILLED_PROBABILITY = 0.6, 0.15
 _COARSE_SHARE = 0.1  # of a packet's time: a tick that moves a pair by this much is worth a note
@@ -43,7 +43,7 @@ def note_doubts(estimates: Estimates, c: Candidates, is_open_ended: facts.Holds)
         (may_be_faster & is_steady, notes.STEADY),
         (c.probability >= HIGH_PROBABILITY, 0),
         (may_be_faster & is_slack, notes.MAYBE_UNFILLED),
-        (c.pairs < FEW_PAIRS, notes.FEW_PAIRS),
+        (c.pairs < ENOUGH_PAIRS, notes.FEW_PAIRS),
         otherwise=notes.RIVALS,
     ).astype(np.uint64)
     is_even = c.has(facts.FLAT) & ~c.has(facts.APP_LIMITED | facts.RWND_LIMITED)

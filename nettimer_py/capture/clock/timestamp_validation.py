@@ -60,7 +60,7 @@ _INVALID_SHARE = 0.08  # of a window's checks: if so many fail, the window is in
 _VALID_SHARE = 0.02  # if no more fail, it is valid; in between, the last verdict stands
 _STILL_SHARE = 0.75  # of gaps are zero on a coarse clock: more than duplicated packets explain
 _EXACT_SHARE = 0.97  # of gaps equal the one before in made-up times; a real clock jitters
-_STEADY_SHARE = 0.8  # of gaps are steady where a program stamps the records
+_STEADY_GAP_SHARE = 0.8  # of gaps are steady where a program stamps the records
 _STEADY_RATIO = 2  # a gap is steady if it is within this factor of the one before
 _SAME_GAP_RATIO = 1.15  # the mean gaps of turns and of doubles are alike if within this factor
 _LEAST_RECORD_NS = 4_000  # shorter gaps occur in any host's bursts, and are no evidence
@@ -343,13 +343,15 @@ def _is_by_program(w: Record) -> bool:
     """
     if w.turns < 2 * _LEAST_CHECKS or 10 * w.doubles < w.gaps:
         return False
-    is_even = w.steady >= _STEADY_SHARE * w.gaps and w.steady_turns >= _STEADY_SHARE * w.turns
+    is_even = (
+        w.steady >= _STEADY_GAP_SHARE * w.gaps and w.steady_turns >= _STEADY_GAP_SHARE * w.turns
+    )
     is_even &= (
         1 / _SAME_GAP_RATIO
         < (w.turn_ns / w.steady_turns) / (w.double_ns / w.doubles)
         < _SAME_GAP_RATIO
     )
-    in_batches = w.pause_ns > 2 * w.busy_ns and w.long_pauses >= _STEADY_SHARE * w.pauses
+    in_batches = w.pause_ns > 2 * w.busy_ns and w.long_pauses >= _STEADY_GAP_SHARE * w.pauses
     is_slow = (
         2 * w.confirmed <= w.checks and _SLOW_RECORD_NS <= w.busy_ns / w.steady < _BATCH_PAUSE_NS
     )

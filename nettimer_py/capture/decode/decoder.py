@@ -148,7 +148,7 @@ def _decode_frames(
                 continue
             _begin(packet, blank, frame, first_number + index)
         frame_end, steps, ip_headers, carried = wire_end, 0, 0, False
-        ip_at, link_end, unknown = at, wire_end, layers.LINK_TYPE + signed(frame["link_type"])
+        ip_at, link_end, unknown = at, wire_end, layers.OTHER_LINK_TYPE + signed(frame["link_type"])
         # One step can take Ethernet, IP and TCP together, which spares most frames a second.
         while layer >= 0 and steps < MOST_HEADERS:
             steps += 1

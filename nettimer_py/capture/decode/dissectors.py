@@ -89,7 +89,7 @@ class Dissectors:
     def _is_worth_asking(self, kind: int, count: int, among: int) -> bool:
         is_open = kind not in self._barren and self._tries < _MOST_TRIES and not self._missing
         return is_open and (
-            count >= min(_WORTH_ASKING * among, _MANY_FRAMES) or kind >= layers.LINK_TYPE
+            count >= min(_WORTH_ASKING * among, _MANY_FRAMES) or kind >= layers.OTHER_LINK_TYPE
         )
 
     def why_skipped(self, unread: Counter[int], skipped: Counter[str], frames: int) -> str | None:
@@ -106,8 +106,8 @@ class Dissectors:
 
 
 def _name(kind: int) -> str:
-    if kind >= layers.LINK_TYPE:
-        return f"link type {kind - layers.LINK_TYPE}"
+    if kind >= layers.OTHER_LINK_TYPE:
+        return f"link type {kind - layers.OTHER_LINK_TYPE}"
     if layers.IP_PROTOCOL <= kind < layers.RAW_IP:
         return f"IP protocol {kind - layers.IP_PROTOCOL}"
     is_ethertype = layers.MAX_802_3_LENGTH < kind < layers.IP_PROTOCOL

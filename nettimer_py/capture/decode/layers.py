@@ -60,7 +60,7 @@ ETHERNET_IN_IP = IP_PROTOCOL + 143
     TAGGED_8,
     PREFIXED_4,  # Ethernet with four bytes before it
 ) = range(0x20000, 0x20000 + 13)
-LINK_TYPE = 0x40000  # plus the number of one that is not in LINK_TYPES
+OTHER_LINK_TYPE = 0x40000  # plus the number of one that is not in LINK_TYPES
 
 # Headers that only stand before another: they have a fixed length, or state their own.
 FIRST_PREFIX = 0x30000

@@ -8,7 +8,7 @@ from nettimer_py.capture.decode.links import ethertype_header
 from nettimer_py.capture.fields import Bytes, be16, be32, signed, u8
 from nettimer_py.runtime.kernels import helper
 
-_TAGS = np.array(list(layers.TAGS.items()))
+_TAG_TABLE = np.array(list(layers.TAGS.items()))
 _NEEDED_BYTES = 16  # no header here with IP behind it is shorter
 _ARISTA_SHORT = 2  # the format of 48 bits, in the second lowest digit of the version
 _MACSEC_HAS_CHANNEL, _MACSEC_CHANGED = 0x20, 0x0C
@@ -19,9 +19,9 @@ _JUNIPER_MAGIC, _JUNIPER_EXTENDED, _JUNIPER_NO_LINK = 0x4D4743, 0x80, 0x02
 @helper
 def tag(data: Bytes, at: int, end: int, layer: int) -> Step:
     """NOT_IP for a layer that is none of these."""
-    for place in range(len(_TAGS)):
-        if _TAGS[place, 0] == layer:
-            return ethertype_header(data, at, end, _TAGS[place, 1] - 2, _TAGS[place, 1])
+    for place in range(len(_TAG_TABLE)):
+        if _TAG_TABLE[place, 0] == layer:
+            return ethertype_header(data, at, end, _TAG_TABLE[place, 1] - 2, _TAG_TABLE[place, 1])
     if layer == layers.TAGGED_4 or layer == layers.TAGGED_8:
         type_at = signed(16 if layer == layers.TAGGED_4 else 20)
         return ethertype_header(data, at, end, type_at, type_at + 2)

@@ -19,12 +19,12 @@ class Member(Opened):
 
 
 def kind_of(stream: Stream) -> str | None:
-    head = stream.peek(len(zips.MAGIC))
-    if head == zips.MAGIC:
+    head = stream.peek(len(zips.ZIP_MAGIC))
+    if head == zips.ZIP_MAGIC:
         return "zip"
-    if head in (*pcap.MAGICS, pcapng.MAGIC):  # a live pipe may hold no more than its header yet
-        return None
-    return "tar" if stream.peek(tars.MAGIC_END).endswith(tars.MAGIC) else None
+    if head in (*pcap.MAGICS, pcapng.PCAPNG_MAGIC):
+        return None  # a live pipe may hold no more than its header yet
+    return "tar" if stream.peek(tars.MAGIC_END).endswith(tars.TAR_MAGIC) else None
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ _VARIANTS = {
 }
 MAGICS = tuple(struct.pack(order + "I", magic) for magic in _VARIANTS for order in "<>")
 # Some writers exceed the snap length that they declare, but not libpcap's usual largest. Keeping
-# the limit this low lets most damaged lengths be told from a file that was cut short.
+# the limit this low lets most damaged lengths be distinguished from a file that was cut short.
 _USUAL_SNAP_BYTES = 262144
 _VERSION_FIELDS = (0x00020004, 0x00040002, 0x02000400, 0x04000200)  # 2.4, in any byte order
 _NEAR_S = 86400

@@ -18,7 +18,7 @@ from nettimer_py.capture.frames import MAX_RECORD_BYTES, NO_PACKET, Damage, Exce
 from nettimer_py.capture.packets import UNTIMED, Record
 from nettimer_py.runtime.kernels import helper, kernel
 
-MAGIC = b"\n\r\r\n"
+PCAPNG_MAGIC = b"\n\r\r\n"
 MAX_INTERFACES = 65536  # in one section; a host full of containers has a few thousand
 MAX_EMPTY_SECTIONS = 65536  # running, without a packet
 
@@ -60,7 +60,7 @@ _INTERFACE_RECORD = np.dtype(
 
 
 class PcapngWalker:
-    """A `frames.Walker` for a file that opens with MAGIC."""
+    """A `frames.Walker` for a file that opens with PCAPNG_MAGIC."""
 
     def __init__(self) -> None:
         self.resolution_ns = 1
@@ -97,7 +97,7 @@ class PcapngWalker:
 
     def _read_description(self, rest: memoryview) -> int:
         """Take in a section header or an interface; return its length, or 0 if more must come."""
-        is_section = rest[:4] == MAGIC
+        is_section = rest[:4] == PCAPNG_MAGIC
         order = _BYTE_ORDERS.get(bytes(rest[8:12])) if is_section else self._order
         if order is None:
             raise Damage("a section header has no byte-order mark")

@@ -27,7 +27,7 @@ _HEADER = re.compile(
             re.escape(magic) + (b"\0\2\0[\2-\4]" if magic[0] == 0xA1 else b"\2\0[\2-\4]\0")
             for magic in pcap.MAGICS
         ]
-        + [pcapng.MAGIC + b".{4}(?:\x1a\\+<M\0\1|M<\\+\x1a\1\0)"]
+        + [pcapng.PCAPNG_MAGIC + b".{4}(?:\x1a\\+<M\0\1|M<\\+\x1a\1\0)"]
     ),
     re.DOTALL,
 )
@@ -81,7 +81,7 @@ def read_frames(
 
     An empty index says that the next step may wait for the writer of a pipe. Files that were
     joined end to end are read as one. Damage with no record after it is only a tail. `on_file` is
-    told where each file's whole records began and stopped, once their frames are out.
+    given where each file's whole records began and stopped, once their frames are out.
     """
     window = _Window(stream)
     while len(window.data) < MAGIC_BYTES and window.extend():
@@ -173,9 +173,9 @@ def _find_next_file(window: _Window, walker: Walker, began: int, is_damaged: boo
 def _choose_walker(magic: bytes, stream: Stream) -> Walker:
     if magic in pcap.MAGICS:
         return pcap.PcapWalker()
-    if magic == pcapng.MAGIC:
+    if magic == pcapng.PCAPNG_MAGIC:
         return pcapng.PcapngWalker()
-    begun = any(known.startswith(magic) for known in (*pcap.MAGICS, pcapng.MAGIC))
+    begun = any(known.startswith(magic) for known in (*pcap.MAGICS, pcapng.PCAPNG_MAGIC))
     if len(magic) < MAGIC_BYTES and (stream.cut_short or (magic and begun)):
         raise _no_header(stream)
     if not magic:

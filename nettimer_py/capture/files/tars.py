@@ -9,7 +9,7 @@ from typing import IO, Any, cast
 
 from nettimer_py.errors import CaptureError
 
-MAGIC, MAGIC_END = b"ustar", 262  # in the first header, of both POSIX's form and GNU's
+TAR_MAGIC, MAGIC_END = b"ustar", 262  # in the first header, of both POSIX's form and GNU's
 MOST_HEADER_BYTES = 32 << 20  # in all, so that an archive's headers cannot use up the memory
 _TAR_ERRORS = (tarfile.TarError, IndexError, OSError, OverflowError, RecursionError, ValueError)
 

@@ -120,7 +120,7 @@ def is_capture(stream: Stream) -> bool:
 
 
 def _is_native(stream: Stream) -> bool:
-    return stream.peek(MAGIC_BYTES) in (*pcap.MAGICS, pcapng.MAGIC)
+    return stream.peek(MAGIC_BYTES) in (*pcap.MAGICS, pcapng.PCAPNG_MAGIC)
 
 
 def _foreign_container(stream: Stream) -> _Container | None:

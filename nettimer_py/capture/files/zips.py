@@ -7,7 +7,7 @@ from typing import IO
 
 from nettimer_py.errors import CaptureError
 
-MAGIC = b"PK\3\4"
+ZIP_MAGIC = b"PK\3\4"
 _ENCRYPTED_FLAG = 1
 _NO_LIST = "not a zip file"  # zipfile's words, though the file begins as one
 # Python expands the other methods without a bound on memory.

@@ -12,7 +12,7 @@ from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import Rows
 
 # One flow, as one of its two hosts sees it.
-ENTRY = np.dtype(
+LEDGER_ENTRY = np.dtype(
     [
         ("estimate", ESTIMATE),
         *((f"{end}_{half}", "u8") for end in ("host", "peer") for half in ("high", "low")),
@@ -44,7 +44,7 @@ class Ledger:
         self.thinned = False
         self._every_end = every_end
         self._most = most_entries
-        self._parts = [np.empty(0, ENTRY)]
+        self._parts = [np.empty(0, LEDGER_ENTRY)]
 
     def add(self, rows: Rows, estimates: Estimates) -> None:
         carried = np.fmax(rows["payload_bytes"], estimates["carried_bytes"]) >= _LEAST_FLOW_BYTES
@@ -58,7 +58,7 @@ class Ledger:
                 self._thin_out()
 
     def _entries(self, rows: Rows, estimates: Estimates, host: str, peer: str) -> Entries:
-        entries = np.zeros(len(rows), ENTRY)
+        entries = np.zeros(len(rows), LEDGER_ENTRY)
         for name, end in (("host", host), ("peer", peer)):
             halves = rows[f"{end}_high"], rows[f"{end}_low"]
             entries[f"{name}_high"], entries[f"{name}_low"] = halves

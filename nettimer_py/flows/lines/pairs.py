@@ -22,7 +22,7 @@ from nettimer_py.flows.samples import (
     Owners,
     Samples,
 )
-from nettimer_py.flows.state import NONE
+from nettimer_py.flows.state import UNSET
 from nettimer_py.runtime.kernels import inlined, kernel
 
 Numbers = NDArray[np.int64]
@@ -35,7 +35,7 @@ _MOST_CELLS = 1 << 17  # in one table of counts, of which half are used
 _CHUNK = 128  # samples, whose cells are fetched before any is counted in
 _PEER_BITS = 32
 
-_LATEST = np.dtype([("time_ns", "i8"), ("peer", "i4"), ("direction", "u4"), ("bytes", "u4")])
+_LATEST_PACKET = np.dtype([("time_ns", "i8"), ("peer", "i4"), ("direction", "u4"), ("bytes", "u4")])
 
 
 def line_numbers(hosts: Numbers, is_up: NDArray[np.bool_], from_acks: NDArray[np.bool_]) -> Numbers:
@@ -59,17 +59,17 @@ class LinePairs:
     ) -> None:
         """`ends` and `near` have a row for each `active` direction: its target, then its source."""
         hosts, places = np.unique(ends, return_inverse=True)
-        lines, peers = (np.full((active.max(initial=0) + 1, 2), NONE) for _ in range(2))
-        lines[active] = np.where(near | self.every_end, 2 * places.reshape(-1, 2) + [0, 1], NONE)
+        lines, peers = (np.full((active.max(initial=0) + 1, 2), UNSET) for _ in range(2))
+        lines[active] = np.where(near | self.every_end, 2 * places.reshape(-1, 2) + [0, 1], UNSET)
         peers[active] = pair_numbers(ends[:, ::-1], np.ones_like(ends)) >> 32
-        latest = np.zeros(4 * len(hosts), _LATEST)
+        latest = np.zeros(4 * len(hosts), _LATEST_PACKET)
         pairs = np.empty(2 * _CHUNK, COUNT)
         while len(samples):
             table = np.zeros(min(4 << (len(samples) + _CHUNK).bit_length(), _MOST_CELLS), COUNT)
-            table["line"] = NONE
+            table["line"] = UNSET
             taken = _count_pairs(samples, owners, lines, peers, latest, pairs, table)
             samples, owners = samples[taken:], owners[taken:]
-            part = table.compress(table["line"] != NONE)
+            part = table.compress(table["line"] != UNSET)
             part["line"] = pair_numbers(hosts[part["line"] >> 2], part["line"] & 3)
             self.counts.add(part)
 
@@ -94,12 +94,12 @@ def _count_pairs(
         for place in range(found):
             pair = pairs[place]
             cell = _first_cell(pair, table)
-            while (table[cell].line != NONE) & (
+            while (table[cell].line != UNSET) & (
                 (table[cell].line != pair.line) | (table[cell].bin != pair.bin)
             ):
                 cell = cell + 1 & len(table) - 1
             count = table[cell]
-            used += count.line == NONE
+            used += count.line == UNSET
             count.line, count.bin, count.peers = pair.line, pair.bin, count.peers | pair.peers
             count.own, count.crossed = count.own + pair.own, count.crossed + pair.crossed
     return len(samples)
@@ -122,7 +122,7 @@ def _list_pairs(
         prefetch(samples, place + SAMPLES_AHEAD)
         from_ack, direction = sample.flags & FROM_ACK, owners[place]
         own_bin = (
-            _bin(sample, float(sample.gap_ns)) if sample.flags & (PAIR | SACKED) == PAIR else NONE
+            _bin(sample, float(sample.gap_ns)) if sample.flags & (PAIR | SACKED) == PAIR else UNSET
         )
         for end in range(2):
             if lines[direction, end] < 0:
@@ -130,7 +130,7 @@ def _list_pairs(
             line, peer = 2 * lines[direction, end] + from_ack, peers[direction, end]
             before = latest[line]
             is_own = before.direction == direction
-            step = own_bin if is_own else NONE
+            step = own_bin if is_own else UNSET
             if not is_own and before.peer != peer and not from_ack and sample.segments == 1:
                 is_as_large = 100 * sample.ip_bytes >= LEAST_SIZE_PERCENT * before.bytes
                 if is_as_large and before.bytes >= _LEAST_PACKET_BYTES:
@@ -139,7 +139,7 @@ def _list_pairs(
             pair.line, pair.bin, pair.own, pair.crossed = line, step, is_own, not is_own
             pair.peers = is_own << (peer & _PEER_BITS - 1)
             prefetch(table, _first_cell(pair, table))
-            found += step != NONE
+            found += step != UNSET
             before.time_ns, before.peer = sample.time_ns, peer
             before.direction, before.bytes = direction, sample.ip_bytes
     return found
@@ -148,7 +148,7 @@ def _list_pairs(
 @inlined
 def _bin(sample: Record, gap_ns: float) -> int:
     if not 0 < gap_ns < _MOST_GAP_NS or sample.ip_bytes < _LEAST_PACKET_BYTES:
-        return NONE
+        return UNSET
     return min(int(math.log(8e9 * sample.ip_bytes / gap_ns) * (1 / STEP)), _RATE_BINS - 1)
 
 

@@ -11,8 +11,8 @@ from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import Rows
 from nettimer_py.flows.state import (
     ENTRY,
-    NONE,
     NOWHERE,
+    UNSET,
     SlotMask,
     Slots,
     TableArrays,
@@ -90,9 +90,9 @@ class ConnectionTable:
         return describe.used_rows(self.entries, self.directions, directions)
 
     def number_of(self, row: np.void) -> int:
-        """The row number here of an open flow that another table gave as `row`; or NONE."""
+        """The row number here of an open flow that another table gave as `row`; or UNSET."""
         rows = self.rows(np.flatnonzero(self.resembling(row)))
-        return int(next(iter(rows["row"][rows[_IDENTITY] == row[_IDENTITY]]), NONE))
+        return int(next(iter(rows["row"][rows[_IDENTITY] == row[_IDENTITY]]), UNSET))
 
     def resembling(self, row: np.void) -> SlotMask:
         """The entries with this row's ports and one of its hosts: a quick first filter."""

@@ -19,7 +19,7 @@ from nettimer_py.flows.samples import (
     SHORT,
     ZERO_WINDOW,
 )
-from nettimer_py.flows.state import NEVER, NONE, NOWHERE, UNMEASURED
+from nettimer_py.flows.state import NEVER, NOWHERE, UNMEASURED, UNSET
 from nettimer_py.flows.timing import flight
 from nettimer_py.flows.timing.segments import unwrap
 from nettimer_py.runtime.kernels import inlined
@@ -32,7 +32,7 @@ _MOST_WINDOW_BYTES = (1 << 31) - 1
 def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> None:
     """Queue an ACK for the data of `flow`, as it passes the tap towards the sender."""
     ack = unwrap(flow, signed(packet.ack))
-    window = NONE if packet.marks & NO_WINDOW or packet.tcp_flags & SYN else signed(packet.window)
+    window = UNSET if packet.marks & NO_WINDOW or packet.tcp_flags & SYN else signed(packet.window)
     if window or flow.ack_queue.zero_window_ns == NEVER:
         flow.ack_queue.zero_window_ns = NEVER if window else packet.time_ns
     if packet.tsval != flow.ack_queue.latest_tsval or not packet.tsval:
@@ -109,7 +109,7 @@ def describe_sending(
     sample.flight_bytes = end - flow.sender.ack
     if packet.tsecr and end - payload <= flow.sender.echoed_ack:
         sample.flags |= ALONE
-    if flow.sender.window != NONE:
+    if flow.sender.window != UNSET:
         _scale_window(flow, back, sample)
 
 

@@ -18,7 +18,7 @@ from nettimer_py.runtime.kernels import inlined, kernel
 
 SOURCE_FIELDS = ("src_high", "src_low", "sport")
 TARGET_FIELDS = ("dst_high", "dst_low", "dport")
-BUCKETS = 256
+HASH_BUCKETS = 256
 Hashes = NDArray[np.uint64]
 Places = NDArray[np.intp]
 
@@ -67,7 +67,7 @@ def _flow_hash(packet: Record, reverse: bool) -> int:
 
 
 def hashes_and_buckets(packets: Packets) -> tuple[Hashes, NDArray[np.uint8]]:
-    """Each packet's flow, and its bucket: a hash of its content, below BUCKETS.
+    """Each packet's flow, and its bucket: a hash of its content, below HASH_BUCKETS.
 
     A packet and its copy fall in the same bucket, so the low buckets of two captures are a sample
     that still matches. A SYN is in bucket 0, and so in every sample: it may put a NAT's port to a
@@ -86,7 +86,7 @@ def _hash_and_bucket(packets: Packets, hashes: Hashes, buckets: NDArray[np.uint8
             signed(packet.seq) << 32 | packet.ack if packet.protocol == TCP else signed(packet.head)
         )
         hashes[place] = _flow_hash(packet, False)
-        bucket = mix(mix(content, packet.protocol), signed(0)) & BUCKETS - 1
+        bucket = mix(mix(content, packet.protocol), signed(0)) & HASH_BUCKETS - 1
         buckets[place] = 0 if packet.tcp_flags & SYN else bucket
 
 

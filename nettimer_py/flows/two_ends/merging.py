@@ -17,7 +17,7 @@ from nettimer_py.capture.packets import ARRIVAL, DEPARTURE, PACKET, Packets, joi
 from nettimer_py.flows.two_ends.candidates import Subset, candidates
 from nettimer_py.flows.two_ends.flow_map import FlowMap, RoleMap, places_in
 from nettimer_py.flows.two_ends.matching import (
-    BUCKETS,
+    HASH_BUCKETS,
     SOURCE_FIELDS,
     TARGET_FIELDS,
     Hashes,
@@ -33,7 +33,7 @@ _MERGED_BATCH_PACKETS = 1 << 14
 _MOST_WAITING_PACKETS = 1 << 18  # in one capture, for the other to catch up
 _LEAD_NS = (50_000_000, 10_000_000_000)  # least and most by which departures run ahead
 _OFFSET_UNIT_NS = 20_000_000  # so that the times of a coarse clock stay on their round digits
-_LINKING_BUCKETS = BUCKETS // 16  # a share that links most flows
+_LINKING_BUCKETS = HASH_BUCKETS // 16  # a share that links most flows
 _END_FIELDS = [*SOURCE_FIELDS, *TARGET_FIELDS]
 _FOREVER = np.iinfo(np.int64).max
 
@@ -110,15 +110,15 @@ class TwoEnds:
         whole, unless a sample links them."""
         self._assign_roles()
         fewest = min(map(len, self._waiting))
-        linked_buckets = BUCKETS
+        linked_buckets = HASH_BUCKETS
         if fewest >= self._least_sampled:
             self._link(self._subsets(0, _LINKING_BUCKETS))
-            linked_buckets = -(-BUCKETS * self._for_the_clock // fewest)
+            linked_buckets = -(-HASH_BUCKETS * self._for_the_clock // fewest)
         if fewest:
-            self._learn(self._subsets(linked_buckets, BUCKETS))
+            self._learn(self._subsets(linked_buckets, HASH_BUCKETS))
         if self._offset_ns is None and any(map(len, self._gone)):
             first, second = (
-                [Subset(gone, np.arange(len(gone))), *waiting.subset(BUCKETS, BUCKETS)]
+                [Subset(gone, np.arange(len(gone))), *waiting.subset(HASH_BUCKETS, HASH_BUCKETS)]
                 for gone, waiting in zip(self._gone, self._waiting, strict=True)
             )
             self._learn(candidates(first, second))

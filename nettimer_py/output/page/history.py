@@ -17,7 +17,7 @@ from nettimer_py.results import claims
 from nettimer_py.results.columns import Columns, tabulate
 from nettimer_py.results.wording import rate
 
-_SUMMARY = {
+_SUMMARY_COLUMNS = {
     **{"host": str, "direction": str, "captures": int, "measured": int},
     **dict.fromkeys(["best_bps", "usual_bps", "worst_bps", "low_bps"], float),
     **{"claimed_bps": float, "verdict": str, "reason": str},
@@ -99,11 +99,11 @@ def _direction(host: str, way: str, points: list[Row], asked_bps: float | None) 
     figures = len(points), len(rates_bps), best, usual, worst, low_bps
     claimed_bps = tested[0]["claimed_bps"] if tested else asked_bps or math.nan
     values = host, way, *figures, claimed_bps, verdict, said
-    return dict(zip(_SUMMARY, values, strict=True), points=points)
+    return dict(zip(_SUMMARY_COLUMNS, values, strict=True), points=points)
 
 
 def columns_of(lines: dict[str, list[Row]]) -> Columns:
-    return tabulate([row for rows in lines.values() for row in rows], _SUMMARY)
+    return tabulate([row for rows in lines.values() for row in rows], _SUMMARY_COLUMNS)
 
 
 def render_history(

@@ -38,7 +38,7 @@ from nettimer_py.results.columns import Labels, Result
 from nettimer_py.results.lines import columns_of
 
 _STEPS_PER_WINDOW = 10
-_EVIDENCE = {
+_SET_COLUMNS = {
     "pairs": records.PAIRS,
     "trains": records.TRAINS_4,
     "bursts": records.BURSTS,
@@ -46,7 +46,7 @@ _EVIDENCE = {
     "unqueued_pairs": records.UNQUEUED,
     "unchanged_pairs": records.UNCHANGED,
 }
-_PAIR = np.dtype([("row", "i8"), ("sample", SAMPLE), ("vantage", "u1")], align=True)
+_ROW_SAMPLE = np.dtype([("row", "i8"), ("sample", SAMPLE), ("vantage", "u1")], align=True)
 
 
 def flows(
@@ -94,7 +94,7 @@ def timeline(source: PacketSource, options: Options, step: int | None = None) ->
 
 
 def samples(source: PacketSource, options: Options) -> Result:
-    pipeline = Pipeline(options, _pairs, _PAIR)
+    pipeline = Pipeline(options, _pairs, _ROW_SAMPLE)
     rows, found = gather(pipeline.run(source))
     pairs = found["sample"]
     published = published_filter(options)
@@ -126,8 +126,8 @@ def modes(source: PacketSource, options: Options) -> Result:
     if options.method != "auto":
         raise OptionError("only the auto method weighs rival modes; see the samples for the others")
     method = Auto(whole_flows=options.window is None)
-    judge = partial(explain.explain, method)
-    pipeline = Pipeline(options, judge, explain.EXPLAINED, last_window(options))
+    explainer = partial(explain.explain, method)
+    pipeline = Pipeline(options, explainer, explain.EXPLAINED, last_window(options))
     rows, deciding = gather(
         (rows, _deciding(method, rows, found)) for rows, found in pipeline.run(source)
     )
@@ -147,7 +147,7 @@ def modes(source: PacketSource, options: Options) -> Result:
         "probability": np.round(rivals["probability"].astype(float), 4).clip(0, 1),
         "vantage": Labels(np.where(estimates["vantage"] == BOTH, BOTH, side), VANTAGES),
         "samples": rivals["pairs"].astype(np.int64),
-        **{name: rivals["near"][:, kind].astype(np.int64) for name, kind in _EVIDENCE.items()},
+        **{name: rivals["near"][:, kind].astype(np.int64) for name, kind in _SET_COLUMNS.items()},
         "faster_pairs": rivals["faster"].astype(np.int64),
         "evidence": wording.describe_rivals(rivals),
         "facts": wording.describe_facts(estimates["facts"]),
@@ -168,11 +168,11 @@ def _deciding(method: Auto, rows: Rows, found: Findings) -> Findings:
 
 
 def _pairs(batch: Blocks) -> Findings:
-    parts = [np.empty(0, _PAIR)]
+    parts = [np.empty(0, _ROW_SAMPLE)]
     for block in batch.blocks:
         own = batch.samples[block["start"] : block["stop"]]
         own = own[pairs_of(own, block["vantage"])]
-        part = np.empty(len(own), _PAIR)
+        part = np.empty(len(own), _ROW_SAMPLE)
         part["row"], part["sample"], part["vantage"] = block["row"], own, block["vantage"]
         parts.append(part)
     return np.concatenate(parts)

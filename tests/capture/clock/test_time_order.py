@@ -275,7 +275,7 @@ def with_pauses():
 
 
 @pytest.mark.parametrize("place", [2420, 2573, 3101, 3340])
-def test_a_late_stamp_is_told_from_a_step_among_pauses_as_long(save, with_pauses, place):
+def test_a_late_stamp_is_distinguished_from_a_step_among_pauses_as_long(save, with_pauses, place):
     assert read(save(held_up(with_pauses, place, 0.002)))[1]["clock_steps"] == 0
     assert read(save(stepped(with_pauses, -0.002, place)))[1]["clock_steps"] == 1
 

@@ -175,9 +175,9 @@ def test_a_tar_archive(tmp_path, form, packed):
 def test_a_tar_that_is_cut_short_gives_its_whole_packets_and_says_so(packed, into_next):
     second_at = 512 + len(WHOLE) + -len(WHOLE) % 512
     content = tarred({"a": WHOLE, "b": b.pcap(FRAMES[:9])})[: second_at + into_next]
-    with pytest.warns(nt.NettimerWarning) as told:
+    with pytest.warns(nt.NettimerWarning) as warned:
         assert_clean(analyzed(packed(content)))
-    assert "the tar archive is cut short" in str(told[0].message)
+    assert "the tar archive is cut short" in str(warned[0].message)
 
 
 def test_a_tar_that_is_cut_within_a_capture_gives_what_the_cut_capture_does():

@@ -24,7 +24,7 @@ _LEAST_SURPRISE, _LEAST_FITTING, _MOST_LATITUDE = 5.5, 0.7, 1.25
 OUTRUN = 1.25  # a later block or flow that sustains so many times its rate refutes a policer
 _MOST_QUEUED_PACKETS, _MOST_QUEUED_SHARE = 5, 0.2  # of the bucket's depth
 _SURPRISE_WITHOUT_DELAYS, _FASTER_WITHOUT_DELAYS = 6.0, 0.4
-_BY_CHANCE = 0.1
+_RANDOM_LOSS_SHARE = 0.1
 _BEYOND_DOUBT, _MOST_OVERRUN = 15.0, 1.5
 _KEPT_EMPTY, _MANY_EVENTS = 0.85, 8
 _LEAST_DEPTH_PACKETS, _LEAST_FASTER = 3, 0.03
@@ -40,8 +40,10 @@ def find(
     has_delays = batch.blocks["is_tcp"] | batch.blocks["two_ended"]  # or a shaper looks the same
     numbers = np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)
     fits = fit_buckets(batch, numbers)
-    # A steady stream that loses a few packets by chance also never strays from one rate.
-    may_be_even = ~batch.blocks["is_tcp"] & (series["lost"] < _BY_CHANCE * series["data_points"])
+    # A steady stream that loses a few packets at random also never strays from one rate.
+    may_be_even = ~batch.blocks["is_tcp"] & (
+        series["lost"] < _RANDOM_LOSS_SHARE * series["data_points"]
+    )
     rates_bps[numbers] = 8e9 * _policed_rates(fits, looks_shaped[numbers], may_be_even[numbers])
     alike[numbers] = (fits["log_likelihood_ratio"] > _LEAST_SURPRISE / 2) & (
         fits["fitting"] > _LEAST_FITTING / 2

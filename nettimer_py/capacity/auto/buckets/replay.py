@@ -31,7 +31,7 @@ FIT = np.dtype(
         ("packet_bytes", "f8"),
         ("events", "i8"),  # of loss
         ("fitting", "f8"),  # the share of those at which the bucket was empty
-        ("by_chance", "f8"),  # the share of all packets at which it was
+        ("base_share", "f8"),  # the share of all packets at which it was
         ("log_likelihood_ratio", "f8"),  # the log of how much likelier that is with a policer
         ("latitude", "f8"),  # the factor by which the rate could differ and fit about as well
         ("mean_rate", "f8"),  # of what got through
@@ -66,7 +66,7 @@ OVER_MEAN = np.append(
     np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(31))])
 )
 _RATES = len(OVER_MEAN)
-_BUCKETS = np.dtype(
+_TOKEN_BUCKETS = np.dtype(
     [
         ("rate", "f8", (_RATES,)),
         ("depth_bytes", "f8", (_RATES,)),
@@ -91,7 +91,7 @@ def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
     blocks, fits = batch.blocks[numbers], np.zeros(len(numbers), FIT)
     longest = int((blocks["stop"] - blocks["start"]).max(initial=len(OVER_MEAN)))
     passages, losses = np.empty(longest, _PASSAGE), np.empty(longest, np.uint32)
-    scratch = np.empty((2, longest), "f4"), np.empty((longest, _RATES)), np.empty(1, _BUCKETS)
+    scratch = np.empty((2, longest), "f4"), np.empty((longest, _RATES)), np.empty(1, _TOKEN_BUCKETS)
     _fit_buckets(blocks, batch.samples, passages, losses, *scratch, fits)
     return fits
 
@@ -308,7 +308,7 @@ def _score(
         fit.kept_empty = max(fit.kept_empty, share)
     if log_likelihood_ratio > fit.log_likelihood_ratio:
         fit.rate, fit.depth_bytes, fit.log_likelihood_ratio = rate, depth, log_likelihood_ratio
-        fit.fitting, fit.by_chance = share, probability
+        fit.fitting, fit.base_share = share, probability
     return log_likelihood_ratio
 
 

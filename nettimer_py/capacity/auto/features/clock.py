@@ -8,10 +8,10 @@ _MICROSECOND_NS = 1000  # some kernels also add one, to keep the stamps within a
 _TICK_RANGE_NS = (3_000, 60_000_000)  # from just over the digits' step to the slowest timers
 _BINARY_TICK_NS = 1e9 / 1024
 _BINARY_TICK_ERROR = 0.003  # such a clock makes steps of 975 and of 977 us
-_LEAST_MULTIPLES = 3  # different multiples: fewer fit some fraction of the smallest gap by chance
+_LEAST_MULTIPLES = 3  # different ones: fewer fit some fraction of the smallest gap by coincidence
 _MOST_SLACK_TICKS = 0.1  # of a tick
 _MOST_GAP_TICKS = 32  # in one gap, beyond which a rounded tick no longer predicts it
-_LEAST_TICK_STEPS = 4  # gaps of whole ticks: fewer may be so by chance
+_LEAST_TICK_STEPS = 4  # gaps of whole ticks: fewer may be so by coincidence
 
 
 @helper

@@ -24,7 +24,7 @@ _SAME_MODE = 0.025  # two candidates this close would have the same pairs behind
 _MOST_BELOW_THROUGHPUT = 1.15  # a capacity this far below what the flow carried is no candidate
 _MEAN_SHIFT_RADII = (0.03, 0.015, 0.008)  # of the shrinking window that finds a mode's centre
 
-_CANDIDATE_PLATEAU_STRETCHES = 3  # two stretches may share a rate by chance
+_CANDIDATE_PLATEAU_STRETCHES = 3  # two stretches may share a rate by coincidence
 # Bursts give candidates only where they recur, and carry a fair share of the bytes.
 _LEAST_AGGREGATES, _LEAST_BURST_SHARE = 3, 0.2
 

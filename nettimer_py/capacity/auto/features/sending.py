@@ -17,7 +17,7 @@ from nettimer_py.flows.samples import (
 from nettimer_py.runtime.kernels import helper
 
 _WINDOW_FILLED = 0.9  # offload leaves a little of the window unused
-_LEAST_GUESSED_BYTES = 16_000  # a smaller flight fits some window scale by chance
+_LEAST_GUESSED_BYTES = 16_000  # a smaller flight fits some window scale by coincidence
 
 
 @helper

@@ -26,7 +26,7 @@ Sizes = NDArray[np.uint32]
 
 _UNEQUAL_SIZES = 1.25  # sizes that differ by this factor tell the two ways of charging apart
 _CHARGING_TOLERANCE = 0.05  # two successive rates this close agree, given jitter
-_LEAST_CHARGED_EARLIER = 3  # steady pairs: fewer may agree by chance
+_LEAST_CHARGED_EARLIER = 3  # steady pairs: fewer may agree by coincidence
 _LEAST_SIZE_RATIO = LEAST_SIZE_PERCENT / 100
 
 

@@ -1,7 +1,7 @@
 """A small fitted network that turns each candidate's evidence into weights.
 
 Two layers read a candidate alone. A third also sees, feature by feature, the most that any faster
-and any slower candidate showed, since a mode is judged against its rivals. The weights are plain
+and any slower candidate showed, since a mode is weighed against its rivals. The weights are plain
 numbers in weights.json, written by benchmarks/fit/refit.py.
 """
 
@@ -19,7 +19,7 @@ from nettimer_py.runtime.kernels import kernel, single, vector_helper
 Matrix = NDArray[np.float32]
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.json")
-SHARED = 32  # features of the second layer that rivals see
+RIVAL_FEATURES = 32  # features of the second layer that rivals see
 QUANTITIES = records.SETS * (
     records.RATE_BANDS + 1
 )  # the first column of the evidence after the sets
@@ -60,7 +60,7 @@ def weigh(evidence: Matrix, blocks: NDArray[np.int64]) -> Matrix:
     """The outputs for each candidate. They come block by block, and fastest first in each."""
     first, second, third, last, _ = _layers()
     own = second(first(evidence, floor=0), floor=0)
-    with_rivals = np.zeros((len(own), own.shape[1] + 2 * SHARED), np.float32)
+    with_rivals = np.zeros((len(own), own.shape[1] + 2 * RIVAL_FEATURES), np.float32)
     with_rivals[:, : own.shape[1]] = own
     _add_rivals(own, blocks, with_rivals)
     return last(third(with_rivals, floor=0))
@@ -115,12 +115,12 @@ def _dot_products(
 def _add_rivals(own: Matrix, blocks: NDArray[np.int64], joined: Matrix) -> None:
     """Append to each row the running maxima over its block's faster rows, and its slower ones."""
     faster = own.shape[1]
-    slower, last = faster + SHARED, len(own) - 1
+    slower, last = faster + RIVAL_FEATURES, len(own) - 1
     for row in range(last):
         if blocks[row] == blocks[row + 1]:
-            for j in range(SHARED):
+            for j in range(RIVAL_FEATURES):
                 joined[row + 1, faster + j] = max(joined[row, faster + j], own[row, j])
         back = last - row
         if blocks[back] == blocks[back - 1]:
-            for j in range(SHARED):
+            for j in range(RIVAL_FEATURES):
                 joined[back - 1, slower + j] = max(joined[back, slower + j], own[back, j])

@@ -20,7 +20,7 @@ Floats = NDArray[np.float32]
 RIGHT_RANGE = (-math.log(1.1), -math.log(0.9))
 LEAST_SCALES = (0.004, 0.05)  # of the two components
 # The network's outputs for a candidate.
-OWN_WEIGHT, BROAD_WEIGHT, BROAD_OFFSET, OWN_SCALE, BROAD_SCALE, SHAPED = range(6)
+OWN_WEIGHT, BROAD_WEIGHT, BROAD_OFFSET, OWN_SCALE, BROAD_SCALE, SHAPED_LOGIT = range(6)
 _NEGLIGIBLE_WEIGHT = 1e-4  # a component that weighs less is left out
 _LEAST_WEIGHT = 1e-9  # so that something is left where every mode is ruled out
 _TENFOLD = math.log(10)  # what `probability_far` counts as far
@@ -106,7 +106,7 @@ def _posteriors_of(
             _cdf(components, at - _TENFOLD) + 1 - _cdf(components, at + _TENFOLD)
         )
         posterior.probability_shaped = 1 / (
-            1 + math.exp(-np.float64(outputs[posterior.chosen, SHAPED]))
+            1 + math.exp(-np.float64(outputs[posterior.chosen, SHAPED_LOGIT]))
         )
         posterior.low, posterior.high = (
             _ratio_at(components, _INTERVAL_TAIL, at),
