@@ -55,10 +55,13 @@ def track(
     `timing/`, and copy it to the row or the block in `describe.py`.
     """
     counters = all_counters[0]
-    entries, directions, samples = table.entries, table.directions, buffer.samples
+    entries = table.entries
+    directions = table.directions
+    samples = buffer.samples
     recent, upcoming = caches
     hash_the_first(packets, upcoming, counters)
-    began_ns, cold_packets = counters.now_ns, 0
+    began_ns = counters.now_ns
+    cold_packets = 0
     for taken in range(len(packets)):
         if counters.buffered + 2 > len(samples):
             return taken, BUFFER_FULL
@@ -88,35 +91,32 @@ def track(
             row_at = _direction_of(packet, truth(True), hashed, table, counters)
             entries[row_at >> 1].last_ns = counters.now_ns
 
-        row, flow_number = directions[row_at], 2 * entry.serial + (own & 1)
+        flow = directions[own]
+        back = directions[own ^ 1]
+        row = directions[row_at]
+        flow_number = 2 * entry.serial + (own & 1)
         _count(row, packet)
         if packet.marks & UNTIMED:
             row.totals.untimed += 1
             row.totals.mistimed |= packet.marks & MISTIMED != 0
-            row.previous.time_ns = directions[own ^ 1].acks.time_ns = NEVER
-            _pass_untimed(directions[own], packet)
-        elif is_duplicate(packet, directions[own], directions[own ^ 1], row, flow_number, recent):
+            row.previous.time_ns = back.acks.time_ns = NEVER
+            _pass_untimed(flow, packet)
+        elif is_duplicate(packet, flow, back, row, flow_number, recent):
             row.totals.duplicates += packet.payload_bytes > 0
             counters.duplicates += 1
         elif packet.protocol == TCP:
             _follow_tcp(packet, own, row_at, directions, pool, buffer, counters)
-            if packet.tcp_flags & RST or (
-                directions[own].handshake.has_fin and directions[own ^ 1].handshake.has_fin
-            ):
+            if packet.tcp_flags & RST or (flow.handshake.has_fin and back.handshake.has_fin):
                 entry.closed = True
         elif packet.marks & DEPARTURE:
-            flight.push_datagram(directions[own], packet, pool, counters)
+            flight.push_datagram(flow, packet, pool, counters)
         else:
             sample = _append_sample(buffer, row_at, counters)
-            arrivals.datagram_sample(directions[own], packet, sample, pool, counters)
-            losses.count_datagram(directions[own], row, sample)
+            arrivals.datagram_sample(flow, packet, sample, pool, counters)
+            losses.count_datagram(flow, row, sample)
             arrivals.pair_with_previous(row, packet, sample, counters)
             if packet.head and not row.totals.two_ended:
-                flow, back, sample = (
-                    directions[own],
-                    directions[own ^ 1],
-                    samples[counters.buffered],
-                )
+                sample = samples[counters.buffered]
                 if echo_sample(flow, back, packet, sample, pool, counters):
                     _append_sample(buffer, row_at ^ 1, counters)
     return len(packets), DONE
@@ -132,12 +132,14 @@ def _direction_of(
 ) -> int:
     """The packet's direction in its connection, or between its two hosts. An entry is opened if
     there is none."""
-    entries, directions = table.entries, table.directions
+    entries = table.entries
+    directions = table.directions
     number, cell = find(packet, hosts, hashed, table.cells, entries)
     if number != NOWHERE and not hosts and _reuses_ports(packet, directions, number):
         entry = entries[number >> 1]
         if entry.closed or not is_second_syn(packet, directions[number]):
-            entry.replaced, number = True, NOWHERE
+            entry.replaced = True
+            number = NOWHERE
     if number == NOWHERE:
         table.cells[cell] = slot = take_slot(table.free_slots, counters)
         open_entry(entries[slot], packet, hosts, counters)
@@ -157,39 +159,38 @@ def _reuses_ports(packet: Record, directions: NDArray[np.void], own: int) -> boo
     behind = signed(np.int32(flow.sequence.seen_high - packet.seq - 1))
     if flow.sequence.anchored and 0 <= behind <= _LATE_SYN_BYTES:
         return False
-    return (
-        flow.sequence.has_data
-        or flow.handshake.has_fin
-        or (flow.totals.packets > 0 and not directions[own ^ 1].handshake.has_syn)
-    )
+    began_without_syn = flow.totals.packets > 0 and not directions[own ^ 1].handshake.has_syn
+    return flow.sequence.has_data or flow.handshake.has_fin or began_without_syn
 
 
 @inlined
 def _count(row: Record, packet: Record) -> None:
     """Add a packet to its row's totals."""
+    totals = row.totals
     if packet.marks & (ARRIVAL | DEPARTURE):
-        row.totals.two_ended = True
+        totals.two_ended = True
     if packet.marks & ARRIVAL:  # it was counted when it left
         return
-    row.totals.packets += 1
-    row.totals.payload_bytes += packet.payload_bytes - packet.unrecorded_bytes
-    row.totals.ttl = packet.ttl
+    totals.packets += 1
+    totals.payload_bytes += packet.payload_bytes - packet.unrecorded_bytes
+    totals.ttl = packet.ttl
     if not packet.marks & UNTIMED:
-        if row.totals.start_ns == NEVER or packet.time_ns < row.totals.start_ns:
-            row.totals.start_ns = packet.time_ns
-        row.totals.end_ns = max(row.totals.end_ns, packet.time_ns)
+        if totals.start_ns == NEVER or packet.time_ns < totals.start_ns:
+            totals.start_ns = packet.time_ns
+        totals.end_ns = max(totals.end_ns, packet.time_ns)
 
 
 @inlined
 def _pass_untimed(flow: Record, packet: Record) -> None:
     """Follow the sequence numbers of a packet that has no usable capture time. Skipping it would
     leave a hole, which would read as a loss."""
-    if packet.protocol == TCP and flow.sequence.has_data and packet.payload_bytes:
+    sequence = flow.sequence
+    if packet.protocol == TCP and sequence.has_data and packet.payload_bytes:
         start = unwrap(flow, signed(packet.seq))
         if not packet.marks & DEPARTURE:
             arrivals.place_in_sequence(flow, start, start + signed(packet.payload_bytes))
-        if start == flow.sequence.sent_high and not packet.marks & ARRIVAL:
-            flow.sequence.sent_high += packet.payload_bytes
+        if start == sequence.sent_high and not packet.marks & ARRIVAL:
+            sequence.sent_high += packet.payload_bytes
 
 
 @inlined
@@ -218,43 +219,19 @@ def _follow_tcp(
     """
     if packet.tcp_flags & RST:
         return
-    flow, back = directions[own], directions[own ^ 1]
+    flow = directions[own]
+    back = directions[own ^ 1]
+    row = directions[row_at]
+    back_row = directions[row_at ^ 1]
     start = unwrap(flow, signed(packet.seq))
-    if packet.tcp_flags & SYN and not packet.marks & (ARRIVAL | DEPARTURE):
-        is_answered = flow.acks.seen if packet.tcp_flags & ACK else back.handshake.has_syn
-        if (
-            is_answered or flow.sequence.has_data
-        ) and not packet.payload_bytes:  # a retransmitted SYN
-            flow.handshake.mss, flow.handshake.window_shift = packet.mss, packet.window_shift
-            return
-    if (
-        flow.handshake.answer_ns == NEVER
-        and back.handshake.syn_ns != NEVER
-        and packet.tcp_flags & ACK
-    ):
-        if not packet.marks & DEPARTURE:  # with two captures, both times are then by one clock
-            flow.handshake.answer_ns = directions[row_at].handshake.answer_ns = (
-                packet.time_ns - back.handshake.syn_ns
-            )
-            if counters.break_ns <= back.handshake.syn_ns <= packet.time_ns:
-                flow.delays.half_rtt_ns = min(flow.delays.half_rtt_ns, flow.handshake.answer_ns)
+    if _is_retransmitted_syn(flow, back, packet):
+        flow.handshake.mss = packet.mss
+        flow.handshake.window_shift = packet.window_shift
+        return
+    _time_answer_to_syn(flow, back, row, packet, counters)
     if packet.tcp_flags & SYN:
         start += 1
-        flow.handshake.window_shift = packet.window_shift
-        if not packet.marks & ARRIVAL:
-            flow.handshake.syn_ns = directions[row_at].handshake.syn_ns = packet.time_ns
-        elif flow.handshake.syn_ns != NEVER:
-            flow.handshake.syn_delay_ns = directions[row_at].handshake.syn_delay_ns = (
-                packet.time_ns - flow.handshake.syn_ns
-            )
-        if not flow.handshake.has_syn and not flow.sequence.has_data:
-            flow.handshake.has_syn, flow.handshake.initial_seq, flow.handshake.mss = (
-                True,
-                packet.seq,
-                packet.mss,
-            )
-            flow.sequence.seen_high = flow.sequence.sent_high = start
-            flow.sizes.mss = 0
+        _note_syn(flow, row, packet, start)
     if packet.tcp_flags & FIN:
         flow.handshake.has_fin = True
     has_tsval = packet.tsval != 0 and not packet.marks & DEPARTURE
@@ -270,31 +247,66 @@ def _follow_tcp(
             sample = _append_sample(buffer, row_at, counters)
             arrivals.segment_sample(flow, packet, start, sample, pool, counters)
             end = start + signed(packet.payload_bytes)
-            is_new_echo = (
-                packet.tsecr != flow.sender.echoed_tsval
-            )  # a stale echo overstates the wait
+            # A stale echo overstates the wait.
+            is_new_echo = packet.tsecr != flow.sender.echoed_tsval
             feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
-            losses.count_segment(flow, directions[row_at], packet, end, sample)
-            arrivals.pair_with_previous(directions[row_at], packet, sample, counters)
+            losses.count_segment(flow, row, packet, end, sample)
+            arrivals.pair_with_previous(row, packet, sample, counters)
             if has_tsval and is_new_echo and packet.tsecr == flow.sender.echoed_tsval:
-                wait_paths.count_wait(directions[row_at], sample.waited_ns, lag_ns)
-    back_row = directions[row_at ^ 1]
+                wait_paths.count_wait(row, sample.waited_ns, lag_ns)
     if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:
         feedback.note_ack(back, packet, pool, counters)
         if packet.sack_right != packet.sack_left:
             losses.count_dsack(back, back_row, packet)
         if not back_row.totals.two_ended:
-            if ack_sample(
-                back, flow, back_row, packet, buffer.samples[counters.buffered], pool, counters
-            ):
-                sample = _append_sample(buffer, row_at ^ 1, counters)
+            sample = buffer.samples[counters.buffered]
+            if ack_sample(back, flow, back_row, packet, sample, pool, counters):
+                _append_sample(buffer, row_at ^ 1, counters)
                 if has_tsval and sample.flags & SENT:
                     waited_ns = sample.time_ns - sample.sent_ns - flow.delays.half_rtt_ns
                     wait_paths.count_wait(back_row, waited_ns, waited_ns - lag_ns)
     if row_at != own:
-        row = directions[row_at]
         row.delays.half_rtt_ns = min(row.delays.half_rtt_ns, flow.delays.half_rtt_ns)
         row.delays.full_half_rtt_ns = min(row.delays.full_half_rtt_ns, flow.delays.full_half_rtt_ns)
+
+
+@inlined
+def _is_retransmitted_syn(flow: Record, back: Record, packet: Record) -> bool:
+    if not packet.tcp_flags & SYN or packet.marks & (ARRIVAL | DEPARTURE):
+        return False
+    is_answered = flow.acks.seen if packet.tcp_flags & ACK else back.handshake.has_syn
+    return (is_answered or flow.sequence.has_data) and not packet.payload_bytes
+
+
+@inlined
+def _time_answer_to_syn(
+    flow: Record, back: Record, row: Record, packet: Record, counters: Record
+) -> None:
+    """Time this side's first ACK from the other side's SYN."""
+    handshake = flow.handshake
+    syn_ns = back.handshake.syn_ns
+    if handshake.answer_ns == NEVER and syn_ns != NEVER and packet.tcp_flags & ACK:
+        if not packet.marks & DEPARTURE:  # with two captures, both times are then by one clock
+            handshake.answer_ns = row.handshake.answer_ns = packet.time_ns - syn_ns
+            if counters.break_ns <= syn_ns <= packet.time_ns:
+                flow.delays.half_rtt_ns = min(flow.delays.half_rtt_ns, handshake.answer_ns)
+
+
+@inlined
+def _note_syn(flow: Record, row: Record, packet: Record, start: int) -> None:
+    """Keep a SYN's time and options. Its direction's data begins at `start`."""
+    handshake = flow.handshake
+    handshake.window_shift = packet.window_shift
+    if not packet.marks & ARRIVAL:
+        handshake.syn_ns = row.handshake.syn_ns = packet.time_ns
+    elif handshake.syn_ns != NEVER:
+        handshake.syn_delay_ns = row.handshake.syn_delay_ns = packet.time_ns - handshake.syn_ns
+    if not handshake.has_syn and not flow.sequence.has_data:
+        handshake.has_syn = True
+        handshake.initial_seq = packet.seq
+        handshake.mss = packet.mss
+        flow.sequence.seen_high = flow.sequence.sent_high = start
+        flow.sizes.mss = 0
 
 
 @inlined
@@ -303,19 +315,15 @@ def _note_sent(
 ) -> None:
     """Remember when new data left. A retransmission is not timed, since its ACK may be for either
     copy (Karn's rule)."""
+    sequence = flow.sequence
     end = start + signed(packet.payload_bytes)
-    if start < flow.sequence.sent_high and (flow.sequence.has_data or flow.in_flight.length):
-        flow.sequence.retransmit_high = max(
-            flow.sequence.retransmit_high, min(end, flow.sequence.sent_high)
-        )
+    if start < sequence.sent_high and (sequence.has_data or flow.in_flight.length):
+        sequence.retransmit_high = max(sequence.retransmit_high, min(end, sequence.sent_high))
         if end > flow.acks.acked:
-            flow.acks.recover = flow.sequence.sent_high
-        start = flow.sequence.sent_high
+            flow.acks.recover = sequence.sent_high
+        start = sequence.sent_high
     if end > start:
-        flow.sequence.sent_high = end
-        if (
-            flow.acks.seen
-            or packet.marks & DEPARTURE
-            or flow.in_flight.length < _MOST_UNACKED_PACKETS
-        ):
+        sequence.sent_high = end
+        may_be_matched = flow.acks.seen or packet.marks & DEPARTURE != 0
+        if may_be_matched or flow.in_flight.length < _MOST_UNACKED_PACKETS:
             flight.push(flow, packet, start, end, pool, counters)

@@ -31,42 +31,48 @@ def ack_sample(
     counters: Record,
 ) -> bool:
     """Follow an ACK that `back` sent for the data of `flow`. True if it filled in the sample."""
+    acks = flow.acks
     ack = unwrap(flow, signed(packet.ack))
-    if not flow.acks.seen or abs(ack - flow.acks.acked) > _LARGEST_ADVANCE:
-        flow.acks.seen, flow.acks.acked, flow.acks.reported = True, ack, ack
+    if not acks.seen or abs(ack - acks.acked) > _LARGEST_ADVANCE:
+        acks.seen = True
+        acks.acked = acks.reported = ack
         return False
-    if packet.payload_bytes and ack == flow.acks.acked == flow.acks.reported:
+    if packet.payload_bytes and ack == acks.acked == acks.reported:
         if packet.sack_right == packet.sack_left:  # as most data: it reports nothing new
             return False
     if not flow.sequence.has_data:
         flow.sequence.anchor = ack
         flow.sizes.header_bytes = packet.ip_bytes - packet.payload_bytes
         flow.sizes.mss = usual_mss(flow, back, packet)
-    before, reported = flow.acks.acked, flow.acks.reported
+    before = acks.acked
+    reported = acks.reported
     _count_delivery(flow, row, ack, packet.time_ns)
 
-    start, end, flags = reported, ack, FROM_ACK
+    start = reported
+    end = ack
+    flags = FROM_ACK
     if packet.sack_right != packet.sack_left:
-        flow.acks.has_sack = True
+        acks.has_sack = True
         right = unwrap(flow, signed(packet.sack_right))
         if ack < right < ack + _LARGEST_ADVANCE:
             start = max(reported, unwrap(flow, signed(packet.sack_left)))
-            end, flags = right, FROM_ACK | SACKED
+            end = right
+            flags = FROM_ACK | SACKED
     if end <= start:
         if packet.payload_bytes == 0:
-            flow.acks.dupacks += 1
-        if ack > before or flow.acks.dupacks > 1:  # one repeat may be a window update
-            flow.acks.time_ns = NEVER
+            acks.dupacks += 1
+        if ack > before or acks.dupacks > 1:  # one repeat may be a window update
+            acks.time_ns = NEVER
         return False
-    flow.acks.reported = end
+    acks.reported = end
     if flags & SACKED:
         in_order = start == reported and ack == before
     else:
-        in_order = before == reported and (flow.acks.has_sack or before >= flow.acks.recover)
-        in_order &= flow.acks.dupacks <= 1
-    flow.acks.dupacks = 0
+        in_order = before == reported and (acks.has_sack or before >= acks.recover)
+        in_order &= acks.dupacks <= 1
+    acks.dupacks = 0
     if end - start <= 1 or packet.tcp_flags & SYN:  # a SYN or FIN takes up one number
-        flow.acks.time_ns = NEVER
+        acks.time_ns = NEVER
         return False
     payload = min(end - start, _LARGEST_SAMPLE_BYTES)
     _describe(flow, packet, payload, end, sample)
@@ -81,8 +87,10 @@ def ack_sample(
 def finish_ack_sample(flow: Record, sample: Record) -> None:
     """Until other flows are found on its link, the link's pair is the flow's own."""
     sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
-    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, flow.acks.ip_bytes
-    sample.others_bytes, flow.acks.ip_bytes = 0, sample.ip_bytes
+    sample.link_sent_gap_ns = sample.sent_gap_ns
+    sample.before_bytes = flow.acks.ip_bytes
+    sample.others_bytes = 0
+    flow.acks.ip_bytes = sample.ip_bytes
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
 
 
@@ -90,28 +98,35 @@ def finish_ack_sample(flow: Record, sample: Record) -> None:
 def _count_delivery(flow: Record, row: Record, ack: int, now: int) -> None:
     """Count the bytes that a cumulative ACK newly covers. An ACK beyond a hole shows that the data
     arrived, and only the capture missed it."""
+    sequence = flow.sequence
+    totals = row.totals
     advance = ack - flow.acks.acked
     if advance <= 0:
         return
     flow.acks.acked = ack
-    if flow.sequence.hole_start != flow.sequence.hole_end and ack >= flow.sequence.hole_end:
-        row.totals.unseen += 1
-        flow.sequence.hole_start = flow.sequence.hole_end
-    if row.totals.first_ack_ns == NEVER:
+    if sequence.hole_start != sequence.hole_end and ack >= sequence.hole_end:
+        totals.unseen += 1
+        sequence.hole_start = sequence.hole_end
+    if totals.first_ack_ns == NEVER:
         if advance > 1:
-            row.totals.first_ack_ns = now
+            totals.first_ack_ns = now
     elif advance > 1:
-        row.totals.acked_bytes += advance + segment_count(flow, advance) * flow.sizes.header_bytes
-        row.totals.last_acked_ns = now
+        totals.acked_bytes += advance + segment_count(flow, advance) * flow.sizes.header_bytes
+        totals.last_acked_ns = now
 
 
 @inlined
 def _describe(flow: Record, packet: Record, payload: int, end: int, sample: Record) -> None:
     segments = segment_count(flow, payload)
-    sample.time_ns, sample.frame = packet.time_ns, packet.frame
-    sample.segments, sample.seq = min(segments, 0xFFFF), end
+    sample.time_ns = packet.time_ns
+    sample.frame = packet.frame
+    sample.segments = min(segments, 0xFFFF)
+    sample.seq = end
     sample.ip_bytes = payload + segments * flow.sizes.header_bytes
-    sample.gap_ns, sample.sent_gap_ns, sample.frames_back, sample.sent_ns = 0, -1, 0, NEVER
+    sample.gap_ns = 0
+    sample.sent_gap_ns = -1
+    sample.frames_back = 0
+    sample.sent_ns = NEVER
 
 
 @inlined
@@ -127,7 +142,9 @@ def _pair(
 ) -> None:
     """Time an ACK against the one before, unless the delayed-ACK timer or the application held
     either back."""
-    now, end = packet.time_ns, flow.acks.reported
+    acks = flow.acks
+    now = packet.time_ns
+    end = acks.reported
     place = flight.find_segment(flow, end, pool, counters)
     alone = True  # no later packet was on its way to make the receiver answer at once
     if place != NOWHERE:
@@ -141,19 +158,20 @@ def _pair(
             alone = pool[sent.next].sent_ns - sent.sent_ns >= SHORTEST_ACK_TIMER_NS
     waited = flags & SENT and now - sample.sent_ns >= SHORTEST_ACK_TIMER_NS
     # On a link so slow that every ACK waits for the timer, their spacing is true again.
-    timed_out = alone and waited and sample.segments == 1 and flow.acks.segments > 1
-    timed_out &= now - flow.acks.time_ns >= SHORTEST_ACK_TIMER_NS
-    flow.acks.segments = sample.segments
+    timed_out = alone and waited and sample.segments == 1 and acks.segments > 1
+    timed_out &= now - acks.time_ns >= SHORTEST_ACK_TIMER_NS
+    acks.segments = sample.segments
     # An ACK that rides on data or a FIN waited for the application.
     prompt = not timed_out and packet.payload_bytes == 0 and not packet.tcp_flags & FIN
-    if in_order and prompt and counters.break_ns <= flow.acks.time_ns <= now:
+    if in_order and prompt and counters.break_ns <= acks.time_ns <= now:
         flags |= ADJACENT
         if sample.segments > 1 or payload >= min(flow.sizes.mss, flow.sizes.last_payload):
             flags |= PAIR
-        sample.gap_ns = now - flow.acks.time_ns
-        sample.frames_back = abs(np.int32(packet.frame - flow.acks.frame))
-        if flags & SENT and flow.acks.sent_ns != NEVER:
-            sample.sent_gap_ns = sample.sent_ns - flow.acks.sent_ns
+        sample.gap_ns = now - acks.time_ns
+        sample.frames_back = abs(np.int32(packet.frame - acks.frame))
+        if flags & SENT and acks.sent_ns != NEVER:
+            sample.sent_gap_ns = sample.sent_ns - acks.sent_ns
     sample.flags = flags
-    flow.acks.time_ns = now if prompt and (in_order or flags & SACKED) else NEVER
-    flow.acks.sent_ns, flow.acks.frame = sample.sent_ns, packet.frame
+    acks.time_ns = now if prompt and (in_order or flags & SACKED) else NEVER
+    acks.sent_ns = sample.sent_ns
+    acks.frame = packet.frame

@@ -38,12 +38,14 @@ def segment_sample(
     counters: Record,
 ) -> None:
     """Describe a TCP data packet: its size on the wire, its order, and when it was sent."""
+    delays = flow.delays
     payload = signed(packet.payload_bytes)
     end = start + payload
     segments = segment_count(flow, payload)
     sample.segments = min(segments, _MOST_SEGMENTS)
     sample.ip_bytes = payload + segments * flow.sizes.header_bytes
-    sample.seq, sample.sent_ns = end, NEVER
+    sample.seq = end
+    sample.sent_ns = NEVER
     sample.flags = place_in_sequence(flow, start, end)
     if packet.marks & ARRIVAL:
         if not sample.flags & RETRANSMISSION:
@@ -52,14 +54,12 @@ def segment_sample(
                 sample.sent_ns = pool[place].sent_ns
                 sample.flags |= SENT
     elif packet.tsval:
-        if flow.delays.tsval_ns == NEVER:
-            flow.delays.tsval_ns = packet.time_ns
+        if delays.tsval_ns == NEVER:
+            delays.tsval_ns = packet.time_ns
         else:
-            flow.delays.tsval_ns += (
-                signed(np.int32(packet.tsval - flow.delays.tsval)) * STAMP_TICK_NS
-            )
-        flow.delays.tsval = packet.tsval
-        sample.sent_ns = flow.delays.tsval_ns
+            delays.tsval_ns += signed(np.int32(packet.tsval - delays.tsval)) * STAMP_TICK_NS
+        delays.tsval = packet.tsval
+        sample.sent_ns = delays.tsval_ns
         sample.flags |= STAMPED
 
 
@@ -72,21 +72,23 @@ def _same_copy(sent_tsval: int, arrived_tsval: int, segments: int) -> bool:
 @inlined
 def place_in_sequence(flow: Record, start: int, end: int) -> int:
     """Note that this data has passed, and return the flags that say in what order."""
-    if not flow.sequence.has_data and not flow.handshake.has_syn:
-        flow.sequence.seen_high = start
-    flow.sequence.has_data = True
-    high = flow.sequence.seen_high
-    flow.sequence.seen_high = max(high, end)
+    sequence = flow.sequence
+    if not sequence.has_data and not flow.handshake.has_syn:
+        sequence.seen_high = start
+    sequence.has_data = True
+    high = sequence.seen_high
+    sequence.seen_high = max(high, end)
     if start == high:
         return ADJACENT
     if start > high:
-        if flow.sequence.hole_start == flow.sequence.hole_end:
-            flow.sequence.hole_start, flow.sequence.hole_end = high, start
-        flow.sequence.missing_high = start
+        if sequence.hole_start == sequence.hole_end:
+            sequence.hole_start = high
+            sequence.hole_end = start
+        sequence.missing_high = start
         return AFTER_HOLE
-    if start < flow.sequence.hole_end and end > flow.sequence.hole_start:
-        flow.sequence.hole_start = flow.sequence.hole_end
-    return RETRANSMISSION | REPEATED if start >= flow.sequence.missing_high else RETRANSMISSION
+    if start < sequence.hole_end and end > sequence.hole_start:
+        sequence.hole_start = sequence.hole_end
+    return RETRANSMISSION | REPEATED if start >= sequence.missing_high else RETRANSMISSION
 
 
 @inlined
@@ -97,73 +99,85 @@ def datagram_sample(
 
     A skip in the IP ID may be one. But some hosts count all their packets there together.
     """
-    step = (signed(packet.ip_id) - signed(flow.ids.ip_id)) & 0xFFFF
+    ids = flow.ids
+    delays = flow.delays
+    step = (signed(packet.ip_id) - signed(ids.ip_id)) & 0xFFFF
     rises = 0 < step <= _MOST_SKIPPED
-    sample.flags = 0 if flow.ids.ip_id_counts and step != 1 else ADJACENT
-    sample.flags |= SKIPS_IDS * (flow.ids.ip_id_rises and rises and step > 1)
-    flow.ids.ip_id_varies |= step != 0 and flow.ids.ip_id != 0
-    flow.ids.ip_id, flow.ids.ip_id_counts, flow.ids.ip_id_rises = packet.ip_id, step == 1, rises
-    step = (signed(packet.head) - signed(flow.ids.counter)) & 0xFFFF
-    rises, flow.ids.counter, sample.seq = 0 < step <= _MOST_SKIPPED, packet.head & 0xFFFF, 0
-    if rises and step > 1 and flow.ids.counter_run == _SURELY_COUNTS:
-        sample.flags, sample.seq = AFTER_HOLE, step - 1
-    flow.ids.counter_run = min(flow.ids.counter_run + (step == 1), _SURELY_COUNTS) if rises else 0
+    sample.flags = 0 if ids.ip_id_counts and step != 1 else ADJACENT
+    sample.flags |= SKIPS_IDS * (ids.ip_id_rises and rises and step > 1)
+    ids.ip_id_varies |= step != 0 and ids.ip_id != 0
+    ids.ip_id = packet.ip_id
+    ids.ip_id_counts = step == 1
+    ids.ip_id_rises = rises
+    step = (signed(packet.head) - signed(ids.counter)) & 0xFFFF
+    rises = 0 < step <= _MOST_SKIPPED
+    ids.counter = packet.head & 0xFFFF
+    sample.seq = 0
+    if rises and step > 1 and ids.counter_run == _SURELY_COUNTS:
+        sample.flags = AFTER_HOLE
+        sample.seq = step - 1
+    ids.counter_run = min(ids.counter_run + (step == 1), _SURELY_COUNTS) if rises else 0
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
-    sample.segments, sample.ip_bytes, sample.sent_ns = 1, packet.ip_bytes, NEVER
+    sample.segments = 1
+    sample.ip_bytes = packet.ip_bytes
+    sample.sent_ns = NEVER
     if packet.marks & ARRIVAL:
         in_flight = flow.in_flight.length
         place = flight.find_datagram(flow, packet, pool, counters)
         if place != NOWHERE:
             # Those sent before the receiver's capture began were not lost.
-            sample.seq = (
-                in_flight - flow.in_flight.length if flow.delays.min_one_way_ns != UNMEASURED else 0
-            )
+            has_matched = delays.min_one_way_ns != UNMEASURED
+            sample.seq = in_flight - flow.in_flight.length if has_matched else 0
             sample.flags |= AFTER_HOLE * (sample.seq > 0)
             sample.sent_ns = pool[place].sent_ns
             sample.flags |= SENT
             flight.pop(flow, pool, counters)
             drift_ns = int(MOST_SKEW * packet.time_ns)
             trip_ns = packet.time_ns - sample.sent_ns
-            flow.delays.min_one_way_ns = min(flow.delays.min_one_way_ns, trip_ns - drift_ns)
-            sample.waited_ns = trip_ns - drift_ns - flow.delays.min_one_way_ns
+            delays.min_one_way_ns = min(delays.min_one_way_ns, trip_ns - drift_ns)
+            sample.waited_ns = trip_ns - drift_ns - delays.min_one_way_ns
 
 
 @inlined
 def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Record) -> None:
     """Time a described data packet against the one before it in its row."""
+    previous = row.previous
+    totals = row.totals
     now = packet.time_ns
     segment_bytes = signed(sample.ip_bytes)
     if sample.segments > 1:
         segment_bytes //= signed(sample.segments)
     flags = signed(sample.flags)
-    sample.time_ns, sample.frame = now, packet.frame
-    sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
-    is_timed = counters.break_ns <= row.previous.time_ns <= now
-    if flags & ADJACENT and is_timed and not row.previous.was_retransmission:
-        sample.gap_ns = now - row.previous.time_ns
-        sample.frames_back = abs(np.int32(packet.frame - row.previous.frame))
-        if sample.segments > 1 or 100 * segment_bytes >= (
-            LEAST_SIZE_PERCENT * row.previous.segment_bytes
-        ):
+    sample.time_ns = now
+    sample.frame = packet.frame
+    sample.gap_ns = 0
+    sample.sent_gap_ns = -1
+    sample.frames_back = 0
+    is_timed = counters.break_ns <= previous.time_ns <= now
+    if flags & ADJACENT and is_timed and not previous.was_retransmission:
+        sample.gap_ns = now - previous.time_ns
+        sample.frames_back = abs(np.int32(packet.frame - previous.frame))
+        is_large_enough = 100 * segment_bytes >= LEAST_SIZE_PERCENT * previous.segment_bytes
+        if sample.segments > 1 or is_large_enough:
             flags |= PAIR
-        if (
-            flags & SENT
-            and row.previous.sent_ns != NEVER
-            and sample.sent_ns >= row.previous.sent_ns
-        ):
-            sample.sent_gap_ns = sample.sent_ns - row.previous.sent_ns
+        if flags & SENT and previous.sent_ns != NEVER and sample.sent_ns >= previous.sent_ns:
+            sample.sent_gap_ns = sample.sent_ns - previous.sent_ns
     else:
         flags &= ~ADJACENT
     sample.flags = flags
     # A retransmission, or a packet after a hole, crossed the link like any other.
-    sample.link_gap_ns = now - row.previous.time_ns if is_timed else -1
-    sample.link_sent_gap_ns, sample.before_bytes = sample.sent_gap_ns, row.previous.ip_bytes
-    sample.others_bytes, row.previous.time_ns, row.previous.ip_bytes = 0, now, sample.ip_bytes
-    row.previous.was_retransmission = flags & RETRANSMISSION != 0
-    row.previous.sent_ns = sample.sent_ns if flags & SENT else NEVER
-    row.previous.frame, row.previous.segment_bytes = packet.frame, segment_bytes
-    if row.totals.first_data_ns == NEVER:
-        row.totals.first_data_ns = now
+    sample.link_gap_ns = now - previous.time_ns if is_timed else -1
+    sample.link_sent_gap_ns = sample.sent_gap_ns
+    sample.before_bytes = previous.ip_bytes
+    sample.others_bytes = 0
+    previous.time_ns = now
+    previous.ip_bytes = sample.ip_bytes
+    previous.was_retransmission = flags & RETRANSMISSION != 0
+    previous.sent_ns = sample.sent_ns if flags & SENT else NEVER
+    previous.frame = packet.frame
+    previous.segment_bytes = segment_bytes
+    if totals.first_data_ns == NEVER:
+        totals.first_data_ns = now
     elif not flags & REPEATED:
-        row.totals.new_bytes += sample.ip_bytes
-        row.totals.last_new_ns = now
+        totals.new_bytes += sample.ip_bytes
+        totals.last_new_ns = now

@@ -35,10 +35,8 @@ def _advances(packet: Record, flow: Record, back: Record) -> bool:
     if packet.marks & (ARRIVAL | DEPARTURE) or packet.tcp_flags & RST:
         return False
     if packet.payload_bytes:
-        return (
-            flow.sequence.has_data
-            and 0 <= signed(np.int32(packet.seq - flow.sequence.seen_high)) < _FAR_BYTES
-        )
+        ahead_bytes = signed(np.int32(packet.seq - flow.sequence.seen_high))
+        return flow.sequence.has_data and 0 <= ahead_bytes < _FAR_BYTES
     is_ack = packet.tcp_flags & ACK and back.acks.seen
     return is_ack != 0 and 0 < signed(np.int32(packet.ack - back.acks.acked)) < _FAR_BYTES
 
@@ -48,31 +46,27 @@ def _is_resegmented(packet: Record, flow: Record, row: Record) -> bool:
     """Whether this data was seen just now, in other pieces or under other headers: something
     between two capture points split, joined or rewrote it. A real retransmission comes later, or
     after duplicate ACKs or a SACK asked for it."""
-    if not (packet.payload_bytes > 1 and flow.sequence.has_data):
+    sequence = flow.sequence
+    acks = flow.acks
+    if not (packet.payload_bytes > 1 and sequence.has_data):
         return False
-    start = flow.sequence.seen_high + signed(np.int32(packet.seq - flow.sequence.seen_high))
-    is_seen = (
-        flow.sequence.missing_high <= start < flow.sequence.seen_high
-    )  # a joined one has its first piece's time
+    start = sequence.seen_high + signed(np.int32(packet.seq - sequence.seen_high))
+    # A joined packet has its first piece's time.
+    is_seen = sequence.missing_high <= start < sequence.seen_high
     if not is_seen or packet.marks & (ARRIVAL | DEPARTURE):
         return False
-    older = signed(np.int32(flow.sequence.high_tsval - packet.tsval)) if packet.tsval else -1
+    older = signed(np.int32(sequence.high_tsval - packet.tsval)) if packet.tsval else -1
     if 0 < older < _LATEST_COPY_NS // STAMP_TICK_NS:
         return True
     if not (row.totals.duplicates or flow.handshake.has_syn_copy):
-        is_younger = 0 < signed(np.int16(packet.ip_id - flow.sequence.high_ip_id)) <= _MOST_PIECES
+        is_younger = 0 < signed(np.int16(packet.ip_id - sequence.high_ip_id)) <= _MOST_PIECES
         if is_younger or row.totals.packets > _OPENING_PACKETS:
             return False
     # One repeated ACK may be a copy itself.
-    is_requested = start <= flow.acks.acked and (
-        flow.acks.dupacks > 1 or flow.acks.acked < flow.acks.recover
-    )
-    is_requested = flow.acks.seen and (
-        is_requested or flow.acks.acked <= start < flow.acks.reported
-    )
-    return (
-        older == 0 or 0 <= packet.time_ns - flow.sequence.high_ns <= _LATEST_PLAIN_COPY_NS
-    ) and not is_requested
+    is_requested = start <= acks.acked and (acks.dupacks > 1 or acks.acked < acks.recover)
+    is_requested = acks.seen and (is_requested or acks.acked <= start < acks.reported)
+    is_recent = older == 0 or 0 <= packet.time_ns - sequence.high_ns <= _LATEST_PLAIN_COPY_NS
+    return is_recent and not is_requested
 
 
 @inlined
@@ -86,16 +80,16 @@ def is_duplicate(
 ) -> bool:
     """Whether the capture has recorded this packet before. `recent` is a hash table of the latest
     packets by their fingerprints, which this one joins."""
+    ids = flow.ids
     if packet.protocol != TCP:
         return _is_duplicate_datagram(packet, flow, flow_number, recent)
     if is_second_syn(packet, flow):
         flow.handshake.has_syn_copy = True
         return True
-    flow.ids.ip_id_varies |= packet.ip_id != flow.ids.ip_id and (
-        flow.ids.ip_id != 0 or flow.handshake.has_syn
-    )
-    flow.ids.ip_id = packet.ip_id
-    fingerprint, newest = _fingerprint_of(packet, flow, flow_number), recent[RECENT_PACKETS]
+    ids.ip_id_varies |= packet.ip_id != ids.ip_id and (ids.ip_id != 0 or flow.handshake.has_syn)
+    ids.ip_id = packet.ip_id
+    fingerprint = _fingerprint_of(packet, flow, flow_number)
+    newest = recent[RECENT_PACKETS]
     copy_record(recent[newest.fingerprint & (RECENT_PACKETS - 1)], newest)
     prefetch(recent, fingerprint & (RECENT_PACKETS - 1))
     last = recent[fingerprint & (RECENT_PACKETS - 1)]
@@ -103,12 +97,13 @@ def is_duplicate(
     repeated = not advances and last.fingerprint == fingerprint
     if repeated:
         apart_ns = abs(packet.time_ns - last.time_ns)
-        repeated = apart_ns <= (
-            _LATEST_COPY_NS if _has_id_or_tsval(packet) else _LATEST_PLAIN_COPY_NS
-        )
+        latest_ns = _LATEST_COPY_NS if _has_id_or_tsval(packet) else _LATEST_PLAIN_COPY_NS
+        repeated = apart_ns <= latest_ns
         repeated &= not _has_unique_ip_id(packet, flow) or _is_same_segment(packet, last, apart_ns)
-    newest.fingerprint, newest.time_ns = fingerprint, packet.time_ns
-    newest.seq, newest.ack = packet.seq, packet.ack
+    newest.fingerprint = fingerprint
+    newest.time_ns = packet.time_ns
+    newest.seq = packet.seq
+    newest.ack = packet.ack
     return repeated or (not advances and _is_resegmented(packet, flow, row))
 
 
@@ -130,15 +125,18 @@ def _is_duplicate_datagram(
     if is_alone:
         flow.sequence.high_ns = packet.time_ns
         if is_alike and packet.ttl < last.ack & 0xFF:
-            flow.ids.forwarded_ttl, last.fingerprint = packet.ttl, 0
+            flow.ids.forwarded_ttl = packet.ttl
+            last.fingerprint = 0
             return True
     if last.seq == packet.checksum:
         is_alike &= packet.ip_id > _MOST_PIECES or apart_ns <= _LATEST_PLAIN_COPY_NS
     else:  # offload can make the copies' checksums differ
         is_alike &= _has_unique_ip_id(packet, flow) and apart_ns < _IP_ID_WRAP_NS
     is_alike &= last.ack >> 8 == packet.payload_bytes
-    last.fingerprint, last.time_ns = fingerprint, packet.time_ns
-    last.seq, last.ack = packet.checksum, packet.payload_bytes << 8 | packet.ttl
+    last.fingerprint = fingerprint
+    last.time_ns = packet.time_ns
+    last.seq = packet.checksum
+    last.ack = packet.payload_bytes << 8 | packet.ttl
     return is_alike
 
 
@@ -179,24 +177,19 @@ def _fingerprint_of(packet: Record, flow: Record, flow_number: int) -> int:
 @inlined
 def is_second_syn(packet: Record, flow: Record) -> bool:
     """A copy of the flow's SYN. It may have another initial number, from a firewall."""
-    if (
-        not packet.tcp_flags & SYN
-        or not flow.handshake.has_syn
-        or packet.marks & (ARRIVAL | DEPARTURE)
-    ):
+    handshake = flow.handshake
+    if not packet.tcp_flags & SYN or not handshake.has_syn or packet.marks & (ARRIVAL | DEPARTURE):
         return False
-    is_retransmission = packet.seq == flow.handshake.initial_seq and packet.ip_id != flow.ids.ip_id
-    return 0 <= packet.time_ns - flow.handshake.syn_ns < _IP_ID_WRAP_NS and not (
-        is_retransmission or flow.handshake.has_fin
-    )
+    is_retransmission = packet.seq == handshake.initial_seq and packet.ip_id != flow.ids.ip_id
+    is_recent = 0 <= packet.time_ns - handshake.syn_ns < _IP_ID_WRAP_NS
+    return is_recent and not (is_retransmission or handshake.has_fin)
 
 
 @inlined
 def _is_same_segment(packet: Record, last: Record, apart_ns: int) -> bool:
     """Whether its sequence and ACK numbers are the same; or were shifted far, as by a firewall, too
     soon for the IP ID to have wrapped."""
-    moved = (
-        abs(signed(np.int32(packet.seq - last.seq))),
-        abs(signed(np.int32(packet.ack - last.ack))),
-    )
-    return max(moved) == 0 or (max(moved) >= _FAR_BYTES and apart_ns < _IP_ID_WRAP_NS)
+    seq_moved = abs(signed(np.int32(packet.seq - last.seq)))
+    ack_moved = abs(signed(np.int32(packet.ack - last.ack)))
+    moved = max(seq_moved, ack_moved)
+    return moved == 0 or (moved >= _FAR_BYTES and apart_ns < _IP_ID_WRAP_NS)

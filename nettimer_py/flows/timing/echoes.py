@@ -27,11 +27,16 @@ def echo_sample(
 
     Datagrams that all begin alike, as those of most protocols do, carry no serial number.
     """
-    head, now = signed(packet.head), packet.time_ns
-    is_serial, flow.sequence.anchor = head != flow.sequence.anchor, head
-    place, passed = signed(back.in_flight.oldest), 0
+    acks = back.acks
+    head = signed(packet.head)
+    now = packet.time_ns
+    is_serial = head != flow.sequence.anchor
+    flow.sequence.anchor = head
+    place = signed(back.in_flight.oldest)
+    passed = 0
     while place != NOWHERE and pool[place].start != head:
-        place, passed = signed(pool[place].next), passed + 1
+        place = signed(pool[place].next)
+        passed += 1
     if not is_serial:
         return False
     if place == NOWHERE:
@@ -40,18 +45,28 @@ def echo_sample(
         flight.push(flow, packet, head, signed(packet.ip_bytes), pool, counters)
         return False
 
-    sent_ns, size = pool[place].sent_ns, pool[place].end
+    sent_ns = pool[place].sent_ns
+    size = pool[place].end
     for _ in range(passed + 1):
         flight.pop(back, pool, counters)
-    sample.time_ns, sample.sent_ns, sample.frame = now, sent_ns, packet.frame
-    sample.ip_bytes, sample.segments, sample.seq = size, 1, 0
-    sample.gap_ns, sample.sent_gap_ns, sample.frames_back = 0, -1, 0
+    sample.time_ns = now
+    sample.sent_ns = sent_ns
+    sample.frame = packet.frame
+    sample.ip_bytes = size
+    sample.segments = 1
+    sample.seq = 0
+    sample.gap_ns = 0
+    sample.sent_gap_ns = -1
+    sample.frames_back = 0
     sample.flags = FROM_ACK | SENT
-    if passed == 0 and counters.break_ns <= back.acks.sent_ns and back.acks.time_ns != NEVER:
+    if passed == 0 and counters.break_ns <= acks.sent_ns and acks.time_ns != NEVER:
         sample.flags |= ADJACENT | (PAIR if size >= back.sizes.last_payload else 0)
-        sample.gap_ns, sample.sent_gap_ns = now - back.acks.time_ns, sent_ns - back.acks.sent_ns
-        sample.frames_back = abs(np.int32(packet.frame - back.acks.frame))
-    back.acks.time_ns, back.acks.sent_ns, back.acks.frame = now, sent_ns, packet.frame
+        sample.gap_ns = now - acks.time_ns
+        sample.sent_gap_ns = sent_ns - acks.sent_ns
+        sample.frames_back = abs(np.int32(packet.frame - acks.frame))
+    acks.time_ns = now
+    acks.sent_ns = sent_ns
+    acks.frame = packet.frame
     back.sizes.last_payload = size
     finish_ack_sample(back, sample)
     if back.totals.first_ack_ns == NEVER:

@@ -31,38 +31,38 @@ _MOST_WINDOW_BYTES = (1 << 31) - 1
 @inlined
 def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> None:
     """Queue an ACK for the data of `flow`, as it passes the tap towards the sender."""
+    queue = flow.ack_queue
     ack = unwrap(flow, signed(packet.ack))
     window = UNSET if packet.marks & NO_WINDOW or packet.tcp_flags & SYN else signed(packet.window)
-    if window or flow.ack_queue.zero_window_ns == NEVER:
-        flow.ack_queue.zero_window_ns = NEVER if window else packet.time_ns
-    if packet.tsval != flow.ack_queue.latest_tsval or not packet.tsval:
-        flow.ack_queue.latest_tsval, flow.ack_queue.latest_tsval_ns = packet.tsval, packet.time_ns
-    place = signed(flow.ack_queue.newest) if flow.ack_queue.oldest != NOWHERE else NOWHERE
-    if place != NOWHERE and (
-        not (flow.sequence.has_data or flow.in_flight.length)
-        or flow.ack_queue.length == _MOST_QUEUED_ACKS
-    ):
+    if window or queue.zero_window_ns == NEVER:
+        queue.zero_window_ns = NEVER if window else packet.time_ns
+    if packet.tsval != queue.latest_tsval or not packet.tsval:
+        queue.latest_tsval = packet.tsval
+        queue.latest_tsval_ns = packet.time_ns
+    place = signed(queue.newest) if queue.oldest != NOWHERE else NOWHERE
+    has_sent = flow.sequence.has_data or flow.in_flight.length != 0
+    if place != NOWHERE and (not has_sent or queue.length == _MOST_QUEUED_ACKS):
         newest = pool[place]
-        newest.start, newest.end, newest.tsval = ack, window, packet.tsval
-        newest.sent_ns, flow.ack_queue.queued_tsval = flow.ack_queue.latest_tsval_ns, packet.tsval
+        newest.start = ack
+        newest.end = window
+        newest.tsval = packet.tsval
+        newest.sent_ns = queue.latest_tsval_ns
+        queue.queued_tsval = packet.tsval
         return
     is_known = place != NOWHERE and pool[place].start == ack and pool[place].end == window
     if is_known and packet.payload_bytes:
         return
     place = flight.take(packet, ack, window, pool, counters)
-    if (
-        packet.tsval != flow.ack_queue.queued_tsval
-    ):  # an echo may be of a packet that was left out above
-        pool[place].sent_ns, flow.ack_queue.queued_tsval = (
-            flow.ack_queue.latest_tsval_ns,
-            packet.tsval,
-        )
-    if flow.ack_queue.oldest == NOWHERE:
-        flow.ack_queue.oldest = place
+    if packet.tsval != queue.queued_tsval:
+        # An echo may be of a packet that was left out above.
+        pool[place].sent_ns = queue.latest_tsval_ns
+        queue.queued_tsval = packet.tsval
+    if queue.oldest == NOWHERE:
+        queue.oldest = place
     else:
-        pool[flow.ack_queue.newest].next = place
-    flow.ack_queue.newest = place
-    flow.ack_queue.length += 1
+        pool[queue.newest].next = place
+    queue.newest = place
+    queue.length += 1
 
 
 @inlined
@@ -86,24 +86,21 @@ def describe_sending(
     sample.flags |= ALONE * is_reply | SHORT * flow.sender.was_short
     sample.flags |= CWR_SET * (packet.tcp_flags & (CWR | SYN) == CWR)
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
-    if flow.sender.echoed_ns == NEVER or not (
-        packet.tsecr or flow.delays.half_rtt_ns != UNMEASURED
-    ):
+    sender = flow.sender
+    delays = flow.delays
+    if sender.echoed_ns == NEVER or not (packet.tsecr or delays.half_rtt_ns != UNMEASURED):
         return
-    if packet.tsecr and packet.tsecr == flow.sender.echoed_tsval:
-        if counters.break_ns <= flow.sender.echoed_ns <= now:
-            flow.delays.half_rtt_ns = min(flow.delays.half_rtt_ns, now - flow.sender.echoed_ns)
+    if packet.tsecr and packet.tsecr == sender.echoed_tsval:
+        if counters.break_ns <= sender.echoed_ns <= now:
+            delays.half_rtt_ns = min(delays.half_rtt_ns, now - sender.echoed_ns)
             if payload >= flow.sizes.mss:
-                flow.delays.full_half_rtt_ns = min(
-                    flow.delays.full_half_rtt_ns, now - flow.sender.echoed_ns
-                )
-    if packet.tsecr and flow.delays.half_rtt_ns != UNMEASURED:
+                delays.full_half_rtt_ns = min(delays.full_half_rtt_ns, now - sender.echoed_ns)
+    if packet.tsecr and delays.half_rtt_ns != UNMEASURED:
         # The next ACK had not reached the sender, so the way there and back took at least this.
-        next_ack_ns = (
-            now if flow.ack_queue.oldest == NOWHERE else pool[flow.ack_queue.oldest].sent_ns
-        )
+        oldest = flow.ack_queue.oldest
+        next_ack_ns = now if oldest == NOWHERE else pool[oldest].sent_ns
         if counters.break_ns <= next_ack_ns:
-            sample.waited_ns = max(now - next_ack_ns - flow.delays.half_rtt_ns, 0)
+            sample.waited_ns = max(now - next_ack_ns - delays.half_rtt_ns, 0)
     if sample.flags & RETRANSMISSION or not 0 < end - flow.sender.ack <= _MOST_WINDOW_BYTES:
         return
     sample.flight_bytes = end - flow.sender.ack
@@ -118,9 +115,8 @@ def _deliver_acks(flow: Record, packet: Record, pool: NDArray[np.void], counters
     """Take from the queue the ACKs that had reached the sender when it sent this packet. True if
     one of them had a zero window."""
     had_zero_window = False
-    latest_ns = packet.time_ns - (
-        0 if flow.delays.half_rtt_ns == UNMEASURED else flow.delays.half_rtt_ns
-    )
+    half_rtt_ns = flow.delays.half_rtt_ns
+    latest_ns = packet.time_ns - (0 if half_rtt_ns == UNMEASURED else half_rtt_ns)
     while flow.ack_queue.oldest != NOWHERE:
         ack = pool[flow.ack_queue.oldest]
         is_first = ack.tsval != flow.sender.echoed_tsval or not packet.tsecr
@@ -137,19 +133,19 @@ def _deliver_acks(flow: Record, packet: Record, pool: NDArray[np.void], counters
 @inlined
 def _scale_window(flow: Record, back: Record, sample: Record) -> None:
     """Windows are scaled only if both SYNs had the option (RFC 7323)."""
-    window = signed(flow.sender.window)
+    sender = flow.sender
+    window = signed(sender.window)
     if flow.handshake.window_shift == NO_SCALING or back.handshake.window_shift == NO_SCALING:
         shift = 0
     elif flow.handshake.window_shift and back.handshake.window_shift:
         shift = signed(back.handshake.window_shift) - 1
     else:
-        while window and flow.sender.min_window_shift < MOST_WINDOW_SHIFT:
+        while window and sender.min_window_shift < MOST_WINDOW_SHIFT:
             # A window that the receiver rounded down may be overrun by a little.
-            if (
-                window << signed(flow.sender.min_window_shift)
-            ) + 2 * flow.sizes.mss >= sample.flight_bytes:
+            scaled_bytes = window << signed(sender.min_window_shift)
+            if scaled_bytes + 2 * flow.sizes.mss >= sample.flight_bytes:
                 break
-            flow.sender.min_window_shift += 1
-        shift = signed(flow.sender.min_window_shift)
+            sender.min_window_shift += 1
+        shift = signed(sender.min_window_shift)
         sample.flags |= GUESSED_SCALE
     sample.window_bytes = min(window << shift, _MOST_WINDOW_BYTES)

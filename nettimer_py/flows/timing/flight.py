@@ -13,7 +13,8 @@ from nettimer_py.runtime.kernels import inlined, kernel
 
 # How far past lost datagrams to look for the one that arrived, unless none has come for long.
 # A longer run of losses is worked off by age.
-_DATAGRAM_SEARCH, _OUTAGE_NS = 1024, 100_000_000
+_DATAGRAM_SEARCH = 1024
+_OUTAGE_NS = 100_000_000
 _DATAGRAM_LIFE_NS = 5_000_000_000
 
 
@@ -36,8 +37,11 @@ def take(packet: Record, start: int, end: int, pool: NDArray[np.void], counters:
         counters.flight_free = pool[place].next
         prefetch(pool, counters.flight_free)
     flight = pool[place]
-    flight.start, flight.end, flight.next = start, end, NOWHERE
-    flight.sent_ns, flight.tsval = packet.time_ns, packet.tsval
+    flight.start = start
+    flight.end = end
+    flight.next = NOWHERE
+    flight.sent_ns = packet.time_ns
+    flight.tsval = packet.tsval
     return place
 
 
@@ -55,13 +59,14 @@ def free_record(place: int, pool: NDArray[np.void], counters: Record) -> int:
 def push(
     flow: Record, packet: Record, start: int, end: int, pool: NDArray[np.void], counters: Record
 ) -> None:
+    queue = flow.in_flight
     place = take(packet, start, end, pool, counters)
-    if flow.in_flight.oldest == NOWHERE:
-        flow.in_flight.oldest = place
+    if queue.oldest == NOWHERE:
+        queue.oldest = place
     else:
-        pool[flow.in_flight.newest].next = place
-    flow.in_flight.newest = place
-    flow.in_flight.length += 1
+        pool[queue.newest].next = place
+    queue.newest = place
+    queue.length += 1
 
 
 @inlined
@@ -73,10 +78,11 @@ def pop(flow: Record, pool: NDArray[np.void], counters: Record) -> None:
 @inlined
 def find_segment(flow: Record, end: int, pool: NDArray[np.void], counters: Record) -> int:
     """The record of the packet that carried the byte before `end`; older ones are dropped."""
-    while flow.in_flight.oldest != NOWHERE and pool[flow.in_flight.oldest].end < end:
+    queue = flow.in_flight
+    while queue.oldest != NOWHERE and pool[queue.oldest].end < end:
         pop(flow, pool, counters)
-    if flow.in_flight.oldest != NOWHERE and pool[flow.in_flight.oldest].start < end:
-        return signed(flow.in_flight.oldest)
+    if queue.oldest != NOWHERE and pool[queue.oldest].start < end:
+        return signed(queue.oldest)
     return NOWHERE
 
 
@@ -100,24 +106,23 @@ def _is_same_datagram(sent: Record, key: int, digest: int) -> bool:
 @inlined
 def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters: Record) -> int:
     """The record of a datagram that has arrived; older ones are dropped as lost."""
-    key, digest = _datagram_key(packet), signed(packet.tsecr)
-    place, passed = signed(flow.in_flight.oldest), 0
-    most = (
-        flow.in_flight.length
-        if packet.time_ns - _OUTAGE_NS > flow.sequence.high_ns
-        else _DATAGRAM_SEARCH
-    )
-    flow.sequence.high_ns = packet.time_ns
+    queue = flow.in_flight
+    key = _datagram_key(packet)
+    digest = signed(packet.tsecr)
+    place = signed(queue.oldest)
+    passed = 0
+    now = packet.time_ns
+    after_outage = now - _OUTAGE_NS > flow.sequence.high_ns
+    most = queue.length if after_outage else _DATAGRAM_SEARCH
+    flow.sequence.high_ns = now
     while place != NOWHERE and not _is_same_datagram(pool[place], key, digest) and passed < most:
-        place, passed = signed(pool[place].next), passed + 1
+        place = signed(pool[place].next)
+        passed += 1
     if place != NOWHERE and _is_same_datagram(pool[place], key, digest):
         for _ in range(passed):
             pop(flow, pool, counters)
         return place
-    while (
-        flow.in_flight.oldest != NOWHERE
-        and packet.time_ns - pool[flow.in_flight.oldest].sent_ns > _DATAGRAM_LIFE_NS
-    ):
+    while queue.oldest != NOWHERE and now - pool[queue.oldest].sent_ns > _DATAGRAM_LIFE_NS:
         pop(flow, pool, counters)
     return NOWHERE
 
@@ -125,13 +130,17 @@ def find_datagram(flow: Record, packet: Record, pool: NDArray[np.void], counters
 @inlined
 def deliver_ack(flow: Record, is_first: bool, pool: NDArray[np.void], counters: Record) -> None:
     """The oldest queued ACK has reached the sender. `is_first` of those with its timestamp."""
-    ack = pool[flow.ack_queue.oldest]
+    queue = flow.ack_queue
+    sender = flow.sender
+    ack = pool[queue.oldest]
     if is_first:
-        flow.sender.echoed_tsval, flow.sender.echoed_ns = ack.tsval, ack.sent_ns
-        flow.sender.echoed_ack = ack.start
-    flow.sender.ack, flow.sender.window = ack.start, ack.end
-    flow.ack_queue.oldest = free_record(flow.ack_queue.oldest, pool, counters)
-    flow.ack_queue.length -= 1
+        sender.echoed_tsval = ack.tsval
+        sender.echoed_ns = ack.sent_ns
+        sender.echoed_ack = ack.start
+    sender.ack = ack.start
+    sender.window = ack.end
+    queue.oldest = free_record(queue.oldest, pool, counters)
+    queue.length -= 1
 
 
 @kernel
@@ -148,23 +157,30 @@ def release(
     counters = all_counters[0]
     for number in chosen:
         flow = directions[number]
-        if flow.in_flight.oldest != NOWHERE:
-            _free_list(flow.in_flight.oldest, flow.in_flight.newest, pool, counters)
-            flow.in_flight.oldest, flow.in_flight.length = NOWHERE, 0
-        first, last = flow.ack_queue.oldest, flow.ack_queue.newest
-        if acks_arrived and flow.ack_queue.length > 1:
+        in_flight = flow.in_flight
+        ack_queue = flow.ack_queue
+        if in_flight.oldest != NOWHERE:
+            _free_list(in_flight.oldest, in_flight.newest, pool, counters)
+            in_flight.oldest = NOWHERE
+            in_flight.length = 0
+        first = ack_queue.oldest
+        last = ack_queue.newest
+        if acks_arrived and ack_queue.length > 1:
             second = pool[first].next
             copy_record(pool[first], pool[last])
             _free_list(second, last, pool, counters)
-            flow.ack_queue.newest, flow.ack_queue.length = first, 1
-        elif flow.ack_queue.length and not acks_arrived:
+            ack_queue.newest = first
+            ack_queue.length = 1
+        elif ack_queue.length and not acks_arrived:
             _free_list(first, last, pool, counters)
-            flow.ack_queue.oldest, flow.ack_queue.length = NOWHERE, 0
-        if flow.ack_queue.length and pool[first].end:
+            ack_queue.oldest = NOWHERE
+            ack_queue.length = 0
+        if ack_queue.length and pool[first].end:
             tsval = pool[first].tsval
             deliver_ack(flow, tsval != flow.sender.echoed_tsval or not tsval, pool, counters)
 
 
 @inlined
 def _free_list(first: int, last: int, pool: NDArray[np.void], counters: Record) -> None:
-    pool[last].next, counters.flight_free = counters.flight_free, first
+    pool[last].next = counters.flight_free
+    counters.flight_free = first

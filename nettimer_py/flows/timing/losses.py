@@ -20,32 +20,28 @@ _QUICKEST_REPAIR = 0.5  # of a round trip; a hole that fills sooner was reorderi
 
 @inlined
 def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: Record) -> None:
-    row.loss.wire_packets += sample.segments
+    sequence = flow.sequence
+    loss = row.loss
+    is_acked = flow.acks.seen and end <= flow.acks.acked
+    loss.wire_packets += sample.segments
     if not sample.flags & RETRANSMISSION:
-        flow.sequence.high_tsval, flow.sequence.high_ip_id, flow.sequence.high_ns = (
-            packet.tsval,
-            packet.ip_id,
-            packet.time_ns,
-        )
+        sequence.high_tsval = packet.tsval
+        sequence.high_ip_id = packet.ip_id
+        sequence.high_ns = packet.time_ns
         if sample.flags & AFTER_HOLE:
-            flow.sequence.hole_ns = packet.time_ns
+            sequence.hole_ns = packet.time_ns
         # A lost tail leaves no hole. But what arrives is not the copy that left first.
         is_later_copy = packet.marks & ARRIVAL and not sample.flags & SENT and packet.tsval
-        if (
-            is_later_copy
-            and end <= flow.sequence.retransmit_high
-            and not sample.flags & ZERO_WINDOW
-        ):
-            row.loss.lost += sample.segments
+        was_retransmitted = end <= sequence.retransmit_high
+        if is_later_copy and was_retransmitted and not sample.flags & ZERO_WINDOW:
+            loss.lost += sample.segments
             sample.flags |= LOST
     elif packet.payload_bytes <= 1 or sample.flags & ZERO_WINDOW:
-        row.loss.wire_packets -= 1  # a keep-alive, or data sent into a zero window
-    elif (flow.acks.seen and end <= flow.acks.acked) or (
-        sample.flags & REPEATED and packet.marks & ARRIVAL
-    ):
-        row.loss.spurious += sample.segments
+        loss.wire_packets -= 1  # a keep-alive, or data sent into a zero window
+    elif is_acked or (sample.flags & REPEATED and packet.marks & ARRIVAL):
+        loss.spurious += sample.segments
     elif sample.flags & REPEATED or not _was_reordered(flow, packet):
-        row.loss.lost += sample.segments
+        loss.lost += sample.segments
         sample.flags |= LOST
 
 
@@ -53,15 +49,15 @@ def count_segment(flow: Record, row: Record, packet: Record, end: int, sample: R
 def _was_reordered(flow: Record, packet: Record) -> bool:
     """Whether data that fills a hole was only late. Then its timestamp or IP ID is older than that
     of the highest data, where a retransmission's is newer."""
-    if packet.tsval != flow.sequence.high_tsval:
-        return signed(np.int32(packet.tsval - flow.sequence.high_tsval)) < 0
-    younger = signed(np.int16(packet.ip_id - flow.sequence.high_ip_id))
+    sequence = flow.sequence
+    if packet.tsval != sequence.high_tsval:
+        return signed(np.int32(packet.tsval - sequence.high_tsval)) < 0
+    younger = signed(np.int16(packet.ip_id - sequence.high_ip_id))
     if 0 < abs(younger) < _MOST_OVERTAKEN:
         return younger < 0
-    return (
-        flow.delays.half_rtt_ns != UNMEASURED
-        and packet.time_ns - flow.sequence.hole_ns < _QUICKEST_REPAIR * flow.delays.half_rtt_ns
-    )
+    half_rtt_ns = flow.delays.half_rtt_ns
+    hole_age_ns = packet.time_ns - sequence.hole_ns
+    return half_rtt_ns != UNMEASURED and hole_age_ns < _QUICKEST_REPAIR * half_rtt_ns
 
 
 @inlined
@@ -74,8 +70,7 @@ def count_dsack(flow: Record, row: Record, packet: Record) -> None:
 
 @inlined
 def count_datagram(flow: Record, row: Record, sample: Record) -> None:
-    row.loss.wire_packets += 1 + sample.seq
-    row.loss.lost += sample.seq
-    row.loss.unnumbered += not (
-        sample.flags & SENT or flow.ids.counter_run or flow.ids.ip_id_counts
-    )
+    loss = row.loss
+    loss.wire_packets += 1 + sample.seq
+    loss.lost += sample.seq
+    loss.unnumbered += not (sample.flags & SENT or flow.ids.counter_run or flow.ids.ip_id_counts)

@@ -15,10 +15,11 @@ _TCP_HEADER_BYTES = 20
 @inlined
 def unwrap(flow: Record, seq: int) -> int:
     """The 64-bit sequence number nearest to the direction's anchor."""
-    if not flow.sequence.anchored:
-        flow.sequence.anchored = True
-        flow.sequence.anchor = flow.sequence.seen_high = flow.sequence.sent_high = seq + (1 << 32)
-    return flow.sequence.anchor + signed(np.int32(seq - flow.sequence.anchor))
+    sequence = flow.sequence
+    if not sequence.anchored:
+        sequence.anchored = True
+        sequence.anchor = sequence.seen_high = sequence.sent_high = seq + (1 << 32)
+    return sequence.anchor + signed(np.int32(seq - sequence.anchor))
 
 
 @inlined
@@ -28,30 +29,25 @@ def learn_segment_size(flow: Record, back: Record, packet: Record) -> None:
     The handshake gives it. Without one, or if a middlebox lowered it, a size that comes twice
     running and does not fit what is known takes over. A wrong value miscounts headers only.
     """
+    sizes = flow.sizes
     payload = signed(packet.payload_bytes)
-    flow.sizes.header_bytes = packet.ip_bytes - payload
-    if flow.sizes.mss == 0:
-        flow.sizes.mss = usual_mss(flow, back, packet)
+    sizes.header_bytes = packet.ip_bytes - payload
+    if sizes.mss == 0:
+        sizes.mss = usual_mss(flow, back, packet)
     if packet.marks & REASSEMBLED:  # the fragments' headers make it look like offload
-        flow.sizes.mss = max(flow.sizes.mss, payload)
-    if (
-        payload == flow.sizes.last_payload
-        and payload != flow.sizes.mss
-        and payload >= _SMALLEST_MSS
-    ):
+        sizes.mss = max(sizes.mss, payload)
+    if payload == sizes.last_payload and payload != sizes.mss and payload >= _SMALLEST_MSS:
         if _JUMBO_MTUS[0] <= packet.ip_bytes <= _JUMBO_MTUS[1]:
-            if back.handshake.mss == 0 and payload % flow.sizes.mss:
-                flow.sizes.mss = payload
+            if back.handshake.mss == 0 and payload % sizes.mss:
+                sizes.mss = payload
         elif packet.ip_bytes <= _ETHERNET_MTU:
-            is_largest = back.handshake.mss == 0 and payload >= flow.sizes.largest_payload
-            if is_largest or 4 * payload > 3 * min(flow.sizes.mss, _ETHERNET_MTU):
-                flow.sizes.mss = payload
-    elif back.handshake.mss == 0 and payload > max(flow.sizes.largest_payload, flow.sizes.mss):
-        flow.sizes.mss = max(flow.sizes.mss, usual_mss(flow, back, packet))
-    flow.sizes.last_payload, flow.sizes.largest_payload = (
-        payload,
-        max(flow.sizes.largest_payload, payload),
-    )
+            is_largest = back.handshake.mss == 0 and payload >= sizes.largest_payload
+            if is_largest or 4 * payload > 3 * min(sizes.mss, _ETHERNET_MTU):
+                sizes.mss = payload
+    elif back.handshake.mss == 0 and payload > max(sizes.largest_payload, sizes.mss):
+        sizes.mss = max(sizes.mss, usual_mss(flow, back, packet))
+    sizes.last_payload = payload
+    sizes.largest_payload = max(sizes.largest_payload, payload)
 
 
 @inlined

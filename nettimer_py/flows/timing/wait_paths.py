@@ -29,6 +29,5 @@ def count_wait(row: Record, waited_ns: float, outward_ns: float) -> None:
     """Count a round trip that waited `waited_ns`, of which `outward_ns` was on the data's path."""
     if waited_ns > _LEAST_WAIT_NS:
         row.delays.waits += 1
-        row.delays.ack_path_waits += (
-            -_TSVAL_ERROR_NS < outward_ns < max(_TSVAL_ERROR_NS, _NEGLIGIBLE_SHARE * waited_ns)
-        )
+        negligible_ns = max(_TSVAL_ERROR_NS, _NEGLIGIBLE_SHARE * waited_ns)
+        row.delays.ack_path_waits += -_TSVAL_ERROR_NS < outward_ns < negligible_ns
