@@ -26,7 +26,7 @@ from nettimer_py.results.wording import name_flags, rule_effect
 
 MANUAL = Path(__file__).resolve().parents[2] / "docs" / "method.md"
 COUNTS = ("fired", "wrong high", "wrong medium", "wrong low", "overclaims", "right", "right high")
-_PARTS = (rules.VETOES, rules.FALLBACKS, rules.BLOCK_RULES, rules.ESTIMATE_RULES)
+_PARTS = (rules.FALLBACKS, rules.BLOCK_RULES, rules.ESTIMATE_RULES)
 
 
 @contextlib.contextmanager

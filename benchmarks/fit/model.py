@@ -13,8 +13,6 @@ from nettimer_py.capacity.auto.model import network, posterior
 BATCH_BLOCKS = 256
 _SHAPED_WEIGHT = 1.0
 _RIGHT_WEIGHT = 3.0
-_LEAST_VARIANCE = 0.03  # of the mean: so that a rare feature does not make an outlier by itself
-_OUTLIER_SHARE = 0.005
 
 
 class Ranker(nn.Module):
@@ -124,24 +122,4 @@ def train(examples: Examples, times: np.ndarray, epochs: int, seed: int = 0) -> 
     with torch.no_grad():
         model.layers[0].weight /= spread
         model.layers[0].bias -= model.layers[0].weight @ mean
-        model.layers.append(_whitening(model.eval(), examples, rounds[0][::3], rng))
     return model
-
-
-def _whitening(
-    model: Ranker, examples: Examples, chosen: np.ndarray, rng: np.random.Generator
-) -> nn.Linear:
-    """The layer that network.outlier_score measures with, from the chosen candidates."""
-    parts = []
-    for _, evidence, present, errors, _ in examples.batches(chosen, rng):
-        best = probability_right(model(evidence, present), present, errors).argmax(1)
-        parts.append(evidence[torch.arange(len(best)), best, network.QUANTITIES :])
-    seen = torch.cat(parts).double()
-    mean, covariance = seen.mean(0), seen.T.cov()
-    covariance += _LEAST_VARIANCE * covariance.diag().mean() * torch.eye(len(mean))
-    weights = torch.linalg.inv(torch.linalg.cholesky(covariance))
-    weights /= ((seen - mean) @ weights.T).norm(dim=1).quantile(1 - _OUTLIER_SHARE)
-    layer = nn.Linear(len(mean), len(mean))
-    layer.weight.copy_(weights)
-    layer.bias.copy_(-weights @ mean)
-    return layer

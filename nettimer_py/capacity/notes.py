@@ -34,7 +34,6 @@ STEADY = 1 << 30
 ONE_AT_A_TIME = 1 << 31
 BORROWED = 1 << 32
 NOT_DELIVERED = 1 << 33
-NEVER_QUEUED = 1 << 34
 BROADCAST = 1 << 35
 OWN_LINK = 1 << 36
 FALSE_CLOCK = 1 << 37
@@ -44,13 +43,4 @@ ACKS_QUEUED = 1 << 40
 UNANSWERED = 1 << 41
 
 # The reasons why one particular number is not sure. They go when that number goes.
-DOUBTS = (
-    RIVALS
-    | FEW_PAIRS
-    | MAYBE_UNFILLED
-    | STEADY
-    | NEVER_QUEUED
-    | MAYBE_SHARE
-    | UNFAMILIAR
-    | UNCONFIRMED
-)
+DOUBTS = RIVALS | FEW_PAIRS | MAYBE_UNFILLED | STEADY | MAYBE_SHARE | UNFAMILIAR | UNCONFIRMED

@@ -47,9 +47,8 @@ _SENTENCES = {
     notes.UNCLEAR: f"{_BOUND}no rate stands out as the link's",
     notes.MAYBE_UNFILLED: "may be paced or short of data, and the link faster than this",
     notes.STEADY: "steady arrivals, and no delays to tell a full link from the sender's own pace",
-    notes.NEVER_QUEUED: "no queue was seen to build, which would prove that this is a link's rate",
     notes.MAYBE_SHARE: "the queue is managed: if it is a fair queue, this may be one flow's share",
-    notes.UNFAMILIAR: "unlike the paths that the model was fitted on, so fallback rules chose this",
+    notes.UNFAMILIAR: "the model found no convincing rate, so fallback rules chose this",
     notes.BORROWED: "taken from a more confident flow between the same two hosts",
     notes.UNCONFIRMED: "the flow's last part does not show this rate, so it may have changed since",
     notes.RIVALS: "the packet pairs also support other rates",
@@ -104,7 +103,6 @@ _FLAG_WORDS = {
     notes.ONE_AT_A_TIME: "one_at_a_time",
     notes.BORROWED: "borrowed",
     notes.NOT_DELIVERED: "not_delivered",
-    notes.NEVER_QUEUED: "never_queued",
     notes.BROADCAST: "broadcast",
     notes.OWN_LINK: "own_link",
     notes.FALSE_CLOCK: "false_clock",
@@ -206,8 +204,6 @@ def describe_rules(names: str) -> list[str]:
 
 
 def rule_effect(rule: rules.Rule[Any]) -> str:
-    if rule in rules.VETOES:
-        return "ruled out"
     if rule.floor > NONE:
         return f"at least {CONFIDENCES[rule.floor]}"
     limit = "no number" if rule.cap == NONE else f"at most {CONFIDENCES[rule.cap]}"
@@ -223,12 +219,11 @@ def _spell_out(bits: NDArray[np.unsignedinteger], words: dict[int, str], between
 def describe_rivals(rivals: NDArray[np.void]) -> Labels:
     """What speaks for and against each candidate, as one line."""
     lines = []
-    for near, pairs, faster, vetoes in rivals[["near", "pairs", "faster", "vetoes"]].tolist():
+    for near, pairs, faster in rivals[["near", "pairs", "faster"]].tolist():
         found = [f"{near[records.PAIRS]} of {pairs} pairs"]
         found += [f"{near[kind]} {words}" for kind, words in _SUPPORT.items() if near[kind]]
         were = "pair was" if faster == 1 else "pairs were"
-        vetoed = "".join(f"; ruled out: {rule.message}" for rule in rules.named(vetoes)[:1])
-        lines.append(f"{', '.join(found)}; {faster} {were} faster{vetoed}")
+        lines.append(f"{', '.join(found)}; {faster} {were} faster")
     return Labels(np.arange(len(lines)), lines)
 
 

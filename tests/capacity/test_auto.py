@@ -367,7 +367,7 @@ def test_the_weights_were_fitted_on_this_evidence():
 def test_the_compiled_network_is_the_plain_one():
     evidence = np.random.default_rng(1).random((7, records.EVIDENCE.itemsize // 4), np.float32)
     blocks = np.array([0, 0, 0, 3, 4, 4, 4])
-    (w1, b1), (w2, b2), (w3, b3), (w4, b4), _ = (
+    (w1, b1), (w2, b2), (w3, b3), (w4, b4) = (
         (np.array(layer["weights"]) * layer["unit"], layer["bias"])
         for layer in json.loads(network.WEIGHTS_FILE.read_text())["layers"]
     )
@@ -386,7 +386,7 @@ def test_the_belief_agrees_with_draws_from_its_mixture():
     rng = np.random.default_rng(2)
     outputs = rng.normal(0, 1, (3, 6)).astype(np.float32)
     rates = np.array([3e7, 1e7, 9.5e6])
-    _, (posterior,) = posteriors_of(outputs, np.zeros(3, np.int64), 8e9 / rates, np.ones(3, bool))
+    _, (posterior,) = posteriors_of(outputs, np.zeros(3, np.int64), 8e9 / rates)
     weights = np.exp(outputs[:, :2]).ravel().astype(float)
     centres = (np.log(rates)[:, None] + outputs[:, 2:3] * [0, 1]).ravel()
     scales = ([0.004, 0.05] * (1 + np.exp(outputs[:, 3:5]))).ravel()

@@ -149,6 +149,8 @@ def test_what_a_source_sent_unanswered_is_no_bound(save):
 
 @pytest.mark.parametrize("dst", ["192.0.2.255", "255.255.255.255", "239.1.1.1"])
 def test_a_broadcast_is_never_trusted(save, dst):
+    """A head-end paces two groups, so the IP IDs of the one that is captured skip as if a full link
+    had dropped every other packet. The stream's 10 Mb/s is no link's rate."""
     times_s = [0.0012 * n for n in range(600)]
     to_one, to_many = (main_flow(save(datagrams(times_s, 2, to))) for to in ("198.51.100.1", dst))
     assert to_one["confidence"] == "medium" and "broadcast" not in to_one["flags"]

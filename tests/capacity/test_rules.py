@@ -1,6 +1,5 @@
 """The table of rules: what single rules do, and what holds for them all."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -29,21 +28,11 @@ def candidates(rates, known, **measured):
     return Candidates(None, Features(modes, None, series), np.array([known, 0], np.uint16), modes)
 
 
-def vetoes(*arguments, **measured):
-    fired = rules.fired(rules.VETOES, candidates(*arguments, **measured))
-    return [" ".join(rule.name for rule in rules.named(bits)) for bits in fired.tolist()]
-
-
 def test_a_rate_with_no_pairs_needs_a_fact_to_beat_one_with_hundreds():
-    rates = [(70, 0), (10, 640), (5, 200)]
-    assert vetoes(rates, 0) == ["no_pairs", "", "below_sustained"]
-    assert vetoes(rates, facts.IN_BURSTS)[0] == ""
-
-
-def test_a_burst_out_of_a_full_link_is_ruled_out():
-    rates, full = [(9000, 500), (10, 0)], facts.FLAT | facts.OVERFLOWED
-    assert vetoes(rates, full, busy_share=math.nan) == ["burst_from_full_link", ""]
-    assert vetoes(rates, facts.FLAT)[0] == ""
+    rates = [(70, 0), (10, 640)]
+    assert conditions.no_pairs(candidates(rates, 0)).tolist() == [True, False]
+    assert not conditions.no_pairs(candidates(rates, facts.IN_BURSTS)).any()
+    assert not conditions.no_pairs(candidates([(70, 0), (5, 640)], 0)).any()
 
 
 def test_the_fallback_takes_the_throughput_unless_it_is_only_a_share():

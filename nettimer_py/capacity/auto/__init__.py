@@ -5,7 +5,7 @@ For each block of a flow's samples:
     features/     the samples -> a dozen candidate rates, and the evidence for each
     facts         that evidence -> what happened, such as that a queue stood
     model/        a fitted network gives each candidate its probability
-    choice        takes the likeliest that no rule vetoes, or asks `fallback`
+    choice        takes the likeliest, or asks `fallback`
     buckets/      token bucket shapers and policers
     blocks        all of those -> the block's estimate, with `remarks` as its notes
 
@@ -16,7 +16,7 @@ For each flow:
 
 For both:
 
-    rules         every veto and cap, in one table; `conditions` has their longer tests
+    rules         every rule, in one table; `conditions` has their longer tests
     grading       the probability and the rules that fired -> the confidence and the interval
 
 The number that is reported is always a measured rate, and so is a lower bound.

@@ -60,7 +60,7 @@ def _with_choice(estimates: Estimates, choice: Choice) -> Estimates:
     _copy_measures(estimates, c)
     _name_vantage(estimates, c)
     estimates["notes"], estimates["probability"] = 0, c.probability
-    estimates["rules"] = choice.vetoes[c.fitted("chosen")] | choice.fallbacks
+    estimates["rules"] = choice.fallbacks
     estimates["rules"] |= rules.fired(rules.BLOCK_RULES, c)
     effects = grading.effects_on(estimates)
     estimates["confidence"] = grading.confidence_of(estimates, effects)

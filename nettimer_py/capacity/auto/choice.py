@@ -1,4 +1,4 @@
-"""Choose each block's rate among the candidates that no rule vetoes."""
+"""Choose each block's rate among its candidates: by the model, or else by the fallback."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,6 @@ _FALLBACK_MARGIN = 0.1  # of the upper limit over a rate that the fallback chose
 _DECISION = np.dtype(
     [
         *((name, POSTERIOR[name]) for name in POSTERIOR.names or ()),
-        ("outlier_score", "f4"),
         ("by_throughput", "?"),  # the fallback's first choice
         ("by_pairs", "?"),  # its second
     ]
@@ -27,7 +26,6 @@ _DECISION = np.dtype(
 @dataclass(frozen=True)
 class Choice:
     # For each candidate.
-    vetoes: rules.RuleBits
     probabilities: NDArray[np.float32]
     # For each block that has any.
     chosen: Candidates
@@ -37,25 +35,21 @@ class Choice:
 def choose(batch: Blocks, features: Features) -> Choice:
     modes, blocks = features.modes, np.ascontiguousarray(features.modes["block"])
     candidates = Candidates(batch, features, facts.establish(features.series), modes)
-    vetoes = rules.fired(rules.VETOES, candidates)
     outputs = network.weigh(features.evidence, blocks)
-    probabilities, posterior = posteriors_of(outputs, blocks, modes["ns_per_byte"], vetoes == 0)
+    probabilities, posterior = posteriors_of(outputs, blocks, modes["ns_per_byte"])
     decision = np.zeros(len(posterior), _DECISION)
     decision[list(POSTERIOR.names or ())] = posterior
-    decision["outlier_score"] = network.outlier_score(features.evidence[decision["chosen"]])
     fallbacks = rules.fired(rules.FALLBACKS, candidates.chosen(decision))
     if (distrusted := np.flatnonzero(fallbacks)).size:
-        decision[distrusted] = _fall_back(decision[distrusted], candidates, vetoes == 0)
-    return Choice(vetoes, probabilities, candidates.chosen(decision), fallbacks)
+        decision[distrusted] = _fall_back(decision[distrusted], candidates)
+    return Choice(probabilities, candidates.chosen(decision), fallbacks)
 
 
-def _fall_back(
-    decision: NDArray[np.void], candidates: Candidates, is_allowed: facts.Holds
-) -> NDArray[np.void]:
+def _fall_back(decision: NDArray[np.void], candidates: Candidates) -> NDArray[np.void]:
     """The model's probability counts only where it chose the same rate. The rest of what it said
     is not used."""
     modes = candidates.modes
-    by_throughput, by_pairs = (holds & is_allowed for holds in fallback.eligible(candidates))
+    by_throughput, by_pairs = fallback.eligible(candidates)
     own = np.flatnonzero(np.isin(modes["block"], modes["block"][decision["chosen"]]))
     share = candidates.support / np.maximum(candidates.pairs, 1)
     best = own[best_places(modes["block"][own], share[own], by_pairs[own], by_throughput[own])]

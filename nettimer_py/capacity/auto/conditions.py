@@ -1,5 +1,7 @@
 """The tests of rules.py that take more than a line. Each has its rule's name, or serves several."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nettimer_py.capacity.auto import facts
@@ -13,21 +15,15 @@ MANY_PAIRS = 100  # so many at one rate are no accident
 NEAR_THROUGHPUT = 1.3  # a rate under this multiple of the throughput may be just that throughput
 _HANDFUL = 10  # fewer pairs or trains than this agree by accident
 _BLURRING_TICK = 0.03  # of a packet's time: a clock tick so long moves pairs off their mode
-_MOST_RIVALS = 20  # a flow that fills a queue by itself gets more than one part in these
 _OWN_QUEUE_PACKETS = 10  # a queue that swings by more is no jitter
 _QUEUED_PACKETS, _MOSTLY_BUSY = 2, 0.5  # a swing of so many, or this share of the time, is a queue
 _AQM_DELAY_NS = 15e6  # CoDel aims at 5 ms and PIE at 15
 _FASTER_PAIRS_SHARE = 0.01  # a fair queue passes at least so many while its other flows pause
-_STRONG_MODE_SHARE = 0.3  # of a quarter's pairs
 _OUTVOTING_FACTOR, _OUTVOTING_REACH = 10, 4  # times the pairs, at up to so many times the rate
 _SYN_BYTES = 60
 _PACING_SLACK = 1.15  # a sender's timer keeps its pairs this near its mean rate
 _LEAST_HOLES, _LEAST_HOLE_SHARE = 4, 0.01  # a host spends the odd IP ID on other traffic
 _EMPTY_SLOT_GAPS = 1.6  # a gap of so many usual ones has a lost packet's time in it
-
-
-def below_sustained(c: Candidates) -> Holds:
-    return np.less(c.rate_bps * RATE_NOISE, c.sustained_bps)
 
 
 def is_throughput(c: Candidates) -> Holds:
@@ -50,23 +46,6 @@ def has_queued(c: Candidates) -> Holds:
     return has_swung | (c.series("busy_share") > _MOSTLY_BUSY)
 
 
-def burst_from_full_link(c: Candidates) -> Holds:
-    return fills_alone(c) & (c.over_plateau > _MOST_RIVALS)
-
-
-def no_pairs(c: Candidates) -> Holds:
-    """Bursts and a coarse clock excuse a rate, since they move every pair off the link's."""
-    series, near = c.modes["series"], c.modes["near"]
-    rivals = np.where(below_sustained(c) | burst_from_full_link(c), 0, c.support)
-    best = np.zeros(len(c.features.series), rivals.dtype)
-    np.maximum.at(best, series, rivals)
-    in_bursts = np.maximum(near[:, records.BURSTS], near[:, records.AGGREGATES]) > 1
-    in_trains = np.maximum(near[:, records.TRAINS_4], near[:, records.TRAINS_16]) >= _HANDFUL
-    is_blurred = c.series("tick_ns") > _BLURRING_TICK * c.packet_ns
-    is_excused = in_bursts | in_trains | c.has(facts.IN_BURSTS) | is_blurred | is_throughput(c)
-    return (c.support <= 1) & (best[series] >= MANY_PAIRS) & ~is_excused
-
-
 def outvoted(c: Candidates) -> Holds:
     """Bursts, or the constant throughput of a full link, would explain why it has few pairs."""
     rivals = c.features.modes
@@ -79,27 +58,29 @@ def outvoted(c: Candidates) -> Holds:
     return (np.bincount(chosen, outvotes) > 0) & ~is_explained
 
 
-def serialization_delay(c: Candidates) -> Holds:
+def far_off(c: Candidates) -> Holds:
+    """Unless full packets took as much longer than the SYN as they would on a link of this rate.
+    Pacing adds no such delay for size."""
     expected_ns = c.modes["ns_per_byte"] * (c.series("segment_bytes") - _SYN_BYTES)
-    matches = np.abs(c.series("sized_beyond_ns") - expected_ns) < SAME_RATE * expected_ns
-    return matches & is_throughput(c) & (c.probability > 0)
+    is_serialized = np.abs(c.series("sized_beyond_ns") - expected_ns) < SAME_RATE * expected_ns
+    return (c.probability < c.fitted("probability_far")) & ~(is_serialized & is_throughput(c))
 
 
-def never_queued(c: Candidates) -> Holds:
-    """Flows that take turns at one rate show a link too."""
-    is_shown = has_queued(c) | c.has(facts.OVERFLOWED | facts.SHARED) | (c.series("lost") > 0)
-    return c.has(facts.FLAT) & (c.over_plateau < _PACING_SLACK) & ~is_shown
+def no_pairs(c: Candidates) -> Holds:
+    """Bursts and a coarse clock excuse a rate, since they move every pair off the link's."""
+    rivals, near = replace(c, modes=c.features.modes), c.modes["near"]
+    is_possible = rivals.rate_bps * RATE_NOISE >= rivals.sustained_bps
+    outvoted_series = rivals.modes["series"][is_possible & (rivals.support >= MANY_PAIRS)]
+    in_bursts = np.maximum(near[:, records.BURSTS], near[:, records.AGGREGATES]) > 1
+    in_trains = np.maximum(near[:, records.TRAINS_4], near[:, records.TRAINS_16]) >= _HANDFUL
+    is_blurred = c.series("tick_ns") > _BLURRING_TICK * c.packet_ns
+    is_excused = in_bursts | in_trains | c.has(facts.IN_BURSTS) | is_blurred | is_throughput(c)
+    return (c.support <= 1) & np.isin(c.modes["series"], outvoted_series) & ~is_excused
 
 
 def gaps_between_writes(c: Candidates) -> Holds:
     is_weak = c.support < np.minimum(c.pairs / 2, _HANDFUL)
     return is_weak & c.has(facts.APP_LIMITED) & ~c.has(facts.FULL)
-
-
-def mode_vanished(c: Candidates) -> Holds:
-    first, late = c.modes["quarters"][:, 0], c.modes["quarters"][:, 2:].max(axis=1)
-    stayed_full = c.has(facts.QUEUE_STOOD) & c.has(facts.OVERFLOWED)
-    return (first > _STRONG_MODE_SHARE) & (late == 0) & stayed_full
 
 
 def fair_queue(c: Candidates) -> Holds:
@@ -111,15 +92,12 @@ def fair_queue(c: Candidates) -> Holds:
     return is_managed & (c.over_plateau < NEAR_THROUGHPUT) & was_faster & ~is_explained
 
 
-def ack_clocked(c: Candidates) -> Holds:
-    """The ACKs queued, and the rate is about the throughput, which they then set."""
-    over_mean = c.series("mean_ns_per_byte") / c.modes["ns_per_byte"]
-    return np.logical_and(c.block("acks_waited"), over_mean < NEAR_THROUGHPUT)
-
-
 def queued_acks(c: Candidates) -> Holds:
-    is_of_acks = c.block("acks_waited") & c.from_acks
-    return np.logical_or(is_of_acks, ack_clocked(c) & (2 * c.support < c.pairs))
+    """The rate is of ACKs that queued, or of the data that they released: it is then about the
+    throughput, and few pairs have it."""
+    over_mean = c.series("mean_ns_per_byte") / c.modes["ns_per_byte"]
+    is_ack_clocked = (over_mean < NEAR_THROUGHPUT) & (2 * c.support < c.pairs)
+    return np.logical_and(c.block("acks_waited"), c.from_acks | is_ack_clocked)
 
 
 def paced_datagrams(c: Candidates) -> Holds:

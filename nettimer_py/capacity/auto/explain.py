@@ -18,7 +18,6 @@ RIVAL = np.dtype(
         ("faster", "i4"),
         ("from_acks", "?"),
         ("chosen", "?"),
-        ("vetoes", "u8"),  # bits of rules.py
     ],
     align=True,
 )
@@ -41,7 +40,6 @@ def explain(method: Auto, batch: Blocks) -> NDArray[np.void]:
             for name in ("near", "faster", "from_acks"):
                 rivals[name] = modes[name]
             rivals["pairs"] = found.features.series["pairs"][modes["series"]]
-            rivals["vetoes"] = found.choice.vetoes
             rivals["chosen"][found.choice.chosen.fitted("chosen")] = True
             support = modes["near"][:, records.PAIRS] / rivals["pairs"]
             order = np.lexsort(

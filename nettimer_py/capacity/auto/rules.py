@@ -1,4 +1,4 @@
-"""Every veto and cap of `auto`, in one table.
+"""Every rule of `auto`, in one table.
 
 The fitted model gives a candidate rate its probability, and nothing changes that number. But the
 model knows only the lab's paths, so rules say what else may be concluded. Each estimate records the
@@ -21,7 +21,6 @@ from nettimer_py.capacity.auto.candidates import Candidates
 from nettimer_py.capacity.auto.facts import Holds
 from nettimer_py.capacity.estimate import (
     HIGH,
-    HIGH_PROBABILITY,
     LIKELY,
     LOW,
     LOW_PROBABILITY,
@@ -52,56 +51,8 @@ class Rule(Generic[Input]):
     voids_bound: bool = False  # what passed the capture point proves no lower bound
 
 
-# On every candidate of a block. One that is vetoed cannot be chosen.
-VETOES: list[Rule[Candidates]] = [
-    Rule(
-        "one_at_a_time",
-        cap=NONE,
-        when=lambda c: c.has(facts.ONE_AT_A_TIME),
-        message="there were never two packets in flight",
-        reason="only packets that queue together are spaced by a link",
-    ),
-    Rule(
-        "below_sustained",
-        cap=NONE,
-        when=conditions.below_sustained,
-        message="the path sustained a higher rate",
-        reason="no link carries more than its capacity",
-    ),
-    Rule(
-        "burst_from_full_link",
-        cap=NONE,
-        when=conditions.burst_from_full_link,
-        message="it is over 20 times the constant throughput of a full link",
-        reason="packets that are released together have the rate of a later link or of the host",
-    ),
-    Rule(
-        "no_pairs",
-        cap=NONE,
-        when=conditions.no_pairs,
-        message="no pairs have this rate, and a hundred have another",
-        reason="without bursts or a coarse clock, a link leaves its rate in some pairs",
-    ),
-]
-
 # On the candidate that the model chose. If one fires, fallback.py chooses instead.
 FALLBACKS: list[Rule[Candidates]] = [
-    Rule(
-        "outlier",
-        cap=MEDIUM,
-        flag=notes.UNFAMILIAR,
-        when=lambda c: (c.fitted("outlier_score") > 1) & (c.probability > 0),
-        message="the evidence is more unusual than in 199 of 200 fitted examples",
-        reason="the model's probability holds only on paths like those it was fitted on",
-    ),
-    Rule(
-        "model_vetoed",
-        cap=MEDIUM,
-        flag=notes.UNFAMILIAR,
-        when=lambda c: (c.fitted("ruled_out") > LIKELY) & (c.probability > 0),
-        message="the model favours a rate that is vetoed",
-        reason="it has then misread the path",
-    ),
     Rule(
         "outvoted",
         cap=MEDIUM,
@@ -141,38 +92,25 @@ BLOCK_RULES: list[Rule[Candidates]] = [
         reason="on a quiet path, that is the capacity",
     ),
     Rule(
-        "serialization_delay",
-        floor=LOW,
-        when=lambda c: conditions.serialization_delay(c) & (c.probability < LIKELY),
-        message="full packets took as much longer than the SYN as they would on such a link",
-        reason="pacing adds no delay for size",
-    ),
-    Rule(
         "far_off",
         cap=NONE,
-        when=lambda c: (
-            (c.probability < c.fitted("probability_far")) & ~conditions.serialization_delay(c)
-        ),
+        when=conditions.far_off,
         message="the rate is more likely to be ten times off than right",
         reason="such a number misleads",
     ),
     Rule(
-        "burst_in_host",
+        "one_at_a_time",
         cap=NONE,
-        when=lambda c: (
-            c.has(facts.FLAT) & (c.rate_bps > 10 * c.sustained_bps) & (c.probability < LIKELY)
-        ),
-        message="an unlikely rate is over ten times the constant throughput",
-        reason="that is usually a burst inside the capturing host",
+        when=lambda c: c.has(facts.ONE_AT_A_TIME),
+        message="there were never two packets in flight",
+        reason="only packets that queue together are spaced by a link",
     ),
     Rule(
-        "ack_burst",
+        "no_pairs",
         cap=NONE,
-        when=lambda c: (
-            c.from_acks & c.has(facts.QUEUE_STOOD) & (c.rate_bps > 200 * c.sustained_bps)
-        ),
-        message="the ACKs' rate is over 200 times what a full link sustained",
-        reason="a flow that keeps a queue standing gets more of its link than that",
+        when=conditions.no_pairs,
+        message="no pairs have this rate, and a hundred have another",
+        reason="without bursts or a coarse clock, a link leaves its rate in some pairs",
     ),
     Rule(
         "coarse_clock",
@@ -189,22 +127,6 @@ BLOCK_RULES: list[Rule[Candidates]] = [
         when=conditions.fair_queue,
         message="the queue is managed, and some pairs were faster",
         reason="a fair queue spaces a flow just as a link of its share would",
-    ),
-    Rule(
-        "never_queued",
-        cap=MEDIUM,
-        flag=notes.NEVER_QUEUED,
-        when=lambda c: conditions.never_queued(c) & (c.probability >= HIGH_PROBABILITY),
-        message="the rate is the constant throughput, and no queue built",
-        reason="a sender can pace itself at any rate",
-    ),
-    Rule(
-        "mode_vanished",
-        cap=MEDIUM,
-        flag=notes.UNCONFIRMED,
-        when=conditions.mode_vanished,
-        message="the link stayed full, but later pairs lack this rate",
-        reason="a full link keeps showing its rate, unless that changed",
     ),
     Rule(
         "few_ack_pairs",
@@ -232,14 +154,6 @@ BLOCK_RULES: list[Rule[Candidates]] = [
         reason="its rate is then the sender's own",
     ),
     Rule(
-        "ack_clocked",
-        cap=MEDIUM,
-        flag=notes.ACKS_QUEUED,
-        when=conditions.ack_clocked,
-        message="the ACKs queued on the reverse path, and the rate is about the throughput",
-        reason="the data that they release has their spacing",
-    ),
-    Rule(
         "queued_acks",
         cap=LOW,
         flag=notes.ACKS_QUEUED,
@@ -256,7 +170,7 @@ ESTIMATE_RULES: list[Rule[Estimates]] = [
         "outrun",
         cap=NONE,
         when=lambda e: e["capacity_bps"] * RATE_NOISE < e["sustained_bps"],
-        message="another part of the flow sustained a higher rate",
+        message="the path sustained a higher rate",
         reason="no link carries more than its capacity",
     ),
     Rule(
@@ -342,7 +256,7 @@ ESTIMATE_RULES: list[Rule[Estimates]] = [
     ),
 ]
 
-RULES: list[Rule[Any]] = [*VETOES, *FALLBACKS, *BLOCK_RULES, *ESTIMATE_RULES]
+RULES: list[Rule[Any]] = [*FALLBACKS, *BLOCK_RULES, *ESTIMATE_RULES]
 _BITS = {rule.name: np.uint64(1 << place) for place, rule in enumerate(RULES)}
 
 

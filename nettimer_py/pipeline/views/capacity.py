@@ -151,7 +151,7 @@ def modes(source: PacketSource, options: Options) -> Result:
         "faster_pairs": rivals["faster"].astype(np.int64),
         "evidence": wording.describe_rivals(rivals),
         "facts": wording.describe_facts(estimates["facts"]),
-        "rules": wording.name_rules(rivals["vetoes"] | estimates["rules"] * rivals["chosen"]),
+        "rules": wording.name_rules(estimates["rules"] * rivals["chosen"]),
     }
     return layout.result("modes", columns)
 

@@ -13,16 +13,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capacity.auto.features import records
 from nettimer_py.runtime.kernels import kernel, single, vector_helper
 
 Matrix = NDArray[np.float32]
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.json")
 RIVAL_FEATURES = 32  # features of the second layer that rivals see
-QUANTITIES = records.SETS * (
-    records.RATE_BANDS + 1
-)  # the first column of the evidence after the sets
 
 
 @dataclass(frozen=True)
@@ -58,20 +54,12 @@ def _layers() -> list[Layer]:
 
 def weigh(evidence: Matrix, blocks: NDArray[np.int64]) -> Matrix:
     """The outputs for each candidate. They come block by block, and fastest first in each."""
-    first, second, third, last, _ = _layers()
+    first, second, third, last = _layers()
     own = second(first(evidence, floor=0), floor=0)
     with_rivals = np.zeros((len(own), own.shape[1] + 2 * RIVAL_FEATURES), np.float32)
     with_rivals[:, : own.shape[1]] = own
     _add_rivals(own, blocks, with_rivals)
     return last(third(with_rivals, floor=0))
-
-
-def outlier_score(evidence: Matrix) -> Matrix:
-    """How far each candidate's physical quantities are from those of the fit's examples.
-
-    It is a Mahalanobis distance, scaled so that 1 in 200 of those examples lie beyond 1.
-    """
-    return np.linalg.norm(_layers()[-1](evidence[:, QUANTITIES:]), axis=1)
 
 
 @kernel

@@ -22,7 +22,6 @@ LEAST_SCALES = (0.004, 0.05)  # of the two components
 # The network's outputs for a candidate.
 OWN_WEIGHT, BROAD_WEIGHT, BROAD_OFFSET, OWN_SCALE, BROAD_SCALE, SHAPED_LOGIT = range(6)
 _NEGLIGIBLE_WEIGHT = 1e-4  # a component that weighs less is left out
-_LEAST_WEIGHT = 1e-9  # so that something is left where every mode is ruled out
 _TENFOLD = math.log(10)  # what `probability_far` counts as far
 _MODE_BONUS = 0.15  # for being the mode itself; a rate between two modes is within 10% of both
 _INTERVAL_TAIL = (
@@ -43,7 +42,6 @@ POSTERIOR = np.dtype(
         ("low", "f4"),  # the interval, as ratios to the chosen rate
         ("high", "f4"),
         ("surely", "f4"),  # the capacity is above this ratio 99 times in 100
-        ("ruled_out", "f4"),  # the weight that the network gave to modes that the facts forbid
     ]
 )
 _COMPONENT = np.dtype([("weight", "f8"), ("centre", "f8"), ("scale", "f8")])
@@ -53,7 +51,6 @@ def posteriors_of(
     outputs: Floats,
     blocks: NDArray[np.int64],
     ns_per_byte: NDArray[np.float64],
-    allowed: NDArray[np.bool_],
 ) -> tuple[Floats, NDArray[np.void]]:
     """Each candidate's probability of being right, and a POSTERIOR for each block with any."""
     bounds = run_bounds(blocks)
@@ -62,9 +59,7 @@ def posteriors_of(
         np.empty(len(bounds) - 1, POSTERIOR),
     )
     components = np.empty(2 * np.diff(bounds).max(), _COMPONENT)
-    _posteriors_of(
-        outputs, -np.log(ns_per_byte), allowed, bounds, components, probabilities, posteriors
-    )
+    _posteriors_of(outputs, -np.log(ns_per_byte), bounds, components, probabilities, posteriors)
     return probabilities, posteriors
 
 
@@ -72,7 +67,6 @@ def posteriors_of(
 def _posteriors_of(
     outputs: Floats,
     log_rates: NDArray[np.float64],
-    allowed: NDArray[np.bool_],
     bounds: NDArray[np.int64],
     scratch: NDArray[np.void],
     probabilities: Floats,
@@ -81,7 +75,7 @@ def _posteriors_of(
     """Choose the most likely candidate; of several within 10%, the one that is the mode."""
     for number in range(len(posteriors)):
         posterior, first, stop = posteriors[number], bounds[number], bounds[number + 1]
-        _mix(outputs[first:stop], log_rates[first:stop], allowed[first:stop], scratch, posterior)
+        _mix(outputs[first:stop], log_rates[first:stop], scratch, posterior)
         count, best = 0, -1.0
         for place in range(first, stop):
             probabilities[place] = _MODE_BONUS * scratch[2 * (place - first)].weight
@@ -92,11 +86,8 @@ def _posteriors_of(
         components, posterior.chosen = scratch[:count], first
         for place in range(first, stop):
             bonus, at = probabilities[place], log_rates[place]
-            probabilities[place] = 0
-            if allowed[place]:
-                probabilities[place] = _cdf(components, at + RIGHT_RANGE[1]) - _cdf(
-                    components, at + RIGHT_RANGE[0]
-                )
+            below = _cdf(components, at + RIGHT_RANGE[0])
+            probabilities[place] = _cdf(components, at + RIGHT_RANGE[1]) - below
             if probabilities[place] + bonus > best:
                 posterior.chosen, best = place, probabilities[place] + bonus
         at = log_rates[posterior.chosen]
@@ -119,27 +110,23 @@ def _posteriors_of(
 def _mix(
     outputs: Floats,
     log_rates: NDArray[np.float64],
-    allowed: NDArray[np.bool_],
     components: NDArray[np.void],
     posterior: Record,
 ) -> None:
     """Two components for each of a block's candidates, whose weights make 1."""
-    top, whole, left = -np.inf, 0.0, 0.0
+    top, total = -np.inf, 0.0
     for place in range(len(log_rates)):
         top = max(top, outputs[place, OWN_WEIGHT], outputs[place, BROAD_WEIGHT])
     for place in range(len(log_rates)):
         row, own, broad = outputs[place], components[2 * place], components[2 * place + 1]
         own.weight = math.exp(row[OWN_WEIGHT] - top)
-        broad.weight = math.exp(row[BROAD_WEIGHT] - top) + _LEAST_WEIGHT
-        whole += own.weight + broad.weight
-        own.weight *= allowed[place]
-        left += own.weight + broad.weight
+        broad.weight = math.exp(row[BROAD_WEIGHT] - top)
+        total += own.weight + broad.weight
         own.centre, broad.centre = log_rates[place], log_rates[place] + row[BROAD_OFFSET]
         own.scale = LEAST_SCALES[0] * (1 + math.exp(min(row[OWN_SCALE], 6.0)))
         broad.scale = LEAST_SCALES[1] * (1 + math.exp(min(row[BROAD_SCALE], 6.0)))
     for place in range(2 * len(log_rates)):
-        components[place].weight /= left
-    posterior.ruled_out = 1 - left / whole
+        components[place].weight /= total
 
 
 @helper
