@@ -10,7 +10,7 @@ from originals import COUNTS, analyzed, assert_same, clean, original
 from wrappings import WRAPPINGS, after, in_ethernet, typed, wrapped
 
 import nettimer_py as nt
-from nettimer_py.capture.decode.decoder import MAX_STEPS
+from nettimer_py.capture.decode.decoder import MOST_HEADERS
 from nettimer_py.capture.files.pcapng import MAX_INTERFACES
 from nettimer_py.capture.frames import MAX_RECORD_BYTES
 from nettimer_py.errors import NettimerError, NettimerWarning
@@ -194,9 +194,9 @@ def test_the_limit_on_interfaces():
 
 def test_the_limit_on_layers():
     frames = original("receiver").frames
-    deepest = in_ethernet(typed("8100 0064" * (MAX_STEPS - 1)))
+    deepest = in_ethernet(typed("8100 0064" * (MOST_HEADERS - 1)))
     assert_same(analyzed(b.pcap(wrapped(frames, deepest))), clean("receiver"))
-    deeper = in_ethernet(after("8100 0064" * MAX_STEPS, typed("")))
+    deeper = in_ethernet(after("8100 0064" * MOST_HEADERS, typed("")))
     flows = analyzed(b.pcap(wrapped(frames, deeper)))
     assert flows.attrs["capture"]["skipped"] == {"too_many_layers": len(frames)}
 

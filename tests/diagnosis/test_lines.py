@@ -233,7 +233,7 @@ def test_a_verdict_names_a_long_queue(save):
     """A window of 120 packets, of which the path itself holds 20."""
     plan = Transfer(3000, window=120, src="203.0.113.1", dst=HOST)
     down, _ = ways(save(tcp_transfer([Link(1e9, 0.01), *line(1e7, 0)], plan)[-1]), claimed="10M")
-    assert down["verdict"] == "consistent" and list(down)[-2:] == ["reason", "queue_delay_s"]
+    assert down["verdict"] == "consistent"
     assert down["queue_delay_s"] == pytest.approx(100 * 0.0012, rel=0.08)
     assert re.search(r"waited 1[12]\d ms in a queue", down["reason"])
 

@@ -14,7 +14,7 @@ from nettimer_py.capture.fields import Bytes, be16, be32, signed, u8
 from nettimer_py.capture.packets import Record
 from nettimer_py.runtime.kernels import helper
 
-_DATAGRAM_SLOTS = (
+DATAGRAM_SLOTS = (
     4096  # a power of two. Fragments travel together, so few datagrams are open at once
 )
 HEAD_BYTES = 512  # kept of each datagram: enough for a tunnel with options and the headers in it
@@ -47,7 +47,7 @@ DATAGRAM = np.dtype(
 
 def new_table() -> tuple[NDArray[np.void], Bytes]:
     """The slots, and the buffer that holds HEAD_BYTES for each. Most captures need neither."""
-    return np.zeros(_DATAGRAM_SLOTS, DATAGRAM), np.zeros(_DATAGRAM_SLOTS * HEAD_BYTES, np.uint8)
+    return np.zeros(DATAGRAM_SLOTS, DATAGRAM), np.zeros(DATAGRAM_SLOTS * HEAD_BYTES, np.uint8)
 
 
 @helper
@@ -79,13 +79,13 @@ def join(
         return CUT_SHORT, at, end, wire_end
 
     hosts = signed(packet["src_low"]) * _FLOW_HASH_MULTIPLIER + signed(packet["dst_low"])
-    slot = ((hosts * _FLOW_HASH_MULTIPLIER >> 32) + identity) & (_DATAGRAM_SLOTS - 1)
+    slot = ((hosts * _FLOW_HASH_MULTIPLIER >> 32) + identity) & (DATAGRAM_SLOTS - 1)
     word, bit = offset >> 9, 1 << (offset >> 3 & 63)
-    first, second = datagrams[slot], datagrams[slot ^ _DATAGRAM_SLOTS // 2]
+    first, second = datagrams[slot], datagrams[slot ^ DATAGRAM_SLOTS // 2]
     is_forwarded = _holds(first, packet, identity) and first["ttl"] != packet["ttl"]
     is_forwarded = is_forwarded and first["offsets_seen"][word] & bit != 0
     if is_forwarded or (_holds(second, packet, identity) and second["ttl"] == packet["ttl"]):
-        slot ^= _DATAGRAM_SLOTS // 2
+        slot ^= DATAGRAM_SLOTS // 2
     datagram, head_at = datagrams[slot], slot * HEAD_BYTES
     _claim(datagram, packet, identity)
     if datagram["offsets_seen"][word] & bit:

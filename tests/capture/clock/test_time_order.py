@@ -17,7 +17,7 @@ from nettimer_py.capture.packets import UNTIMED, joined
 from nettimer_py.capture.tally import Tally
 from nettimer_py.errors import NettimerWarning
 from nettimer_py.options.inputs import Inputs
-from nettimer_py.pipeline.sources.captures import PacketSource
+from nettimer_py.pipeline.sources.captures import BATCH_PACKETS, PacketSource
 from nettimer_py.simulator.capture import EPOCH_NS
 from nettimer_py.simulator.path import Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -53,7 +53,7 @@ def bare_datagrams(count=1500):
     ]
 
 
-def read(path, batch_packets=None):
+def read(path, batch_packets=BATCH_PACKETS):
     source = PacketSource(Inputs.of(path, None, None), batch_packets=batch_packets)
     return joined(list(source)), source.account()
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from wrappings import WRAPPINGS
 
-from nettimer_py.capture.decode.decoder import MAX_STEPS, Decoder
+from nettimer_py.capture.decode.decoder import MOST_HEADERS, Decoder
 from nettimer_py.capture.frames import FRAME
 from nettimer_py.capture.packets import (
     DIGESTED_BYTES,
@@ -207,7 +207,7 @@ def test_nothing_is_read_past_the_snap_length(name):
         (1, b.ethernet(b.ipv4(bytes(7), 17)), "malformed"),
         (239, h("02000001 0200 0100") + V4, "malformed"),
         (1, INNER[:10], "headers_cut_short"),
-        (1, h(MACS + "8100 0064" * MAX_STEPS + "0800") + V4, "too_many_layers"),
+        (1, h(MACS + "8100 0064" * MOST_HEADERS + "0800") + V4, "too_many_layers"),
     ],
 )
 def test_a_skipped_frame_has_its_reason(link_type, frame, reason):
@@ -215,7 +215,7 @@ def test_a_skipped_frame_has_its_reason(link_type, frame, reason):
 
 
 def test_the_deepest_frame_allowed_is_decoded():
-    assert decode(h(MACS + "8100 0064" * (MAX_STEPS - 1) + "0800") + V4) == decode(INNER)
+    assert decode(h(MACS + "8100 0064" * (MOST_HEADERS - 1) + "0800") + V4) == decode(INNER)
 
 
 @pytest.mark.parametrize(

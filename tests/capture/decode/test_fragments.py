@@ -6,7 +6,7 @@ import struct
 import builders as b
 import pytest
 
-from nettimer_py.capture.decode.fragments import MAX_SILENCE_NS, SLOTS
+from nettimer_py.capture.decode.fragments import DATAGRAM_SLOTS, MAX_SILENCE_NS
 
 DATAGRAM = b.udp(b"\x01\x02\x03\x04" + bytes(2988))  # 3000 bytes
 
@@ -80,9 +80,9 @@ def test_stale_fragments_are_forgotten(gap_ns, count):
 
 
 def test_a_datagram_that_takes_over_a_slot_inherits_nothing():
-    old, new = ipv4_fragments(ident=7), ipv4_fragments(ident=7 + SLOTS)
+    old, new = ipv4_fragments(ident=7), ipv4_fragments(ident=7 + DATAGRAM_SLOTS)
     packets, tally = read([old[0], old[1], new[2], new[1], new[0], old[2]])
-    assert packets[["frame", "ip_id"]].tolist() == [(5, 7 + SLOTS)]
+    assert packets[["frame", "ip_id"]].tolist() == [(5, 7 + DATAGRAM_SLOTS)]
     assert tally.skipped == {"fragment": 5}
 
 
