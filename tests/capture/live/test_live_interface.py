@@ -53,7 +53,7 @@ def data_rows(process):
 def wait_until_saved(path, size_bytes):
     """Wait for the watcher to catch up, which shows in the file that it saves."""
     deadline_s = time.monotonic() + 60
-    while path.stat().st_size <= size_bytes:
+    while not path.exists() or path.stat().st_size <= size_bytes:
         assert time.monotonic() < deadline_s
         time.sleep(0.01)
 
