@@ -19,8 +19,8 @@ from nettimer_py.options.keywords import AnalysisKeywords, QueueKeywords
 PACKAGE = ROOT / "nettimer_py"
 # Each may import only from itself and from those before it.
 LAYERS = """
-    version errors runtime options capture simulator flows capacity active load diagnosis results
-    pipeline output probe archive api cli __init__ __main__
+    version errors runtime options capture simulator flows periods capacity diagnosis active load
+    results pipeline output probe archive api cli __init__ __main__
 """.split()
 MOST_FILES = 16
 # An enumeration whose members are only ever written with their module, as in `notes.LOSS`.

@@ -12,6 +12,7 @@ import json
 import multiprocessing
 import subprocess
 import sys
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -61,8 +62,8 @@ _SPOILED_WEIGHT = 0.6
 _LEVELS = 999  # a layer's weights are stored as whole numbers up to this, and one unit
 
 
-def make_cases(folder: Path) -> None:
-    for family, (count, _) in RECIPE.items():
+def make_cases(folder: Path, counts: dict[str, int]) -> None:
+    for family, count in counts.items():
         if not (folder / f"{family}-{count - 1:03}").exists():
             words = ["-m", "benchmarks.lab.make_corpus", family, count, SEED, folder]
             subprocess.run([sys.executable, *map(str, words)], check=False)  # a few always fail
@@ -74,16 +75,16 @@ def shown(example: Example, left_out: set[str]) -> float:
     return RECIPE[example.family][1] * (_SPOILED_WEIGHT if example.spoiled else 1)
 
 
-def write_weights(ranker: model.Ranker, file: Path) -> None:
+def write_weights(fitted: Iterable[torch.nn.Linear], names: Sequence[str], file: Path) -> None:
     layers = []
-    for layer in ranker.layers:
+    for layer in fitted:
         weights = layer.weight.detach().numpy().T.astype(float)
         unit = float(f"{np.abs(weights).max() / _LEVELS:.4g}")
         whole = np.rint(weights / unit).astype(int).tolist()
         rows = ",\n".join(json.dumps(row, separators=(",", ":")) for row in whole)
         bias = json.dumps([round(value, 4) for value in layer.bias.tolist()])
         layers.append(f'{{"unit": {unit}, "bias": {bias}, "weights": [\n{rows}]}}')
-    inputs = json.dumps(records.EVIDENCE.names)
+    inputs = json.dumps(names)
     body = ",\n".join(layers)
     file.write_text(f'{{"inputs": {inputs},\n"layers": [\n{body}]}}\n')
 
@@ -96,9 +97,10 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=EPOCHS)
     arguments = parser.parse_args()
     if arguments.make:
-        make_cases(arguments.folder)
+        make_cases(arguments.folder, {family: count for family, (count, _) in RECIPE.items()})
+    cases = [case for case in corpus.cases([arguments.folder]) if case[1]["family"] in RECIPE]
     with multiprocessing.Pool() as pool:
-        by_case = pool.starmap(examples_of, corpus.cases([arguments.folder]), chunksize=16)
+        by_case = pool.starmap(examples_of, cases, chunksize=16)
     examples = [example for case in by_case for example in case]
     print(f"{len(examples)} examples from {len(by_case)} cases", flush=True)
     fits: dict[Path, set[str]] = {network.WEIGHTS_FILE: set()}
@@ -110,7 +112,8 @@ def main() -> None:
 
     def fit(file: Path) -> None:
         times = np.array([shown(example, fits[file]) for example in examples])
-        write_weights(model.train(tensors, times, arguments.epochs), file)
+        ranker = model.train(tensors, times, arguments.epochs)
+        write_weights(ranker.layers, records.EVIDENCE.names, file)
 
     workers = [multiprocessing.get_context("fork").Process(target=fit, args=[f]) for f in fits]
     for worker in workers:

@@ -8,11 +8,12 @@ from nettimer_py.active import capprobe, probes
 from nettimer_py.active.probed import Probes
 from nettimer_py.active.twins import method as twins
 from nettimer_py.capacity.auto import facts
-from nettimer_py.capacity.auto.method import Auto
-from nettimer_py.capacity.causes.rules import LINK
 from nettimer_py.capacity.estimate import LOW, MEDIUM, METHOD_CODES, Estimates
 from nettimer_py.capture.packets import joined
+from nettimer_py.diagnosis.causes import LINK
+from nettimer_py.diagnosis.estimators import AutoOnFlows
 from nettimer_py.flows.samples import RECEIVER, Blocks, Rows, Samples
+from nettimer_py.periods.slices import Findings
 
 _LEAST_PROBE_SAMPLES = 40  # in a block: fewer may alternate short and long by accident
 _PAIRED_SHARE = (0.4, 0.6)  # of all gaps: every second one
@@ -25,12 +26,12 @@ class ProbeAwareAuto:
     When such a flow ends, CapProbe or PacketTwins estimates it from all its samples at once.
     """
 
-    def __init__(self) -> None:
-        self._general = Auto(whole_flows=True)
+    def __init__(self, interval_ns: int | None = None) -> None:
+        self._general = AutoOnFlows(interval_ns)
         self._kept: dict[int, list[tuple[int, Samples]]] = {}
         self._count, self._lock = 0, threading.Lock()
 
-    def estimate_blocks(self, batch: Blocks) -> Estimates:
+    def estimate_blocks(self, batch: Blocks) -> Findings:
         blocks = batch.blocks
         timed = ~blocks["is_tcp"] & (blocks["vantage"] != RECEIVER)
         for block in blocks[timed & (blocks["stop"] - blocks["start"] >= _LEAST_PROBE_SAMPLES)]:
@@ -49,8 +50,8 @@ class ProbeAwareAuto:
                 parts.append((vantage, samples.copy()))
                 self._count += len(samples)
 
-    def aggregate(self, estimates: Estimates, rows: Rows) -> Estimates:
-        chosen = self._general.aggregate(estimates, rows)
+    def aggregate(self, found: Findings, rows: Rows) -> Estimates:
+        chosen = self._general.aggregate(found, rows)
         for place in np.flatnonzero(np.isin(rows["row"], list(self._kept))):
             parts = self._kept.pop(int(rows["row"][place]))
             if parts:

@@ -123,16 +123,20 @@ def timeline(
     sender: Sources | None = None,
     receiver: Sources | None = None,
     step: int | None = None,
+    interval: float | None = None,
     **options: "Unpack[AnalysisKeywords]",
 ) -> "pd.DataFrame":
-    """The estimate over time: a row for each position of a window that slides over each flow.
+    """The estimate over time: a row for each flow and `interval` seconds, from its first packet on.
 
+    Without `interval`, there is a row for each position of a window that slides over each flow.
     `window` is 200 pairs by default, and it moves by `step` pairs, a tenth of itself by default.
     The other arguments are those of `analyze`.
     """
     from nettimer_py.pipeline.views import capacity
 
-    return run_view(capacity.timeline, *checked_request(capture, sender, receiver, options), step)
+    return run_view(
+        capacity.timeline, *checked_request(capture, sender, receiver, options), step, interval
+    )
 
 
 def samples(

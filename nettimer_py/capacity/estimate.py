@@ -1,11 +1,12 @@
 """What every method gives back, and the interface that they share."""
 
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.flows.samples import Blocks, Rows
+from nettimer_py.runtime.groups import run_bounds
 
 ESTIMATE = np.dtype(
     [
@@ -20,9 +21,10 @@ ESTIMATE = np.dtype(
         ("high_bps", "f8"),
         ("throughput_bps", "f8"),
         ("policed_bps", "f8"),
-        ("change_ns", "i8"),  # with CHANGED: from `earlier_bps` to `later_bps`, near this time
+        ("change_ns", "i8"),  # with CHANGED: from `earlier_bps` to the capacity, near this time
         ("earlier_bps", "f4"),
-        ("later_bps", "f4"),
+        ("slowest_bps", "f4"),  # with CHANGED or VARYING: the link's worst second
+        ("fastest_bps", "f4"),
         ("burst_bytes", "f4"),  # with SHAPED
         ("peak_bps", "f4"),
         ("rival_bps", "f4"),  # the faster rate that most pairs agree on
@@ -41,7 +43,7 @@ ESTIMATE = np.dtype(
         ("support", "i4"),  # pairs within 3% of the capacity
         ("facts", "u2"),  # bits of auto/facts.py
         ("confidence", "u1"),
-        ("cause", "u1"),  # of causes/rules.py
+        ("cause", "u1"),  # of diagnosis/causes.py
         ("vantage", "u1"),
         ("method", "u1"),  # 0, or the code of a method that took over from the one asked for
     ],
@@ -72,7 +74,9 @@ LEAST_PAIRS = 6
 _COPIED_AT_ONCE = 1 << 14  # two hosts may have very many flows, which end together
 
 
-class Estimator(Protocol):
+class WindowMethod(Protocol):
+    """A method that estimates each window of pairs by itself."""
+
     def estimate_blocks(self, batch: Blocks) -> Estimates:
         """One estimate for each block. Several threads may call this at once."""
 
@@ -109,20 +113,6 @@ def estimates_for(batch: Blocks) -> Estimates:
     estimates["row"], estimates["vantage"] = blocks["row"], blocks["vantage"]
     estimates["start_ns"], estimates["end_ns"] = times[blocks["start"]], times[blocks["stop"] - 1]
     return estimates
-
-
-def first_that_holds(*cases: tuple[NDArray[np.bool_], Any], otherwise: Any) -> NDArray[Any]:
-    """For each element, the value of the first case that holds. `np.select` is far slower."""
-    for holds, value in reversed(cases):
-        otherwise = np.where(holds, value, otherwise)
-    return np.asarray(otherwise)
-
-
-def run_bounds(keys: NDArray[np.integer]) -> NDArray[np.intp]:
-    """Where each run of equal keys begins, and then the end."""
-    is_bound = np.ones(len(keys) + 1, bool)
-    np.not_equal(keys[1:], keys[:-1], out=is_bound[1:-1])
-    return is_bound.nonzero()[0]
 
 
 def median(values: NDArray[np.float64]) -> np.float64:

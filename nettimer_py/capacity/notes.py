@@ -41,6 +41,10 @@ BUCKET_MAY_HIDE = 1 << 38
 UNCONFIRMED = 1 << 39
 ACKS_QUEUED = 1 << 40
 UNANSWERED = 1 << 41
+VARYING = 1 << 42
+BUSY_TIME = 1 << 43
+MAY_VARY = 1 << 44
 
 # The reasons why one particular number is not sure. They go when that number goes.
 DOUBTS = RIVALS | FEW_PAIRS | MAYBE_UNFILLED | STEADY | MAYBE_SHARE | UNFAMILIAR | UNCONFIRMED
+DOUBTS |= MAY_VARY

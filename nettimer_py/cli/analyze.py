@@ -25,10 +25,14 @@ def register(commands: Any) -> None:
     timeline = _add_view(
         commands,
         "timeline",
-        "show the estimate over time, from a sliding window",
+        "show capacity, throughput, delay, loss and cause over time",
         str(TIMELINE_WINDOW),
+        "  nettimer timeline trace.pcap --interval 1\n"
         "  nettimer timeline trace.pcap --window 100\n"
         "  nettimer timeline trace.pcap --step 1 -o timeline.csv",
+    )
+    timeline.add_argument(
+        "--interval", type=float, metavar="S", help="a row for each S seconds, in place of windows"
     )
     timeline.add_argument(
         "--step", type=int, metavar="N", help="move the window by N pairs (default: W/10)"
@@ -73,7 +77,9 @@ def _run(command: str, arguments: argparse.Namespace) -> None:
     spool = Spool()
     views: dict[str, Callable[[PacketSource, Options], Result]] = {
         "analyze": lambda source, options: capacity.flows(source, options, line_hosts, spool),
-        "timeline": lambda source, options: capacity.timeline(source, options, arguments.step),
+        "timeline": lambda source, options: capacity.timeline(
+            source, options, arguments.step, arguments.interval
+        ),
         "samples": capacity.samples,
         "modes": capacity.modes,
     }

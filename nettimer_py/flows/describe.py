@@ -82,6 +82,7 @@ def blocks(entries: Store, flows: Store, chosen: Directions) -> NDArray[np.void]
     blocks["upstream_rtt_ns"] = _half_rtts(flows, chosen)
     blocks["downstream_rtt_ns"] = _half_rtts(flows, back)
     blocks["round_trip_ns"] = _round_trips(flows, chosen)
+    blocks["first_ns"] = totals["start_ns"][_timed_direction(flows, chosen)]
     blocks["opened_ns"] = handshake["syn_ns"][chosen]
 
     blocks["counts_loss"] = _counts_loss(flows, chosen)
@@ -128,7 +129,7 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     rows["mostly_untimed"] = 3 * totals["untimed"][chosen] > 2 * rows["packets"]
     rows["src_hops"] = _hops(flows, chosen)
     rows["dst_hops"] = _hops(flows, chosen ^ 1)
-    timed = np.where(totals["packets"][chosen] > 0, chosen, chosen ^ 1)
+    timed = _timed_direction(flows, chosen)
     rows["start_ns"] = totals["start_ns"][timed]
     rows["end_ns"] = totals["end_ns"][timed]
     rows["throughput_bps"] = _throughput(flows, chosen)
@@ -151,6 +152,11 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
         is_counted, lost / np.maximum(loss["wire_packets"][chosen], 1), np.nan
     )
     return rows
+
+
+def _timed_direction(flows: Store, chosen: Directions) -> Directions:
+    """A direction that is known only from its ACKs has their times."""
+    return np.where(flows["totals"]["packets"][chosen] > 0, chosen, chosen ^ 1)
 
 
 def used_rows(entries: Store, flows: Store, chosen: Directions) -> Rows:

@@ -31,7 +31,7 @@ SAMPLE = np.dtype(
         ("window_bytes", "i4"),  # the receive window
         ("waited_ns", "f4"),  # in queues on the sender's side of the tap, at the least
         ("segments", "u2"),  # packets on the wire: several under TSO, GRO or delayed ACKs
-        ("flags", "u2"),
+        ("flags", "u4"),
     ],
     align=True,
 )
@@ -56,10 +56,13 @@ GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scal
 LOST = 0x2000  # a retransmission that was needed: neither spurious nor merely reordered
 ZERO_WINDOW = 0x4000  # its sender received a zero window since the packet before
 CWR_SET = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN's CWR)
+REPLY = 0x10000  # the first data after a whole message, and after more data from the peer
 
 # A second packet smaller than the first catches up on later links, and reads too fast by up to
 # the difference in size for each of them.
 LEAST_SIZE_PERCENT = 98
+_WINDOW_FILLED = 0.9  # offload leaves a little of the window unused
+_LEAST_GUESSED_BYTES = 16_000  # a smaller flight fits some window scale by coincidence
 MOST_SKEW = 2e-4  # two clocks drift apart by less than this
 SHORTEST_ACK_TIMER_NS = 35_000_000  # Linux waits 40 ms for a second segment; others wait longer
 STAMP_TICK_NS = 1_000_000  # of the TCP timestamp option in today's systems; estimators verify it
@@ -72,6 +75,7 @@ BLOCK = np.dtype(
         ("start", "i8"),
         ("stop", "i8"),
         ("earlier", "i8"),  # samples of the row just before `start`, which may show a lesser delay
+        ("first_ns", "i8"),  # when the row's first packet was seen
         ("opened_ns", "i8"),  # when its SYN was seen; or long before any packet
         ("handshake_delay_ns", "f8"),  # as the SENT samples measure a delay; or NaN
         ("serialization_ns", "f4"),  # what a full segment adds to the upstream RTT; or NaN
@@ -147,6 +151,18 @@ def is_pair(sample: Record, vantage: int) -> bool:
     """Whether a sample is a packet pair, as the published method takes them from this vantage."""
     wanted = PAIR | (FROM_ACK if vantage == SENDER else 0)
     return (sample.flags & (PAIR | FROM_ACK | SACKED) == wanted) & (sample.gap_ns > 0)
+
+
+@inlined
+def fills_window(sample: Record) -> bool:
+    """Whether the bytes in flight reach the receive window.
+
+    A window scale that was guessed always nearly fits, so then the fit must be close and large.
+    """
+    window, flight = sample.window_bytes, sample.flight_bytes
+    if sample.flags & GUESSED_SCALE and not _LEAST_GUESSED_BYTES <= flight <= window:
+        return False
+    return 0 <= _WINDOW_FILLED * window <= flight <= window + sample.ip_bytes
 
 
 def pairs_of(samples: Samples, vantage: int) -> NDArray[np.bool_]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capacity.causes.rules import LINK
 from nettimer_py.capacity.estimate import LEAST_PAIRS, Estimates, best_places
 from nettimer_py.capture.packets import joined
+from nettimer_py.diagnosis.causes import LINK
 from nettimer_py.flows.samples import ROW, Rows
 from nettimer_py.output.flow_table import largest_estimated_bytes, worth_listing
 from nettimer_py.output.page.contents import (

@@ -6,13 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.causes.rules import CAUSES
 from nettimer_py.capacity.estimate import CONFIDENCES, MEDIUM, METHOD_CODES, Estimates
+from nettimer_py.diagnosis.causes import CAUSES
 from nettimer_py.flows.samples import VANTAGES, Rows
 from nettimer_py.options.analysis import Options
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
-from nettimer_py.pipeline.work_batches import Findings
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Column, Columns, Labels, Result, identity, instants
 from nettimer_py.results.community import community_ids
@@ -60,7 +59,7 @@ class Layout:
             columns["community_id"] = community_ids(rows)
         return columns
 
-    def owners(self, found: Findings, rows: Rows) -> Columns:
+    def owners(self, found: NDArray[np.void], rows: Rows) -> Columns:
         """The identity columns of the flow that each record in `found` belongs to."""
         owner = np.searchsorted(rows["row"], found["row"])
         return {name: column[owner] for name, column in self._identity(rows).items()}
@@ -73,6 +72,8 @@ class Layout:
             rates |= {f"link_{name}": rate_bps * framed for name, rate_bps in rates.items()}
         return {
             **rates,
+            "slowest_bps": estimates["slowest_bps"].astype(float),
+            "fastest_bps": estimates["fastest_bps"].astype(float),
             "confidence": Labels(estimates["confidence"], CONFIDENCES),
             "vantage": Labels(estimates["vantage"], VANTAGES),
             "method": Labels(estimates["method"], (self._options.method, *METHOD_CODES)),

@@ -10,12 +10,12 @@ from nettimer_py.active.probed import ProbeMethod
 from nettimer_py.active.recognition import ProbeAwareAuto
 from nettimer_py.active.twins import method as twins
 from nettimer_py.capacity import nettimer, notes
-from nettimer_py.capacity.auto.method import Auto
-from nettimer_py.capacity.diagnosed import Diagnosed
-from nettimer_py.capacity.estimate import Estimates, Estimator, blank_estimates
+from nettimer_py.capacity.estimate import Estimates, blank_estimates
+from nettimer_py.diagnosis.estimators import AutoOnWindows, Estimator, WithCauses
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
+from nettimer_py.periods.slices import Findings
 
 _WINDOWS = {
     "nettimer": nettimer.WINDOW,
@@ -32,11 +32,11 @@ def published_filter(options: Options) -> nettimer.PublishedFilter:
 
 def estimator_for(options: Options) -> Estimator:
     if options.method == "auto":
-        return ProbeAwareAuto() if options.window is None else Auto(whole_flows=False)
+        return ProbeAwareAuto() if options.window is None else AutoOnWindows()
     if options.method == "nettimer":
-        return Diagnosed(published_filter(options))
+        return WithCauses(published_filter(options))
     method = {"capprobe": capprobe, "twins": twins}[options.method]
-    return Diagnosed(ProbeMethod(method.estimate_pairs))
+    return WithCauses(ProbeMethod(method.estimate_pairs))
 
 
 def last_window(options: Options) -> Windows | None:
@@ -45,17 +45,17 @@ def last_window(options: Options) -> Windows | None:
     return Windows(window) if window else None
 
 
-def concluding(
-    estimator: Estimator, finished: Iterable[tuple[Rows, Estimates]]
+def aggregating(
+    estimator: Estimator, finished: Iterable[tuple[Rows, Findings]]
 ) -> Iterator[tuple[Rows, Estimates]]:
     """`aggregate` for each part. Unlike a loop, it holds none while the next is made."""
     return starmap(lambda rows, found: (rows, aggregate(estimator, rows, found)), finished)
 
 
-def aggregate(estimator: Estimator, rows: Rows, found: Estimates) -> Estimates:
+def aggregate(estimator: Estimator, rows: Rows, found: Findings) -> Estimates:
     """One estimate for each row, also for those without samples."""
     estimates = estimator.aggregate(found, rows)
-    silent = ~np.isin(rows["row"], found["row"])
+    silent = ~np.isin(rows["row"], found.records["row"])
     estimates["notes"][silent] = np.where(
         rows["payload_bytes"][silent], notes.TOO_SHORT, notes.NO_DATA
     )

@@ -5,7 +5,6 @@ from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import Rows
-from nettimer_py.pipeline.work_batches import Findings
 
 _PART_BYTES = 1 << 21  # what is held is copied a part at a time
 
@@ -14,10 +13,10 @@ class Pending:
     def __init__(self, kind: np.dtype[np.void]) -> None:
         self._kind, self._held = kind, [np.empty(0, kind)]
 
-    def add(self, found: Findings) -> None:
+    def add(self, found: NDArray[np.void]) -> None:
         self._held.append(found)
 
-    def take(self, rows: Rows) -> Findings:
+    def take(self, rows: Rows) -> NDArray[np.void]:
         """Those of these rows, by row, and each row's in the order in which they came."""
         found = [np.empty(0, self._kind)]
         self._remove(np.isin(self._rows_held(), rows["row"]), into=found)
@@ -37,7 +36,9 @@ class Pending:
             is_old[order] = np.repeat(np.cumsum(counts), counts) - np.arange(len(rows)) > most
             self._remove(is_old)
 
-    def _remove(self, is_chosen: NDArray[np.bool_], into: list[Findings] | None = None) -> None:
+    def _remove(
+        self, is_chosen: NDArray[np.bool_], into: list[NDArray[np.void]] | None = None
+    ) -> None:
         """Of all that is held, in order."""
         bounds = np.cumsum([len(part) for part in self._held])[:-1]
         for place, is_gone in enumerate(np.split(is_chosen, bounds)):
@@ -48,7 +49,7 @@ class Pending:
 
     def _rows_held(self) -> NDArray[np.int64]:
         """The row of each. Small neighbours are joined first, so that the parts stay few."""
-        groups, room = list[list[Findings]](), 0
+        groups, room = list[list[NDArray[np.void]]](), 0
         for part in self._held:
             if not groups or part.nbytes > room:
                 groups.append([])
@@ -65,7 +66,7 @@ def _fair_share(counts: NDArray[np.intp], room: int) -> int:
     return 1 + int(np.searchsorted(np.cumsum(longer), room, "right"))
 
 
-def by_row(records: Findings) -> Findings:
+def by_row(records: NDArray[np.void]) -> NDArray[np.void]:
     numbers = records["row"]
     if (numbers[1:] >= numbers[:-1]).all():
         return records

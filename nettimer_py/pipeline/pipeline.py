@@ -13,8 +13,9 @@ from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
 from nettimer_py.flows.table import FlowTable
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
+from nettimer_py.periods.slices import SLICE, Findings
 from nettimer_py.pipeline.pending import Pending, by_row
-from nettimer_py.pipeline.work_batches import Batcher, BlockFunction, Findings, WorkBatch
+from nettimer_py.pipeline.work_batches import Batcher, BlockFunction, WorkBatch
 from nettimer_py.runtime.workers import WORKERS, Workers
 
 Finished = tuple[Rows, Findings]
@@ -22,11 +23,12 @@ Finished = tuple[Rows, Findings]
 # Work batches, which are processed while the sample buffer refills. With less than a whole buffer
 # of them, the table's thread processes some itself, and the workers go idle later.
 _MOST_QUEUED_WORK = 3 + 2 * WORKERS
+_SLICES_FOR_A_RECORD = 8  # about as many as a block has, at a few Mb/s
 
 
 class Pipeline:
     """Runs `process` on every block, in worker threads, and yields each finished row with all that
-    was found for its blocks. `findings` is the dtype that `process` returns. For `may_wait`, see
+    was found for its blocks. `findings` is the dtype of its records. For `may_wait`, see
     `Batcher`."""
 
     def __init__(
@@ -43,7 +45,7 @@ class Pipeline:
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
         self._windows, self._may_wait, self._most_queued = windows, may_wait, most_queued
         self.fed = 0  # work batches so far
-        self._found = Pending(findings)
+        self._records, self._slices = Pending(findings), Pending(SLICE)
         self._running: deque[WorkBatch] = deque()
         self._workers: Workers[Findings] = Workers(WORKERS, "nettimer-estimator")
         self._batcher = self.batcher(process)
@@ -99,13 +101,16 @@ class Pipeline:
 
     def thin_out(self, most: int, most_in_all: int) -> None:
         """Keep only each open row's latest findings, so that a flow may last for weeks."""
-        self._found.thin_out(most, most_in_all)
+        self._records.thin_out(most, most_in_all)
+        self._slices.thin_out(_SLICES_FOR_A_RECORD * most, _SLICES_FOR_A_RECORD * most_in_all)
 
     def _wait(self, most_running: int) -> None:
         while len(self._running) > most_running:
-            self._found.add(self._running.popleft().result())
+            found = self._running.popleft().result()
+            self._records.add(found.records)
+            self._slices.add(found.slices)
 
     def finish(self, rows: Rows, fed: int) -> Finished:
         """The rows with their findings. Their blocks were all in the first `fed` work batches."""
         self._wait(self.fed - fed)
-        return by_row(rows), self._found.take(rows)
+        return by_row(rows), Findings(self._records.take(rows), self._slices.take(rows))

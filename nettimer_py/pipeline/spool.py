@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.pipeline.work_batches import Findings
 from nettimer_py.runtime.spill import SpillFile
 
-Records = tuple[Findings, ...]  # such as rows and their findings, each in the order of its `row`
+Records = tuple[
+    NDArray[np.void], ...
+]  # such as rows and their findings, each in the order of its `row`
 
 MOST_HELD_ROWS = 1 << 12  # about 1 MB
 _PAGE_NUMBERS = 4 * MOST_HELD_ROWS  # row numbers on a page; not every number has a row
@@ -29,7 +30,7 @@ def gather(finished: Iterable[Records]) -> Records:
     return tuple(map(_in_order, kinds))
 
 
-def _in_order(parts: list[Findings]) -> Findings:
+def _in_order(parts: list[NDArray[np.void]]) -> NDArray[np.void]:
     """Empties `parts` as it goes, so that the records are never held twice."""
     places = np.argsort(np.argsort(np.concatenate([part["row"] for part in parts]), kind="stable"))
     whole, stop = np.empty(len(places), parts[0].dtype), len(places)
@@ -46,14 +47,14 @@ class _Stored(NamedTuple):
     file: SpillFile
     first: int
 
-    def read(self, start: int, stop: int) -> Findings:
+    def read(self, start: int, stop: int) -> NDArray[np.void]:
         return self.file.read(self.first + start, self.first + stop)
 
 
 class _Run(NamedTuple):
     """Rows in order and their findings, one for each; and where each page's begin among them."""
 
-    records: tuple[Findings | _Stored, ...]
+    records: tuple[NDArray[np.void] | _Stored, ...]
     pages: range
     edges: NDArray[np.intp]
 
@@ -103,11 +104,11 @@ class Spool:
             self._runs.append(_Run(tuple(map(self._store, records)), pages, edges))
         self._stored = self.count
 
-    def _store(self, records: Findings) -> Findings | _Stored:
+    def _store(self, records: NDArray[np.void]) -> NDArray[np.void] | _Stored:
         file = self._files.setdefault(records.dtype, SpillFile(records.dtype))
         is_stored = file.write(self._stored, records)
         return _Stored(file, self._stored) if is_stored else records
 
 
-def _read(records: Findings | _Stored, start: int, stop: int) -> Findings:
+def _read(records: NDArray[np.void] | _Stored, start: int, stop: int) -> NDArray[np.void]:
     return records.read(start, stop) if isinstance(records, _Stored) else records[start:stop]

@@ -12,18 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.estimate import ESTIMATE, LEAST_PAIRS, Estimates, Estimator
+from nettimer_py.capacity.estimate import ESTIMATE, LEAST_PAIRS, Estimates
 from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live import trimming
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
+from nettimer_py.diagnosis.estimators import Estimator
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.blocks import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
+from nettimer_py.periods.slices import Findings
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import aggregate, estimator_for, last_window
 from nettimer_py.pipeline.output_queue import Due, Ended, Interval, OutputQueue
@@ -49,9 +51,7 @@ class _Update(NamedTuple):
     final: bool
 
 
-def _estimate_recent(
-    recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks
-) -> Estimates:
+def _estimate_recent(recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks) -> Findings:
     return recent.estimate_blocks(pipeline.ready(batch, Windows(window)))
 
 
@@ -193,9 +193,9 @@ class Watch:
         if isinstance(item, Ended):
             return self._last_update(self._pipeline.finish(item.rows, item.fed), item.now_ns)
         self._tidy()
-        parts = (work.result()[own] for work, own in item.work_batches)
+        parts = (work.result().records[own] for work, own in item.work_batches)
         found = by_row(joined([np.empty(0, ESTIMATE), *parts]))
-        estimates = aggregate(self._recent, item.rows, found)
+        estimates = aggregate(self._recent, item.rows, Findings(found))
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
         has_estimate = estimates["notes"] & notes.TOO_SHORT == 0
         return self._update(

@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.blocks import weights
 from nettimer_py.flows.samples import Blocks
+from nettimer_py.periods.slices import Findings
 from nettimer_py.runtime.workers import Workers
 
-Findings = NDArray[np.void]  # what a BlockFunction returns: any records with a `row` field
 BlockFunction = Callable[[Blocks], Findings]
 
 FULL_WEIGHT = 1 << 17  # copying more samples would take longer than another call

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.capacity.causes.rules import CAUSES
 from nettimer_py.capacity.estimate import CONFIDENCES, LOW, MEDIUM
+from nettimer_py.diagnosis.causes import CAUSES
 from nettimer_py.diagnosis.lines import agreement, lines
 from nettimer_py.diagnosis.lines.lines import Lines
 from nettimer_py.options.rates import Claim

@@ -36,6 +36,9 @@ _SENTENCES = {
     notes.BELOW_THROUGHPUT: "below the flow's own throughput, so it cannot be the capacity",
     notes.CHANGED: "capacity changed from {earlier} to {later} near {when} UTC, and "
     "the last is given{bucket}",
+    notes.VARYING: "the link's rate varied{seconds}, as a radio's does, and its mean is given",
+    notes.MAY_VARY: "the link's rate may have moved, and this be only one moment's or one slot's",
+    notes.BUSY_TIME: "measured by the bytes that left while a queue stood",
     notes.POLICED: "policed near {policed}: packets beyond that rate are dropped, "
     "and it is not the link's capacity",
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
@@ -110,6 +113,9 @@ _FLAG_WORDS = {
     notes.UNCONFIRMED: "unconfirmed",
     notes.ACKS_QUEUED: "acks_queued",
     notes.UNANSWERED: "unanswered",
+    notes.VARYING: "varying",
+    notes.BUSY_TIME: "busy_time",
+    notes.MAY_VARY: "may_vary",
 }
 _FACTS = {
     facts.QUEUE_STOOD: "a queue stood, so a link was full",
@@ -122,6 +128,7 @@ _FACTS = {
     facts.ONE_AT_A_TIME: "there were never two packets in flight",
     facts.CHARGES_EARLIER: "each gap was the earlier packet's time, as under htb or pacing",
     facts.IN_BURSTS: "packets came in cycles or aggregates",
+    facts.OTHERS_BETWEEN: "packets from outside the capture got between this flow's",
     facts.REVERSE_TRANSFER: "a transfer the other way filled the link that the ACKs crossed",
 }
 _SUPPORT = {
@@ -137,10 +144,12 @@ _FIGURES = [
     "burst_bytes",
     "peak_bps",
     "earlier_bps",
-    "later_bps",
+    "capacity_bps",
+    "slowest_bps",
+    "fastest_bps",
 ]
 _NOTES_WITH_NUMBERS = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOCK
-_NOTES_WITH_NUMBERS |= notes.BUCKET_MAY_HIDE
+_NOTES_WITH_NUMBERS |= notes.BUCKET_MAY_HIDE | notes.VARYING
 
 
 def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
@@ -168,7 +177,9 @@ def _fill_in(
     burst_bytes: float,
     peak_bps: float,
     earlier_bps: float,
-    later_bps: float,
+    capacity_bps: float,
+    slowest_bps: float,
+    fastest_bps: float,
 ) -> str:
     return line.format(
         tick=duration(tick_ns),
@@ -176,8 +187,10 @@ def _fill_in(
         burst=size(burst_bytes),
         peak=f" at a peak rate of {rate(peak_bps)}" if math.isfinite(peak_bps) else "",
         earlier=rate(earlier_bps),
-        later=rate(later_bps),
-        bucket=" (a token bucket that ran out looks the same)" * (later_bps < earlier_bps),
+        later=rate(capacity_bps),
+        seconds=f" between {rate(slowest_bps)} and {rate(fastest_bps)}"
+        * math.isfinite(slowest_bps),
+        bucket=" (a token bucket that ran out looks the same)" * (capacity_bps < earlier_bps),
         when=str(np.datetime64(change_ns // 10**6, "ms")).replace("T", " ") if change_ns else "",
     )
 
@@ -220,6 +233,9 @@ def describe_rivals(rivals: NDArray[np.void]) -> Labels:
     """What speaks for and against each candidate, as one line."""
     lines = []
     for near, pairs, faster in rivals[["near", "pairs", "faster"]].tolist():
+        if not pairs:
+            lines.append("the bytes that left while a queue stood, over that time")
+            continue
         found = [f"{near[records.PAIRS]} of {pairs} pairs"]
         found += [f"{near[kind]} {words}" for kind, words in _SUPPORT.items() if near[kind]]
         were = "pair was" if faster == 1 else "pairs were"

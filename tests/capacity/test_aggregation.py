@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.auto import aggregation
 from nettimer_py.capacity.auto.features import extract
+from nettimer_py.capacity.auto.flow import aggregation
 from nettimer_py.capacity.estimate import blank_estimates, confidence_by_probability
-from nettimer_py.capacity.groups import Groups
 from nettimer_py.flows.samples import ADJACENT, BLOCK, PAIR, SAMPLE, Blocks
+from nettimer_py.runtime.groups import Groups
 
 
 def flows_in_parts(seed, flows=200):

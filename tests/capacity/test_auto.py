@@ -12,11 +12,11 @@ from support import links, main_flow, merged, offloaded
 import nettimer_py as nt
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.features import records
+from nettimer_py.capacity.auto.flow.siblings import borrow
 from nettimer_py.capacity.auto.grading import grade
 from nettimer_py.capacity.auto.method import Auto
 from nettimer_py.capacity.auto.model import network
 from nettimer_py.capacity.auto.model.posterior import RIGHT_RANGE, posteriors_of
-from nettimer_py.capacity.auto.siblings import borrow
 from nettimer_py.capacity.estimate import blank_estimates, confidence_by_probability
 from nettimer_py.capture.packets import SYN
 from nettimer_py.flows.samples import ROW

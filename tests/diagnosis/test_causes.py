@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from nettimer_py.capacity.auto.reverse_path import allow_for_reverse_transfers
 from support import links, main_flow, merged, offloaded, run, stop_and_wait
 
 import nettimer_py as nt
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.grading import grade
-from nettimer_py.capacity.auto.reverse_path import allow_for_reverse_transfers
 from nettimer_py.capacity.causes import rules, spells
 from nettimer_py.capacity.estimate import LOW, blank_estimates
 from nettimer_py.capture.packets import CWR, SYN, TCP, UDP

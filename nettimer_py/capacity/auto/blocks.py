@@ -10,7 +10,6 @@ from nettimer_py.capacity.auto.buckets import policers, shapers
 from nettimer_py.capacity.auto.candidates import Candidates
 from nettimer_py.capacity.auto.choice import Choice, choose
 from nettimer_py.capacity.auto.features.extract import Features, extract_features
-from nettimer_py.capacity.causes import rules as causes
 from nettimer_py.capacity.estimate import (
     HIGH,
     HIGH_PROBABILITY,
@@ -23,10 +22,13 @@ from nettimer_py.capacity.estimate import (
     has_note,
 )
 from nettimer_py.flows.samples import RECEIVER, SENDER, Blocks
+from nettimer_py.periods.slices import Slices, slice_blocks
+from nettimer_py.runtime.groups import Groups
 
 # With this probability of a higher capacity, an upper limit would be the lab's and not the flow's.
 _OPEN_ENDED_PROBABILITY = 0.3
 _SHAPED_PROBABILITY = 0.7
+_CLEAR_BUSY_LEAD = 0.2  # of the time: ACKs show the queues on both sides, so they must show more
 _VISIBLE_BURST_PACKETS, _VISIBLE_BURST_CYCLES = 3, 3  # a smaller bucket looks like a plain link
 
 
@@ -35,6 +37,7 @@ class BlockEstimates:
     estimates: Estimates  # one for each block
     features: Features
     choice: Choice | None  # None if no block has a candidate
+    like_a_policer: facts.Holds  # for each block: a token bucket would explain its losses
 
 
 def estimate_blocks(batch: Blocks) -> BlockEstimates:
@@ -49,10 +52,31 @@ def estimate_blocks(batch: Blocks) -> BlockEstimates:
     is_shaped = has_note(estimates, notes.SHAPED) & (estimates["confidence"] == HIGH)
     estimates["policed_bps"], like_a_policer = policers.find(batch, own_series, is_shaped)
     remarks.note_vantage(estimates, batch.blocks)
-    causes.diagnose(estimates, batch, features.series, like_a_policer)
-    remarks.note_losses(estimates, estimates["loss_share"] * own_series["data_points"])
     grading.grade(estimates)
-    return BlockEstimates(estimates, features, choice)
+    return BlockEstimates(estimates, features, choice, like_a_policer)
+
+
+def add_periods(
+    batch: Blocks, found: BlockEstimates, interval_ns: int | None = None
+) -> tuple[Slices, Groups]:
+    """Cut the blocks into slices of time, and give each estimate its loss and its round trip."""
+    blocks, estimates, features = batch.blocks, found.estimates, found.features
+    # In mid-path, the link lies on the side where the queue is.
+    own, other = np.nan_to_num(features.series["overall_busy_share"]).reshape(-1, 2).T
+    by_acks = blocks["vantage"] == SENDER
+    acks_lead = np.where(by_acks, own - other, other - own)
+    is_plain = blocks["either_side"] & (np.maximum(own, other) > _CLEAR_BUSY_LEAD)
+    by_acks = np.where(is_plain, acks_lead > _CLEAR_BUSY_LEAD, by_acks)
+    slices, block = slice_blocks(
+        batch, by_acks, features.queued_ns, found.like_a_policer, interval_ns
+    )
+    groups = Groups(block)
+    lost, packets = (groups.sum(slices["sums"][name]) for name in ("lost", "packets"))
+    is_counted = blocks["counts_loss"] & (packets > 0)
+    estimates["loss_share"] = lost / np.where(is_counted, packets, np.nan)
+    estimates["round_trip_ns"] = blocks["round_trip_ns"]
+    remarks.note_losses(estimates, lost)
+    return slices, groups
 
 
 def _with_choice(estimates: Estimates, choice: Choice) -> Estimates:

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capacity.auto import facts, method
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.auto.method import Auto
-from nettimer_py.capacity.estimate import ESTIMATE
-from nettimer_py.flows.samples import Blocks
+from nettimer_py.capacity.estimate import ESTIMATE, Estimates
+from nettimer_py.flows.samples import SENDER, Blocks
+from nettimer_py.periods.slices import NO_SLICES, Findings
 
 SHOWN_MODES = 8
 RIVAL = np.dtype(
@@ -24,10 +25,18 @@ RIVAL = np.dtype(
 EXPLAINED = np.dtype([("row", "i8"), ("estimate", ESTIMATE), ("rivals", RIVAL, (SHOWN_MODES,))])
 
 
-def explain(method: Auto, batch: Blocks) -> NDArray[np.void]:
-    """The estimates of `method`, each with its likeliest and best supported candidates."""
+def explain(batch: Blocks, whole_flows: bool) -> Findings:
+    """The estimates of the blocks, each with its likeliest and best supported candidates.
+
+    The blocks are parts of flows with `whole_flows`, and else windows.
+    """
+    if whole_flows:
+        rounds, slices = method.estimate_parts(batch)
+    else:
+        rounds = [(method.estimate_windows(batch)[0], np.ones(len(batch.blocks), bool))]
+        slices = NO_SLICES
     parts = []
-    for found, kept in method.rounds(batch):
+    for found, kept in rounds:
         explained = np.zeros(len(kept), EXPLAINED)
         explained["row"], explained["estimate"] = found.estimates["row"], found.estimates
         if found.choice is not None:
@@ -51,4 +60,15 @@ def explain(method: Auto, batch: Blocks) -> NDArray[np.void]:
             explained["rivals"][blocks[shown], rank[shown]] = rivals[order[shown]]
         parts.append(explained[kept])
     explained = np.concatenate(parts)
-    return explained[np.lexsort((explained["estimate"]["start_ns"], explained["row"]))]
+    order = np.lexsort((explained["estimate"]["start_ns"], explained["row"]))
+    return Findings(explained[order], slices)
+
+
+def allow_for_busy_time(rivals: NDArray[np.void], estimates: Estimates) -> None:
+    """Where a flow's capacity is not from pairs, put it in place of the weakest of its `rivals`."""
+    by_busy_time = estimates["facts"] & facts.BY_BUSY_TIME != 0
+    rivals["chosen"][by_busy_time] = False
+    busy = np.zeros(np.count_nonzero(by_busy_time), RIVAL)
+    busy["rate_bps"], busy["probability"] = estimates["capacity_bps"][by_busy_time], np.nan
+    busy["chosen"], busy["from_acks"] = True, estimates["vantage"][by_busy_time] == SENDER
+    rivals[by_busy_time, -1] = busy

@@ -24,8 +24,11 @@ Facts = NDArray[np.uint16]
     IN_BURSTS,
     SHARED,
     DELAYS_KNOWN,
-    REVERSE_TRANSFER,  # of a whole flow: see reverse_path.py
-) = (1 << bit for bit in range(12))
+    # The rest are of a whole flow.
+    REVERSE_TRANSFER,  # see diagnosis/reverse_path.py
+    OTHERS_BETWEEN,  # packets from outside the capture got between its own
+    BY_BUSY_TIME,  # the capacity is not from pairs, but from the bytes that left in busy time
+) = (1 << bit for bit in range(14))
 FULL = QUEUE_STOOD | OVERFLOWED  # either shows that some link was full
 
 _STANDING_SHARE, _NO_QUEUE_SHARE = 0.85, 0.2  # shares of the time

@@ -56,7 +56,9 @@ def grade(estimates: Estimates) -> None:
     is_policed = ~np.isnan(estimates["policed_bps"])
     flags[is_policed] = flags[is_policed] & ~np.uint64(notes.SHAPED | notes.LOSS) | notes.POLICED
     # What a shaper's bucket let through early, or the link did before it changed, does not count.
-    was_faster = has_note(estimates, notes.SHAPED | notes.CHANGED) & ~np.isnan(capacity_bps)
+    was_faster = has_note(estimates, notes.SHAPED | notes.CHANGED | notes.VARYING) & ~np.isnan(
+        capacity_bps
+    )
     sustained_bps = estimates["sustained_bps"]
     sustained_bps[was_faster] = np.minimum(sustained_bps, capacity_bps)[was_faster]
 

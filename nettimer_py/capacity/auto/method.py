@@ -3,74 +3,111 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capacity.auto import aggregation, blocks, changes
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import blocks
 from nettimer_py.capacity.auto.blocks import BlockEstimates
+from nettimer_py.capacity.auto.flow import aggregation, changes, moving
+from nettimer_py.capacity.auto.flow.siblings import borrow
 from nettimer_py.capacity.auto.grading import grade
 from nettimer_py.capacity.auto.remarks import ENOUGH_PAIRS, note_losses
-from nettimer_py.capacity.auto.reverse_path import allow_for_reverse_transfers
-from nettimer_py.capacity.auto.siblings import borrow
-from nettimer_py.capacity.causes import rules
-from nettimer_py.capacity.estimate import Estimates, best_of_each
-from nettimer_py.capacity.groups import Groups
+from nettimer_py.capacity.estimate import Estimates, best_of_each, has_note
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import SENDER, Blocks, Rows
+from nettimer_py.periods.slices import Findings, Slices
+from nettimer_py.runtime.groups import Groups
+
+Rounds = list[tuple[BlockEstimates, NDArray[np.bool_]]]  # each with which of its estimates stand
+
+_LEAST_TRANSFER_SHARE = 0.001  # of a flow's time, however much of that was idle
 
 
-class Auto:
-    """With `whole_flows`, blocks are the parts of flows. Otherwise each is a window of its own."""
+def estimate_windows(batch: Blocks) -> tuple[BlockEstimates, Slices, Groups]:
+    """Take each block as a whole flow. The groups are each block's slices."""
+    found = blocks.estimate_blocks(batch)
+    slices, windows = blocks.add_periods(batch, found)
+    moving.follow(found.estimates, slices, windows, batch.blocks["first_ns"])
+    _leave_out_idle_time(found.estimates, slices, windows)
+    grade(found.estimates)
+    _fill_in_capacities(found.estimates, slices, windows)
+    return found, slices, windows
 
-    def __init__(self, whole_flows: bool) -> None:
-        self._whole_flows = whole_flows
 
-    def estimate_blocks(self, batch: Blocks) -> Estimates:
-        parts = [found.estimates.compress(kept) for found, kept in self.rounds(batch)]
-        if len(parts) == 1:
-            return parts[0]
-        estimates = joined(parts)
-        return estimates.take(np.lexsort((estimates["start_ns"], estimates["row"])))
+def estimate_parts(batch: Blocks, interval_ns: int | None = None) -> tuple[Rounds, Slices]:
+    """Take the blocks as parts of flows. The second round has the sides of any that were split.
 
-    def rounds(self, batch: Blocks) -> list[tuple[BlockEstimates, NDArray[np.bool_]]]:
-        """The blocks, then the sides of those that were split; each with which estimates stand."""
-        whole = blocks.estimate_blocks(batch)
-        kept = np.ones(len(batch.blocks), bool)
-        if not self._whole_flows:
-            rules.weigh_against_capacity(whole.estimates, whole.estimates)
-            return [(whole, kept)]
-        numbers, halves = changes.splits(batch, whole)
-        if not len(numbers):
-            return [(whole, kept)]
-        sides = blocks.estimate_blocks(halves)
-        changed = changes.is_change(
-            whole.estimates[numbers], sides.estimates[::2], sides.estimates[1::2]
-        )
-        kept[numbers[changed]] = False
-        return [(whole, kept), (sides, np.repeat(changed, 2))]
+    With `interval_ns`, the slices can be summed over intervals of that length.
+    """
+    whole = blocks.estimate_blocks(batch)
+    slices, _ = blocks.add_periods(batch, whole, interval_ns)
+    kept = np.ones(len(batch.blocks), bool)
+    numbers, halves = changes.splits(batch, whole)
+    if not len(numbers):
+        return [(whole, kept)], slices
+    sides = blocks.estimate_blocks(halves)
+    sides.estimates["notes"] |= whole.estimates["notes"][numbers].repeat(2) & notes.LOSS
+    changed = changes.is_change(
+        whole.estimates[numbers], sides.estimates[::2], sides.estimates[1::2]
+    )
+    kept[numbers[changed]] = False
+    return [(whole, kept), (sides, np.repeat(changed, 2))], slices
 
-    def aggregate(self, estimates: Estimates, rows: Rows) -> Estimates:
-        chosen = best_of_each(estimates, estimates["pairs"], rows)
-        if self._whole_flows:
-            flows = Groups(estimates["row"])
-            if (flows.sizes > 1).any():
-                whole = aggregation.join(estimates.compress(flows.sizes[flows.owner] > 1))
-                chosen.put(np.searchsorted(rows["row"], whole["row"]), whole)
-            chosen["throughput_bps"] = rows["throughput_bps"]
-            # A few ACKs may all have waited on the way back, and come as a burst.
-            few = (chosen["vantage"] == SENDER) & (chosen["pairs"] < ENOUGH_PAIRS)
-            chosen["sustained_bps"][few] = np.minimum(
-                chosen["sustained_bps"], chosen["throughput_bps"]
-            )[few]
-            grade(chosen)
-            borrow(chosen, rows)
-            chosen["round_trip_ns"], chosen["loss_share"] = (
-                rows["round_trip_ns"],
-                rows["loss_share"],
-            )
-            note_losses(chosen, rows["lost"])
-            rules.aggregate(chosen, estimates, rows)
-            allow_for_reverse_transfers(chosen, rows)
-        else:
-            is_unmeasured = np.isnan(chosen["throughput_bps"])
-            chosen["throughput_bps"][is_unmeasured] = rows["throughput_bps"][is_unmeasured]
-            silent = ~np.isin(rows["row"], estimates["row"])
-            chosen["round_trip_ns"][silent] = rows["round_trip_ns"][silent]
-        return chosen
+
+def standing_parts(rounds: Rounds) -> Estimates:
+    parts = [found.estimates.compress(kept) for found, kept in rounds]
+    if len(parts) == 1:
+        return parts[0]
+    estimates = joined(parts)
+    return estimates.take(np.lexsort((estimates["start_ns"], estimates["row"])))
+
+
+def vote_on_flows(found: Findings, rows: Rows) -> tuple[Estimates, NDArray[np.intp], Groups]:
+    """What its parts' pairs say of each row; then the rows that have slices, and those slices."""
+    parts, slices = found
+    estimates = best_of_each(parts, parts["pairs"], rows)
+    flows = Groups(parts["row"])
+    if (flows.sizes > 1).any():
+        whole = aggregation.join(parts.compress(flows.sizes[flows.owner] > 1))
+        estimates.put(np.searchsorted(rows["row"], whole["row"]), whole)
+    for name in ("throughput_bps", "round_trip_ns", "loss_share"):
+        estimates[name] = rows[name]
+    # A few ACKs may all have waited on the way back, and come as a burst.
+    few = (estimates["vantage"] == SENDER) & (estimates["pairs"] < ENOUGH_PAIRS)
+    estimates["sustained_bps"][few] = np.minimum(
+        estimates["sustained_bps"], rows["throughput_bps"]
+    )[few]
+
+    timed = Groups(slices["row"])
+    return estimates, np.searchsorted(rows["row"], slices["row"][timed.starts]), timed
+
+
+def aggregate_flows(found: Findings, rows: Rows) -> Estimates:
+    """One estimate for each row, from its parts and its slices. The slices get their capacities."""
+    (parts, slices), (estimates, places, timed) = found, vote_on_flows(found, rows)
+    own = estimates.take(places)
+    moving.follow(own, slices, timed, rows["start_ns"][places])
+    _leave_out_idle_time(own, slices, timed)
+    estimates.put(places, own)
+    grade(estimates)
+    borrow(estimates, rows)
+    note_losses(estimates, rows["lost"])
+
+    own = estimates.take(places)
+    for number in np.flatnonzero(has_note(own, notes.CHANGED) & np.isnan(own["slowest_bps"])):
+        span = slice(*np.searchsorted(parts["row"], own["row"][number] + np.arange(2)))
+        changes.rate_slices(estimates[places[number]], parts[span], slices[timed.span(number)])
+    _fill_in_capacities(own, slices, timed)
+    return estimates
+
+
+def _leave_out_idle_time(estimates: Estimates, slices: Slices, flows: Groups) -> None:
+    """Make the throughput that of the time in which there was something to send."""
+    idle_ns = flows.sum(slices["sums"]["idle_ns"].astype(float))
+    idle_ns -= slices["sums"]["idle_ns"][flows.starts]
+    span_ns = np.maximum(flows.max(slices["end_ns"]) - slices["start_ns"][flows.starts], 1)
+    estimates["throughput_bps"] /= np.maximum(1 - idle_ns / span_ns, _LEAST_TRANSFER_SHARE)
+
+
+def _fill_in_capacities(estimates: Estimates, slices: Slices, flows: Groups) -> None:
+    """A link that did not move had the flow's capacity in every slice."""
+    is_fixed = ~has_note(estimates, notes.VARYING)[flows.owner] & np.isnan(slices["capacity_bps"])
+    slices["capacity_bps"][is_fixed] = estimates["capacity_bps"][flows.owner[is_fixed]]

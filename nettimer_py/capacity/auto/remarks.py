@@ -6,15 +6,9 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.auto.candidates import Candidates
-from nettimer_py.capacity.estimate import (
-    HIGH_PROBABILITY,
-    MEDIUM,
-    NONE,
-    Estimates,
-    first_that_holds,
-    has_note,
-)
+from nettimer_py.capacity.estimate import HIGH_PROBABILITY, MEDIUM, NONE, Estimates, has_note
 from nettimer_py.flows.samples import RECEIVER
+from nettimer_py.runtime.groups import first_that_holds
 
 ENOUGH_PAIRS = 20
 # With this probability of a higher capacity, the link was not filled; or may not have been.

@@ -218,6 +218,14 @@ ESTIMATE_RULES: list[Rule[Estimates]] = [
         reason="those are seldom sent at a link's rate",
     ),
     Rule(
+        "busy_time",
+        cap=MEDIUM,
+        flag=notes.BUSY_TIME,
+        when=lambda e: e["facts"] & facts.BY_BUSY_TIME != 0,
+        message="the rate is that of the bytes that left while a queue stood",
+        reason="a scheduler may give other people a share of the link that no gap shows",
+    ),
+    Rule(
         "changed",
         cap=MEDIUM,
         flag=notes.CHANGED,

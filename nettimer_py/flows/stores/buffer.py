@@ -109,5 +109,5 @@ class SampleBuffer:
         is_gappy = describe.are_gappy(self._connections.directions, buffered.directions[chosen])
         if is_gappy.any():
             own = np.isin(buffered.ranks, chosen[is_gappy])
-            buffered.samples["flags"][own] &= ~np.uint16(ADJACENT | PAIR)
+            buffered.samples["flags"][own] &= ~np.uint32(ADJACENT | PAIR)
             buffered.samples["link_gap_ns"][own] = -1

@@ -15,6 +15,7 @@ from nettimer_py.flows.samples import (
     ALONE,
     CWR_SET,
     GUESSED_SCALE,
+    REPLY,
     RETRANSMISSION,
     SHORT,
     ZERO_WINDOW,
@@ -83,7 +84,7 @@ def describe_sending(
         payload < flow.sizes.mss or payload % flow.sizes.mss != 0
     )
     flow.sender.own_ack = packet.ack
-    sample.flags |= ALONE * is_reply | SHORT * flow.sender.was_short
+    sample.flags |= (ALONE | REPLY) * is_reply | SHORT * flow.sender.was_short
     sample.flags |= CWR_SET * (packet.tcp_flags & (CWR | SYN) == CWR)
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
     sender = flow.sender

@@ -8,8 +8,8 @@ import numpy as np
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
-from nettimer_py.capacity.causes.rules import LINK
 from nettimer_py.capacity.estimate import Estimates
+from nettimer_py.diagnosis.causes import LINK
 from nettimer_py.output.cells import Row, rows_of
 from nettimer_py.output.page.contents import (
     ReportData,

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import explain, facts
-from nettimer_py.capacity.auto.method import Auto
 from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import AFTER_BREAK, Packets, Record
@@ -23,8 +22,9 @@ from nettimer_py.flows.samples import Blocks, Rows, pairs_of
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.output.page.contents import Evidence, Table
+from nettimer_py.periods.slices import Findings
 from nettimer_py.pipeline.layout import Layout
-from nettimer_py.pipeline.methods import concluding, estimator_for, last_window, published_filter
+from nettimer_py.pipeline.methods import aggregating, estimator_for, last_window, published_filter
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.pipeline.spool import gather
@@ -55,7 +55,7 @@ def run_second_pass(
     pooling = Pipeline(
         by_hosts, estimator.estimate_blocks, ESTIMATE, windows, most_queued=_SECOND_PASS_BATCHES
     )
-    pipeline = Pipeline(options, lambda batch: np.empty(0, ESTIMATE), ESTIMATE)
+    pipeline = Pipeline(options, lambda batch: Findings(np.empty(0, ESTIMATE)), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
     pipeline.table.buffer.only_for = np.array(
         [collector.row for collector in collectors], wanted.dtype
@@ -85,7 +85,7 @@ def run_second_pass(
         collect(pipeline.table.finish())
 
     finished = pooling.run(ahead(chosen(), depth=_BATCHES_AHEAD))
-    pooled, estimates = gather(concluding(estimator, finished))
+    pooled, estimates = gather(aggregating(estimator, finished))
     layout = Layout(source, pooling, by_hosts)
     for collector in collectors:
         points = np.concatenate(collector.points)
@@ -146,7 +146,7 @@ class Collector:
         self._recent = estimator_for(replace(options, window=evidence.window))
 
     def take(self, batch: Blocks) -> None:
-        self.points.append(self._recent.estimate_blocks(self._sliding.cut(batch)))
+        self.points.append(self._recent.estimate_blocks(self._sliding.cut(batch)).records)
         for published in self._published.estimate_blocks(self._last_published.cut(batch))[-1:]:
             self.evidence.published_bps = float(published["capacity_bps"])
         options, estimate = self._options, self._estimate
@@ -164,8 +164,9 @@ class Collector:
             whole = replace(self._published, window=max(len(pairs), 1))
             self.evidence.pairs, self.evidence.scores = pairs, whole.explain(pairs)
             if options.method == "auto" and not estimate["method"]:
-                method = Auto(whole_flows=options.window is None)
-                found = explain.explain(method, Blocks(np.array([block]), estimated.samples))
+                deciding = Blocks(np.array([block]), estimated.samples)
+                found, _ = explain.explain(deciding, whole_flows=options.window is None)
+                explain.allow_for_busy_time(found["rivals"], np.repeat(estimate, len(found)))
                 rivals = found["rivals"][
                     np.argmin(abs(found["estimate"]["end_ns"] - estimate["end_ns"]))
                 ]

@@ -12,7 +12,7 @@ from nettimer_py.options.analysis import Options
 from nettimer_py.options.rates import Claim
 from nettimer_py.options.selection import Selection
 from nettimer_py.pipeline.layout import Layout
-from nettimer_py.pipeline.methods import concluding, estimator_for, last_window
+from nettimer_py.pipeline.methods import aggregating, estimator_for, last_window
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.results.columns import Result
@@ -58,7 +58,7 @@ def access(source: PacketSource, options: Options, claim: Claim | None = None) -
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     survey = LineSurvey(pipeline, source.selection)
-    deque(starmap(survey.taking, concluding(estimator, pipeline.run(source))), maxlen=0)
+    deque(starmap(survey.taking, aggregating(estimator, pipeline.run(source))), maxlen=0)
     found = survey.lines()
     columns = (
         line_columns(with_verdicts(line_rows(found), claim), claim) if claim else columns_of(found)

@@ -1,16 +1,20 @@
 """The views of a capture: an estimate for each flow or window, every pair, and the rival modes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice, pairwise, starmap
 
 import numpy as np
+from numpy.typing import NDArray
 
+from nettimer_py.active.recognition import ProbeAwareAuto
 from nettimer_py.capacity import nettimer, notes
 from nettimer_py.capacity.auto import explain
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.auto.method import Auto
-from nettimer_py.capacity.estimate import ESTIMATE, run_bounds
+from nettimer_py.capacity.estimate import ESTIMATE, Estimates, has_note
+from nettimer_py.diagnosis.estimators import AutoOnFlows, AutoOnWindows, Estimator
+from nettimer_py.diagnosis.intervals import by_interval
 from nettimer_py.errors import OptionError
 from nettimer_py.flows.samples import (
     BOTH,
@@ -25,17 +29,24 @@ from nettimer_py.flows.samples import (
 )
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
-from nettimer_py.options.checks import check_count
+from nettimer_py.options.checks import check_count, check_interval
+from nettimer_py.periods.slices import Findings
 from nettimer_py.pipeline.layout import Layout
-from nettimer_py.pipeline.methods import concluding, estimator_for, last_window, published_filter
+from nettimer_py.pipeline.methods import (
+    aggregate,
+    aggregating,
+    estimator_for,
+    last_window,
+    published_filter,
+)
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.pipeline.spool import Spool, gather
 from nettimer_py.pipeline.views.access import LineSurvey
-from nettimer_py.pipeline.work_batches import Findings
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Labels, Result
 from nettimer_py.results.lines import columns_of
+from nettimer_py.runtime.groups import run_bounds
 
 _STEPS_PER_WINDOW = 10
 _SET_COLUMNS = {
@@ -58,7 +69,7 @@ def flows(
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
     survey = LineSurvey(pipeline, source.selection) if line_hosts else None
-    finished = concluding(estimator, pipeline.run(source))
+    finished = aggregating(estimator, pipeline.run(source))
     if survey:
         finished = starmap(survey.taking, finished)
     if spool:
@@ -75,15 +86,17 @@ def flows(
     return replace(result, lines=columns_of(lines))
 
 
-def timeline(source: PacketSource, options: Options, step: int | None = None) -> Result:
-    window = options.window or TIMELINE_WINDOW
-    if step is not None:
-        check_count("step", step)
-    estimator = estimator_for(replace(options, window=window))
-    windows = Windows(window, step or max(window // _STEPS_PER_WINDOW, 1))
-    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, windows)
-    rows, estimates = gather(pipeline.run(source))
-    estimates = estimates[estimates["notes"] & notes.TOO_SHORT == 0]
+def timeline(
+    source: PacketSource, options: Options, step: int | None = None, interval_s: float | None = None
+) -> Result:
+    """A row for each window of pairs, or with `interval_s` for each interval of time."""
+    if interval_s is None:
+        pipeline, finished = _by_window(source, options, step)
+    elif step is not None or options.window is not None or options.method != "auto":
+        raise OptionError("interval goes with the auto method alone, and not with window or step")
+    else:
+        pipeline, finished = _by_interval(source, options, check_interval(interval_s))
+    rows, estimates = gather(finished)
     layout = Layout(source, pipeline, options)
     columns = {
         **layout.owners(estimates, rows),
@@ -93,9 +106,35 @@ def timeline(source: PacketSource, options: Options, step: int | None = None) ->
     return layout.result("timeline", columns)
 
 
+def _by_window(
+    source: PacketSource, options: Options, step: int | None
+) -> tuple[Pipeline, Iterator[tuple[Rows, Estimates]]]:
+    window = options.window or TIMELINE_WINDOW
+    if step is not None:
+        check_count("step", step)
+    estimator = estimator_for(replace(options, window=window))
+    windows = Windows(window, step or max(window // _STEPS_PER_WINDOW, 1))
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, windows)
+    return pipeline, (
+        (rows, estimates[~has_note(estimates, notes.TOO_SHORT)])
+        for rows, (estimates, _) in pipeline.run(source)
+    )
+
+
+def _by_interval(
+    source: PacketSource, options: Options, interval_ns: int
+) -> tuple[Pipeline, Iterator[tuple[Rows, Estimates]]]:
+    estimator = ProbeAwareAuto(interval_ns)
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE)
+    return pipeline, (
+        (rows, by_interval(aggregate(estimator, rows, found), found.slices, rows, interval_ns))
+        for rows, found in pipeline.run(source)
+    )
+
+
 def samples(source: PacketSource, options: Options) -> Result:
     pipeline = Pipeline(options, _pairs, _ROW_SAMPLE)
-    rows, found = gather(pipeline.run(source))
+    rows, found = gather((rows, found.records) for rows, found in pipeline.run(source))
     pairs = found["sample"]
     published = published_filter(options)
     stages = np.empty((4, len(pairs)))
@@ -125,14 +164,15 @@ def samples(source: PacketSource, options: Options) -> Result:
 def modes(source: PacketSource, options: Options) -> Result:
     if options.method != "auto":
         raise OptionError("only the auto method weighs rival modes; see the samples for the others")
-    method = Auto(whole_flows=options.window is None)
-    explainer = partial(explain.explain, method)
-    pipeline = Pipeline(options, explainer, explain.EXPLAINED, last_window(options))
+    method: Estimator = AutoOnFlows() if options.window is None else AutoOnWindows()
+    process = partial(explain.explain, whole_flows=options.window is None)
+    pipeline = Pipeline(options, process, explain.EXPLAINED, last_window(options))
     rows, deciding = gather(
         (rows, _deciding(method, rows, found)) for rows, found in pipeline.run(source)
     )
     order = np.argsort(
-        -deciding["rivals"]["probability"] - deciding["rivals"]["chosen"], kind="stable"
+        -np.nan_to_num(deciding["rivals"]["probability"]) - 2 * deciding["rivals"]["chosen"],
+        kind="stable",
     )
     rivals = np.take_along_axis(deciding["rivals"], order, axis=1)
     owner, place = np.nonzero(rivals["rate_bps"])
@@ -156,15 +196,17 @@ def modes(source: PacketSource, options: Options) -> Result:
     return layout.result("modes", columns)
 
 
-def _deciding(method: Auto, rows: Rows, found: Findings) -> Findings:
+def _deciding(method: Estimator, rows: Rows, found: Findings) -> NDArray[np.void]:
     """For each row, the explained block that its estimate was taken from."""
-    estimates = method.aggregate(found["estimate"], rows)[
-        np.searchsorted(rows["row"], found["row"])
-    ]
-    decided = found["estimate"]["start_ns"] == estimates["start_ns"]
-    decided &= found["estimate"]["end_ns"] == estimates["end_ns"]
-    found["estimate"] = estimates
-    return found[decided]
+    explained, parts = found.records, found.records["estimate"]
+    estimates = method.aggregate(Findings(parts, found.slices), rows)
+    estimates = estimates[np.searchsorted(rows["row"], explained["row"])]
+    is_deciding = (parts["start_ns"] == estimates["start_ns"]) & (
+        parts["end_ns"] == estimates["end_ns"]
+    )
+    explained["estimate"] = estimates
+    explain.allow_for_busy_time(explained["rivals"], estimates)
+    return explained[is_deciding]
 
 
 def _pairs(batch: Blocks) -> Findings:
@@ -175,4 +217,4 @@ def _pairs(batch: Blocks) -> Findings:
         part = np.empty(len(own), _ROW_SAMPLE)
         part["row"], part["sample"], part["vantage"] = block["row"], own, block["vantage"]
         parts.append(part)
-    return np.concatenate(parts)
+    return Findings(np.concatenate(parts))

@@ -6,13 +6,14 @@ import numpy as np
 
 from nettimer_py.active import probes
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.estimate import CONFIDENCES, ESTIMATE, MEDIUM, Estimates
+from nettimer_py.capacity.estimate import CONFIDENCES, ESTIMATE, MEDIUM
 from nettimer_py.capture.packets import TCP, joined
 from nettimer_py.flows.samples import RECEIVER, Blocks, Rows, Samples
 from nettimer_py.load.utilisation import Utilisation, utilisation
 from nettimer_py.options.analysis import Options
+from nettimer_py.periods.slices import Findings
 from nettimer_py.pipeline.layout import Layout
-from nettimer_py.pipeline.methods import concluding, estimator_for, last_window
+from nettimer_py.pipeline.methods import aggregating, estimator_for, last_window
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.pipeline.spool import gather
@@ -48,12 +49,12 @@ class _Keeper:
 def link_load(source: PacketSource, options: Options) -> Result:
     estimator, keeper = estimator_for(options), _Keeper()
 
-    def estimate_blocks(batch: Blocks) -> Estimates:
+    def estimate_blocks(batch: Blocks) -> Findings:
         keeper.take(batch)
         return estimator.estimate_blocks(batch)
 
     pipeline = Pipeline(options, estimate_blocks, ESTIMATE, last_window(options))
-    rows, estimates = gather(concluding(estimator, pipeline.run(source)))
+    rows, estimates = gather(aggregating(estimator, pipeline.run(source)))
     has_estimate = ~np.isnan(estimates["low_bps"])
     rows, estimates = rows[has_estimate], estimates[has_estimate]
     found = [astuple(_measure(*flow, keeper)) for flow in zip(rows, estimates, strict=True)]

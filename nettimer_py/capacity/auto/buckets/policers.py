@@ -14,8 +14,8 @@ from nettimer_py.capacity.auto.buckets.replay import (
     SLACK_PACKETS,
     fit_buckets,
 )
-from nettimer_py.capacity.estimate import first_that_holds
 from nettimer_py.flows.samples import Blocks
+from nettimer_py.runtime.groups import first_that_holds
 
 _LEAST_LOSSES = 4
 # Set in the lab, so that under 1 capture in 100 of any family is taken for policed.

@@ -1,6 +1,7 @@
 """How long a series' packets queued, and what rate their delays prove."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nettimer_py.capacity.auto.features.series import Points
 from nettimer_py.capture.packets import Record
@@ -83,6 +84,18 @@ def align_delays(points: Points, series: Record, earlier_least_ns: float) -> Non
                 point.queued_ns = max(queued_ns - resolution_ns, 0.0)
     series.least_delay_ns = least if series.from_acks and counted else 0.0
     series.most_queued_ns, series.mean_queued_ns = most, total / max(counted, 1.0)
+
+
+@helper
+def copy_to_samples(
+    points: Points, series: Record, samples: Samples, queued_ns: NDArray[np.float32]
+) -> None:
+    """Put each point's time in queues in the place of its sample."""
+    count = 0
+    for place in range(len(samples)):
+        if (samples[place].flags & FROM_ACK != 0) == series.from_acks:
+            queued_ns[place] = points[count].queued_ns
+            count += 1
 
 
 @helper

@@ -32,6 +32,8 @@ class Features:
     modes: NDArray[np.void]  # block by block, and fastest first in each
     evidence: NDArray[np.float32]  # a row for each mode
     series: NDArray[np.void]  # two for each block: from its own vantage, and the other side
+    # The least that each sample queued, or NaN: the samples of one block after those of the other.
+    queued_ns: NDArray[np.float32]
 
 
 def extract_features(batch: Blocks) -> Features:
@@ -41,6 +43,7 @@ def extract_features(batch: Blocks) -> Features:
     room = min(_BLOCK_MODES * (1 + int(np.sum(lengths >= LEAST_PAIRS))), _MODES_AT_ONCE)
     longest = int(lengths.max(initial=0)) + 1
     summaries = np.zeros(2 * len(blocks), records.SERIES)
+    queued_ns, offsets = np.full(lengths.sum(), np.nan, np.float32), np.cumsum(lengths) - lengths
     sets = np.empty((records.SETS + records.SCRATCH_SETS, longest + evidence.PADDING), np.float32)
     scratch = (
         np.empty(longest, records.POINT),
@@ -59,7 +62,7 @@ def extract_features(batch: Blocks) -> Features:
         found, rows = np.empty(room, records.MODE), np.empty(room, records.EVIDENCE)
         table = rows.view(np.float32).reshape(room, records.EVIDENCE.itemsize // 4)
         done, count = _extract_features(
-            blocks, done, batch.samples, found, rows, table, summaries, *scratch
+            blocks, done, batch.samples, found, rows, table, summaries, queued_ns, offsets, *scratch
         )
         mode_parts.append(found[:count])
         table_parts.append(table[:count])
@@ -67,9 +70,9 @@ def extract_features(batch: Blocks) -> Features:
     if len(mode_parts) > 1:
         found, table = joined(mode_parts), np.concatenate(table_parts)
     if not blocks["either_side"].any():
-        return Features(found, table, summaries)
+        return Features(found, table, summaries, queued_ns)
     order = np.lexsort((found["ns_per_byte"], found["block"]))
-    return Features(found.take(order), table.take(order, axis=0), summaries)
+    return Features(found.take(order), table.take(order, axis=0), summaries, queued_ns)
 
 
 @kernel
@@ -81,6 +84,8 @@ def _extract_features(
     rows: NDArray[np.void],
     table: NDArray[np.float32],
     summaries: NDArray[np.void],
+    queued_ns: NDArray[np.float32],
+    offsets: NDArray[np.int64],
     # The rest is scratch space, since a kernel cannot allocate.
     all_points: series.Points,
     columns: NDArray[np.float64],
@@ -113,6 +118,7 @@ def _extract_features(
             least_ns = delays.least_delay_ns(earlier, summary)
             least_ns = min(least_ns, delays.unqueued_delay_ns(block, points, summary))
             delays.align_delays(points, summary, least_ns)
+            delays.copy_to_samples(points, summary, samples, queued_ns[offsets[number] :])
             delays.measure_bound(points, summary)
             totals.measure_means(points, summary)
             edges = all_edges[: totals.cut_stretches(points, summary, all_edges) + 1]

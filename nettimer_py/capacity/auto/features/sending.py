@@ -7,29 +7,14 @@ from nettimer_py.flows.samples import (
     AFTER_HOLE,
     ALONE,
     FROM_ACK,
-    GUESSED_SCALE,
     REPEATED,
     SENT,
     SHORT,
     SKIPS_IDS,
     Samples,
+    fills_window,
 )
 from nettimer_py.runtime.kernels import helper
-
-_WINDOW_FILLED = 0.9  # offload leaves a little of the window unused
-_LEAST_GUESSED_BYTES = 16_000  # a smaller flight fits some window scale by coincidence
-
-
-@helper
-def fills_window(sample: Record) -> bool:
-    """Whether the bytes in flight reach the receive window.
-
-    A window scale that was guessed always nearly fits, so then the fit must be close and large.
-    """
-    window, flight = sample.window_bytes, sample.flight_bytes
-    if sample.flags & GUESSED_SCALE and not _LEAST_GUESSED_BYTES <= flight <= window:
-        return False
-    return 0 <= _WINDOW_FILLED * window <= flight <= window + sample.ip_bytes
 
 
 @helper

@@ -41,8 +41,8 @@ class Layer:
 
 
 @functools.cache
-def _layers() -> list[Layer]:
-    layers = json.loads(WEIGHTS_FILE.read_text())["layers"]
+def read_layers(file: Path) -> list[Layer]:
+    layers = json.loads(file.read_text())["layers"]
     return [
         Layer(
             np.array(layer["weights"], np.float32) * np.float32(layer["unit"]),
@@ -54,7 +54,7 @@ def _layers() -> list[Layer]:
 
 def weigh(evidence: Matrix, blocks: NDArray[np.int64]) -> Matrix:
     """The outputs for each candidate. They come block by block, and fastest first in each."""
-    first, second, third, last = _layers()
+    first, second, third, last = read_layers(WEIGHTS_FILE)
     own = second(first(evidence, floor=0), floor=0)
     with_rivals = np.zeros((len(own), own.shape[1] + 2 * RIVAL_FEATURES), np.float32)
     with_rivals[:, : own.shape[1]] = own

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capacity.estimate import run_bounds
 from nettimer_py.capture.packets import Record
+from nettimer_py.runtime.groups import run_bounds
 from nettimer_py.runtime.kernels import helper, kernel
 
 Floats = NDArray[np.float32]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.auto import changes
 from nettimer_py.capacity.auto.buckets import policers, shapers
+from nettimer_py.capacity.auto.flow import changes
+from nettimer_py.capacity.auto.flow.votes import vote
 from nettimer_py.capacity.auto.grading import confidence_of, effects_on
-from nettimer_py.capacity.auto.votes import vote
 from nettimer_py.capacity.estimate import MEDIUM, Estimates, median
-from nettimer_py.capacity.groups import Groups
+from nettimer_py.runtime.groups import Groups
 
 _POLICED_SHARE = 0.25  # of a flow's blocks with loss
 

@@ -5,10 +5,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capacity.estimate import run_bounds
-
 Values = NDArray[Any]
 Places = NDArray[np.intp]
+
+
+def first_that_holds(*cases: tuple[NDArray[np.bool_], Any], otherwise: Any) -> NDArray[Any]:
+    """For each element, the value of the first case that holds. `np.select` is far slower."""
+    for holds, value in reversed(cases):
+        otherwise = np.where(holds, value, otherwise)
+    return np.asarray(otherwise)
+
+
+def run_bounds(keys: NDArray[np.integer]) -> NDArray[np.intp]:
+    """Where each run of equal keys begins, and then the end."""
+    is_bound = np.ones(len(keys) + 1, bool)
+    np.not_equal(keys[1:], keys[:-1], out=is_bound[1:-1])
+    return is_bound.nonzero()[0]
 
 
 class Groups:
@@ -37,6 +49,19 @@ class Groups:
     def ranked(self, values: Values, ranks: Places) -> Values:
         """The value that has so many smaller ones."""
         return values[np.lexsort((values, self.owner))[self.starts + ranks]]
+
+    def median(self, values: Values, weights: Values) -> Values:
+        """The least value that has half of the weight at or under it; NaN if there is no weight."""
+        order = np.lexsort((values, self.owner))
+        totals = self.sum(weights.astype(float))
+        # Whole numbers, so that no group's sums are rounded by another's.
+        shares = np.ceil(weights / np.maximum(totals, 1e-9)[self.owner] * (1 << 30)).astype(
+            np.int64
+        )
+        passed = np.cumsum(shares[order])
+        middle = passed[self.stops - 1] - self.sum(shares) // 2
+        places = np.clip(np.searchsorted(passed, middle), self.starts, self.stops - 1)
+        return np.where(totals > 0, values[order[places]], np.nan)
 
     def places_among(self, ordered: Values, values: Values, side: Any) -> Places:
         """`np.searchsorted` of each value within its own run, as a place among all."""

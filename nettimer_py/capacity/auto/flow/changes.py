@@ -15,9 +15,10 @@ from nettimer_py.capacity.estimate import (
     Estimates,
     median,
 )
-from nettimer_py.capacity.groups import Groups
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import FROM_ACK, Blocks, Samples
+from nettimer_py.periods.slices import Slices
+from nettimer_py.runtime.groups import Groups
 from nettimer_py.runtime.kernels import helper, kernel
 
 # Both sides of a change must be at least `medium`, and one must have this probability.
@@ -197,9 +198,23 @@ def _is_a_fair_share(parts: Estimates, rate_bps: float, link_bps: float) -> bool
 def mark(estimate: np.void, parts: Estimates, runs: list[NDArray[np.intp]]) -> None:
     """Say in a row's estimate that its capacity changed, and how it did so last."""
     rates_bps = [median(parts["capacity_bps"][run]) for run in runs]
-    estimate["earlier_bps"], estimate["later_bps"] = rates_bps[-2:]
+    estimate["earlier_bps"] = rates_bps[-2]
     ended_ns, began_ns = parts["end_ns"][runs[-2][-1]], parts["start_ns"][runs[-1][0]]
     estimate["change_ns"] = ended_ns + (began_ns - ended_ns) // 2
     estimate["low_bps"] = min(estimate["low_bps"], min(rates_bps) * (1 - LEAST_MARGIN))
     estimate["high_bps"] = max(estimate["high_bps"], max(rates_bps) * (1 + LEAST_MARGIN))
     estimate["notes"] |= notes.CHANGED
+
+
+def rate_slices(estimate: np.void, parts: Estimates, slices: Slices) -> None:
+    """Give each slice of a flow whose pairs showed a change the capacity of its level."""
+    for run in levels(parts):
+        is_later = slices["start_ns"] + slices["end_ns"] > 2 * parts["start_ns"][run[0]]
+        is_later |= np.isnan(slices["capacity_bps"])
+        slices["capacity_bps"][is_later] = median(parts["capacity_bps"][run])
+    estimate["slowest_bps"] = np.fmin.reduce(
+        slices["capacity_bps"], initial=estimate["capacity_bps"]
+    )
+    estimate["fastest_bps"] = np.fmax.reduce(
+        slices["capacity_bps"], initial=estimate["capacity_bps"]
+    )

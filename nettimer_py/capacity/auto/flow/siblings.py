@@ -17,7 +17,7 @@ from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import Rows
 
 _MOST_APART_NS = 60_000_000_000  # a path may change; a radio's does
-_NOT_FOR_OTHERS = notes.CHANGED | notes.POLICED
+_NOT_FOR_OTHERS = notes.CHANGED | notes.POLICED | notes.BUSY_TIME
 _LENT = "capacity_bps low_bps high_bps burst_bytes peak_bps segment_bytes probability rules".split()
 _OF_ITS_OWN_NUMBER = np.uint64(
     notes.DOUBTS

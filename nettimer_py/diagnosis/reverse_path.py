@@ -9,16 +9,17 @@ import numpy as np
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.auto.grading import grade
-from nettimer_py.capacity.causes.rules import LINK, OTHER_TRAFFIC, UNKNOWN
 from nettimer_py.capacity.estimate import HIGH, Estimates, best_places, has_note
 from nettimer_py.capture.packets import TCP
+from nettimer_py.diagnosis.causes import LINK, OTHER_TRAFFIC, UNKNOWN
 from nettimer_py.flows.lookup import host_numbers, pair_numbers
 from nettimer_py.flows.samples import Rows
+from nettimer_py.periods.slices import Slices
 
 _BLOATED_RTT_SHARE = 0.25  # a queue of this share of the round trip holds ACKs up
 
 
-def allow_for_reverse_transfers(estimates: Estimates, rows: Rows) -> None:
+def allow_for_reverse_transfers(estimates: Estimates, slices: Slices, rows: Rows) -> None:
     """A flow that surely filled its own link is left as it is."""
     is_queued = estimates["queue_ns"] > _BLOATED_RTT_SHARE * estimates["round_trip_ns"]
     places = np.flatnonzero(
@@ -52,3 +53,6 @@ def allow_for_reverse_transfers(estimates: Estimates, rows: Rows) -> None:
     is_unknown = (held["cause"] == OTHER_TRAFFIC) | (was_lowered & (held["cause"] == LINK))
     held["cause"][is_unknown] = UNKNOWN
     estimates[places[is_held]] = held
+    is_doubted = np.isin(slices["row"], held["row"]) & (slices["cause"] == OTHER_TRAFFIC)
+    is_doubted |= np.isin(slices["row"], held["row"][was_lowered]) & (slices["cause"] == LINK)
+    slices["cause"][is_doubted] = UNKNOWN

@@ -16,7 +16,7 @@ from nettimer_py.capacity.estimate import (
     has_note,
     weights_of,
 )
-from nettimer_py.capacity.groups import Groups
+from nettimer_py.runtime.groups import Groups
 
 Numbers = NDArray[np.int64]
 

@@ -1,0 +1,111 @@
+"""What held a transfer back: a cause for each slice of its time, and the one that lasted longest.
+
+A slice's cause follows from the state of its period and from the capacity at that time. The row's
+cause and the timeline's are both summaries of these.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nettimer_py.capacity import notes
+from nettimer_py.capacity.auto import facts
+from nettimer_py.capacity.estimate import HIGH, LIKELY, MEDIUM, Estimates, has_note, weights_of
+from nettimer_py.flows.samples import Rows
+from nettimer_py.periods import states
+from nettimer_py.periods.slices import Slices
+from nettimer_py.runtime.groups import Groups, first_that_holds
+
+CAUSES = ("unknown", "link", "other_traffic", "loss", "policer", "receiver", "sender", "slow_start")
+UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, RECEIVER, SENDER, SLOW_START = range(len(CAUSES))
+
+_FILLED_SHARE, _CROWDED_SHARE = 0.75, 0.7  # of the capacity: more fills it, and less leaves room
+_FULL_TIME_SHARE = 0.6  # a link that was measured by its busy time was full if busy so long
+_LEAST_DELAYS = 4  # for a queue's delay to be given
+_LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS = 2e9, 8
+
+
+def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
+    """Give each slice its cause. `flows` groups the slices, and has an estimate for each group."""
+
+    def of_flow(values: NDArray[np.generic]) -> NDArray[np.bool_]:
+        return values[flows.owner].astype(bool)
+
+    state, known = slices["state"], estimates["facts"]
+    used = slices["total_bps"] / np.maximum(slices["capacity_bps"], 1)
+    is_policed = of_flow(~np.isnan(estimates["policed_bps"]))
+    is_queued = (state == states.QUEUE) & ~of_flow(has_note(estimates, notes.ACKS_QUEUED))
+    is_trusted = of_flow(estimates["confidence"] >= MEDIUM)
+    # A pace or a policer's rate that was taken for the capacity must not be called the link's.
+    may_be_taken = (state == states.SENDER) | (state == states.POLICED)
+    is_filled = (used > _FILLED_SHARE) & (is_trusted | is_queued)
+    is_filled &= ~may_be_taken | of_flow(estimates["confidence"] == HIGH)
+    by_busy_time = of_flow(known & facts.BY_BUSY_TIME)
+    is_filled |= by_busy_time & (is_queued | (slices["busy_share"] > _FULL_TIME_SHARE))
+    # Other people's packets show between ours: by the gaps that they widen, or as the room that a
+    # sure capacity has left while the queue stands.
+    has_others = (known & facts.OTHERS_BETWEEN != 0) & (weights_of(estimates) > LIKELY)
+    has_others |= estimates["confidence"] >= MEDIUM
+    is_crowded = is_queued & (used < _CROWDED_SHARE) & of_flow(has_others)
+    is_open_to_policer = may_be_taken | (state == states.LOSS) | (state == states.UNKNOWN)
+    slices["cause"] = first_that_holds(
+        (is_filled, LINK),
+        (is_crowded, OTHER_TRAFFIC),
+        (is_policed & (is_open_to_policer | (state == states.QUEUE)), POLICER),
+        (state == states.LOSS, LOSS),
+        (state == states.RECEIVER, RECEIVER),
+        (state == states.SLOW_START, SLOW_START),
+        ((state == states.SENDER) & ~(used > _FILLED_SHARE), SENDER),
+        otherwise=UNKNOWN,
+    )
+
+
+def time_by_cause(slices: Slices, groups: Groups) -> NDArray[np.float64]:
+    """For each group of slices, how long each cause lasted."""
+    cells = groups.owner * len(CAUSES) + slices["cause"]
+    weights_ns = np.maximum(slices["sums"]["weight_ns"], 0) + 1
+    lasted_ns = np.bincount(cells, weights_ns, len(groups.sizes) * len(CAUSES))
+    return lasted_ns.astype(float).reshape(-1, len(CAUSES))
+
+
+def summarise(
+    estimates: Estimates, slices: Slices, groups: Groups, lasted_ns: NDArray[np.float64]
+) -> None:
+    """Give each group's estimate the cause that lasted longest, and the measures behind it."""
+    # What was seen for a third of the time speaks for the rest.
+    weighed_ns = lasted_ns * np.where(np.arange(len(CAUSES)) == UNKNOWN, 0.5, 1)
+    estimates["cause"] = cause = weighed_ns.argmax(axis=1)
+    sums = slices["sums"]
+    queue_ns = sums["queue_ns"] / np.maximum(sums["delays"], 1e-9)
+    is_sampled = groups.sum(sums["delays"]) >= _LEAST_DELAYS
+    estimates["queue_ns"] = np.where(is_sampled, groups.median(queue_ns, sums["delays"]), np.nan)
+    estimates["total_bps"] = groups.median(slices["total_bps"], sums["own_bytes"] + 1)
+    is_held = (slices["cause"] == RECEIVER) & ~np.isnan(slices["window_bytes"])
+    windows_bytes = groups.median(slices["window_bytes"], is_held * (sums["packets"] + 1))
+    estimates["window_bytes"] = np.where(cause == RECEIVER, windows_bytes, np.nan)
+
+
+def diagnose_flows(estimates: Estimates, slices: Slices, rows: Rows) -> None:
+    """Name the cause of each slice, and of each row."""
+    trips_ns = np.nan_to_num(rows["round_trip_ns"])
+    flows = Groups(slices["row"])
+    places = np.searchsorted(rows["row"], slices["row"][flows.starts])
+    own = estimates.take(places)
+    name_causes(own, slices, flows)
+    sums = slices["sums"]
+    trips_ns[places] += flows.sum(sums["queue_ns"]) / np.maximum(flows.sum(sums["delays"]), 1)
+    least_ns = np.maximum(_LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS * trips_ns)
+    unanswered_ns = rows["unanswered_ns"] * (rows["unanswered_ns"] > least_ns)
+
+    # A stall at a flow's end has few packets or none, so its slices do not show all of it.
+    zero_window_ns = rows["stalled_ns"][places]
+    stall_ns = zero_window_ns + unanswered_ns[places]
+    began_ns = (rows["end_ns"][places] - stall_ns)[flows.owner]
+    in_stall = (stall_ns > 0)[flows.owner] & (slices["start_ns"] + slices["end_ns"] > 2 * began_ns)
+    stall_cause = np.where(zero_window_ns > 0, RECEIVER, UNKNOWN)
+    slices["cause"][in_stall] = stall_cause[flows.owner[in_stall]]
+    lasted_ns = time_by_cause(slices, flows)
+    unseen_ns = np.minimum(rows["end_ns"][places] - flows.max(slices["end_ns"]), stall_ns)
+    lasted_ns[np.arange(len(places)), stall_cause] += np.maximum(unseen_ns, 0)
+    summarise(own, slices, flows, lasted_ns)
+    estimates.put(places, own)
+    estimates["notes"][unanswered_ns > 0] |= notes.UNANSWERED
