@@ -33,28 +33,33 @@ def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
     state, known = slices["state"], estimates["facts"]
     used = slices["total_bps"] / np.maximum(slices["capacity_bps"], 1)
     is_policed = of_flow(~np.isnan(estimates["policed_bps"]))
-    is_queued = (state == states.QUEUE) & ~of_flow(has_note(estimates, notes.ACKS_QUEUED))
+    is_queued = (state == states.STANDING_QUEUE) & ~of_flow(has_note(estimates, notes.ACKS_QUEUED))
     is_trusted = of_flow(estimates["confidence"] >= MEDIUM)
     # A pace or a policer's rate that was taken for the capacity must not be called the link's.
-    may_be_taken = (state == states.SENDER) | (state == states.POLICED)
+    may_be_taken = (state == states.SENDER_LIMITED) | (state == states.BUCKET_LOSS)
     is_filled = (used > _FILLED_SHARE) & (is_trusted | is_queued)
     is_filled &= ~may_be_taken | of_flow(estimates["confidence"] == HIGH)
     by_busy_time = of_flow(known & facts.BY_BUSY_TIME)
-    is_filled |= by_busy_time & (is_queued | (slices["busy_share"] > _FULL_TIME_SHARE))
+    is_held = may_be_taken | (state == states.WINDOW_LIMITED)
+    is_filled &= ~(by_busy_time & is_held)
+    is_filled |= by_busy_time & (is_queued | (slices["busy_share"] > _FULL_TIME_SHARE) & ~is_held)
     # Other people's packets show between ours: by the gaps that they widen, or as the room that a
     # sure capacity has left while the queue stands.
     has_others = (known & facts.OTHERS_BETWEEN != 0) & (weights_of(estimates) > LIKELY)
     has_others |= estimates["confidence"] >= MEDIUM
+    has_others &= ~has_note(estimates, notes.MAY_VARY)
     is_crowded = is_queued & (used < _CROWDED_SHARE) & of_flow(has_others)
-    is_open_to_policer = may_be_taken | (state == states.LOSS) | (state == states.UNKNOWN)
+    is_open_to_policer = (
+        may_be_taken | (state == states.RANDOM_LOSS) | (state == states.UNCLEAR_STATE)
+    )
     slices["cause"] = first_that_holds(
         (is_filled, LINK),
         (is_crowded, OTHER_TRAFFIC),
-        (is_policed & (is_open_to_policer | (state == states.QUEUE)), POLICER),
-        (state == states.LOSS, LOSS),
-        (state == states.RECEIVER, RECEIVER),
-        (state == states.SLOW_START, SLOW_START),
-        ((state == states.SENDER) & ~(used > _FILLED_SHARE), SENDER),
+        (is_policed & (is_open_to_policer | (state == states.STANDING_QUEUE)), POLICER),
+        (state == states.RANDOM_LOSS, LOSS),
+        (state == states.WINDOW_LIMITED, RECEIVER),
+        (state == states.IN_SLOW_START, SLOW_START),
+        ((state == states.SENDER_LIMITED) & ~(used > _FILLED_SHARE), SENDER),
         otherwise=UNKNOWN,
     )
 
@@ -103,6 +108,7 @@ def diagnose_flows(estimates: Estimates, slices: Slices, rows: Rows) -> None:
     in_stall = (stall_ns > 0)[flows.owner] & (slices["start_ns"] + slices["end_ns"] > 2 * began_ns)
     stall_cause = np.where(zero_window_ns > 0, RECEIVER, UNKNOWN)
     slices["cause"][in_stall] = stall_cause[flows.owner[in_stall]]
+    sums["weight_ns"][in_stall] = (slices["end_ns"] - slices["start_ns"])[in_stall]
     lasted_ns = time_by_cause(slices, flows)
     unseen_ns = np.minimum(rows["end_ns"][places] - flows.max(slices["end_ns"]), stall_ns)
     lasted_ns[np.arange(len(places)), stall_cause] += np.maximum(unseen_ns, 0)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.periods.slices import Slices
+from nettimer_py.periods.slices import SLICE_SUMS, Slices
 from nettimer_py.periods.states import add_up
 from nettimer_py.periods.tallies import SLICE_NS
 from nettimer_py.runtime.groups import Groups
@@ -30,7 +30,7 @@ def pieces_on_grid(
         pieces["start_ns"] = np.maximum(pieces["start_ns"], edge_ns)
         pieces["end_ns"] = np.minimum(pieces["end_ns"], edge_ns + interval_ns)
         share = np.where(counts[of] > 1, (pieces["end_ns"] - pieces["start_ns"]) / whole_ns, 1)
-        for name in pieces["sums"].dtype.names:
+        for name in SLICE_SUMS.names or ():
             pieces["sums"][name] *= share
     is_new = (np.diff(number, prepend=0) != 0) | (np.diff(pieces["row"], prepend=0) != 0)
     return pieces, Groups(np.cumsum(is_new))

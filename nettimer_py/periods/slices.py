@@ -52,6 +52,7 @@ NO_SLICES: Slices = np.empty(0, SLICE)
 # A period is kept as one slice, unless the link was busy for this share of it; or unless no delays
 # show that, and its slices have so many pairs each.
 _LEAST_BUSY_SHARE, _LEAST_DETAILED_PAIRS = 0.05, 24
+_SLOTTED = 1.2
 
 
 class Findings(NamedTuple):
@@ -93,21 +94,37 @@ def slice_blocks(
     slices["end_ns"] = counted["end_ns"][kept.stops - 1]
     slices["state"], slices["busy_share"] = state[period], busy_share[period]
     slices["total_bps"] = _total_bps(periods, by_acks[period_block], state)[period]
-    held_windows = np.where(periods.sums["held_windows"] > 0, periods.sums["held_windows"], np.nan)
-    slices["window_bytes"] = (periods.sums["held_window_bytes"] / held_windows)[period]
+    held = counted["sums"]["held_windows"]
+    windows_bytes = counted["sums"]["held_window_bytes"] / np.maximum(held, 1)
+    slices["window_bytes"] = periods.slices.median(windows_bytes, held)[period]
 
     own = slices["sums"]
     for name in ("packets", "pairs", "lost", *_BUSY_SUMS):
         own[name] = sums[name]
-    own["idle_ns"], own["busy_ns"] = (
-        counted["idle_ns"][kept.starts],
-        sums["spent_ns"][:, tallies.BUSY],
-    )
+    own["idle_ns"] = counted["idle_ns"][kept.starts]
     own["weight_ns"] = slices["end_ns"] - slices["start_ns"] - sums["spent_ns"][:, tallies.PRELUDE]
     own["own_bytes"] = _delivered_bytes(sums, by_acks[block], batch.blocks["has_unseen"][block])
+    own["busy_ns"] = _busy_ns(sums, own["own_bytes"], by_acks[block])
     own["delays"] = np.maximum(sums["data_delays"], sums["ack_delays"])
     own["queue_ns"] = np.nan_to_num(states.queue_delay_ns(sums)) * own["delays"]
     return slices, block
+
+
+def _busy_ns(
+    sums: NDArray[np.void], own_bytes: NDArray[np.float32], by_acks: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    """Packets that wait together for a radio's slot all pass for busy but the first, whose gap has
+    all of the wait. So the busy ones get at least their share of the time that any were waiting."""
+    spent_ns = sums["spent_ns"]
+    queued_ns = np.where(
+        by_acks, spent_ns[:, tallies.QUEUED_BEYOND], spent_ns[:, tallies.QUEUED_BEFORE]
+    )
+    share = np.minimum(sums["busy_bytes"] / np.maximum(own_bytes + sums["others_bytes"], 1), 1)
+    by_share_ns = share * queued_ns
+    # Elsewhere the two agree, but for the packets at a slice's edges.
+    return np.where(
+        by_share_ns > _SLOTTED * spent_ns[:, tallies.BUSY], by_share_ns, spent_ns[:, tallies.BUSY]
+    )
 
 
 def _delivered_bytes(
@@ -133,6 +150,6 @@ def _total_bps(
         sums["data_bytes"], sums["prelude_bytes"] + 1
     )
     # Slow start's first round trip lies before its first packet.
-    is_opening = (state == states.SLOW_START) & (periods.start_ns <= periods.transfer_start_ns)
+    is_opening = (state == states.IN_SLOW_START) & (periods.start_ns <= periods.transfer_start_ns)
     lead_ns = np.where(is_opening & ~by_acks, blocks["round_trip_ns"], 0)
     return np.divide(8e9 * total_bytes, periods.length_ns + lead_ns)

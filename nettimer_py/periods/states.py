@@ -18,7 +18,15 @@ Holds = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 
 SECOND_NS = 10**9
-UNKNOWN, QUEUE, LOSS, POLICED, RECEIVER, SENDER, SLOW_START = range(7)
+(
+    UNCLEAR_STATE,
+    STANDING_QUEUE,
+    RANDOM_LOSS,
+    BUCKET_LOSS,
+    WINDOW_LIMITED,
+    SENDER_LIMITED,
+    IN_SLOW_START,
+) = range(7)
 
 _PERIOD_TRIPS, _PERIOD_PACKETS = 8, 16  # the least in a period, on average
 # Shares of the time in which a packet was waiting in a queue. One that overflows needs less, since
@@ -110,20 +118,20 @@ def states_of(periods: Periods, like_a_policer: Holds) -> NDArray[np.integer]:
     is_tcp, trip_ns, queue_ns = blocks["is_tcp"], blocks["round_trip_ns"], queue_delay_ns(sums)
     trips, has_loss = periods.length_ns / trip_ns, transfer["lost"] > 0
 
-    queued = np.maximum(periods.share(spent.DATA_QUEUED), periods.share(spent.ACKS_QUEUED))
+    queued = np.maximum(periods.share(spent.QUEUED_BEFORE), periods.share(spent.QUEUED_BEYOND))
     queued[np.isnan(queue_ns) & (queued == 0)] = np.nan
     is_long, is_unqueued = queue_ns > _LONG_QUEUE_TRIPS * trip_ns, queued < _UNQUEUED_SHARE
     is_queued = queued > np.where(has_loss, _QUEUED_SHARE_WITH_LOSS, _QUEUED_SHARE)
     is_queued &= is_long | (queued > _ALWAYS)
     is_bloated = is_queued & (queue_ns > trip_ns)
 
-    rwnd = periods.share(spent.RWND_LIMITED)
+    rwnd = periods.share(spent.WINDOW_FULL)
     is_rwnd_limited = rwnd > np.where(is_unqueued & ~has_loss, _OFTEN, _MOSTLY)
     is_rwnd_limited = is_rwnd_limited & ~is_bloated | (periods.share(spent.WINDOW_ZERO) > _MOSTLY)
     # Less time will do where the pauses plainly come at the ends of writes.
     short_share = sums["short"] / np.maximum(sums["captured"], 1)
     least_share = np.clip(_WRITE_PAUSE_FACTOR * short_share, _RARELY, _SELDOM)
-    is_app_limited = periods.share(spent.APP_LIMITED) > least_share
+    is_app_limited = periods.share(spent.WRITE_ENDED) > least_share
 
     window_packets = sums["packets"] / trips
     mathis = window_packets * np.sqrt(transfer["loss_events"] / transfer["packets"])
@@ -147,17 +155,17 @@ def states_of(periods: Periods, like_a_policer: Holds) -> NDArray[np.integer]:
 
     is_queued &= is_tcp & ~is_app_limited & ~in_timeouts
     return first_that_holds(
-        (transfer["packets"] < _FEWEST_PACKETS, UNKNOWN),
-        (transfer["alone"] > _ALWAYS * transfer["packets"], SENDER),
-        (is_tcp & _in_slow_start(periods), SLOW_START),
-        (is_rwnd_limited, RECEIVER),
+        (transfer["packets"] < _FEWEST_PACKETS, UNCLEAR_STATE),
+        (transfer["alone"] > _ALWAYS * transfer["packets"], SENDER_LIMITED),
+        (is_tcp & _in_slow_start(periods), IN_SLOW_START),
+        (is_rwnd_limited, WINDOW_LIMITED),
         # An outage lowers a flow's throughput, though nothing else is on the link.
-        (is_queued & (periods.share(spent.SILENT) > _OUTAGE_SHARE), UNKNOWN),
-        (is_queued, QUEUE),
-        (like_a_policer & ~is_app_limited, POLICED),
-        (is_lossy & is_tcp & blocks["counts_loss"], LOSS),
-        (sent_no_more, SENDER),
-        otherwise=UNKNOWN,
+        (is_queued & (periods.share(spent.SILENT) > _OUTAGE_SHARE), UNCLEAR_STATE),
+        (is_queued, STANDING_QUEUE),
+        (like_a_policer & ~is_app_limited, BUCKET_LOSS),
+        (is_lossy & is_tcp & blocks["counts_loss"], RANDOM_LOSS),
+        (sent_no_more, SENDER_LIMITED),
+        otherwise=UNCLEAR_STATE,
     )
 
 

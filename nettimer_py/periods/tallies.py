@@ -36,14 +36,14 @@ SLOW_START_GROWTH = 1.3  # of the data in flight in one round trip, at the least
 
 # What time was spent on: the places in a tally's `spent_ns`. Several can hold at once.
 (
-    RWND_LIMITED,  # the receive window was full or zero
+    WINDOW_FULL,  # the receive window was full or zero
     WINDOW_ZERO,
-    APP_LIMITED,  # the application's write had ended
+    WRITE_ENDED,  # the application's write had ended
     RETRANSMIT_WAIT,  # a pause that a retransmission ended
     SILENT,  # a long pause that neither the window nor the application explains
     PRELUDE,  # before or after nearly all the data, as for a TLS handshake or a farewell
-    DATA_QUEUED,  # a data packet was waiting in a queue before the tap
-    ACKS_QUEUED,  # the ACKs show that one was waiting beyond the tap
+    QUEUED_BEFORE,  # a data packet was waiting in a queue before the tap
+    QUEUED_BEYOND,  # the ACKs show that one was waiting beyond the tap
     BUSY,  # the next packet was surely waiting when the link finished the one before
 ) = range(9)
 
@@ -292,17 +292,17 @@ def _count_data(samples: Samples, block: Record, tallies: Tallies) -> None:
         tally, sums = tallies[number], tallies[number].sums
         if is_opening:
             opened_ns, first_flight, most_flight, grown_flight = now_ns, 0.0, 0.0, 0.0
-        if place <= first or place > last:
+        if sample.flags & LOST and gap_ns > pause_ns:
+            _spend(tallies, number, RETRANSMIT_WAIT, now_ns, gap_ns)
+        elif (place <= first or place > last) and not sample.flags & ZERO_WINDOW:
             sums.prelude_bytes += sample.ip_bytes
             _spend(tallies, number, PRELUDE, now_ns, gap_ns)
-        elif sample.flags & LOST and gap_ns > pause_ns:
-            _spend(tallies, number, RETRANSMIT_WAIT, now_ns, gap_ns)
         elif sample.flags & ZERO_WINDOW or _is_rwnd_limited(before):
-            _spend(tallies, number, RWND_LIMITED, now_ns, gap_ns)
+            _spend(tallies, number, WINDOW_FULL, now_ns, gap_ns)
             sums.held_window_bytes += max(before.window_bytes, 0)
             sums.held_windows += 1
         elif before.flags & SHORT and not is_opening:
-            _spend(tallies, number, APP_LIMITED, now_ns, gap_ns)
+            _spend(tallies, number, WRITE_ENDED, now_ns, gap_ns)
         if sample.flags & ZERO_WINDOW:
             _spend(tallies, number, WINDOW_ZERO, now_ns, gap_ns)
         elif gap_ns > silence_ns and not (before.flags & SHORT or is_opening):
@@ -398,7 +398,7 @@ def _count_delays(
             ):
                 sums.ack_queue_ns += waited_ns
                 sums.ack_delays += 1
-                _spend(tallies, number, ACKS_QUEUED, now_ns, min(waited_ns, gap_ns))
+                _spend(tallies, number, QUEUED_BEYOND, now_ns, min(waited_ns, gap_ns))
         else:
             gap_ns, data_ns = now_ns - data_ns, now_ns
             if sample.waited_ns >= 0 and not waited_ns > sample.waited_ns:
@@ -406,7 +406,7 @@ def _count_delays(
             if waited_ns >= 0:
                 sums.data_queue_ns += waited_ns
                 sums.data_delays += 1
-                _spend(tallies, number, DATA_QUEUED, now_ns, min(waited_ns, gap_ns))
+                _spend(tallies, number, QUEUED_BEFORE, now_ns, min(waited_ns, gap_ns))
         is_busy[place] = False
         if is_ack == by_acks:
             sums.others_bytes += sample.others_bytes

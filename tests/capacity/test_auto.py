@@ -14,12 +14,13 @@ from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.features import records
 from nettimer_py.capacity.auto.flow.siblings import borrow
 from nettimer_py.capacity.auto.grading import grade
-from nettimer_py.capacity.auto.method import Auto
+from nettimer_py.capacity.auto.method import aggregate_flows
 from nettimer_py.capacity.auto.model import network
 from nettimer_py.capacity.auto.model.posterior import RIGHT_RANGE, posteriors_of
 from nettimer_py.capacity.estimate import blank_estimates, confidence_by_probability
 from nettimer_py.capture.packets import SYN
 from nettimer_py.flows.samples import ROW
+from nettimer_py.periods.slices import Findings
 from nettimer_py.simulator.capture import EPOCH_NS, Clock
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -226,7 +227,7 @@ def sure_parts(**fields):
         parts[name] = values
     parts["low_bps"] = parts["high_bps"] = parts["capacity_bps"]
     parts["confidence"] = confidence_by_probability(parts["probability"])
-    return Auto(whole_flows=True).aggregate(parts, np.zeros(1, ROW))[0]
+    return aggregate_flows(Findings(parts), np.zeros(1, ROW))[0]
 
 
 @pytest.mark.parametrize(

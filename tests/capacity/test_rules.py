@@ -25,7 +25,9 @@ def candidates(rates, known, **measured):
     usual = {"plateau_ns_per_byte": 800, "sustained_ns_per_byte": 800, "segment_bytes": 1500}
     for name, value in (usual | {"pairs": 1000} | measured).items():
         series[name][0] = value
-    return Candidates(None, Features(modes, None, series), np.array([known, 0], np.uint16), modes)
+    return Candidates(
+        None, Features(modes, None, series, None), np.array([known, 0], np.uint16), modes
+    )
 
 
 def test_a_rate_with_no_pairs_needs_a_fact_to_beat_one_with_hundreds():

@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from nettimer_py.capacity.auto.reverse_path import allow_for_reverse_transfers
 from support import links, main_flow, merged, offloaded, run, stop_and_wait
 
 import nettimer_py as nt
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto.grading import grade
-from nettimer_py.capacity.causes import rules, spells
 from nettimer_py.capacity.estimate import LOW, blank_estimates
 from nettimer_py.capture.packets import CWR, SYN, TCP, UDP
-from nettimer_py.flows.samples import BLOCK, ROW, SENDER
+from nettimer_py.diagnosis import causes
+from nettimer_py.diagnosis.reverse_path import allow_for_reverse_transfers
+from nettimer_py.flows.samples import ROW, SENDER
+from nettimer_py.periods.slices import NO_SLICES
 from nettimer_py.results import wording
 from nettimer_py.simulator.capture import Clock, Packet
 from nettimer_py.simulator.path import Bucket, Link
@@ -121,12 +122,12 @@ def test_acks_behind_an_upload_are_no_other_traffic_and_prove_no_rate():
     estimates["capacity_bps"], estimates["probability"] = [29e6, 1e6, 29e6], [0.9, 0.99, 0.9]
     estimates["sustained_bps"] = estimates["throughput_bps"] = [6e6, 9e5, 6e6]
     estimates["low_bps"], estimates["high_bps"] = np.outer([0.96, 1.04], estimates["capacity_bps"])
-    estimates["cause"] = rules.OTHER_TRAFFIC, rules.LINK, rules.OTHER_TRAFFIC
+    estimates["cause"] = causes.OTHER_TRAFFIC, causes.LINK, causes.OTHER_TRAFFIC
     grade(estimates)
     before = estimates.copy()
-    allow_for_reverse_transfers(estimates, rows)
+    allow_for_reverse_transfers(estimates, NO_SLICES, rows)
     held = estimates[0]
-    assert (held["confidence"], held["cause"]) == (LOW, rules.UNKNOWN) and held["low_bps"] <= 6e6
+    assert (held["confidence"], held["cause"]) == (LOW, causes.UNKNOWN) and held["low_bps"] <= 6e6
     assert held["notes"] == notes.ACKS_QUEUED
     fields = ["confidence", "cause", "notes", "low_bps"]
     assert estimates[fields][1:].tolist() == before[fields][1:].tolist()
@@ -368,13 +369,3 @@ def test_an_early_fall_in_capacity_is_no_shaper(seen, view, seed):
     path = [Link(1e9, 0.002), Link(4e7, 0.002, 0.1, step=(0.04, 1e7))]
     row = seen(tcp_transfer(path, Transfer(segments=1500, window=80), seed=seed), view)
     assert row["capacity_bps"] == pytest.approx(1e7, rel=0.03) and "shaped" not in row["flags"]
-
-
-@pytest.mark.parametrize(("busy", "queue_ns", "cause"), [(0.1, 1e5, "loss"), (0.9, 8e8, "unknown")])
-def test_timeouts_behind_a_long_queue_are_not_blamed_on_a_lossy_line(busy, queue_ns, cause):
-    spell, block = np.zeros(1, spells.SPELLS), np.zeros(1, BLOCK)
-    spell[["packets", "lost", "loss_events", "repair_share"]] = 500, 100, 20, 0.6
-    spell[["span_ns", "queue_ns", "first_flight_bytes", "most_flight_bytes"]] = 1e10, queue_ns, 1, 1
-    block[["is_tcp", "counts_loss", "round_trip_ns"]] = True, True, 2e7
-    (found,) = rules._cause(spell, block, np.array([busy]), np.array([False]))
-    assert rules.CAUSES[found] == cause

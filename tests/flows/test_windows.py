@@ -9,6 +9,7 @@ from nettimer_py.flows.samples import Blocks
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.periods.slices import Findings
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
@@ -18,7 +19,9 @@ from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 def longest(save):
     """The longest block of a transfer, as a batch."""
     batches = []
-    pipeline = Pipeline(Options(), lambda b: batches.append(b) or np.empty(0, ESTIMATE), ESTIMATE)
+    pipeline = Pipeline(
+        Options(), lambda b: batches.append(b) or Findings(np.empty(0, ESTIMATE)), ESTIMATE
+    )
     path = save(tcp_transfer(links(), Transfer(segments=400))[-1])
     list(pipeline.run(PacketSource(Inputs.of(path, None, None))))
     blocks, samples = batches[0].blocks, batches[0].samples

@@ -25,6 +25,7 @@ from nettimer_py.capacity.estimate import (
     Estimates,
     has_note,
 )
+from nettimer_py.periods import states
 from nettimer_py.periods.grid import by_cell, on_grid
 from nettimer_py.periods.slices import Slices
 from nettimer_py.periods.states import SECOND_NS, add_up
@@ -35,11 +36,17 @@ Times = NDArray[np.int64]
 _LEAST_TRACED_NS, _LEAST_TRACED_GAPS = 1e8, 40  # less of a flow, or of busy time, shows no history
 _LEAST_TIME_BUSY = 0.1
 _OTHERS_SLOPE = 0.1  # other people's share of the link, beyond the slope's bias
-_AGREEMENT = 0.1  # two answers this near each other are both right or both wrong
+_SAME_ANSWER = 0.1  # two answers this near each other are both right or both wrong
 _VARYING_SPREAD = 0.05
 _MEAN_MARGIN = 0.1  # of a mean over time
 _OPEN_ENDED_BUSY_SHARE = 0.6  # a link that was busy for less may have been faster meanwhile
 _LEAST_SECOND_BUSY_NS = 2e7
+# The shares of the time in these states are evidence too.
+_STATES = {
+    "standing_queue": states.STANDING_QUEUE,
+    "window_limited": states.WINDOW_LIMITED,
+    "sender_limited": states.SENDER_LIMITED,
+}
 _OF_THE_PAIRS = np.uint64(
     notes.DOUBTS
     | notes.UNCLEAR
@@ -85,10 +92,13 @@ def find_disputes(estimates: Estimates, slices: Slices, flows: Groups, first_ns:
     rates_bps[~is_busy, flow_network.MEAN :] = np.nan
     rates_bps[histories["levels"] < 2, flow_network.LAST_LEVEL] = np.nan
     is_disputed = histories["fastest_bps"] > DIFFERENT_RATE * histories["slowest_bps"]
-    is_disputed |= ~(np.abs(histories["mean_bps"] / pairs_bps - 1) < _AGREEMENT)
+    is_disputed |= ~(np.abs(histories["mean_bps"] / pairs_bps - 1) < _SAME_ANSWER)
     places, histories, is_busy = places[is_disputed], histories[is_disputed], is_busy[is_disputed]
     sums, length_ns = sums[places], length_ns[places]
     evidence = flow_network.named_evidence(estimates[places], histories, sums, length_ns, is_busy)
+    for name, state in _STATES.items():
+        in_state_ns = (slices["end_ns"] - slices["start_ns"]) * (slices["state"] == state)
+        evidence[name] = flows.sum(in_state_ns)[places] / length_ns
     return Disputes(
         places, histories, evidence, rates_bps[is_disputed], sums["busy_ns"] / length_ns
     )
@@ -110,7 +120,7 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     other = 1 + probabilities[:, flow_network.MEAN :].argmax(axis=1)
     each, by_pairs = np.arange(len(own)), probabilities[:, flow_network.PAIRS]
     other_bps, by_other = rates_bps[each, other], probabilities[each, other]
-    agrees = np.abs(other_bps / own["capacity_bps"] - 1) < _AGREEMENT
+    agrees = np.abs(other_bps / own["capacity_bps"] - 1) < _SAME_ANSWER
     is_replaced = np.where(
         agrees | np.isnan(own["capacity_bps"]), moved > LIKELY, by_other > by_pairs
     )
