@@ -77,7 +77,7 @@ def constants_of(file):
 def test_one_name_has_one_value():
     values = collections.defaultdict(dict)
     for file in IMPORTS:
-        if file == QUALIFIED or file.parent == PACKAGE / "capacity" / "causes":
+        if file == QUALIFIED:
             continue
         module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
         for name in constants_of(file):

@@ -16,9 +16,9 @@ from nettimer_py.periods.slices import Slices
 from nettimer_py.runtime.groups import Groups, first_that_holds
 
 CAUSES = ("unknown", "link", "other_traffic", "loss", "policer", "receiver", "sender", "slow_start")
-UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, RECEIVER, SENDER, SLOW_START = range(len(CAUSES))
+UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, BY_RECEIVER, BY_SENDER, SLOW_START = range(len(CAUSES))
 
-_FILLED_SHARE, _CROWDED_SHARE = 0.75, 0.7  # of the capacity: more fills it, and less leaves room
+_FILLING_SHARE, _CROWDED_SHARE = 0.75, 0.7  # of the capacity: more fills it, and less leaves room
 _FULL_TIME_SHARE = 0.6  # a link that was measured by its busy time was full if busy so long
 _LEAST_DELAYS = 4  # for a queue's delay to be given
 _LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS = 2e9, 8
@@ -37,7 +37,7 @@ def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
     is_trusted = of_flow(estimates["confidence"] >= MEDIUM)
     # A pace or a policer's rate that was taken for the capacity must not be called the link's.
     may_be_taken = (state == states.SENDER_LIMITED) | (state == states.BUCKET_LOSS)
-    is_filled = (used > _FILLED_SHARE) & (is_trusted | is_queued)
+    is_filled = (used > _FILLING_SHARE) & (is_trusted | is_queued)
     is_filled &= ~may_be_taken | of_flow(estimates["confidence"] == HIGH)
     by_busy_time = of_flow(known & facts.BY_BUSY_TIME)
     is_held = may_be_taken | (state == states.WINDOW_LIMITED)
@@ -57,9 +57,9 @@ def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
         (is_crowded, OTHER_TRAFFIC),
         (is_policed & (is_open_to_policer | (state == states.STANDING_QUEUE)), POLICER),
         (state == states.RANDOM_LOSS, LOSS),
-        (state == states.WINDOW_LIMITED, RECEIVER),
+        (state == states.WINDOW_LIMITED, BY_RECEIVER),
         (state == states.IN_SLOW_START, SLOW_START),
-        ((state == states.SENDER_LIMITED) & ~(used > _FILLED_SHARE), SENDER),
+        ((state == states.SENDER_LIMITED) & ~(used > _FILLING_SHARE), BY_SENDER),
         otherwise=UNKNOWN,
     )
 
@@ -84,9 +84,9 @@ def summarise(
     is_sampled = groups.sum(sums["delays"]) >= _LEAST_DELAYS
     estimates["queue_ns"] = np.where(is_sampled, groups.median(queue_ns, sums["delays"]), np.nan)
     estimates["total_bps"] = groups.median(slices["total_bps"], sums["own_bytes"] + 1)
-    is_held = (slices["cause"] == RECEIVER) & ~np.isnan(slices["window_bytes"])
+    is_held = (slices["cause"] == BY_RECEIVER) & ~np.isnan(slices["window_bytes"])
     windows_bytes = groups.median(slices["window_bytes"], is_held * (sums["packets"] + 1))
-    estimates["window_bytes"] = np.where(cause == RECEIVER, windows_bytes, np.nan)
+    estimates["window_bytes"] = np.where(cause == BY_RECEIVER, windows_bytes, np.nan)
 
 
 def diagnose_flows(estimates: Estimates, slices: Slices, rows: Rows) -> None:
@@ -106,7 +106,7 @@ def diagnose_flows(estimates: Estimates, slices: Slices, rows: Rows) -> None:
     stall_ns = zero_window_ns + unanswered_ns[places]
     began_ns = (rows["end_ns"][places] - stall_ns)[flows.owner]
     in_stall = (stall_ns > 0)[flows.owner] & (slices["start_ns"] + slices["end_ns"] > 2 * began_ns)
-    stall_cause = np.where(zero_window_ns > 0, RECEIVER, UNKNOWN)
+    stall_cause = np.where(zero_window_ns > 0, BY_RECEIVER, UNKNOWN)
     slices["cause"][in_stall] = stall_cause[flows.owner[in_stall]]
     sums["weight_ns"][in_stall] = (slices["end_ns"] - slices["start_ns"])[in_stall]
     lasted_ns = time_by_cause(slices, flows)

@@ -12,7 +12,7 @@ from nettimer_py.flows.samples import Rows
 from nettimer_py.periods.grid import merged, pieces_on_grid
 from nettimer_py.periods.slices import Slices
 
-MOST_INTERVALS = 10_000_000
+_MOST_TIMELINE_ROWS = 10_000_000
 _INTERVAL_MARGIN = 0.15  # of one interval's rate, on a link that moves
 _OF_THE_WHOLE_FLOW = np.uint64(notes.CHANGED | notes.VARYING | notes.UNANSWERED)
 
@@ -23,9 +23,9 @@ def by_interval(estimates: Estimates, slices: Slices, rows: Rows, interval_ns: i
     The slices must have been cut for this interval, and aggregated with the rows' `estimates`.
     Intervals are counted from each flow's first packet, and `end_ns` is an interval's end.
     """
-    if (slices["end_ns"] - slices["start_ns"]).sum(dtype=float) / interval_ns > MOST_INTERVALS:
+    if (slices["end_ns"] - slices["start_ns"]).sum(dtype=float) / interval_ns > _MOST_TIMELINE_ROWS:
         raise OptionError(
-            f"that interval would give over {MOST_INTERVALS:,} rows: use a longer one"
+            f"that interval would give over {_MOST_TIMELINE_ROWS:,} rows: use a longer one"
         )
     first_ns = rows["start_ns"][np.searchsorted(rows["row"], slices["row"])]
     pieces, intervals = pieces_on_grid(slices, first_ns, interval_ns)

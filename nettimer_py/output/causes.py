@@ -15,7 +15,7 @@ _FILLS_ALONE = 0.7  # of the capacity; with less, the flow filled the link only 
 
 def explain(row: Row) -> list[str]:
     """A sentence on the cause and one on the queueing delay, each only if it is known."""
-    cause = _CAUSES[row["limited_by"]](row) if row["limited_by"] in _CAUSES else ""
+    cause = _SENTENCE_OF_CAUSE[row["limited_by"]](row) if row["limited_by"] in _CAUSES else ""
     return [sentence for sentence in (cause, _queue(row)) if sentence]
 
 
@@ -115,7 +115,7 @@ def _queue(row: Row) -> str:
     return f"{packets} waited {duration(1e9 * delay_s)} in a queue{held}{remedy}."
 
 
-_CAUSES = {
+_SENTENCE_OF_CAUSE = {
     "link": _link,
     "other_traffic": _other_traffic,
     "loss": _loss,

@@ -15,7 +15,7 @@ from nettimer_py.periods.tallies import SLICE_NS
 from nettimer_py.runtime.groups import Groups
 from nettimer_py.runtime.kernels import helper, kernel
 
-HISTORY = np.dtype(
+RATE_HISTORY = np.dtype(
     [
         ("mean_bps", "f8"),  # over time; weighing by busy time would favour the slow moments
         ("slowest_bps", "f8"),  # of the slices that have a rate
@@ -51,8 +51,8 @@ _FULL_SHARE = 0.6  # of a slice: with less busy time, the flow's throughput may 
 def trace(
     slices: Slices, flows: Groups, by_busy_time: NDArray[np.bool_], pairs_bps: NDArray[np.float64]
 ) -> NDArray[np.void]:
-    """A HISTORY for each group of slices. There is at most one slice for each cell of the grid."""
-    histories, rates_bps = np.zeros(len(flows.sizes), HISTORY), np.empty(len(slices))
+    """A RATE_HISTORY for each group of slices. There is at most one slice for each cell of the grid."""
+    histories, rates_bps = np.zeros(len(flows.sizes), RATE_HISTORY), np.empty(len(slices))
     _trace(slices, flows.stops, by_busy_time, pairs_bps, rates_bps, histories)
     sums, lengths_ns = slices["sums"], slices["end_ns"] - slices["start_ns"] + 1
     usual = flows.sum(sums["busy_bytes"]) / np.maximum(flows.sum(sums["busy_ns"]), 1)

@@ -23,6 +23,7 @@ from nettimer_py.capacity.estimate import (
     LIKELY,
     MEDIUM_PROBABILITY,
     Estimates,
+    confidence_by_probability,
     has_note,
 )
 from nettimer_py.periods import states
@@ -127,11 +128,11 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     is_replaced |= (by_other > LIKELY) & np.isnan(own["capacity_bps"])
     is_replaced &= ~np.isnan(other_bps)
 
-    own["notes"][(by_pairs < own["probability"]) & (moved > LIKELY) & ~is_replaced] |= (
-        notes.MAY_VARY
-    )
-    own["notes"][(by_pairs < MEDIUM_PROBABILITY) & ~has_note(own, notes.MAY_VARY)] |= notes.RIVALS
-    own["probability"] = np.minimum(own["probability"], by_pairs)
+    # The blocks' model knows fixed links best. It is doubted only so far as the link may move.
+    fitted = confidence_by_probability(own["probability"])
+    own["probability"] = np.minimum(own["probability"], np.maximum(by_pairs, 1 - moved))
+    is_doubted = (confidence_by_probability(own["probability"]) < fitted) | (moved > LIKELY)
+    own["notes"][is_doubted & ~has_note(own, notes.CHANGED)] |= notes.MAY_VARY
     for number in np.flatnonzero(is_replaced):
         estimate, flow = own[number], disputes.places[number]
         found = disputes.histories[number]
@@ -161,13 +162,14 @@ def _take_mean(estimate: np.void, found: np.void, has_moved: bool, busy_share: f
 
 
 def _take_last_level(estimate: np.void, found: np.void, pairs_agree: bool) -> None:
-    """The pairs are the more exact where they found the same level."""
+    """The pairs are the more exact where they found the same levels."""
     last_bps = estimate["capacity_bps"] if pairs_agree else found["last_bps"]
+    if not 1 - _SAME_ANSWER < estimate["earlier_bps"] / found["earlier_bps"] < DIFFERENT_RATE:
+        estimate["earlier_bps"], estimate["change_ns"] = found["earlier_bps"], found["change_ns"]
     estimate["notes"] = estimate["notes"] & ~_OF_THE_PAIRS | notes.CHANGED
-    estimate["capacity_bps"], estimate["earlier_bps"] = last_bps, found["earlier_bps"]
-    estimate["change_ns"] = found["change_ns"]
-    estimate["low_bps"] = min(last_bps, found["earlier_bps"]) * (1 - LEAST_MARGIN)
-    estimate["high_bps"] = max(last_bps, found["earlier_bps"]) * (1 + LEAST_MARGIN)
+    estimate["capacity_bps"] = last_bps
+    estimate["low_bps"] = min(last_bps, estimate["earlier_bps"]) * (1 - LEAST_MARGIN)
+    estimate["high_bps"] = max(last_bps, estimate["earlier_bps"]) * (1 + LEAST_MARGIN)
     estimate["sustained_bps"] = min(estimate["sustained_bps"], estimate["low_bps"])
 
 
