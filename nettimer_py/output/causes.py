@@ -15,7 +15,11 @@ _FILLS_ALONE = 0.7  # of the capacity; with less, the flow filled the link only 
 
 def explain(row: Row) -> list[str]:
     """A sentence on the cause and one on the queueing delay, each only if it is known."""
-    cause = _SENTENCE_OF_CAUSE[row["limited_by"]](row) if row["limited_by"] in _CAUSES else ""
+    cause = (
+        _SENTENCE_OF_CAUSE[row["limited_by"]](row)
+        if row["limited_by"] in _SENTENCE_OF_CAUSE
+        else ""
+    )
     return [sentence for sentence in (cause, _queue(row)) if sentence]
 
 

@@ -51,7 +51,7 @@ _FULL_SHARE = 0.6  # of a slice: with less busy time, the flow's throughput may 
 def trace(
     slices: Slices, flows: Groups, by_busy_time: NDArray[np.bool_], pairs_bps: NDArray[np.float64]
 ) -> NDArray[np.void]:
-    """A RATE_HISTORY for each group of slices. There is at most one slice for each cell of the grid."""
+    """A RATE_HISTORY for each group, which has at most one slice for each cell of the grid."""
     histories, rates_bps = np.zeros(len(flows.sizes), RATE_HISTORY), np.empty(len(slices))
     _trace(slices, flows.stops, by_busy_time, pairs_bps, rates_bps, histories)
     sums, lengths_ns = slices["sums"], slices["end_ns"] - slices["start_ns"] + 1
