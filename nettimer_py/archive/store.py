@@ -31,13 +31,15 @@ from nettimer_py.output.plain import printable
 from nettimer_py.results.columns import Column, Labels, Result
 from nettimer_py.version import VERSION
 
-FORMAT_VERSION = 2
-# What format 2 added to a part, and what a row from before then holds there.
-_ADDED_IN_2 = {
+FORMAT_VERSION = 3
+_NO_NUMBER, _NO_TEXT = pa.scalar(None, pa.float64()), pa.scalar(None, pa.string())
+# The columns that a part of an earlier format may lack, and what its rows then hold there. New ones
+# go at the end: the parts of a dataset must all gain them in one order.
+_LATER_COLUMNS = {
     "limited_by": pa.scalar("unknown"),
-    **dict.fromkeys(["rtt_s", "queue_delay_s", "loss_share"], pa.scalar(None, pa.float64())),
-    "flags": pa.scalar(None, pa.string()),
-    **dict.fromkeys(["queue_bytes", "window_bytes"], pa.scalar(None, pa.float64())),
+    **dict.fromkeys(["rtt_s", "queue_delay_s", "loss_share"], _NO_NUMBER),
+    "flags": _NO_TEXT,
+    **dict.fromkeys(["queue_bytes", "window_bytes", "slowest_bps", "fastest_bps"], _NO_NUMBER),
 }
 MANIFEST, COPIES, DRAFTS = "_nettimer.json", "_copies.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
@@ -115,7 +117,7 @@ class Dataset:
         The manifest changes last, and so an upgrade that was cut short is taken up again.
         """
         table = self.rows(part)
-        for name, value in _ADDED_IN_2.items():
+        for name, value in _LATER_COLUMNS.items():
             if name not in table.column_names:
                 table = table.append_column(name, pa.repeat(value, len(table)))
         metadata = (table.schema.metadata or {}) | {b"nettimer.format_version": str(FORMAT_VERSION)}
@@ -130,7 +132,7 @@ class Dataset:
             version, settings = found["format_version"], dict(found["settings"])
         except (ValueError, KeyError, TypeError) as error:
             raise NettimerError(f"{self.url}: its {MANIFEST} is damaged") from error
-        if version not in (1, FORMAT_VERSION):
+        if version not in range(1, FORMAT_VERSION + 1):
             raise NettimerError(f"{self.url}: has format {version}; it needs a newer nettimer")
         return version, settings
 

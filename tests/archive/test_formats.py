@@ -50,7 +50,7 @@ def assert_old_rows_are_whole(dataset):
     assert len(before) == 8 and set(kept["limited_by"]) == {"unknown"}
     for part in FORMAT_1.glob("*.parquet"):
         was, now = (pq.read_schema(folder / part.name).metadata for folder in (FORMAT_1, dataset))
-        assert now == was | {b"nettimer.format_version": b"2"}
+        assert now == was | {b"nettimer.format_version": b"3"}
 
 
 @pytest.mark.subprocess
@@ -91,7 +91,7 @@ def test_an_upgrade_that_was_cut_short_is_finished(old, monkeypatch):
         nt.batch(captures, dataset)
     assert json.loads((dataset / store.MANIFEST).read_text())["format_version"] == 1
     nt.batch(captures, dataset)
-    assert json.loads((dataset / store.MANIFEST).read_text())["format_version"] == 2
+    assert json.loads((dataset / store.MANIFEST).read_text())["format_version"] == 3
     assert_old_rows_are_whole(dataset)
 
 
@@ -112,6 +112,44 @@ def last_record(pcap):
     while (after := at + 16 + struct.unpack_from("<I", pcap, at + 8)[0]) < len(pcap):
         at = after
     return pcap[at:]
+
+
+def assert_it_gains_the_later_columns(captures, dataset, scheduler):
+    before = pd.read_parquet(dataset)
+    shutil.copy(SAMPLES / "sender.pcap", captures)
+    nt.batch(captures, dataset, scheduler=scheduler)
+    schemas = [pq.read_schema(part) for part in dataset.glob("*.parquet")]
+    assert all(schema.equals(schemas[0]) for schema in schemas)
+    assert {schema.metadata[b"nettimer.format_version"] for schema in schemas} == {b"3"}
+    after = pd.read_parquet(dataset)
+    assert set(after) == {"file", *nt.analyze(SAMPLES / "sender.pcap")}
+    kept = after[after["file"] != "sender.pcap"].reset_index(drop=True)
+    assert len(after) > len(kept)
+    pd.testing.assert_frame_equal(kept[before.columns], before)
+    gained = kept.drop(columns=[*before.columns, "limited_by"])
+    assert "slowest_bps" in gained and gained.isna().all(axis=None)
+
+
+@EACH_FORMAT
+def test_its_parts_gain_every_later_column(old, scheduler):
+    assert_it_gains_the_later_columns(*old, scheduler)
+
+
+def test_so_do_parts_of_format_2_with_fingerprints_and_columns_by_subject(tmp_path, scheduler):
+    captures, dataset = tmp_path / "captures", tmp_path / "dataset"
+    captures.mkdir()
+    shutil.copy(SAMPLES / "receiver.pcap", captures)
+    nt.batch(captures, dataset, scheduler=scheduler)
+    (part,), manifest = dataset.glob("*.parquet"), dataset / store.MANIFEST
+    table, known = pq.read_table(part), pd.read_parquet(FORMAT_2).columns
+    metadata = table.schema.metadata
+    table = table.select([name for name in table.column_names if name in known])
+    pq.write_table(
+        table.replace_schema_metadata(metadata | {b"nettimer.format_version": b"2"}), part
+    )
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    assert_it_gains_the_later_columns(captures, dataset, scheduler)
+    assert pq.read_schema(part).metadata == metadata
 
 
 def test_format_2_gives_its_report(tmp_path):

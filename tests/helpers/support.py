@@ -2,6 +2,7 @@
 
 import errno
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import pytest
 import nettimer_py as nt
 from nettimer_py.capture.files.tshark_process import find_tshark
 from nettimer_py.simulator.capture import Packet
-from nettimer_py.simulator.path import Link
+from nettimer_py.simulator.path import Link, Schedule
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 ROOT = Path(__file__).parents[2]
@@ -97,6 +98,14 @@ def links(narrow_bps=10e6, load=0.0, **narrow):
         Link(narrow_bps, 0.005, load, **narrow),
         Link(4 * narrow_bps, 0.003, load / 2),
     ]
+
+
+def radio(mean_bps, seed=0, slot_s=0.001, next_bps=2e8):
+    """A link whose rate is drawn anew three times a second, within 60% of its mean. What it lets go
+    in each slot arrives at `next_bps`."""
+    rng = random.Random(seed)
+    rates = [(n / 3, mean_bps * rng.uniform(0.4, 1.6)) for n in range(600)]
+    return Link(next_bps, 0.002, schedule=Schedule(slot_s, rates))
 
 
 def merged(*captures):
