@@ -20,9 +20,9 @@ from nettimer_py.runtime.workers import WORKERS
 
 # More samples than this add little to one estimate, and a change of rate is found block by block.
 BLOCK_SAMPLES = 2048
-# Handed to an estimator together: up to 12 MB, since each batch costs milliseconds of Python.
+# Handed to an estimator together: up to 26 MB, since each batch costs milliseconds of Python.
 # Where there are cores to spare, smaller batches keep more of them busy.
-_BATCH_WEIGHT = 160 * 1024 // min(WORKERS, 2)
+_BATCH_WEIGHT = 320 * 1024 // min(WORKERS, 2)
 # Estimating takes memory beside the samples: for any block, and for the candidate rates of a block
 # with more than a few samples.
 _BLOCK_WEIGHT, _CANDIDATES_WEIGHT, _FEW_SAMPLES = 32, 96, 6
