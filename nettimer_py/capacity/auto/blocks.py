@@ -40,10 +40,14 @@ class BlockEstimates:
     like_a_policer: facts.Holds  # for each block: a token bucket would explain its losses
 
 
-def estimate_blocks(batch: Blocks) -> BlockEstimates:
-    features, estimates = extract_features(batch), estimates_for(batch)
-    choice = choose(batch, features) if len(features.modes) else None
-    own_series = features.series[::2]
+def choose_rates(batch: Blocks) -> tuple[Features, Choice | None]:
+    features = extract_features(batch)
+    return features, choose(batch, features) if len(features.modes) else None
+
+
+def estimate_blocks(batch: Blocks, features: Features, choice: Choice | None) -> BlockEstimates:
+    """From what `choose_rates` found."""
+    estimates, own_series = estimates_for(batch), features.series[::2]
     estimates["pairs"], estimates["notes"] = own_series["pairs"], notes.TOO_SHORT
     estimates["notes"][own_series["pairs"] >= remarks.ENOUGH_PAIRS] = notes.UNCLEAR
     if choice:

@@ -23,7 +23,7 @@ _LEAST_TRANSFER_SHARE = 0.001  # of a flow's time, however much of that was idle
 
 def estimate_windows(batch: Blocks) -> tuple[BlockEstimates, Slices, Groups]:
     """Take each block as a whole flow. The groups are each block's slices."""
-    found = blocks.estimate_blocks(batch)
+    found = blocks.estimate_blocks(batch, *blocks.choose_rates(batch))
     slices, windows = blocks.add_periods(batch, found)
     moving.follow(found.estimates, slices, windows, batch.blocks["first_ns"])
     _leave_out_idle_time(found.estimates, slices, windows)
@@ -37,13 +37,16 @@ def estimate_parts(batch: Blocks, interval_ns: int | None = None) -> tuple[Round
 
     With `interval_ns`, the slices can be summed over intervals of that length.
     """
-    whole = blocks.estimate_blocks(batch)
+    whole = blocks.estimate_blocks(batch, *blocks.choose_rates(batch))
     slices, _ = blocks.add_periods(batch, whole, interval_ns)
     kept = np.ones(len(batch.blocks), bool)
     numbers, halves = changes.splits(batch, whole)
     if not len(numbers):
         return [(whole, kept)], slices
-    sides = blocks.estimate_blocks(halves)
+    features, choice = blocks.choose_rates(halves)
+    if not (choice and changes.may_be_any(choice.chosen)):
+        return [(whole, kept)], slices
+    sides = blocks.estimate_blocks(halves, features, choice)
     sides.estimates["notes"] |= whole.estimates["notes"][numbers].repeat(2) & notes.LOSS
     changed = changes.is_change(
         whole.estimates[numbers], sides.estimates[::2], sides.estimates[1::2]

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.auto.blocks import BlockEstimates
+from nettimer_py.capacity.auto.candidates import Candidates
 from nettimer_py.capacity.auto.features import records
 from nettimer_py.capacity.estimate import (
     DIFFERENT_RATE,
@@ -107,8 +108,19 @@ def _is_certain(parts: Estimates) -> NDArray[np.bool_]:
     return (parts["confidence"] >= MEDIUM) & (parts["probability"] >= _CERTAIN_PROBABILITY)
 
 
-def _differ(ratio: NDArray[np.float64]) -> NDArray[np.bool_]:
-    return (ratio > DIFFERENT_RATE) | (ratio < 1 / DIFFERENT_RATE)
+def _differ(ratio: NDArray[np.float64], factor: float = DIFFERENT_RATE) -> NDArray[np.bool_]:
+    return (ratio > factor) | (ratio < 1 / factor)
+
+
+def may_be_any(sides: Candidates) -> bool:
+    """Whether `is_change` could hold for any two sides with these chosen rates. It seldom can, and
+    then they need no estimates. Grading raises a rate by LEAST_MARGIN at the most."""
+    rates_bps, probability = np.full((2, len(sides.batch.blocks)), np.nan)
+    numbers = sides.modes["block"]
+    rates_bps[numbers], probability[numbers] = sides.rate_bps, sides.probability
+    is_certain = np.fmax(probability[::2], probability[1::2]) >= np.float32(_CERTAIN_PROBABILITY)
+    differ = _differ(rates_bps[::2] / rates_bps[1::2], DIFFERENT_RATE / (1 + LEAST_MARGIN))
+    return bool((is_certain & differ).any())
 
 
 def is_change(whole: Estimates, before: Estimates, after: Estimates) -> NDArray[np.bool_]:
