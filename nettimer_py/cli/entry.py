@@ -16,7 +16,7 @@ from nettimer_py.version import VERSION
 _EXIT_INTERRUPTED = 130  # as a shell reports SIGINT
 _NEAR_MISS = 0.75  # how alike a mistyped word must be to a command for it to be suggested
 _OPERAND_MARK = "\0"  # marks the words after `--`; no real argument can hold it
-_YOUNG_OBJECTS = 200_000  # between garbage collections: imports make many, and free few
+_YOUNG_OBJECTS = 400_000  # between garbage collections: imports make many, and free few
 _SWITCH_S = 0.0005  # the longest that a thread back from a kernel waits for the GIL
 
 _EXAMPLES = """\
