@@ -4,8 +4,9 @@ import numpy as np
 
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
+from nettimer_py.capacity.auto.flow.history import MEASURED_SHARE
 from nettimer_py.capacity.auto.remarks import note_losses
-from nettimer_py.capacity.estimate import NONE, Estimates, has_note
+from nettimer_py.capacity.estimate import LOW, MEDIUM, NONE, Estimates, has_note
 from nettimer_py.diagnosis import causes
 from nettimer_py.errors import OptionError
 from nettimer_py.flows.samples import Rows
@@ -14,6 +15,8 @@ from nettimer_py.periods.slices import Slices
 
 _MOST_TIMELINE_ROWS = 10_000_000
 _INTERVAL_MARGIN = 0.15  # of one interval's rate, on a link that moves
+_LEAST_LAST_SHARE = 0.1  # of an interval: the last few packets alone would show a burst's rate
+_LEAST_BUSY_NS = 2e8  # less may hold only a few of a radio's slots
 _OF_THE_WHOLE_FLOW = np.uint64(notes.CHANGED | notes.VARYING | notes.UNANSWERED)
 
 
@@ -22,6 +25,7 @@ def by_interval(estimates: Estimates, slices: Slices, rows: Rows, interval_ns: i
 
     The slices must have been cut for this interval, and aggregated with the rows' `estimates`.
     Intervals are counted from each flow's first packet, and `end_ns` is an interval's end.
+    `queue_ns` is the mean wait in the interval, and `round_trip_ns` includes it.
     """
     if (slices["end_ns"] - slices["start_ns"]).sum(dtype=float) / interval_ns > _MOST_TIMELINE_ROWS:
         raise OptionError(
@@ -37,21 +41,43 @@ def by_interval(estimates: Estimates, slices: Slices, rows: Rows, interval_ns: i
     # A flow's last interval lasts only to its last packet.
     last_ns = np.maximum(rows["end_ns"][flow], whole["end_ns"])
     lasted_ns = np.minimum(found["end_ns"], last_ns) - found["start_ns"]
+    least_ns = (found["start_ns"] > first_ns) * _LEAST_LAST_SHARE * interval_ns
+    lasted_ns = np.maximum(lasted_ns, least_ns)
     found["throughput_bps"] = 8e9 * sums["own_bytes"] / np.where(lasted_ns > 0, lasted_ns, np.nan)
     found["pairs"] = np.rint(sums["pairs"])
     loss_share = sums["lost"] / np.maximum(sums["packets"], 1)
     found["loss_share"] = np.where(np.isnan(found["loss_share"]), np.nan, loss_share)
     note_losses(found, sums["lost"])
     causes.summarise(found, pieces, intervals, causes.time_by_cause(pieces, intervals))
+    found["queue_ns"] = sums["queue_ns"] / np.where(sums["delays"] > 0, sums["delays"], np.nan)
+    found["round_trip_ns"] += found["queue_ns"]
+    _follow_the_link(found, whole)
+    found["notes"] &= ~_OF_THE_WHOLE_FLOW
+    found["slowest_bps"] = found["fastest_bps"] = np.nan
+    return found
 
-    has_moved = has_note(found, notes.CHANGED | notes.VARYING)
-    has_moved |= found["facts"] & facts.BY_BUSY_TIME != 0
+
+def _follow_the_link(found: Estimates, whole: Slices) -> None:
+    """Where the link's rate moved, put each interval's own in place of the flow's."""
+    by_busy_time = found["facts"] & facts.BY_BUSY_TIME != 0
+    has_moved = by_busy_time | has_note(found, notes.CHANGED | notes.VARYING)
+    has_moved &= ~np.isnan(found["capacity_bps"])
+    by_busy_time &= has_moved
     capacity_bps = whole["capacity_bps"][has_moved].astype(float)
     found["capacity_bps"][has_moved] = capacity_bps
     found["low_bps"][has_moved] = capacity_bps * (1 - _INTERVAL_MARGIN)
     found["high_bps"][has_moved] = capacity_bps * (1 + _INTERVAL_MARGIN)
-    found["confidence"][np.isnan(found["capacity_bps"])] = NONE
-    found["notes"] &= ~_OF_THE_WHOLE_FLOW
-    found["notes"][has_moved] |= notes.BUSY_TIME
-    found["slowest_bps"] = found["fastest_bps"] = np.nan
-    return found
+    # One interval is less sure than the flow, and a guess if the link was seldom busy in it.
+    enough_ns = np.maximum(MEASURED_SHARE * (found["end_ns"] - found["start_ns"]), _LEAST_BUSY_NS)
+    is_guess = by_busy_time & (whole["sums"]["busy_ns"] < enough_ns)
+    most = np.where(is_guess, LOW, MEDIUM)
+    found["confidence"][has_moved] = np.minimum(found["confidence"], most)[has_moved]
+    found["low_bps"][is_guess] = np.minimum(found["low_bps"], found["throughput_bps"])[is_guess]
+    found["high_bps"][is_guess] = np.inf
+    # In an outage, the one packet that waited it out is no rate.
+    is_out = by_busy_time & ~is_guess & (whole["sums"]["busy_bytes"] < found["segment_bytes"])
+    is_out &= found["throughput_bps"] == 0
+    found["capacity_bps"][is_out] = found["low_bps"][is_out] = 0
+    is_unknown = has_moved & np.isnan(found["capacity_bps"])
+    found["confidence"][is_unknown], found["high_bps"][is_unknown] = NONE, np.nan
+    found["notes"][by_busy_time] |= notes.BUSY_TIME

@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.output import line_table
-from nettimer_py.output.cells import Row, align, capacity_cells, cause, flow_name, rows_of
+from nettimer_py.output.cells import (
+    Row,
+    align,
+    as_printed,
+    capacity_cells,
+    capacity_or_bound,
+    cause,
+    flow_name,
+    rows_of,
+)
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
@@ -64,7 +73,7 @@ class Board:
                 shown.is_active = not is_final
                 if not is_final:
                     shown.activity = row["throughput_bps"] if row["throughput_bps"] > 0 else 0.0
-                    shown.history.append(row["capacity_bps"])
+                    shown.history.append(as_printed(row)["capacity_bps"])
             ranked = sorted(
                 self._flows.items(), key=lambda item: (not item[1].is_active, -item[1].activity)
             )
@@ -104,12 +113,9 @@ class Board:
 
 def _cells(shown: BoardEntry, bars: int) -> dict[str, str]:
     row = shown.row
-    cells = {"flow": flow_name(row), **capacity_cells(row)}
-    if math.isnan(row["capacity_bps"]):
-        cells["capacity"] = f">{wording.rate(row['low_bps'])}" if row["low_bps"] >= 1 else "-"
+    cells = {"flow": flow_name(row), **capacity_cells(row), "capacity": capacity_or_bound(row)}
     stopped = "ended" if row["final"] else "idle"
     return cells | {
-        "confidence": row["confidence"],
         "throughput": wording.rate(row["throughput_bps"]) if shown.is_active else stopped,
         "limited by": cause(row),
         "data": wording.size(row["payload_bytes"]),

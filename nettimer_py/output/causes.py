@@ -3,7 +3,7 @@
 import math
 
 from nettimer_py.options.probe import PROBE_METHODS
-from nettimer_py.output.cells import Row
+from nettimer_py.output.cells import Row, as_printed
 from nettimer_py.results.wording import BLOATED_S, duration, rate, size
 
 # A queueing delay is mentioned if it is over this time, and this share of the RTT.
@@ -11,10 +11,13 @@ _LONG_QUEUE_S, _LONG_QUEUE_SHARE = 0.002, 0.25
 # Under this share of window / RTT, the window's size is not the limit: the application read slowly.
 _WINDOW_EXPLAINS = 0.6
 _FILLS_ALONE = 0.7  # of the capacity; with less, the flow filled the link only in part
+_OVER_THE_WINDOW = 1.1  # of window / RTT; a flow that got more had a larger window at other times
+_LEAST_PRINTED_LOSS = 0.0005  # less would read as 0.0%
 
 
 def explain(row: Row) -> list[str]:
     """A sentence on the cause and one on the queueing delay, each only if it is known."""
+    row = as_printed(row)
     cause = (
         _SENTENCE_OF_CAUSE[row["limited_by"]](row)
         if row["limited_by"] in _SENTENCE_OF_CAUSE
@@ -30,16 +33,26 @@ def _over_round_trip(row: Row) -> str:
 
 
 def _link(row: Row) -> str:
+    flags = row["flags"].split()
+    what, remedy = ("shaper", "a higher limit") if "shaped" in flags else ("link", "a faster link")
+    # After a change the capacity is the last rate, and the flow may have filled a slower one.
+    least_bps = row["slowest_bps" if "changed" in flags else "capacity_bps"]
     together = ", for a time or with the capture's other flows" * (
-        row["throughput_bps"] < _FILLS_ALONE * row["capacity_bps"]
+        row["throughput_bps"] < _FILLS_ALONE * least_bps
     )
-    what, remedy = (
-        ("shaper", "a higher limit") if "shaped" in row["flags"] else ("link", "a faster link")
-    )
-    return f"It filled the {what}{together}: only {remedy} would help."
+    if "varying" in flags:
+        return f"The link was full{together}, and its rate moved: only a faster link would help."
+    changed = ", whose rate changed" * ("changed" in flags)
+    return f"It filled the {what}{changed}{together}: only {remedy} would help."
 
 
 def _other_traffic(row: Row) -> str:
+    is_last_rate = "changed" in row["flags"].split()  # which the whole flow did not have
+    if is_last_rate or not row["throughput_bps"] < row["capacity_bps"]:
+        return (
+            "For most of the time packets queued while this flow got well under the link's rate: "
+            "traffic outside the capture seems to have taken the rest."
+        )
     if row["confidence"] == "low":
         return (
             f"Packets queued while this flow got {rate(row['throughput_bps'])}, which is likely "
@@ -55,7 +68,7 @@ def _other_traffic(row: Row) -> str:
 def _loss(row: Row) -> str:
     lost = (
         "Packets were"
-        if math.isnan(row["loss_share"])
+        if not row["loss_share"] > _LEAST_PRINTED_LOSS
         else f"{row['loss_share']:.1%} of packets were"
     )
     if _queue(row):
@@ -80,9 +93,9 @@ def _policer(row: Row) -> str:
 
 def _receiver(row: Row) -> str:
     window_bytes, rtt_s = row["window_bytes"], row["rtt_s"]
-    if math.isnan(window_bytes) or not rtt_s > 0:
+    allowed_bps = 8 * window_bytes / rtt_s if rtt_s > 0 else math.nan
+    if math.isnan(allowed_bps) or row["throughput_bps"] > _OVER_THE_WINDOW * allowed_bps > 0:
         return "The receive window was full: a larger buffer or a faster reader would help."
-    allowed_bps = 8 * window_bytes / rtt_s
     if not window_bytes or row["throughput_bps"] < _WINDOW_EXPLAINS * allowed_bps:
         return "The receiver's window kept closing: its application needs to read faster."
     return (

@@ -51,6 +51,23 @@ def flow_name(row: Row) -> str:
     return name if row["protocol"] == "tcp" else f"{name} {row['protocol']}"
 
 
+def as_printed(row: Row) -> Row:
+    """The row as people are to read it: of a wild guess, only the lower bound is left."""
+    rates_bps = row["capacity_bps"], row["low_bps"], row["high_bps"]
+    if not wording.is_wild_guess(row["confidence"] == "low", *rates_bps):
+        return row
+    withheld = {"capacity_bps", "link_capacity_bps", "slowest_bps", "fastest_bps"} & row.keys()
+    return row | dict.fromkeys(withheld, math.nan) | {"high_bps": math.inf, "confidence": "none"}
+
+
+def capacity_or_bound(row: Row) -> str:
+    """Both in one narrow cell."""
+    row = as_printed(row)
+    if math.isnan(row["capacity_bps"]) and row["low_bps"] >= 1:
+        return f">{wording.rate(row['low_bps'])}"
+    return wording.rate(row["capacity_bps"])
+
+
 def interval(row: Row) -> str:
     low, high = row["low_bps"], row["high_bps"]
     if math.isnan(low) or (low < 1 and math.isinf(high)):
@@ -64,10 +81,12 @@ def interval(row: Row) -> str:
 
 
 def capacity_cells(row: Row) -> dict[str, str]:
+    """The capacity, its interval, any link-layer rate, and the confidence."""
+    row = as_printed(row)
     cells = {"capacity": wording.rate(row["capacity_bps"]), "interval": interval(row)}
     if "link_capacity_bps" in row:
         cells["link rate"] = wording.rate(row["link_capacity_bps"])
-    return cells
+    return cells | {"confidence": row["confidence"]}
 
 
 def cause(row: Row) -> str:
@@ -80,11 +99,12 @@ def with_notes(
     width: int,
     indent: str = "  ",
     more: Sequence[list[str]] = (),
+    repeat: bool = False,
 ) -> list[str]:
     """Put each row's notes, and its sentences in `more`, below its line of the table.
 
     `lines` is the heading and then a line for each row. A note that several rows share becomes a
-    numbered footnote. No sentence of `more` is printed twice.
+    numbered footnote. No sentence of `more` is printed twice, unless it may `repeat`.
     """
     notes = [[note for note in row["notes"].split("; ") if note] for row in rows]
     counts = Counter(note for own in notes for note in own)
@@ -95,7 +115,7 @@ def with_notes(
         fits = len(lines[0]) + 1 + len(marks) <= width
         table.append(f"{line.ljust(len(lines[0]))} {marks * fits}".rstrip())
         alone = "; ".join(note for note in own if note not in numbers)
-        fresh = [sentence for sentence in sentences or () if sentence not in said]
+        fresh = [sentence for sentence in sentences or () if repeat or sentence not in said]
         said.update(fresh)
         for text in (f"{marks * (not fits)} {alone}".strip(), " ".join(fresh)):
             table += textwrap.wrap(text, width, initial_indent=indent, subsequent_indent=indent)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capacity.estimate import MEDIUM
+from nettimer_py.capacity.estimate import LOW, MEDIUM
 from nettimer_py.output import causes, line_table
 from nettimer_py.output.cells import (
     Row,
@@ -68,7 +68,9 @@ def largest_estimated_bytes(columns: dict[str, Any]) -> int:
 
 def _is_informative(columns: dict[str, Any]) -> NDArray[np.bool_]:
     """Which flows have a capacity or a useful lower bound, and are not broadcast or multicast."""
-    is_informative = ~np.isnan(columns["capacity_bps"]) | (columns["low_bps"] >= _LEAST_BOUND_BPS)
+    rates_bps = columns["capacity_bps"], columns["low_bps"], columns["high_bps"]
+    is_wild = wording.is_wild_guess(columns["confidence"].codes == LOW, *rates_bps)
+    is_informative = ~np.isnan(rates_bps[0]) & ~is_wild | (columns["low_bps"] >= _LEAST_BOUND_BPS)
     is_broadcast = np.array(["broadcast" in flags for flags in columns["flags"].texts], bool)
     return np.asarray(is_informative & ~is_broadcast[columns["flags"].codes])
 
@@ -80,7 +82,6 @@ def flow_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
         {
             "flow": flow_name(row),
             **capacity_cells(row),
-            "confidence": row["confidence"],
             "limited by": cause(row),
             "vantage": row["vantage"],
             "throughput": wording.rate(row["throughput_bps"]),

@@ -104,7 +104,6 @@ def aligned(rows: list[Row], width: int) -> list[str]:
         {
             "line": f"{row['host']} {row['direction']}",
             **capacity_cells(row),
-            "confidence": row["confidence"],
             "delivered": wording.rate(row["delivered_bps"]),
             "limited by": cause(row),
             "peers": str(row["peers"]),

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from nettimer_py.output import flow_table, line_table, load_table
+from nettimer_py.output import flow_table, interval_table, line_table, load_table
 from nettimer_py.output.cells import (
     align,
     capacity_cells,
@@ -53,17 +53,18 @@ def _short_timeline(result: Result, width: int) -> list[str]:
     shown = [own[n] for own in longest for n in np.unique((steps * (len(own) - 1)).astype(int))]
     short = replace(result, columns={name: one[shown] for name, one in result.columns.items()})
     counts = f"{len(shown)} of {len(result)} rows, from {len(longest)} of {len(flows)} flows"
-    return [*_timeline(short, width), "", f"Shown are {counts}; --all lists them."]
+    return [*_timeline(short, width, is_thinned=True), "", f"Shown are {counts}; --all lists them."]
 
 
-def _timeline(result: Result, width: int) -> list[str]:
+def _timeline(result: Result, width: int, is_thinned: bool = False) -> list[str]:
+    if result.interval_s:
+        return interval_table.intervals(result, result.interval_s, width, is_thinned)
     return _by_flow(
         result,
         width,
         lambda row: {
             "time (UTC)": _clock(row["time"]),
             **capacity_cells(row),
-            "confidence": row["confidence"],
             "throughput": wording.rate(row["throughput_bps"]),
             "limited by": cause(row),
             "notes": row["notes"].split(";")[0].split(":")[0],
@@ -105,7 +106,6 @@ def _links(result: Result, width: int) -> list[str]:
         {
             "hop": str(row["hop"]),
             **capacity_cells(row),
-            "confidence": row["confidence"],
             "pairs": str(row["pairs"]),
             "clean": str(row["clean_pairs"]),
         }

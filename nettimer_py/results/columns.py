@@ -43,6 +43,7 @@ class Result:
     capture: dict[str, Any]
     lines: Columns | None = None  # the access lines of the hosts with most data, if asked for
     more: Callable[[], Iterable[Columns]] = tuple  # further pages of rows, after `columns`
+    interval_s: float | None = None  # what each row covers, in a timeline by interval
 
     def pages(self) -> Iterator[Columns]:
         yield self.columns

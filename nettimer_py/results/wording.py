@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts, rules
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.estimate import CONFIDENCES, LEAST_PAIRS, NONE, Estimates
+from nettimer_py.capacity.estimate import CONFIDENCES, LEAST_PAIRS, LOW, NONE, Estimates
 from nettimer_py.results.columns import Labels
 
 BLOATED_S = 0.05  # a wait in a queue that people notice
 TRUSTED_CONFIDENCES = ("high", "medium")  # a `low` estimate is only a guess
+_WILD_FACTOR = 10  # a guess that may be off by this much would be quoted, and mislead
+_CLEARLY_UNDER = 0.9  # of the capacity: a rate over this is not told from it
 
 _BOUND = "lower bound only: "  # removed from the notes of a row that has no bound either
 _SENTENCES = {
@@ -34,13 +36,11 @@ _SENTENCES = {
     notes.WEAK_TWINS: "the twin modes are weak, or the delays do not confirm them",
     notes.ALL_SQUEEZED: "every pair arrived faster than it was sent",
     notes.BELOW_THROUGHPUT: "below the flow's own throughput, so it cannot be the capacity",
-    notes.CHANGED: "capacity changed from {earlier} to {later} near {when} UTC, and "
-    "the last is given{bucket}",
-    notes.VARYING: "the link's rate varied{seconds}, as a radio's does, and its mean is given",
+    notes.CHANGED: "capacity changed{levels} near {when} UTC{last}",
+    notes.VARYING: "the link's rate varied{mean}",
     notes.MAY_VARY: "the link's rate may have moved, and this be only one moment's or one slot's",
     notes.BUSY_TIME: "measured by the bytes that left while a queue stood",
-    notes.POLICED: "policed near {policed}: packets beyond that rate are dropped, "
-    "and it is not the link's capacity",
+    notes.POLICED: "policed near {policed}: packets beyond that rate are dropped{not_the_link}",
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
     notes.BUCKET_MAY_HIDE: "a train of {burst} passed{peak}: a larger token bucket could still "
     "hide, or a smaller one that refills fast, such as half that size at half that rate",
@@ -129,6 +129,7 @@ _FACTS = {
     facts.CHARGES_EARLIER: "each gap was the earlier packet's time, as under htb or pacing",
     facts.IN_BURSTS: "packets came in cycles or aggregates",
     facts.OTHERS_BETWEEN: "packets from outside the capture got between this flow's",
+    facts.BY_BUSY_TIME: "the link was measured in the time that it was busy",
     facts.REVERSE_TRANSFER: "a transfer the other way filled the link that the ACKs crossed",
 }
 _SUPPORT = {
@@ -144,12 +145,19 @@ _FIGURES = [
     "burst_bytes",
     "peak_bps",
     "earlier_bps",
-    "capacity_bps",
     "slowest_bps",
     "fastest_bps",
 ]
 _NOTES_WITH_NUMBERS = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOCK
 _NOTES_WITH_NUMBERS |= notes.BUCKET_MAY_HIDE | notes.VARYING
+
+
+def is_wild_guess(is_low: Any, capacity_bps: Any, low_bps: Any, high_bps: Any) -> Any:
+    """Whether a `low` estimate spans a factor of ten: over its interval or, if that is open-ended,
+    from its lower bound to itself. People are then given only the bound. Takes arrays too."""
+    most_bps = _WILD_FACTOR * low_bps
+    is_wide = np.where(np.isinf(high_bps), capacity_bps > most_bps, high_bps >= most_bps)
+    return is_low & is_wide & (capacity_bps > 0)
 
 
 def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
@@ -158,11 +166,19 @@ def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
     codes = plain.codes + len(plain.texts) * np.isnan(estimates["low_bps"])
     lines = [*plain.texts, *(line.replace(_BOUND, "") for line in plain.texts)]
     figured = np.flatnonzero(estimates["notes"] & _NOTES_WITH_NUMBERS)
-    figures, first = estimates[_FIGURES][figured].tolist(), len(lines)
+    own, first = estimates[figured], len(lines)
+    rates_bps = own["capacity_bps"], own["low_bps"], own["high_bps"]
+    printed_bps = np.where(
+        is_wild_guess(own["confidence"] == LOW, *rates_bps), np.nan, rates_bps[0]
+    )
     lines += [
-        _fill_in(lines[code], change_ns, *values)
-        for code, change_ns, values in zip(
-            codes[figured].tolist(), changes_ns[figured].tolist(), figures, strict=True
+        _fill_in(lines[code], change_ns, capacity_bps, *values)
+        for code, change_ns, capacity_bps, values in zip(
+            codes[figured].tolist(),
+            changes_ns[figured].tolist(),
+            printed_bps.tolist(),
+            own[_FIGURES].tolist(),
+            strict=True,
         )
     ]
     codes[figured] = first + np.arange(len(figured))
@@ -172,27 +188,37 @@ def describe(estimates: Estimates, changes_ns: NDArray[np.int64]) -> Labels:
 def _fill_in(
     line: str,
     change_ns: int,
+    capacity_bps: float,
     tick_ns: float,
     policed_bps: float,
     burst_bytes: float,
     peak_bps: float,
     earlier_bps: float,
-    capacity_bps: float,
     slowest_bps: float,
     fastest_bps: float,
 ) -> str:
+    """A clause is left out where the row lacks its figure, or has one that speaks against it."""
+    has_number = math.isfinite(capacity_bps)
+    has_peak = math.isfinite(peak_bps) and not peak_bps < _CLEARLY_UNDER * capacity_bps
+    bucket = " (a token bucket that ran out looks the same)" * (capacity_bps < earlier_bps)
     return line.format(
         tick=duration(tick_ns),
         policed=rate(policed_bps),
+        not_the_link=", and it is not the link's capacity"
+        * (not policed_bps > _CLEARLY_UNDER * capacity_bps),
         burst=size(burst_bytes),
-        peak=f" at a peak rate of {rate(peak_bps)}" if math.isfinite(peak_bps) else "",
-        earlier=rate(earlier_bps),
-        later=rate(capacity_bps),
-        seconds=f" between {rate(slowest_bps)} and {rate(fastest_bps)}"
-        * math.isfinite(slowest_bps),
-        bucket=" (a token bucket that ran out looks the same)" * (capacity_bps < earlier_bps),
+        peak=f" at a peak rate of {rate(peak_bps)}" * has_peak,
+        levels=f" from {rate(earlier_bps)} to {rate(capacity_bps)}" * has_number,
+        last=f", and the last is given{bucket}" * has_number,
+        mean=f"{between(slowest_bps, fastest_bps)}, and its mean is given" * has_number,
         when=str(np.datetime64(change_ns // 10**6, "ms")).replace("T", " ") if change_ns else "",
     )
+
+
+def between(slowest_bps: float, fastest_bps: float) -> str:
+    """A link's worst and best second, to follow a verb; nothing unless they are known to differ."""
+    slowest, fastest = rate(slowest_bps), rate(fastest_bps)
+    return f" between {slowest} and {fastest}" * (slowest != fastest)
 
 
 def name_flags(bits: NDArray[np.uint64]) -> Labels:

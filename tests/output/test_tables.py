@@ -13,7 +13,7 @@ from support import NETTIMER, SAMPLES, links, merged
 
 import nettimer_py as nt
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.estimate import ESTIMATE
+from nettimer_py.capacity.estimate import ESTIMATE, LOW
 from nettimer_py.cli import main
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
@@ -135,3 +135,26 @@ def test_l_switches_the_view_and_q_quits(tmp_path):
             live.kill()
             os.close(ours)
             os.close(theirs)
+
+
+@pytest.mark.parametrize(
+    ("confidence", "low_bps", "high_bps", "printed"),
+    [
+        ("low", 6390, 3.24e9, ["-", "at least 6.39 kb/s", "none"]),
+        ("low", 5e7, np.inf, ["-", "at least 50.0 Mb/s", "none"]),
+        ("low", 1e8, np.inf, ["812 Mb/s", "at least 100 Mb/s", "low"]),
+        ("low", 1e8, 9e8, ["812 Mb/s", "100 to 900 Mb/s", "low"]),
+        ("medium", 5e7, 9e8, ["812 Mb/s", "50.0 to 900 Mb/s", "medium"]),
+    ],
+)
+def test_of_a_wild_guess_only_the_bound_is_printed(confidence, low_bps, high_bps, printed):
+    rates = {"capacity_bps": 812e6, "low_bps": low_bps, "high_bps": high_bps}
+    assert list(cells.capacity_cells(rates | {"confidence": confidence}).values()) == printed
+
+
+def test_no_note_gives_a_rate_that_its_row_withholds():
+    estimates = np.zeros(2, ESTIMATE)
+    estimates["notes"], estimates["confidence"] = [notes.CHANGED, notes.VARYING], LOW
+    estimates["capacity_bps"], estimates["low_bps"], estimates["high_bps"] = 8e8, 1e4, 3e9
+    for note in wording.describe(estimates, np.ones(2, np.int64)).tolist():
+        assert "b/s" not in note and "is given" not in note

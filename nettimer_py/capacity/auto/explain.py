@@ -10,6 +10,7 @@ from nettimer_py.flows.samples import SENDER, Blocks
 from nettimer_py.periods.slices import NO_SLICES, Findings
 
 SHOWN_MODES = 8
+_SAME_ANSWER = 0.1  # two answers this near each other are both right or both wrong
 RIVAL = np.dtype(
     [
         ("rate_bps", "f8"),  # 0 in an unused place
@@ -65,10 +66,18 @@ def explain(batch: Blocks, whole_flows: bool) -> Findings:
 
 
 def allow_for_busy_time(rivals: NDArray[np.void], estimates: Estimates) -> None:
-    """Where a flow's capacity is not from pairs, put it in place of the weakest of its `rivals`."""
+    """Where a flow's capacity is not from pairs, put it in place of the weakest of its `rivals`.
+
+    The others' probabilities are of one block. They get no more than the flow's answer leaves them.
+    """
     by_busy_time = estimates["facts"] & facts.BY_BUSY_TIME != 0
     rivals["chosen"][by_busy_time] = False
     busy = np.zeros(np.count_nonzero(by_busy_time), RIVAL)
-    busy["rate_bps"], busy["probability"] = estimates["capacity_bps"][by_busy_time], np.nan
+    busy["rate_bps"] = estimates["capacity_bps"][by_busy_time]
+    busy["probability"] = estimates["probability"][by_busy_time]
+    others, right = rivals[by_busy_time], busy["probability"][:, None]
+    agrees = np.abs(others["rate_bps"] / busy["rate_bps"][:, None] - 1) < _SAME_ANSWER
+    left = np.where(agrees, right, 1 - right)
+    rivals["probability"][by_busy_time] = np.minimum(others["probability"], left)
     busy["chosen"], busy["from_acks"] = True, estimates["vantage"][by_busy_time] == SENDER
     rivals[by_busy_time, -1] = busy

@@ -42,13 +42,15 @@ class Table:
 @dataclass
 class Evidence:
     """What is plotted for one flow. `pairs`, `scores` and `rivals` (the candidate rates) are of the
-    block that decided its estimate; `published_bps` is the published filter's answer."""
+    block that decided its estimate; `published_bps` is the published filter's answer. The
+    `timeline` is by intervals of `interval_ns`, or else by a sliding `window` of pairs."""
 
     place: int  # the flow's index in `ReportData.flows`
     pairs: Samples = field(default_factory=lambda: np.empty(0, SAMPLE))  # of the deciding block
     scores: nettimer.Scores | None = None
     rivals: NDArray[np.void] = field(default_factory=lambda: np.empty(0, explain.RIVAL))
     timeline: Columns = field(default_factory=dict)
+    interval_ns: int = 0
     window: int = 0
     published_bps: float = math.nan
 

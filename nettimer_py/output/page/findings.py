@@ -10,7 +10,7 @@ from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.estimate import Estimates
 from nettimer_py.diagnosis.causes import LINK
-from nettimer_py.output.cells import Row, rows_of
+from nettimer_py.output.cells import Row, as_printed, rows_of
 from nettimer_py.output.page.contents import (
     ReportData,
     Table,
@@ -19,7 +19,7 @@ from nettimer_py.output.page.contents import (
     worth_showing,
 )
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import TRUSTED_CONFIDENCES, duration, percent, rate, size
+from nettimer_py.results.wording import TRUSTED_CONFIDENCES, between, duration, percent, rate, size
 
 MOST_FINDINGS = 8
 
@@ -31,6 +31,7 @@ _MEANING = {
 }
 _CAVEATS = {
     notes.MAYBE_UNFILLED: "The sender may never have filled the link, which could be faster.",
+    notes.MAY_VARY: "The link's rate may have moved, and this be only one moment's.",
     notes.MISPLACED: "The vantage that was given looks wrong: a narrower link lies beyond.",
     notes.ONE_WAY: "Only the path up to the point of capture was measured.",
     notes.BELOW_THROUGHPUT: "The traffic itself was faster than this, so the figure is too low.",
@@ -55,7 +56,7 @@ def findings(data: ReportData) -> tuple[list[Finding], int]:
     found = []
     for place, pair in zip(shown, rows_of(hosts, shown), strict=True):
         row, estimate, compared = _most_confident(pair, data.hosts.estimates[place], data.flows)
-        found.append(Finding(pair, _sentences(row, estimate, compared)))
+        found.append(Finding(pair, _sentences(as_printed(row), estimate, compared)))
     return found, max(data.host_pairs - len(shown), 0)
 
 
@@ -82,12 +83,15 @@ def _sentences(row: Row, estimate: np.void, compared: Estimates) -> list[str]:
             return ["The capture cannot tell the capacity: too few packets followed each other."]
         return ["This method cannot tell the capacity from this capture.", f"Why: {row['notes']}."]
     sentences = _capacity_sentences(row, flags)
-    if flags & notes.CHANGED:
+    if flags & notes.CHANGED and not math.isnan(capacity_bps):
         sentences.append(
             f"It changed during the capture, from {rate(estimate['earlier_bps'])} to "
-            f"{rate(estimate['later_bps'])}; the last value is given."
+            f"{rate(capacity_bps)}; the last value is given."
         )
-    if row["confidence"] in TRUSTED_CONFIDENCES and not flags & notes.SHAPED:
+    if flags & notes.VARYING and not math.isnan(capacity_bps):
+        seconds = between(row["slowest_bps"], row["fastest_bps"])
+        sentences.append(f"That is a mean over time: the link's rate moved{seconds}.")
+    if row["confidence"] in TRUSTED_CONFIDENCES and not flags & (notes.SHAPED | notes.VARYING):
         link = standard_link(capacity_bps, float(estimate["segment_bytes"]))
         sentences.append(f"After framing, that matches {link}." if link else "")
     if "link_capacity_bps" in row and not math.isnan(capacity_bps):

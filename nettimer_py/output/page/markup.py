@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.capacity import nettimer
+from nettimer_py.capacity.auto import facts
 from nettimer_py.options.report import ReportOptions
 from nettimer_py.output import causes, line_table
-from nettimer_py.output.cells import Row, rows_of
+from nettimer_py.output.cells import Row, as_printed, rows_of
 from nettimer_py.output.page import findings, line_plots, plots, repeating, templates
 from nettimer_py.output.page.contents import Evidence, ReportData
 from nettimer_py.output.page.names import Names
@@ -40,7 +41,7 @@ def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]
         title=names.file(data.files[0]),
         names=names,
         files=data.files,
-        line=line,
+        line=[as_printed(row) for row in line],
         statements=[claims.in_words(row) for row in line],
         why_none=line_table.why_none(data.flows.result.capture),
         is_named=bool(data.selection.networks),
@@ -51,7 +52,7 @@ def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]
         findings=found,
         more_pairs=more_pairs,
         exhibits=exhibits,
-        listed=rows_of(data.flows.result.columns, data.listed),
+        listed=[as_printed(row) for row in rows_of(data.flows.result.columns, data.listed)],
         flow_count=data.counts.flows,
         estimated_count=data.counts.estimated,
         capture=data.flows.result.capture,
@@ -64,13 +65,15 @@ def _exhibit(
     data: ReportData, evidence: Evidence, report_options: ReportOptions, number: int
 ) -> dict[str, Any]:
     """The template's values for one flow's section of evidence."""
-    (row,) = rows_of(data.flows.result.columns, [evidence.place])
+    (row,) = map(as_printed, rows_of(data.flows.result.columns, [evidence.place]))
+    by_busy_time = bool(data.flows.estimates["facts"][evidence.place] & facts.BY_BUSY_TIME)
     chosen = evidence.rivals[evidence.rivals["chosen"] & ~np.isnan(row["capacity_bps"])]
     modes = np.concatenate([chosen, plots.rival_modes(row, evidence)])
-    pairs = _supporting_pairs(row, evidence)
+    pairs = [] if by_busy_time else _supporting_pairs(row, evidence)
     frames = sorted({frame for pair in pairs for frame in pair["frames"]})
     return {
         "row": row,
+        "by_busy_time": by_busy_time,
         "figure": templates.inline(plots.flow_figure(row, evidence), number),
         "facts": wording.describe_facts(data.flows.estimates["facts"][[evidence.place]]).texts[0],
         "rules": wording.describe_rules(

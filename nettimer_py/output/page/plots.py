@@ -1,4 +1,4 @@
-"""A flow's evidence as one matplotlib figure of three panels."""
+"""A flow's evidence as one matplotlib figure of three panels: two of its pairs, one over time."""
 
 import math
 import textwrap
@@ -12,10 +12,10 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 from numpy.typing import NDArray
 
 from nettimer_py.capacity import nettimer
-from nettimer_py.output.cells import Row
+from nettimer_py.output.cells import Row, as_printed
 from nettimer_py.output.page.contents import Evidence
-from nettimer_py.output.page.style import BLUE, GREEN, GREY, ORANGE, VERMILION, styled
-from nettimer_py.results.wording import rate
+from nettimer_py.output.page.style import BLUE, GREY, LEGEND, ORANGE, VERMILION, styled
+from nettimer_py.output.page.time_plot import time_panel
 
 # In inches. Having matplotlib fit the panels to their labels would triple the time to draw them.
 _WIDTH, _HEIGHT, _TITLE_HEIGHT = 7.6, 5.5, 0.3
@@ -27,7 +27,6 @@ _PANELS = {  # left, bottom, width, height; and how far out the y axis's label i
 _LABEL_BELOW = 0.25
 _TITLE_LETTERS = 76  # in a line
 _MOST_POINTS = 1000
-_LEGEND: dict[str, Any] = {"loc": "upper center", "columnspacing": 1, "handletextpad": 0.4}
 _RIVAL_APART = 0.1  # nearer to the chosen rate than this, a candidate is the same answer
 _PLOTTED_RIVALS = 3
 
@@ -43,6 +42,7 @@ def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
 
 
 def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figure:
+    row = as_printed(row)
     with styled():
         lines = textwrap.wrap(title or "", _TITLE_LETTERS)
         figure = Figure(figsize=(_WIDTH, _HEIGHT + _TITLE_HEIGHT * len(lines)))
@@ -57,7 +57,10 @@ def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figur
         else:
             for name in "AB":
                 _show_message(panels[name], "No pair has a measurable gap.")
-        _time_panel(panels["C"], evidence)
+        if len(evidence.timeline["time"]):
+            time_panel(panels["C"], evidence)
+        else:
+            _show_message(panels["C"], "The flow is too short for a timeline.")
     return figure
 
 
@@ -117,7 +120,7 @@ def _pairs_panel(axes: Axes, row: Row, received: Any, sent: Any) -> None:
         axes.plot(limits, limits, color=GREY, linestyle=":", linewidth=1, label="x = y")
     if not math.isnan(row["capacity_bps"]):
         axes.axhline(row["capacity_bps"], color=VERMILION, linewidth=1, label="capacity")
-    axes.legend(ncols=4, bbox_to_anchor=(0.42, -0.2), handlelength=1.2, **_LEGEND)
+    axes.legend(ncols=4, bbox_to_anchor=(0.42, -0.2), handlelength=1.2, **LEGEND)
 
 
 def _density_panel(axes: Axes, row: Row, evidence: Evidence, shown: Any) -> None:
@@ -140,38 +143,4 @@ def _density_panel(axes: Axes, row: Row, evidence: Evidence, shown: Any) -> None
         axes.axvline(row["capacity_bps"], color=VERMILION, linewidth=1, label="chosen")
     for number, rate_bps in enumerate(rivals_bps):
         axes.axvline(rate_bps, color=ORANGE, ls="--", lw=1, label=None if number else "rival")
-    axes.legend(ncols=4, bbox_to_anchor=(0.45, -0.2), handlelength=1.2, markerscale=2, **_LEGEND)
-
-
-def _time_panel(axes: Axes, evidence: Evidence) -> None:
-    line: dict[str, Any] = evidence.timeline
-    if not len(line["time"]):
-        _show_message(axes, "The flow is too short for a timeline.")
-        return
-    began = line["time"][0]
-    elapsed_s = (line["time"] - began) / np.timedelta64(1, "s")
-    clock = np.datetime_as_string(began, "ms").replace("T", " ")
-    axes.set(title=f"Estimate over time, from the last {evidence.window} pairs")
-    axes.set(xlabel=f"time after {clock} UTC")
-    sure = line["confidence"].codes >= line["confidence"].texts.index("medium")
-    unknown = np.isnan(line["capacity_bps"])
-    for rates_bps, chosen, label, marker, fill in (
-        (line["capacity_bps"], sure, "capacity", "o", VERMILION),
-        (line["capacity_bps"], ~sure & ~unknown, "low confidence", "o", "none"),
-        (line["low_bps"], unknown, "lower bound", "^", "none"),
-    ):
-        if chosen.any():
-            points = elapsed_s[chosen], rates_bps[chosen]
-            axes.plot(*points, marker, ms=3.5, color=VERMILION, mfc=fill, label=label)
-    axes.plot(elapsed_s, line["throughput_bps"], color=GREEN, lw=1.3, label="throughput")
-    values = _finite(
-        np.concatenate([line["capacity_bps"], line["low_bps"], line["throughput_bps"]])
-    )
-    usual = np.quantile(values, 0.9) if len(values) else 1
-    top = 1.15 * np.max(values[values <= 3 * usual], initial=usual)
-    axes.set_ylim(0, top)
-    if above := np.count_nonzero(line["capacity_bps"] > top):
-        axes.set_title(f"{above} above {rate(top)} not shown", loc="right", color=GREY, size=8)
-    axes.xaxis.set_major_formatter(EngFormatter("s") if np.ptp(elapsed_s) < 1 else "{x:g} s")
-    axes.yaxis.set_major_formatter(EngFormatter("b/s"))
-    axes.legend(ncols=4, bbox_to_anchor=(0.5, -0.33), **_LEGEND)
+    axes.legend(ncols=4, bbox_to_anchor=(0.45, -0.2), handlelength=1.2, markerscale=2, **LEGEND)

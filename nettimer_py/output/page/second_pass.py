@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import explain, facts
 from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.capture.fields import signed
@@ -20,8 +19,9 @@ from nettimer_py.capture.packets import AFTER_BREAK, Packets, Record
 from nettimer_py.flows.lookup import mix
 from nettimer_py.flows.samples import Blocks, Rows, pairs_of
 from nettimer_py.flows.windows import Windows
-from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
+from nettimer_py.options.analysis import Options
 from nettimer_py.output.page.contents import Evidence, Table
+from nettimer_py.output.page.timelines import ByInterval, ByWindow
 from nettimer_py.periods.slices import Findings
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import aggregating, estimator_for, last_window, published_filter
@@ -32,8 +32,6 @@ from nettimer_py.runtime.kernels import inlined, kernel
 from nettimer_py.runtime.threads import ahead
 from nettimer_py.runtime.workers import WORKERS
 
-_TIMELINE_POINTS = 80
-_LEAST_WINDOW = 20
 _CELLS = 1 << 12
 _BATCHES_AHEAD = 3
 _SECOND_PASS_BATCHES = (
@@ -88,12 +86,10 @@ def run_second_pass(
     pooled, estimates = gather(aggregating(estimator, finished))
     layout = Layout(source, pooling, by_hosts)
     for collector in collectors:
-        points = np.concatenate(collector.points)
-        points = points[points["notes"] & notes.TOO_SHORT == 0]
+        points = collector.timeline.finish()
         collector.evidence.timeline = {
             "time": layout.times(points["end_ns"]),
-            **layout.verdict(points),
-            "throughput_bps": points["throughput_bps"],
+            **layout.estimated(points),
         }
     return Table(layout.result("flows", layout.flows(pooled, estimates)), estimates)
 
@@ -127,7 +123,7 @@ def _cell_of(ends: Record) -> int:
 
 
 class Collector:
-    """Follows one flow's blocks: a thinned timeline, and the block that decided its estimate."""
+    """Follows one flow's blocks: its timeline, and the block that decided its estimate."""
 
     def __init__(
         self, evidence: Evidence, row: np.void, estimate: np.void, options: Options
@@ -135,18 +131,20 @@ class Collector:
         self.evidence, self.row = evidence, row
         self.shares_its_link = bool(estimate["facts"] & facts.SHARED)
         self._covered_ns = -1  # how long the block kept so far overlaps the deciding one
-        self.points = [np.empty(0, ESTIMATE)]
         self._estimate, self._options = estimate, options
-        pairs = int(estimate["pairs"])
-        evidence.window = options.window or min(max(pairs // 4, _LEAST_WINDOW), TIMELINE_WINDOW)
-        step = max(pairs // _TIMELINE_POINTS, evidence.window // 10, 1)
-        self._sliding, self._last = Windows(evidence.window, step), last_window(options)
+        self.timeline: ByInterval | ByWindow
+        if options.method == "auto" and options.window is None and not estimate["method"]:
+            self.timeline = ByInterval(row, estimate)
+            evidence.interval_ns = self.timeline.interval_ns
+        else:
+            self.timeline = ByWindow(estimate, options)
+            evidence.window = self.timeline.window
+        self._last = last_window(options)
         self._published = published_filter(options)
         self._last_published = Windows(self._published.window)
-        self._recent = estimator_for(replace(options, window=evidence.window))
 
     def take(self, batch: Blocks) -> None:
-        self.points.append(self._recent.estimate_blocks(self._sliding.cut(batch)).records)
+        self.timeline.take(batch)
         for published in self._published.estimate_blocks(self._last_published.cut(batch))[-1:]:
             self.evidence.published_bps = float(published["capacity_bps"])
         options, estimate = self._options, self._estimate

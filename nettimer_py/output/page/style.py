@@ -4,12 +4,15 @@ import contextlib
 import io
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette for colour-blind readers. Shapes and dashes differ too.
 BLUE, ORANGE, GREEN, VERMILION, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
+SKY, YELLOW, PURPLE = "#56B4E9", "#F0E442", "#CC79A7"
+LEGEND: dict[str, Any] = {"loc": "upper center", "columnspacing": 1, "handletextpad": 0.4}
 _STYLE = {
     "font.size": 8.5,
     "axes.titlesize": 9.5,

@@ -103,7 +103,7 @@ def timeline(
         "time": layout.times(estimates["end_ns"]),
         **layout.estimated(estimates),
     }
-    return layout.result("timeline", columns)
+    return replace(layout.result("timeline", columns), interval_s=interval_s)
 
 
 def _by_window(
