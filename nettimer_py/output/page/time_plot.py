@@ -38,7 +38,7 @@ def time_panel(axes: Axes, evidence: Evidence) -> None:
     capacity_bps = np.where(is_wild, np.nan, line["capacity_bps"])
     rates_bps = {
         "capacity": np.where(confidence >= MEDIUM, capacity_bps, np.nan),
-        "low confidence": np.where(confidence < MEDIUM, capacity_bps, np.nan),
+        "capacity, a guess": np.where(confidence < MEDIUM, capacity_bps, np.nan),
         "lower bound": np.where(np.isnan(capacity_bps), low_bps, np.nan),
         "throughput": line["throughput_bps"],
     }
@@ -67,7 +67,7 @@ def _steps(
     times_s = np.insert(times_s, pauses, np.nan)
     looks: dict[str, dict[str, Any]] = {
         "capacity": {"color": style.VERMILION, "lw": 2.2},
-        "low confidence": {"color": style.VERMILION, "lw": 1.2, "ls": "--"},
+        "capacity, a guess": {"color": style.VERMILION, "lw": 1.2, "ls": "--"},
         "lower bound": {"color": style.VERMILION, "lw": 1.2, "ls": ":"},
         "throughput": {"color": "black", "lw": 0.9},
     }
@@ -92,7 +92,7 @@ def _points(axes: Axes, ends_s: Floats, rates_bps: dict[str, Floats]) -> None:
     dots = {"ls": "", "ms": 3.5, "color": style.VERMILION}
     looks: dict[str, dict[str, Any]] = {
         "capacity": dots | {"marker": "o"},
-        "low confidence": dots | {"marker": "o", "mfc": "none"},
+        "capacity, a guess": dots | {"marker": "o", "mfc": "none"},
         "lower bound": dots | {"marker": "^", "mfc": "none"},
         "throughput": {"color": style.GREEN, "lw": 1.3},
     }

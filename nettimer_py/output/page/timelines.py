@@ -18,6 +18,7 @@ from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.periods.slices import NO_SLICES, Findings
 from nettimer_py.periods.states import SECOND_NS
+from nettimer_py.periods.tallies import SLICE_NS
 from nettimer_py.pipeline.methods import estimator_for
 
 _TIMELINE_POINTS = 80
@@ -36,6 +37,8 @@ class ByInterval:
         intervals = min(_TIMELINE_POINTS, max(estimate["pairs"] / _LEAST_INTERVAL_PAIRS, 1))
         # Within a round trip, a flow that does not fill its link sends in bursts.
         least_ns = np.fmax(length_ns / intervals, row["round_trip_ns"])
+        if estimate["facts"] & facts.BY_BUSY_TIME:  # less holds too few of a radio's slots
+            least_ns = max(least_ns, SLICE_NS)
         seconds = max(math.ceil(length_ns / SECOND_NS / _MOST_SECONDS), 1)
         fitting = (ns for ns in _SHORT_INTERVALS_NS if ns >= least_ns)
         self.interval_ns = next(fitting, seconds * SECOND_NS)
