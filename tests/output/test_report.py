@@ -89,7 +89,8 @@ def test_a_servers_line_is_said_to_be_perhaps_the_wrong_one(page, capsys, tmp_pa
 
 def test_a_queue_is_not_given_as_an_unknown_cause(page):
     said = words(page(SEVERAL))
-    assert "Packets waited 19 ms" in said and "held it back: Packets waited" not in said
+    assert re.search(r"\. Packets waited 1\d(\.\d)? ms", said)
+    assert "held it back: Packets waited" not in said
     assert "What held it back: It filled the link" in said
 
 

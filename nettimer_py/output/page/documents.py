@@ -60,9 +60,9 @@ def figures(
     """A figure for each of the largest flows, and the warnings on the inputs."""
     require("matplotlib", "A plot")
     from nettimer_py.output.cells import rows_of
+    from nettimer_py.output.page.flow_plots.plots import flow_figure
     from nettimer_py.output.page.gathering import gather_report_data
     from nettimer_py.output.page.names import Names
-    from nettimer_py.output.page.plots import flow_figure
 
     data = gather_report_data(inputs, options, flows, progress)
     names, result = Names(data.files, anonymize), data.flows.result

@@ -9,8 +9,9 @@ from nettimer_py.capacity.auto import facts
 from nettimer_py.options.report import ReportOptions
 from nettimer_py.output import causes, line_table
 from nettimer_py.output.cells import Row, as_printed, rows_of
-from nettimer_py.output.page import findings, line_plots, plots, repeating, templates
+from nettimer_py.output.page import findings, line_plots, repeating, templates
 from nettimer_py.output.page.contents import Evidence, ReportData
+from nettimer_py.output.page.flow_plots import plots
 from nettimer_py.output.page.names import Names
 from nettimer_py.results import claims, wording
 

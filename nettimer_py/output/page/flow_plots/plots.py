@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import nettimer
 from nettimer_py.output.cells import Row, as_printed
 from nettimer_py.output.page.contents import Evidence
+from nettimer_py.output.page.flow_plots.time_plot import time_panel
 from nettimer_py.output.page.style import BLUE, GREY, LEGEND, ORANGE, VERMILION, styled
-from nettimer_py.output.page.time_plot import time_panel
 
 # In inches. Having matplotlib fit the panels to their labels would triple the time to draw them.
 _WIDTH, _HEIGHT, _TITLE_HEIGHT = 7.6, 5.5, 0.3
