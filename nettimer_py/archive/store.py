@@ -32,14 +32,14 @@ from nettimer_py.results.columns import Column, Labels, Result
 from nettimer_py.version import VERSION
 
 FORMAT_VERSION = 3
-_NO_NUMBER, _NO_TEXT = pa.scalar(None, pa.float64()), pa.scalar(None, pa.string())
+_NULL_FLOAT, _NULL_TEXT = pa.scalar(None, pa.float64()), pa.scalar(None, pa.string())
 # The columns that a part of an earlier format may lack, and what its rows then hold there. New ones
 # go at the end: the parts of a dataset must all gain them in one order.
 _LATER_COLUMNS = {
     "limited_by": pa.scalar("unknown"),
-    **dict.fromkeys(["rtt_s", "queue_delay_s", "loss_share"], _NO_NUMBER),
-    "flags": _NO_TEXT,
-    **dict.fromkeys(["queue_bytes", "window_bytes", "slowest_bps", "fastest_bps"], _NO_NUMBER),
+    **dict.fromkeys(["rtt_s", "queue_delay_s", "loss_share"], _NULL_FLOAT),
+    "flags": _NULL_TEXT,
+    **dict.fromkeys(["queue_bytes", "window_bytes", "slowest_bps", "fastest_bps"], _NULL_FLOAT),
 }
 MANIFEST, COPIES, DRAFTS = "_nettimer.json", "_copies.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")
