@@ -16,6 +16,8 @@ from nettimer_py.output.page.history import Capture
 from nettimer_py.output.rendering import render_in_child
 from nettimer_py.results.columns import Result
 
+_LATER_FIGURES = ("queue_delay_s", "slowest_bps", "fastest_bps")  # which an older part's lines lack
+
 
 def write_history(
     url: str, output: Place, report_options: ReportOptions, wanted: Selection
@@ -44,7 +46,7 @@ def _capture(part: Part) -> Capture:
         None
         if part.lines is None
         else [
-            {"queue_delay_s": math.nan}  # which older datasets did not record
+            dict.fromkeys(_LATER_FIGURES, math.nan)
             | {name: math.nan if value is None else value for name, value in row.items()}
             | ({"high_bps": math.inf} if row["low_bps"] and not row["high_bps"] else {})
             for row in json.loads(part.lines)

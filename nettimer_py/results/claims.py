@@ -6,6 +6,8 @@ Only an upper limit on the line itself can contradict a claim.
 import math
 from typing import Any
 
+import numpy as np
+
 from nettimer_py.options.analysis import FRAMINGS
 from nettimer_py.options.rates import Claim
 from nettimer_py.results.standards import standard_link
@@ -99,10 +101,20 @@ def _carries(row: Row) -> str:
     if math.isnan(row["low_bps"]):
         is_small = row["payload_bytes"] < _LEAST_TRANSFER_BYTES
         return "Too little traffic could be timed." if is_small else _NO_RATE
+    seconds = range_of_seconds(row)
+    mean, varied = (" on average", f" The rate varied{seconds}.") if seconds else ("", "")
     if math.isnan(_trusted_bps(row)):
-        return f"The line can carry at least {rate(row['low_bps'])}."
+        return f"The line can carry at least {rate(row['low_bps'])}{mean}.{varied}"
     link = "The host's link" if row["narrow_link"] in _NOT_THE_LINE else "The line"
-    return f"{link} can carry {rate(row['capacity_bps'])}, with {row['confidence']} confidence."
+    carried = f"{rate(row['capacity_bps'])}{mean}"
+    return f"{link} can carry {carried}, with {row['confidence']} confidence.{varied}"
+
+
+def range_of_seconds(line: Row | np.void) -> str:
+    """The worst and the best second of a line that moves, to follow "varied"; or nothing."""
+    if math.isnan(line["slowest_bps"]):
+        return ""
+    return f" from {rate(line['slowest_bps'])} to {rate(line['fastest_bps'])} between seconds"
 
 
 def _verdict(row: Row, claimed_bps: float) -> tuple[str, str]:
@@ -166,7 +178,7 @@ def _delivered(row: Row, claimed_bps: float) -> str:
         return f"Only {size(row['payload_bytes'])} went this way."
     got = f"The best of the longer transfers delivered {rate(row['delivered_bps'])}"
     shown_bps = _shown_bps(row)
-    if row["delivered_bps"] > _FRAMING_ALLOWANCE * shown_bps:
+    if row["delivered_bps"] > _FRAMING_ALLOWANCE * np.fmax(shown_bps, row["fastest_bps"]):
         return f"{got}, but that may hold a burst."
     is_near = not row["delivered_bps"] < _NO_SHORTFALL_SHARE * min(shown_bps, claimed_bps)
     if is_near and (_trusted_bps(row) > 0 or row["limited_by"] in ("unknown", "link")):

@@ -16,6 +16,7 @@ from nettimer_py.results.wording import rate, size
 
 _REASONS = {
     agreement.AGREED: "packets of {agreeing} unrelated peers show this rate, and none exceeds it",
+    agreement.AGREED_ON_MEAN: "transfers with {agreeing} unrelated peers kept the link busy",
     agreement.INTERLEAVED_ONLY: "packets of different peers followed each other at this rate",
     agreement.NO_DATA: "no data in this direction",
     agreement.TOO_LITTLE: "no flow gave a confident rate or a bound",
@@ -33,6 +34,7 @@ _PLACES = {
         "radio",
         "packets came in irregular bursts, so the narrow link looks like Wi-Fi or a mobile network",
     ),
+    lines.MOVES: ("radio", "the narrow link looks like Wi-Fi, a mobile network or a satellite"),
     lines.SLOW_LOCALLY: (
         "local",
         "a peer on the host's own network got no more, so the narrow link looks like the host's "
@@ -57,7 +59,7 @@ _PLACES = {
 _MEASURED = {
     **dict.fromkeys(["host", "direction"], str),
     **dict.fromkeys(["peers", "flows", "payload_bytes"], int),
-    **dict.fromkeys(["capacity_bps", "low_bps", "high_bps"], float),
+    **dict.fromkeys(["capacity_bps", "low_bps", "high_bps", "slowest_bps", "fastest_bps"], float),
     **dict.fromkeys(["confidence", "narrow_link"], str),
     **dict.fromkeys(["best_path_bps", "delivered_bps", "policed_bps"], float),
     "limited_by": str,
@@ -85,6 +87,7 @@ def line_columns(rows: list[dict[str, Any]], claim: Claim | None = None) -> Colu
 
 def columns_of(found: Lines) -> Columns:
     is_plain = (found["peers"] <= 1) & np.isnan(found["policed_bps"]) & ~found["has_local_peers"]
+    is_plain &= ~found["varies"]
     codes, with_numbers = found["reason"].copy(), np.flatnonzero(~is_plain)
     codes[with_numbers] = len(_REASONS) + np.arange(len(with_numbers))
     sentences = [_REASONS[reason] for reason in sorted(_REASONS)] + [
@@ -111,6 +114,11 @@ def _notes(line: np.void) -> str:
         sentences = [
             "one peer shows this rate, none exceeds it, and that peer's own link is faster"
         ]
+    if line["varies"]:
+        given = (
+            "the bound is on its mean" if math.isnan(line["capacity_bps"]) else "its mean is given"
+        )
+        sentences.append(f"the rate varied{claims.range_of_seconds(line)}, and {given}")
     if line["confidence"] == LOW:
         sentences.append("no transfer came near it, so it may be only the rate within bursts")
     elif line["confidence"] == MEDIUM and math.isinf(line["high_bps"]):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
-from support import browsing, merged
+from support import browsing, merged, radio
 
 import nettimer_py as nt
 from nettimer_py.cli.entry import main
@@ -87,3 +87,14 @@ def test_a_dataset_of_format_1_says_what_it_lacks(tmp_path):
     with pytest.warns(nt.NettimerWarning, match="2 of the captures have no lines"):
         nt.write_report(Path(__file__).with_name("format_1"), tmp_path / "r.html")
     assert (tmp_path / "r.html").read_text(encoding="utf-8").count("not recorded") == 2
+
+
+def test_a_moving_link_counts_with_its_mean(tmp_path, scheduler):
+    captures, dataset = tmp_path / "captures", tmp_path / "dataset"
+    captures.mkdir()
+    packets = browsing([radio(1e7)], servers=[1e9] * 3, segments=5000, apart_s=8)
+    write_pcap(captures / "radio.pcap", packets)
+    summary = nt.batch(captures, dataset, scheduler=scheduler).query("dst == '192.168.1.9'")
+    assert list(summary["capacity_bps"]) == pytest.approx([1e7] * 6, rel=0.2)
+    down = nt.write_report(dataset, tmp_path / "r.html").iloc[0]
+    assert down["usual_bps"] == pytest.approx(1e7, rel=0.15)

@@ -24,6 +24,7 @@ from nettimer_py.capacity.estimate import (
     MEDIUM,
     NONE,
     Estimates,
+    has_note,
     weights_of,
 )
 from nettimer_py.capture.addresses import site_numbers
@@ -33,7 +34,9 @@ from nettimer_py.diagnosis.lines.transfers import FILLED_SHARE, UNUSABLE_NOTES
 
 # Why a line has the answer that it has. `results.lines` has the message for each.
 AGREED, NO_DATA, TOO_LITTLE, ONE_PEER, DISAGREED, EXCEEDED, INTERLEAVED_ONLY, UNFILLED = range(8)
+AGREED_ON_MEAN = 8  # see moving.py
 
+PEERS_FOR_ONE_LINK = 3  # two may each have a link of the same rate
 _SAME_FLOW_RATE = 0.04  # two flows' estimates of one link differ by less than this share
 _SAME_BURSTY_RATE = 0.08  # the same where packets arrive in bursts, which blur an estimate
 _DISTINCT_RATIO = 1.12  # rates this far apart are two rates, even after both estimates' errors
@@ -61,6 +64,9 @@ class Answer(NamedTuple):
     agreeing: int = 0  # unrelated peers that support `shared_bps`
     shared_bps: float = math.nan  # the capacity, or a rate that peers share and was rejected
     has_sharp_peak: bool = False  # single pairs show the capacity, as on a wire
+    varies: bool = False  # the rate moves: the capacity or the bound is of its mean
+    slowest_bps: float = math.nan  # its worst second
+    fastest_bps: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,11 @@ class _Candidate:
         Two peers may each have a link of this rate. But then their packets are not interleaved
         at it, and neither peer's own link is known to be faster.
         """
-        return self.interleaved_pairs > 0 or self.agreeing >= 3 or self.faster_peers > 0
+        return (
+            self.interleaved_pairs > 0
+            or self.agreeing >= PEERS_FOR_ONE_LINK
+            or self.faster_peers > 0
+        )
 
     @property
     def sure_peers(self) -> int:
@@ -173,6 +183,8 @@ def estimate_line(
         _gather_evidence(rate_bps, estimates, is_long, peers, peers_bps, rates)
         for rate_bps in distinct
     ]
+    if _may_move(flows):
+        candidates = [candidate for candidate in candidates if candidate.is_filled]
     shared = [candidate for candidate in candidates if candidate.is_shared]
     lasting = [candidate for candidate in shared if not _is_a_burst(candidate, shared, estimates)]
     if lasting:
@@ -190,6 +202,13 @@ def estimate_line(
         rate_bps = max(interleaved, key=lambda candidate: candidate.interleaved_pairs).rate_bps
         return Answer(INTERLEAVED_ONLY, rate_bps, answer.low_bps, math.inf, LOW)
     return answer
+
+
+def _may_move(flows: Entries) -> bool:
+    """Say whether most of the data crossed links that moved or may have. A rate that no transfer
+    filled may then be a slot's, or that of the hop behind the radio."""
+    is_suspect = has_note(flows["estimate"], notes.VARYING | notes.MAY_VARY | notes.BUSY_TIME)
+    return bool(2 * flows["payload_bytes"][is_suspect].sum() > flows["payload_bytes"].sum())
 
 
 def _gather_evidence(
@@ -306,7 +325,7 @@ def _grade(candidate: _Candidate, flows: Entries, peers: NDArray[np.intp], rates
     if not is_medium_grade and candidate.utilisation < _LEAST_UTILISATION / 2:
         return _lower_bound(UNFILLED, flows, candidate)
     # Where no transfer came near the rate, it may be a peak, and the bound is what was proved.
-    is_proved = is_high_grade or candidate.is_filled
+    is_proved = (is_high_grade or candidate.is_filled) and not _may_move(flows)
     margin = LEAST_MARGIN if candidate.same_peer_pairs and is_high_grade else _LINE_MARGIN
     return Answer(
         AGREED,

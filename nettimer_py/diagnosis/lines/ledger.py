@@ -19,6 +19,7 @@ LEDGER_ENTRY = np.dtype(
         ("host", "i8"),  # the same addresses as one number each
         ("peer", "i8"),
         ("payload_bytes", "i8"),
+        ("start_ns", "i8"),
         ("end_ns", "i8"),
         ("line", "i4"),  # set by `by_line`, and the next two by `transfers.mark`
         ("floor_bps", "f4"),  # that it proves of its line beside other peers' flows; or NaN
@@ -63,7 +64,7 @@ class Ledger:
             halves = rows[f"{end}_high"], rows[f"{end}_low"]
             entries[f"{name}_high"], entries[f"{name}_low"] = halves
             entries[name] = host_numbers(*halves)
-        for name in ("payload_bytes", "end_ns"):
+        for name in ("payload_bytes", "start_ns", "end_ns"):
             entries[name] = rows[name]
         entries["estimate"], entries["is_up"] = estimates, host == "src"
         own, other = rows[f"{host}_hops"], rows[f"{peer}_hops"]

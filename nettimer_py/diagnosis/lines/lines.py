@@ -13,7 +13,7 @@ from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.estimate import MEDIUM
 from nettimer_py.capture.addresses import is_private, site_numbers
-from nettimer_py.diagnosis.lines import agreement, transfers
+from nettimer_py.diagnosis.lines import agreement, moving, transfers
 from nettimer_py.diagnosis.lines.ledger import Entries
 from nettimer_py.diagnosis.lines.rates import Rates
 from nettimer_py.flows.lines.pairs import line_numbers
@@ -28,7 +28,8 @@ from nettimer_py.flows.samples import SENDER
     FAST_LOCALLY,
     SAME_AS_A_NEIGHBOUR,
     ASYMMETRIC,
-) = range(7)
+    MOVES,
+) = range(8)
 
 _SAME_LINK_SHARE = 0.1  # a flow within this share of the line's rate is taken to have met that link
 # A path this much faster than the line's rate did not cross its narrow link.
@@ -70,8 +71,13 @@ def find(entries: Entries, counts_of: Callable[[NDArray[np.int64]], NDArray[np.v
     transfers.describe(flows, lines)
     _answer_as_one_peer(lines)
 
-    several = np.flatnonzero(lines["peers"] > 1)
     own_flows, own_local = (_splitter(part, len(lines)) for part in (flows, local))
+    for number in np.unique(flows["line"][moving.varying_flows(flows)]).tolist():
+        if answer := moving.estimate_line(own_flows(number)):
+            lines[_ANSWER][number] = answer
+            lines["place"][number] = MOVES if answer.confidence >= MEDIUM else UNPLACED
+            lines["best_path_bps"][number] = moving.best_path_bps(own_flows(number))
+    several = np.flatnonzero((lines["peers"] > 1) & ~lines["varies"])
     for number, rates in zip(several.tolist(), _rates(flows, several, counts_of), strict=True):
         down = agreement.Answer(*lines[_ANSWER][number & ~1].item())
         other = (own_flows(number - 1), down) if number & 1 else None
@@ -171,7 +177,7 @@ def _compare_neighbours(lines: Lines, at_home: NDArray[np.integer]) -> None:
     for number, home in zip(at_home.tolist(), homes.tolist(), strict=True):
         line = lines[number]
         others = lines[at_home[(homes == home) & (at_home & 1 == number & 1) & (at_home != number)]]
-        if line["confidence"] < MEDIUM or not home:
+        if line["confidence"] < MEDIUM or line["varies"] or not home:
             continue
         is_same = np.abs(others["capacity_bps"] / line["capacity_bps"] - 1) < _SAME_LINK_SHARE / 2
         if (others["low_bps"] > _OTHER_LINK_RATIO * line["capacity_bps"]).any():

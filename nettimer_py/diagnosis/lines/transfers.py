@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.auto.buckets.policers import OUTRUN
-from nettimer_py.capacity.estimate import HIGH, MEDIUM, Estimates, best_places
+from nettimer_py.capacity.estimate import HIGH, MEDIUM, Estimates, best_places, has_note
 from nettimer_py.diagnosis.lines.ledger import Entries
 from nettimer_py.flows.lookup import pair_numbers
 
@@ -57,7 +57,7 @@ def mark(flows: Entries, count: int) -> None:
     is_trusted = (
         (estimates["confidence"] == HIGH)
         & (sizes_bytes >= _LONG_FLOW_BYTES)
-        & _was_filled(estimates)
+        & was_filled(estimates)
     )
     flows["floor_bps"] = _floors_bps(flows, is_trusted)
 
@@ -66,7 +66,7 @@ def _sizes_bytes(flows: Entries) -> NDArray[np.float64]:
     return np.fmax(flows["payload_bytes"], flows["estimate"]["carried_bytes"])
 
 
-def _was_filled(estimates: Estimates) -> NDArray[np.bool_]:
+def was_filled(estimates: Estimates) -> NDArray[np.bool_]:
     """Say which flows filled their capacity. One that did not may have missed a shaper."""
     return estimates["sustained_bps"] > FILLED_SHARE * estimates["capacity_bps"]
 
@@ -74,7 +74,8 @@ def _was_filled(estimates: Estimates) -> NDArray[np.bool_]:
 def _floors_bps(flows: Entries, is_trusted: NDArray[np.bool_]) -> NDArray[np.float64]:
     """Return the rate that each long flow proves, and NaN for the others.
 
-    That is the low end of its interval if the flow is trusted, and else its sustained rate.
+    That is the low end of its interval if the flow is trusted, and else its sustained rate. If
+    the link may have moved, that may be its best moment's, and only what was delivered counts.
     """
     estimates = flows["estimate"]
     floors_bps = np.where(
@@ -82,7 +83,15 @@ def _floors_bps(flows: Entries, is_trusted: NDArray[np.bool_]) -> NDArray[np.flo
         estimates["low_bps"],
         estimates["sustained_bps"],
     )
+    may_vary = has_note(estimates, notes.MAY_VARY)
+    floors_bps[may_vary] = np.minimum(floors_bps, _delivered_bps(estimates))[may_vary]
     return np.where(flows["is_long"] & (floors_bps > 0), floors_bps, np.nan)
+
+
+def _delivered_bps(estimates: Estimates) -> NDArray[np.float64]:
+    """Return each flow's throughput, with that of the flows that shared its link."""
+    total_bps = np.where(estimates["facts"] & facts.SHARED, estimates["total_bps"], np.nan)
+    return np.fmax(np.minimum(total_bps, estimates["sustained_bps"]), estimates["throughput_bps"])
 
 
 def describe(flows: Entries, found: NDArray[np.void]) -> None:
@@ -94,16 +103,14 @@ def describe(flows: Entries, found: NDArray[np.void]) -> None:
     )
     found["payload_bytes"] = np.bincount(lines, flows["payload_bytes"], count)
     is_trusted = estimates["confidence"] >= MEDIUM
+    is_trusted &= was_filled(estimates) | ~has_note(estimates, notes.MAY_VARY)
     found["best_path_bps"] = greatest(
         estimates["capacity_bps"][is_trusted], lines[is_trusted], count
     )
-    is_trusted &= _was_filled(estimates) | (_sizes_bytes(flows) >= _LONG_FLOW_BYTES)
+    is_trusted &= was_filled(estimates) | (_sizes_bytes(flows) >= _LONG_FLOW_BYTES)
     found["lone_floor_bps"] = greatest(_floors_bps(flows, is_trusted), lines, count)
 
-    rates_bps = np.where(estimates["facts"] & facts.SHARED, estimates["total_bps"], np.nan)
-    rates_bps = np.fmax(
-        np.minimum(rates_bps, estimates["sustained_bps"]), estimates["throughput_bps"]
-    )
+    rates_bps = _delivered_bps(estimates)
     long = np.flatnonzero(flows["is_long"] & (rates_bps > 0))
     best = long[best_places(lines[long], -long, rates_bps[long])]
     found["delivered_bps"] = found["loss_share"] = found["queue_ns"] = np.nan
