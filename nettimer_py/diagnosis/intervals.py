@@ -20,7 +20,7 @@ _LEAST_LAST_SHARE = 0.1  # of an interval: the last few packets alone would show
 _COLLAPSED_SHARE = 0.7  # of the capacity: a full link that sent less did not have it
 _ACKED_SEGMENTS = 2  # the ACK that ends an outage may be of so many
 _LEAST_BUSY_NS = 2e8  # less may hold only a few of a radio's slots
-_OF_THE_WHOLE_FLOW = np.uint64(notes.CHANGED | notes.VARYING | notes.UNANSWERED)
+OF_THE_WHOLE_FLOW = np.uint64(notes.CHANGED | notes.VARYING | notes.UNANSWERED)
 
 
 def by_interval(estimates: Estimates, slices: Slices, rows: Rows, interval_ns: int) -> Estimates:
@@ -60,14 +60,14 @@ def by_interval(estimates: Estimates, slices: Slices, rows: Rows, interval_ns: i
     found["round_trip_ns"] += found["queue_ns"]
     enough_ns = max(MEASURED_SHARE * interval_ns, _LEAST_BUSY_NS)
     was_busy = sums["busy_ns"] >= enough_ns
-    _follow_the_link(found, whole, was_busy)
+    follow_the_link(found, whole, was_busy)
     _mark_collapses(found, sums, was_busy)
-    found["notes"] &= ~_OF_THE_WHOLE_FLOW
+    found["notes"] &= ~OF_THE_WHOLE_FLOW
     found["slowest_bps"] = found["fastest_bps"] = np.nan
     return found
 
 
-def _follow_the_link(found: Estimates, whole: Slices, was_busy: NDArray[np.bool_]) -> None:
+def follow_the_link(found: Estimates, whole: Slices, was_busy: NDArray[np.bool_]) -> None:
     """Where the link's rate moved, put each interval's own in place of the flow's."""
     by_busy_time = found["facts"] & facts.BY_BUSY_TIME != 0
     has_moved = by_busy_time | has_note(found, notes.CHANGED | notes.VARYING)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from nettimer_py.flows.samples import Rows
 from nettimer_py.flows.stores.buffer import BUFFER_SAMPLES
 from nettimer_py.pipeline.pipeline import Pipeline
+from nettimer_py.pipeline.recent import Peek
 from nettimer_py.pipeline.work_batches import WorkBatch
 
 _MOST_INTERVALS = 4  # that are estimated while later packets are taken
@@ -27,6 +28,7 @@ class Interval(NamedTuple):
     now_ns: int
     rows: Rows  # that were active
     work_batches: list[tuple[WorkBatch, slice]]  # and which of its estimates are this interval's
+    peeks: list[Peek]  # of the same flows' last seconds
     samples: int  # that those hold until they are done
 
 
@@ -84,4 +86,5 @@ class OutputQueue:
     def _is_processed(self, item: Due) -> bool:
         if isinstance(item, Ended):
             return self._pipeline.has_processed(item.fed)
-        return all(work.is_done() for work, _ in item.work_batches)
+        batches = [work for work, _ in item.work_batches] + [peek.work for peek in item.peeks]
+        return all(work.is_done() for work in batches)

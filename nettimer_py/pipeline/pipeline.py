@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from itertools import islice
 from typing import Any
 
@@ -29,7 +30,7 @@ _SLICES_FOR_A_RECORD = 8  # about as many as a block has, at a few Mb/s
 class Pipeline:
     """Runs `process` on every block, in worker threads, and yields each finished row with all that
     was found for its blocks. `findings` is the dtype of its records. For `may_wait`, see
-    `Batcher`."""
+    `Batcher`. It may share the `table` of another, to `run_beside` that."""
 
     def __init__(
         self,
@@ -39,9 +40,10 @@ class Pipeline:
         windows: Windows | None = None,
         may_wait: bool = False,
         most_queued: int = _MOST_QUEUED_WORK,
+        table: FlowTable | None = None,
     ) -> None:
         by_hosts = options.group_by == "hosts"
-        self.table = FlowTable(by_hosts=by_hosts, max_flows=options.max_flows)
+        self.table = table or FlowTable(by_hosts=by_hosts, max_flows=options.max_flows)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)
         self._windows, self._may_wait, self._most_queued = windows, may_wait, most_queued
         self.fed = 0  # work batches so far
@@ -57,6 +59,22 @@ class Pipeline:
             yield from self.take(self.table.finish())
         finally:
             self.close()
+
+    def run_beside(
+        self, other: "Pipeline", batches: Iterable[Packets]
+    ) -> Iterator[tuple[Rows, Findings, Findings]]:
+        """`run`, with the findings of another pipeline for the same blocks."""
+
+        def take(outputs: Iterable[Blocks | Rows]) -> Iterator[tuple[Rows, Findings, Findings]]:
+            for output in outputs:
+                ours, theirs = [*self.take([output])], [*other.take([output])]
+                for (rows, found), (_, beside) in zip(ours, theirs, strict=True):
+                    yield rows, found, beside
+
+        with closing(self), closing(other):
+            for packets in batches:
+                yield from take(self.table.add(packets))
+            yield from take(self.table.finish())
 
     def close(self) -> None:
         self._workers.close()
@@ -92,12 +110,15 @@ class Pipeline:
         earlier = max(len(self._running) - (self.fed - fed), 0)
         return all(work.is_done() for work in islice(self._running, earlier))
 
-    def ready(self, batch: Blocks, windows: Windows | None = None) -> Blocks:
+    def ready(self, batch: Blocks) -> Blocks:
         """The blocks as an estimator takes them: with any chosen vantage, and cut to windows."""
+        self.impose_vantage(batch)
+        return self._windows.cut(batch) if self._windows else batch
+
+    def impose_vantage(self, batch: Blocks) -> None:
+        """Give the blocks the vantage that the user chose, if any."""
         if self._vantage is not None:
             vantage.impose(batch, self._vantage)
-        windows = windows or self._windows
-        return windows.cut(batch) if windows else batch
 
     def thin_out(self, most: int, most_in_all: int) -> None:
         """Keep only each open row's latest findings, so that a flow may last for weeks."""

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.estimate import ESTIMATE, LEAST_PAIRS, Estimates
+from nettimer_py.capacity.estimate import ESTIMATE, LEAST_PAIRS, Estimates, has_note
 from nettimer_py.capture.files.streams import is_pipe
 from nettimer_py.capture.live import trimming
 from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.diagnosis.estimators import Estimator
+from nettimer_py.diagnosis.windows import follow_flows
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.blocks import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
@@ -26,11 +27,13 @@ from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
 from nettimer_py.options.watch import WatchOptions
 from nettimer_py.periods.slices import Findings
+from nettimer_py.periods.states import SECOND_NS
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import aggregate, estimator_for, last_window
 from nettimer_py.pipeline.output_queue import Due, Ended, Interval, OutputQueue
 from nettimer_py.pipeline.pending import by_row
 from nettimer_py.pipeline.pipeline import Finished, Pipeline
+from nettimer_py.pipeline.recent import Peek, RecentFlows
 from nettimer_py.pipeline.sources.live import InterfaceSource, LiveSource
 from nettimer_py.pipeline.views.access import LineSurvey
 from nettimer_py.pipeline.work_batches import WorkBatch
@@ -51,8 +54,8 @@ class _Update(NamedTuple):
     final: bool
 
 
-def _estimate_recent(recent: Estimator, pipeline: Pipeline, window: int, batch: Blocks) -> Findings:
-    return recent.estimate_blocks(pipeline.ready(batch, Windows(window)))
+def _estimate_recent(recent: Estimator, window: int, batch: Blocks) -> Findings:
+    return recent.estimate_blocks(Windows(window).cut(batch))
 
 
 class Watch:
@@ -76,9 +79,8 @@ class Watch:
             last_window(options),
             may_wait=not self._is_endless,
         )
-        self._peeks = self._pipeline.batcher(
-            partial(_estimate_recent, self._recent, self._pipeline, window)
-        )
+        self._peeks = self._pipeline.batcher(partial(_estimate_recent, self._recent, window))
+        self._last_seconds = RecentFlows(self._pipeline, least_samples=window)
         self._output = OutputQueue(self._pipeline, self._is_endless)
         self._now_ns = self._forgot_ns = 0  # the latest packet's time
         self._survey = LineSurvey(self._pipeline, plan.inputs.selection) if by_line else None
@@ -183,11 +185,14 @@ class Watch:
 
     def _begin(self, rows: Rows, batches: Iterator[Blocks]) -> Interval:
         work_batches, samples = list[tuple[WorkBatch, slice]](), 0
+        peeks = list[Peek]()
         for batch in batches:
+            self._pipeline.impose_vantage(batch)
+            peeks += self._last_seconds.begin(batch, self._now_ns)
             work = self._peeks.add(batch)
             work_batches.append((work, slice(work.blocks - len(batch.blocks), work.blocks)))
             samples += len(batch.samples)
-        return Interval(self._now_ns, rows, work_batches, samples)
+        return Interval(self._now_ns, rows, work_batches, peeks, samples)
 
     def _hand_out(self, item: Due) -> _Update:
         if isinstance(item, Ended):
@@ -198,9 +203,15 @@ class Watch:
         estimates = aggregate(self._recent, item.rows, Findings(found))
         estimates["throughput_bps"] = found["throughput_bps"]  # of the window, not of the flow
         has_estimate = estimates["notes"] & notes.TOO_SHORT == 0
-        return self._update(
-            item.rows.compress(has_estimate), estimates.compress(has_estimate), item.now_ns, False
-        )
+        rows, estimates = item.rows.compress(has_estimate), estimates.compress(has_estimate)
+        flows, slices = self._last_seconds.finish(item.peeks, item.rows, item.now_ns)
+        by_auto = self._plan.options.method == "auto"
+        follow_flows(estimates, flows, slices, by_auto, least_ns=SECOND_NS)
+        update = self._update(rows, estimates, item.now_ns, final=False)
+        if self._survey and by_auto:  # a line that moves has its mean, and not one second's rate
+            flows = flows.compress(has_note(flows, notes.VARYING))
+            self._survey.taking(item.rows.take(item.rows["row"].searchsorted(flows["row"])), flows)
+        return update
 
     def _tidy(self) -> None:
         """At each interval, so that memory does not grow with the length of the watch."""

@@ -63,7 +63,7 @@ def test_quick_parts_and_those_of_a_file_go_as_far_as_they_are_ready(clock, is_e
 def test_the_oldest_go_unfinished_when_too_much_waits(clock):
     queue = holding(clock, 3, processed=-1)
     assert [item.fed for item in queue.add(Ended(0, np.zeros(MOST_ENDED_ROWS - 15), 3))] == [0, 1]
-    pushed = [len(list(queue.add(Interval(now_ns, np.zeros(1), [], 0)))) for now_ns in range(6)]
+    pushed = [len(list(queue.add(Interval(now_ns, np.zeros(1), [], [], 0)))) for now_ns in range(6)]
     assert pushed == [0, 0, 0, 0, 3, 1]
     assert [item.now_ns for item in queue.all()] == [2, 3, 4, 5]
 

@@ -15,6 +15,7 @@ from nettimer_py.capacity.auto.features import records
 from nettimer_py.capacity.estimate import ESTIMATE, Estimates, has_note
 from nettimer_py.diagnosis.estimators import AutoOnFlows, AutoOnWindows, Estimator
 from nettimer_py.diagnosis.intervals import by_interval
+from nettimer_py.diagnosis.windows import follow_flows
 from nettimer_py.errors import OptionError
 from nettimer_py.flows.samples import (
     BOTH,
@@ -115,10 +116,16 @@ def _by_window(
     estimator = estimator_for(replace(options, window=window))
     windows = Windows(window, step or max(window // _STEPS_PER_WINDOW, 1))
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, windows)
-    return pipeline, (
-        (rows, estimates[~has_note(estimates, notes.TOO_SHORT)])
-        for rows, (estimates, _) in pipeline.run(source)
-    )
+    on_flows = AutoOnFlows()
+    whole = Pipeline(options, on_flows.estimate_blocks, ESTIMATE, table=pipeline.table)
+
+    def follow(rows: Rows, by_window: Findings, by_block: Findings) -> tuple[Rows, Estimates]:
+        estimates = by_window.records.compress(~has_note(by_window.records, notes.TOO_SHORT))
+        of_flows = on_flows.aggregate(by_block, rows)
+        follow_flows(estimates, of_flows, by_block.slices, options.method == "auto")
+        return rows, estimates
+
+    return pipeline, starmap(follow, pipeline.run_beside(whole, source))
 
 
 def _by_interval(
