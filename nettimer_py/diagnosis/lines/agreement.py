@@ -205,10 +205,10 @@ def estimate_line(
 
 
 def _may_move(flows: Entries) -> bool:
-    """Say whether most of the data crossed links that moved or may have. A rate that no transfer
+    """Say whether half of the data crossed links that moved or may have. A rate that no transfer
     filled may then be a slot's, or that of the hop behind the radio."""
     is_suspect = has_note(flows["estimate"], notes.VARYING | notes.MAY_VARY | notes.BUSY_TIME)
-    return bool(2 * flows["payload_bytes"][is_suspect].sum() > flows["payload_bytes"].sum())
+    return bool(2 * flows["payload_bytes"][is_suspect].sum() >= flows["payload_bytes"].sum() > 0)
 
 
 def _gather_evidence(
@@ -314,6 +314,7 @@ def _grade(candidate: _Candidate, flows: Entries, peers: NDArray[np.intp], rates
     is_high_grade = _deserves_high(candidate, objecting_peers, rates) and (
         candidate.is_filled or not _is_radio_like(flows)
     )
+    is_high_grade &= not _may_move(flows)
     is_medium_grade = (
         candidate.is_filled
         or candidate.high_peers + bool(candidate.interleaved_pairs) >= 2
