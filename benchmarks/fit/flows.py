@@ -48,15 +48,16 @@ GROUPS = {
     "shapers": {"shapedwide", "emulated", "shaper"},
     "crowded wires": {"crowded"},
 }
-_WIDTH, _STEPS, _BATCH = 48, 6000, 256
+_WIDTH, _OUTPUTS, _STEPS, _BATCH = 48, 7, 6000, 256
 
 
 class Example(NamedTuple):
     kinds: set[str]
     evidence: dict[str, float]
     prior_logit: float
-    is_offered: np.ndarray  # for each output
-    is_so: np.ndarray
+    has_moved: bool
+    is_offered: np.ndarray  # for each answer
+    is_right: np.ndarray
 
 
 def examples_of(folder: Path, truth: corpus.Truth) -> list[Example]:
@@ -81,10 +82,9 @@ def _largest_dispute(source: PacketSource, truth: corpus.Truth) -> Iterator[Exam
                 {truth["family"], truth.get("generator", ""), *truth.get("effects", ())},
                 {name: values[number] for name, values in disputes.evidence.items()},
                 flow_network.prior_logit(own["probability"][disputes.places])[number],
-                np.append(~np.isnan(rates_bps), True),
-                np.append(
-                    np.abs(rates_bps / truth["capacity_bps"] - 1) <= 0.1, truth["family"] in MOVING
-                ),
+                truth["family"] in MOVING,
+                ~np.isnan(rates_bps),
+                np.abs(rates_bps / truth["capacity_bps"] - 1) <= 0.1,
             )
 
 
@@ -92,17 +92,23 @@ class Table:
     def __init__(self, examples: list[Example]) -> None:
         columns = {name: [e.evidence[name] for e in examples] for name in examples[0].evidence}
         self.evidence = torch.from_numpy(flow_network.as_matrix(columns).copy())
-        self.priors = torch.zeros(len(examples), 4)
-        self.priors[:, flow_network.PAIRS] = torch.tensor([e.prior_logit for e in examples])
-        self.is_offered = torch.from_numpy(np.array([e.is_offered for e in examples]))
-        self.is_so = torch.from_numpy(np.array([e.is_so for e in examples])).float()
+        self.priors = torch.zeros(len(examples), _OUTPUTS)
+        prior_logits = torch.tensor([float(e.prior_logit) for e in examples])
+        self.priors[:, flow_network.IF_FIXED][:, flow_network.BY_PAIRS] = prior_logits
+        moved = np.array([[e.has_moved] for e in examples])
+        self.is_offered = np.array([e.is_offered for e in examples])
+        self.is_right = np.array([e.is_right for e in examples])
+        # Which outputs an example bears on, and what they should say.
+        known = [np.ones_like(moved), self.is_offered & ~moved, self.is_offered & moved]
+        self.is_known = torch.from_numpy(np.hstack(known))
+        self.labels = torch.from_numpy(np.hstack([moved, self.is_right, self.is_right])).float()
 
 
 def train(table: Table) -> nn.Sequential:
     torch.manual_seed(0)
     model = nn.Sequential(
         *(nn.Linear(table.evidence.shape[1], _WIDTH), nn.ReLU(), nn.Dropout(0.1)),
-        *(nn.Linear(_WIDTH, _WIDTH), nn.ReLU(), nn.Linear(_WIDTH, 4)),
+        *(nn.Linear(_WIDTH, _WIDTH), nn.ReLU(), nn.Linear(_WIDTH, _OUTPUTS)),
     )
     optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.1)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 6e-3, total_steps=_STEPS)
@@ -110,11 +116,10 @@ def train(table: Table) -> nn.Sequential:
         part = torch.randint(len(table.evidence), (_BATCH,))
         # Noise on the evidence keeps the network from leaning on the lab's exact values.
         evidence = table.evidence[part] + 0.03 * torch.randn(_BATCH, table.evidence.shape[1])
-        logits = (model(evidence) + table.priors[part])[table.is_offered[part]]
+        known = table.is_known[part]
+        logits, labels = (model(evidence) + table.priors[part])[known], table.labels[part][known]
         optimiser.zero_grad()
-        functional.binary_cross_entropy_with_logits(
-            logits, table.is_so[part][table.is_offered[part]]
-        ).backward()
+        functional.binary_cross_entropy_with_logits(logits, labels).backward()
         optimiser.step()
         schedule.step()
     return model.eval()
@@ -122,14 +127,20 @@ def train(table: Table) -> nn.Sequential:
 
 @torch.no_grad()
 def calibration(model: nn.Sequential, table: Table) -> str:
-    """Of each flow's likeliest answer, before any rule caps it."""
-    probabilities = ((model(table.evidence) + table.priors).sigmoid() * table.is_offered)[:, :3]
-    probability, best = probabilities.max(1)
-    is_wrong = table.is_so.gather(1, best[:, None])[:, 0] == 0
-    is_high = probability >= HIGH_PROBABILITY
+    """Of each flow's likeliest answer. As in the product, only the pairs' can be `high`, and only
+    where the blocks' model says so too."""
+    outputs = (model(table.evidence) + table.priors).sigmoid().numpy()
+    moved, if_fixed = outputs[:, [flow_network.MOVED]], outputs[:, flow_network.IF_FIXED]
+    probabilities = (
+        if_fixed + moved * (outputs[:, flow_network.IF_MOVED] - if_fixed)
+    ) * table.is_offered
+    probability, best = probabilities.max(1), probabilities.argmax(1)
+    is_wrong = ~table.is_right[np.arange(len(best)), best]
+    was_high = table.priors.sum(1).sigmoid().numpy() >= HIGH_PROBABILITY
+    is_high = (probability >= HIGH_PROBABILITY) & (best == flow_network.BY_PAIRS) & was_high
     grades = {"high": is_high, "medium": (probability >= MEDIUM_PROBABILITY) & ~is_high}
     counts = (f"{name} {(own & is_wrong).sum()} of {own.sum()}" for name, own in grades.items())
-    return f"{len(best)} flows, {1 - is_wrong.float().mean():.0%} right; wrong: {', '.join(counts)}"
+    return f"{len(best)} flows, {1 - is_wrong.mean():.0%} right; wrong: {', '.join(counts)}"
 
 
 def main() -> None:

@@ -33,7 +33,7 @@ ESTIMATE = np.dtype(
         ("segment_bytes", "f4"),  # of a full packet
         ("sustained_bps", "f4"),  # by the link, with the other flows on it
         ("probability", "f4"),  # that the capacity is within 10%, as fitted; NaN if no model says
-        ("unconfirmed_share", "f4"),  # of a flow's pairs, after the last block that had its rate
+        ("unconfirmed_share", "f4"),  # of the pairs, after the last that showed the rate
         ("total_bps", "f4"),  # of all the link's flows, while this one's data flowed
         ("carried_bytes", "f4"),  # by them all, from `start_ns` to `end_ns`
         ("round_trip_ns", "f4"),

@@ -19,6 +19,7 @@ CAUSES = ("unknown", "link", "other_traffic", "loss", "policer", "receiver", "se
 UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, BY_RECEIVER, BY_SENDER, SLOW_START = range(len(CAUSES))
 
 _FILLING_SHARE, _CROWDED_SHARE = 0.75, 0.7  # of the capacity: more fills it, and less leaves room
+_OWN_BUSY_SHARE = 0.85  # of a busy link's capacity: with less, something else was sent between
 _FULL_TIME_SHARE = 0.6  # a link that was measured by its busy time was full if busy so long
 _LEAST_DELAYS = 4  # for a queue's delay to be given
 _LEAST_UNANSWERED_NS, _UNANSWERED_TRIPS = 2e9, 8
@@ -43,15 +44,16 @@ def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
     is_held = may_be_taken | (state == states.WINDOW_LIMITED)
     is_filled &= ~(by_busy_time & is_held)
     is_filled |= by_busy_time & (is_queued | (slices["busy_share"] > _FULL_TIME_SHARE) & ~is_held)
-    # Other people's packets show between ours: by the gaps that they widen, or as the room that a
-    # sure capacity has left while the queue stands.
-    has_others = (known & facts.OTHERS_BETWEEN != 0) & (weights_of(estimates) > LIKELY)
-    has_others |= estimates["confidence"] >= MEDIUM
-    has_others &= ~has_note(estimates, notes.MAY_VARY)
-    is_crowded = is_queued & (used < _CROWDED_SHARE) & of_flow(has_others)
+    # Other people's packets show between ours: the link was busy, and not with our packets. On a
+    # link that moves, a slow moment looks the same, unless the gaps follow those as sent.
+    is_fixed = (estimates["confidence"] >= MEDIUM) & ~has_note(estimates, notes.MAY_VARY)
+    is_fixed |= (known & facts.OTHERS_BETWEEN != 0) & (weights_of(estimates) > LIKELY)
+    has_others = of_flow(is_fixed) & (slices["busy_bps"] < _OWN_BUSY_SHARE * slices["capacity_bps"])
+    is_crowded = is_queued & (used < _CROWDED_SHARE) & has_others
     is_open_to_policer = (
         may_be_taken | (state == states.RANDOM_LOSS) | (state == states.UNCLEAR_STATE)
     )
+    may_hide_queue = of_flow(has_note(estimates, notes.MAY_VARY)) & (slices["sums"]["delays"] == 0)
     slices["cause"] = first_that_holds(
         (is_filled, LINK),
         (is_crowded, OTHER_TRAFFIC),
@@ -59,7 +61,7 @@ def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
         (state == states.RANDOM_LOSS, LOSS),
         (state == states.WINDOW_LIMITED, BY_RECEIVER),
         (state == states.IN_SLOW_START, SLOW_START),
-        ((state == states.SENDER_LIMITED) & ~(used > _FILLING_SHARE), BY_SENDER),
+        ((state == states.SENDER_LIMITED) & ~(used > _FILLING_SHARE) & ~may_hide_queue, BY_SENDER),
         otherwise=UNKNOWN,
     )
 

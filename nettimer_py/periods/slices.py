@@ -38,6 +38,7 @@ SLICE = np.dtype(
         # Of the period that it is part of.
         ("total_bps", "f4"),  # of all the capture's flows on the link
         ("busy_share", "f4"),
+        ("busy_bps", "f4"),  # their rate while the link was busy; NaN if it never was
         ("window_bytes", "f4"),  # the receive window, while that limited the sender
         ("state", "u1"),
         # Filled in when the flow ends.
@@ -81,7 +82,8 @@ def slice_blocks(
     period, block = periods.slices.owner, counted["block"]
     period_block = block[periods.slices.starts]
     state = states.states_of(periods, like_a_policer[period_block])
-    busy_share = periods.sums["spent_ns"][:, tallies.BUSY] / (periods.end_ns - periods.start_ns + 1)
+    busy_ns = periods.sums["spent_ns"][:, tallies.BUSY]
+    busy_share = busy_ns / (periods.end_ns - periods.start_ns + 1)
 
     has_detail = periods.sums["pairs"] > _LEAST_DETAILED_PAIRS * periods.slices.sizes
     has_detail &= periods.sums["data_delays"] + periods.sums["ack_delays"] == 0
@@ -93,6 +95,8 @@ def slice_blocks(
     slices["start_ns"] = counted["start_ns"][kept.starts]
     slices["end_ns"] = counted["end_ns"][kept.stops - 1]
     slices["state"], slices["busy_share"] = state[period], busy_share[period]
+    busy_bps = 8e9 * periods.sums["busy_bytes"] / np.where(busy_ns > 0, busy_ns, np.nan)
+    slices["busy_bps"] = busy_bps[period]
     slices["total_bps"] = _total_bps(periods, by_acks[period_block], state)[period]
     held = counted["sums"]["held_windows"]
     windows_bytes = counted["sums"]["held_window_bytes"] / np.maximum(held, 1)

@@ -28,6 +28,8 @@ from nettimer_py.runtime.groups import Groups
 # With this probability of a higher capacity, an upper limit would be the lab's and not the flow's.
 _OPEN_ENDED_PROBABILITY = 0.3
 _SHAPED_PROBABILITY = 0.7
+# A rate that most pairs of one quarter had has faded where under this part of as many have it.
+_DOMINANT_MODE_SHARE, _FADED_MODE_RATIO = 0.5, 0.4
 _CLEAR_BUSY_LEAD = 0.2  # of the time: ACKs show the queues on both sides, so they must show more
 _VISIBLE_BURST_PACKETS, _VISIBLE_BURST_CYCLES = 3, 3  # a smaller bucket looks like a plain link
 
@@ -104,6 +106,10 @@ def _copy_measures(estimates: Estimates, c: Candidates) -> None:
         estimates[name] = c.series(name)
     estimates["capacity_bps"], estimates["sustained_bps"] = c.rate_bps, c.sustained_bps
     estimates["support"], estimates["facts"] = c.support, c.facts
+    quarters = c.modes["quarters"]
+    best = quarters.max(axis=1, keepdims=True)
+    has_faded = (best > _DOMINANT_MODE_SHARE) & (quarters < _FADED_MODE_RATIO * best)
+    estimates["unconfirmed_share"] = np.cumprod(has_faded[:, ::-1], axis=1).mean(axis=1)
     estimates["rival_bps"] = shapers.faster_rivals(c.features.modes, c.fitted("chosen"))
     ns_per_byte = c.series("mean_ns_per_byte")
     total_bps = 8e9 / np.where(ns_per_byte > 0, ns_per_byte, np.nan)

@@ -237,7 +237,7 @@ ESTIMATE_RULES: list[Rule[Estimates]] = [
         "unconfirmed",
         cap=MEDIUM,
         flag=notes.UNCONFIRMED,
-        when=lambda e: (e["unconfirmed_share"] > 0.25) & (e["confidence"] == HIGH),
+        when=lambda e: (e["unconfirmed_share"] >= 0.25) & (e["confidence"] == HIGH),
         message="the last quarter of the flow does not show this rate",
         reason="it may have changed since",
     ),

@@ -33,11 +33,13 @@ from nettimer_py.periods.states import SECOND_NS, add_up
 from nettimer_py.runtime.groups import Groups
 
 Times = NDArray[np.int64]
+Floats = NDArray[np.floating]
 
 _LEAST_TRACED_NS, _LEAST_TRACED_GAPS = 1e8, 40  # less of a flow, or of busy time, shows no history
 _LEAST_TIME_BUSY = 0.1
 _OTHERS_SLOPE = 0.1  # other people's share of the link, beyond the slope's bias
 _SAME_ANSWER = 0.1  # two answers this near each other are both right or both wrong
+_LEAST_BOUND_RISK = 0.1  # an interval is to hold the truth 9 times in 10
 _VARYING_SPREAD = 0.05
 _MEAN_MARGIN = 0.1  # of a mean over time
 _OPEN_ENDED_BUSY_SHARE = 0.6  # a link that was busy for less may have been faster meanwhile
@@ -82,8 +84,8 @@ def find_disputes(estimates: Estimates, slices: Slices, flows: Groups, first_ns:
     is_traced &= np.isnan(estimates["policed_bps"]) & ~has_note(estimates, notes.ACKS_QUEUED)
     is_busy = sums["busy_ns"] > np.maximum(_LEAST_TRACED_NS, _LEAST_TIME_BUSY * length_ns)
     is_busy &= sums["busy_gaps"] >= _LEAST_TRACED_GAPS
-    # Delays that show no queue leave nothing to add to the pairs.
-    is_traced &= is_busy | ((sums["delays"] == 0) & ~np.isnan(estimates["capacity_bps"]))
+    # Where delays show no queue, there is nothing to add to the pairs.
+    is_traced &= is_busy | (sums["delays"] == 0) | (sums["busy_gaps"] >= _LEAST_TRACED_GAPS)
     places, is_own = np.flatnonzero(is_traced), is_traced[flows.owner]
     cells, groups = by_cell(slices[is_own], first_ns[flows.owner[is_own]], flows.owner[is_own])
     pairs_bps, is_busy = estimates["capacity_bps"][places], is_busy[places]
@@ -113,13 +115,13 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     if not len(disputes.places):
         return
     own, rates_bps = estimates[disputes.places], disputes.rates_bps
-    probabilities, moved = flow_network.weigh(
-        flow_network.as_matrix(disputes.evidence), own["probability"]
-    )
+    evidence = flow_network.as_matrix(disputes.evidence)
+    moved, if_fixed, if_moved = flow_network.weigh(evidence, own["probability"])
+    probabilities = if_fixed + moved[:, None] * (if_moved - if_fixed)
     probabilities[np.isnan(rates_bps)] = 0
     # The other answers win by being likelier, or by saying as much and that the link moved.
     other = 1 + probabilities[:, flow_network.MEAN :].argmax(axis=1)
-    each, by_pairs = np.arange(len(own)), probabilities[:, flow_network.PAIRS]
+    each, by_pairs = np.arange(len(own)), probabilities[:, flow_network.BY_PAIRS]
     other_bps, by_other = rates_bps[each, other], probabilities[each, other]
     agrees = np.abs(other_bps / own["capacity_bps"] - 1) < _SAME_ANSWER
     is_replaced = np.where(
@@ -128,11 +130,7 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     is_replaced |= (by_other > LIKELY) & np.isnan(own["capacity_bps"])
     is_replaced &= ~np.isnan(other_bps)
 
-    # The blocks' model knows fixed links best. It is doubted only so far as the link may move.
-    fitted = confidence_by_probability(own["probability"])
-    own["probability"] = np.minimum(own["probability"], np.maximum(by_pairs, 1 - moved))
-    is_doubted = (confidence_by_probability(own["probability"]) < fitted) | (moved > LIKELY)
-    own["notes"][is_doubted & ~has_note(own, notes.CHANGED)] |= notes.MAY_VARY
+    _doubt_pairs(own, moved, if_moved[:, flow_network.BY_PAIRS], disputes.histories["mean_bps"])
     for number in np.flatnonzero(is_replaced):
         estimate, flow = own[number], disputes.places[number]
         found = disputes.histories[number]
@@ -147,6 +145,19 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
             estimate["notes"] |= notes.RIVALS
         _rate_seconds(estimate, slices[flows.span(flow)], first_ns[flow])
     estimates[disputes.places] = own
+
+
+def _doubt_pairs(estimates: Estimates, moved: Floats, if_moved: Floats, mean_bps: Floats) -> None:
+    """The blocks' model knows fixed links best, so it is doubted only as far as the link may have
+    moved. What such a link sustained for a while is no bound on its mean."""
+    fitted = confidence_by_probability(estimates["probability"])
+    estimates["probability"] = np.minimum(estimates["probability"], 1 - moved * (1 - if_moved))
+    may_vary = (confidence_by_probability(estimates["probability"]) < fitted) | (moved > LIKELY)
+    may_vary &= ~has_note(estimates, notes.CHANGED)
+    estimates["notes"][may_vary] |= notes.MAY_VARY
+    is_loose = may_vary & (moved > _LEAST_BOUND_RISK)
+    for name in ("low_bps", "sustained_bps"):
+        estimates[name][is_loose] = np.minimum(estimates[name], mean_bps)[is_loose]
 
 
 def _take_mean(estimate: np.void, found: np.void, has_moved: bool, busy_share: float) -> None:

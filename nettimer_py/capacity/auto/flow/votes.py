@@ -44,7 +44,11 @@ def vote(parts: Estimates, sustained_bps: NDArray[np.float32], began_ns: Numbers
 
     confirmed_ns = np.zeros_like(began_ns)
     confirmed_ns[has_voters] = Groups(agreeing["row"]).max(agreeing["start_ns"])
-    since = flows.sum(parts["pairs"] * (parts["start_ns"] > confirmed_ns[flows.owner]))
+    is_last = parts["start_ns"] == confirmed_ns[flows.owner]
+    later = np.where(
+        is_last, parts["unconfirmed_share"], parts["start_ns"] > confirmed_ns[flows.owner]
+    )
+    since = flows.sum(parts["pairs"] * np.nan_to_num(later))
     elected["unconfirmed_share"] = (since / np.maximum(flows.sum(parts["pairs"]), 1))[has_voters]
     estimates.put(np.flatnonzero(has_voters), elected)
     return estimates

@@ -18,7 +18,10 @@ from nettimer_py.flows.samples import SENDER
 Floats = NDArray[np.floating]
 
 FLOW_WEIGHTS_FILE = Path(__file__).with_name("flow_weights.json")
-PAIRS, MEAN, LAST_LEVEL, MOVED = range(4)  # the outputs: whether each answer is right, and so on
+BY_PAIRS, MEAN, LAST_LEVEL = range(3)  # the answers
+# The outputs are logits: that the link's rate moved; that each answer is within 10% if it did not;
+# and the same if it did.
+MOVED, IF_FIXED, IF_MOVED = 0, slice(1, 4), slice(4, 7)
 _SUREST = 0.998
 _LEAST_SENT_VARIANCE = 0.02  # of the gaps as sent: evenly paced packets give no slope
 
@@ -32,7 +35,7 @@ def others_share(sums: NDArray[np.void]) -> tuple[Floats, Floats]:
 
 
 def prior_logit(probability: Floats) -> Floats:
-    """The network says how far to move this, which the pairs' own probability gives."""
+    """That of the blocks' model, which knows fixed links. For those, the network only adjusts it."""
     probability = np.clip(np.nan_to_num(probability, nan=0.5), 1 - _SUREST, _SUREST)
     return np.log(probability / (1 - probability))
 
@@ -115,10 +118,10 @@ def as_matrix(evidence: dict[str, NDArray[np.generic]]) -> Matrix:
     return np.nan_to_num(np.array([*evidence.values()], np.float32).T, posinf=1, neginf=-1)
 
 
-def weigh(evidence: Matrix, pairs_probability: Floats) -> tuple[Floats, Floats]:
-    """The probability that each answer is within 10%, and that the link's rate moved."""
+def weigh(evidence: Matrix, pairs_probability: Floats) -> tuple[Floats, Floats, Floats]:
+    """The probabilities that the link moved, and that each answer is right if it did not or did."""
     first, second, last = read_layers(FLOW_WEIGHTS_FILE)
     logits = last(second(first(evidence, floor=0), floor=0)).astype(float)
-    logits[:, PAIRS] += prior_logit(pairs_probability)
+    logits[:, IF_FIXED][:, BY_PAIRS] += prior_logit(pairs_probability)
     probabilities = (1 + np.tanh(logits / 2)) / 2
-    return probabilities[:, :MOVED], probabilities[:, MOVED]
+    return probabilities[:, MOVED], probabilities[:, IF_FIXED], probabilities[:, IF_MOVED]
