@@ -11,8 +11,7 @@ For each block of a flow's samples:
 
 For each flow:
 
-    aggregation   its blocks' estimates -> one, by `votes`, after any `changes` of rate
-    siblings, reverse_path   what other flows between the same hosts add
+    flow/         its blocks' estimates and its slices of time -> one estimate
 
 For both:
 
