@@ -29,7 +29,7 @@ from nettimer_py.runtime.groups import Groups
 _OPEN_ENDED_PROBABILITY = 0.3
 _SHAPED_PROBABILITY = 0.7
 # A rate that most pairs of one quarter had has faded where under this part of as many have it.
-_DOMINANT_MODE_SHARE, _FADED_MODE_RATIO = 0.5, 0.4
+_DOMINANT_MODE_SHARE, _FADED_MODE_RATIO = 0.5, 0.15
 _CLEAR_BUSY_LEAD = 0.2  # of the time: ACKs show the queues on both sides, so they must show more
 _VISIBLE_BURST_PACKETS, _VISIBLE_BURST_CYCLES = 3, 3  # a smaller bucket looks like a plain link
 

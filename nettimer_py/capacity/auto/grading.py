@@ -20,7 +20,7 @@ from nettimer_py.capacity.estimate import (
 _EFFECT = np.dtype(
     [("cap", "u1"), ("floor", "u1"), ("flag", "u8"), ("open_ended", "?"), ("voids_bound", "?")]
 )
-_NO_NUMBER = notes.UNCLEAR | notes.UNFILLED | notes.ONE_AT_A_TIME  # each says why there is none
+_WHY_NO_NUMBER = notes.UNCLEAR | notes.UNFILLED | notes.ONE_AT_A_TIME  # each says why there is none
 
 
 @functools.cache
@@ -72,7 +72,7 @@ def grade(estimates: Estimates) -> None:
     sustained_bps[effects["voids_bound"] & (sustained_bps > 0)] = 0
 
     flags[is_withheld] &= ~np.uint64(notes.DOUBTS & ~notes.STEADY)
-    flags[is_withheld & ~has_note(estimates, _NO_NUMBER)] |= notes.UNCLEAR
+    flags[is_withheld & ~has_note(estimates, _WHY_NO_NUMBER)] |= notes.UNCLEAR
     flags |= effects["flag"] * (confidence > NONE)
     _reconcile_throughput(estimates, was_faster)
     _finish_interval(estimates)

@@ -18,8 +18,6 @@ from nettimer_py.runtime.groups import Groups
 
 Rounds = list[tuple[BlockEstimates, NDArray[np.bool_]]]  # each with which of its estimates stand
 
-_LEAST_TRANSFER_SHARE = 0.001  # of a flow's time, however much of that was idle
-
 
 def estimate_windows(batch: Blocks) -> tuple[BlockEstimates, Slices, Groups]:
     """Take each block as a whole flow. The groups are each block's slices."""
@@ -107,7 +105,8 @@ def _leave_out_idle_time(estimates: Estimates, slices: Slices, flows: Groups) ->
     idle_ns = flows.sum(slices["sums"]["idle_ns"].astype(float))
     idle_ns -= slices["sums"]["idle_ns"][flows.starts]
     span_ns = np.maximum(flows.max(slices["end_ns"]) - slices["start_ns"][flows.starts], 1)
-    estimates["throughput_bps"] /= np.maximum(1 - idle_ns / span_ns, _LEAST_TRANSFER_SHARE)
+    active_ns = np.maximum(span_ns - idle_ns, flows.sum(slices["end_ns"] - slices["start_ns"]))
+    estimates["throughput_bps"] *= span_ns / np.clip(active_ns, 1, span_ns)
 
 
 def _fill_in_capacities(estimates: Estimates, slices: Slices, flows: Groups) -> None:

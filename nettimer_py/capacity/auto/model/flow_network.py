@@ -57,6 +57,7 @@ def named_evidence(
     slope, error = others_share(sums)
     room = np.clip(1 - mean_bps / pairs_bps, 0, 1)  # what others took, if the pairs are right
     gaps, packet_ns = np.maximum(sums["busy_gaps"], 1), 8e9 * estimates["segment_bytes"] / mean_bps
+    busy_share = np.minimum(sums["busy_ns"] / length_ns, 1)
     queue_ns = sums["queue_ns"] / sums["delays"]
 
     def ratio(one: Floats, other: Floats, half: float) -> Floats:
@@ -69,7 +70,8 @@ def named_evidence(
         "support": np.sqrt(
             estimates["support"] / np.maximum(np.minimum(estimates["pairs"], 2048), 1)
         ),
-        "unconfirmed": estimates["unconfirmed_share"],
+        # A sender that later left the link idle confirms nothing, and refutes nothing.
+        "unconfirmed": estimates["unconfirmed_share"] * busy_share,
         "changed": has_note(estimates, notes.CHANGED),
         "shaped": has_note(estimates, notes.SHAPED),
         "in_bursts": estimates["facts"] & facts.IN_BURSTS != 0,
@@ -92,7 +94,7 @@ def named_evidence(
         "long_gaps": _squash(np.sqrt(sums["yy"] / gaps), 1.5),
         # The history itself.
         "is_busy": is_busy,
-        "busy_share": np.minimum(sums["busy_ns"] / length_ns, 1),
+        "busy_share": busy_share,
         "delivered": np.clip(8e9 * sums["own_bytes"] / length_ns / mean_bps, 0, 1.5),
         "queue": _squash(np.sqrt(queue_ns / packet_ns), 4),
         "managed_queue": _squash(queue_ns, 2e7),
