@@ -109,6 +109,7 @@ def _copy_measures(estimates: Estimates, c: Candidates) -> None:
     quarters = c.modes["quarters"]
     best = quarters.max(axis=1, keepdims=True)
     has_faded = (best > _DOMINANT_MODE_SHARE) & (quarters < _FADED_MODE_RATIO * best)
+    has_faded &= c.has(facts.FULL)[:, None]  # or the sender may only have begun to pace
     estimates["unconfirmed_share"] = np.cumprod(has_faded[:, ::-1], axis=1).mean(axis=1)
     estimates["rival_bps"] = shapers.faster_rivals(c.features.modes, c.fitted("chosen"))
     ns_per_byte = c.series("mean_ns_per_byte")

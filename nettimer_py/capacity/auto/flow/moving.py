@@ -39,7 +39,9 @@ _LEAST_TRACED_NS, _LEAST_TRACED_GAPS = 1e8, 40  # less of a flow, or of busy tim
 _LEAST_TIME_BUSY = 0.1
 _OTHERS_SLOPE = 0.1  # other people's share of the link, beyond the slope's bias
 _SAME_ANSWER = 0.1  # two answers this near each other are both right or both wrong
-_LEAST_BOUND_RISK = 0.1  # an interval is to hold the truth 9 times in 10
+# One lab link in eight moves, and some of those show no sign of it. A probability of about that
+# size is no evidence against a link.
+_LEAST_MOVED_PROBABILITY = 0.15
 _VARYING_SPREAD = 0.05
 _MEAN_MARGIN = 0.1  # of a mean over time
 _OPEN_ENDED_BUSY_SHARE = 0.6  # a link that was busy for less may have been faster meanwhile
@@ -150,14 +152,16 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
 def _doubt_pairs(estimates: Estimates, moved: Floats, if_moved: Floats, mean_bps: Floats) -> None:
     """The blocks' model knows fixed links best, so it is doubted only as far as the link may have
     moved. What such a link sustained for a while is no bound on its mean."""
-    fitted = confidence_by_probability(estimates["probability"])
-    estimates["probability"] = np.minimum(estimates["probability"], 1 - moved * (1 - if_moved))
-    may_vary = (confidence_by_probability(estimates["probability"]) < fitted) | (moved > LIKELY)
-    may_vary &= ~has_note(estimates, notes.CHANGED)
+    may_vary = moved > _LEAST_MOVED_PROBABILITY
+    doubted = np.minimum(estimates["probability"], 1 - moved * (1 - if_moved))
+    is_lowered = confidence_by_probability(doubted) < confidence_by_probability(
+        estimates["probability"]
+    )
+    estimates["probability"][may_vary] = doubted[may_vary]
+    may_vary &= (is_lowered | (moved > LIKELY)) & ~has_note(estimates, notes.CHANGED)
     estimates["notes"][may_vary] |= notes.MAY_VARY
-    is_loose = may_vary & (moved > _LEAST_BOUND_RISK)
     for name in ("low_bps", "sustained_bps"):
-        estimates[name][is_loose] = np.minimum(estimates[name], mean_bps)[is_loose]
+        estimates[name][may_vary] = np.minimum(estimates[name], mean_bps)[may_vary]
 
 
 def _take_mean(estimate: np.void, found: np.void, has_moved: bool, busy_share: float) -> None:

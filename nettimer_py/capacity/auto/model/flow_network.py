@@ -66,7 +66,6 @@ def named_evidence(
     return {
         # The pairs' answer.
         "has_pairs": ~np.isnan(pairs_bps),
-        "probability": prior_logit(estimates["probability"]) / 6,
         "support": np.sqrt(
             estimates["support"] / np.maximum(np.minimum(estimates["pairs"], 2048), 1)
         ),
