@@ -48,3 +48,6 @@ MAY_VARY = 1 << 44
 # The reasons why one particular number is not sure. They go when that number goes.
 DOUBTS = RIVALS | FEW_PAIRS | MAYBE_UNFILLED | STEADY | MAYBE_SHARE | UNFAMILIAR | UNCONFIRMED
 DOUBTS |= MAY_VARY
+# These go too when a rate in busy time takes the place of the pairs'.
+OF_THE_PAIRS = DOUBTS | UNCLEAR | UNFILLED | OWN_LINK | SHAPED | CHANGED
+OF_THE_PAIRS |= COALESCED | ACKS_BUNCHED | COARSE_CLOCK

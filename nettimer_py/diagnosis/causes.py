@@ -40,6 +40,9 @@ def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
     may_be_taken = (state == states.SENDER_LIMITED) | (state == states.BUCKET_LOSS)
     is_filled = (used > _FILLING_SHARE) & (is_trusted | is_queued)
     is_filled &= ~may_be_taken | of_flow(estimates["confidence"] == HIGH)
+    # Nor must a full window's rate, where no queue shows that the link was full too.
+    is_window = (state == states.WINDOW_LIMITED) & (slices["busy_share"] < _FULL_TIME_SHARE)
+    is_filled &= ~is_window | of_flow(estimates["confidence"] == HIGH)
     by_busy_time = of_flow(known & facts.BY_BUSY_TIME)
     is_held = may_be_taken | (state == states.WINDOW_LIMITED)
     is_filled &= ~(by_busy_time & is_held)

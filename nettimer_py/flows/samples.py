@@ -93,6 +93,7 @@ BLOCK = np.dtype(
         ("is_stream", "?"),  # of datagrams, with too few coming back to set their pace
         ("counts_loss", "?"),  # its samples show what the path lost
         ("has_unseen", "?"),  # the capture dropped some of its data
+        ("is_thinned", "?"),  # and so much of this block's that only the ACKs show the link
         ("acks_waited", "?"),  # its round trips were held up, and mostly on the ACKs' way alone
         ("to_many", "?"),  # a broadcast or a multicast
         ("continues", "?"),  # the row's next samples are already waiting

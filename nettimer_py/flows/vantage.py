@@ -2,7 +2,8 @@
 
 After the link (RECEIVER), the data's own spacing shows its rate. Before it (SENDER), that spacing
 shows some faster link, and only the ACKs' spacing shows the narrow one. ACKs show it from either
-side, if less sharply, so a doubtful case is given to the sender's side.
+side, if less sharply, so a doubtful case is given to the sender's side. So is a capture that
+dropped much of the data, since ACK numbers count what it missed.
 """
 
 import numpy as np
@@ -29,6 +30,7 @@ _GAP_CHANGE_FACTOR = (
 _LEAST_SPREAD = 0.015
 _LEAST_QUEUED = 0.25  # of the ACKs: a host that is slow to answer holds back fewer
 _LEAST_LOST = 4  # more than a sender's spurious retransmissions
+_THINNED_FACTOR = 1.1  # ACKs report this much more than was captured: not just the data in flight
 _OWN_HOST_NS = 50_000  # only the capturing host itself answers this quickly
 
 
@@ -43,17 +45,20 @@ def impose(batch: Blocks, chosen: int) -> None:
 def locate(block: Record, samples: Samples) -> None:
     """Fill in the block's vantage, from its own samples."""
     round_trip_ns = np.inf
-    acks = compared = widened = 0
+    acks = compared = widened = acked_bytes = data_bytes = 0
     for place in range(len(samples)):
         sample = samples[place]
         if sample.flags & FROM_ACK:
             acks += 1
+            acked_bytes += sample.ip_bytes
             if sample.flags & SENT:
                 round_trip_ns = min(round_trip_ns, sample.time_ns - sample.sent_ns)
             if sample.flags & PAIR and sample.sent_gap_ns >= 0:
                 compared += 1
                 widened += sample.gap_ns > _GAP_CHANGE_FACTOR * sample.sent_gap_ns
                 widened -= sample.sent_gap_ns > _GAP_CHANGE_FACTOR * sample.gap_ns
+        else:
+            data_bytes += sample.ip_bytes
     pairs = slower = 0  # a link beyond the tap cannot be slower than the round trip across it
     lost_beyond = 0
     timed = queued = 0  # ACKs, and those whose data waited beyond the tap for about a gap or more
@@ -71,6 +76,7 @@ def locate(block: Record, samples: Samples) -> None:
 
     block.spread = widened / max(compared, 1)
     block.either_side = False
+    block.is_thinned = block.has_unseen and acked_bytes > _THINNED_FACTOR * data_bytes
     if not block.is_tcp and not block.two_ended:
         block.one_way = 4 * acks < len(samples)
     if block.two_ended:
@@ -79,7 +85,7 @@ def locate(block: Record, samples: Samples) -> None:
         block.vantage = (
             SENDER if block.is_tcp and block.near_source and not block.one_way else RECEIVER
         )
-    elif acks == len(samples):
+    elif acks == len(samples) or block.is_thinned:
         block.vantage = SENDER
     elif block.near_source and (round_trip_ns > _OWN_HOST_NS or lost_beyond >= _LEAST_LOST):
         block.vantage = SENDER

@@ -112,7 +112,7 @@ _PRELUDE_SHARE, _MOST_PRELUDE_BYTES = 0.02, 32_000  # of a block's data, at eith
 _NEARLY_FULL = 0.75  # an offloading sender waits for a good part of the window to open
 _PAUSE_TRIPS, _LEAST_PAUSE_NS = 1.5, 2e6
 _SILENT_GAPS, _LEAST_SILENCE_NS = 50, 2e8  # times the mean gap; and TCP's least timeout
-_BUSY_MARGIN_NS = 1e6  # for jitter in the hosts
+BUSY_MARGIN_NS = 1e6  # for jitter in the hosts
 _MOST_SENT_GAPS = 3  # a longer gap as sent is counted as this many mean ones
 
 
@@ -411,7 +411,7 @@ def _count_delays(
         if is_ack == by_acks:
             sums.others_bytes += sample.others_bytes
             sums.pairs += sample.flags & PAIR != 0
-            if sample.link_gap_ns >= 0 and waited_ns > gap_ns + _BUSY_MARGIN_NS:
+            if sample.link_gap_ns >= 0 and waited_ns > gap_ns + BUSY_MARGIN_NS:
                 is_busy[place] = True
                 sums.busy_gaps += 1
                 carried_bytes = sample.ip_bytes + np.float64(sample.others_bytes)

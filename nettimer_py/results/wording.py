@@ -130,6 +130,8 @@ _FACTS = {
     facts.IN_BURSTS: "packets came in cycles or aggregates",
     facts.OTHERS_BETWEEN: "packets from outside the capture got between this flow's",
     facts.BY_BUSY_TIME: "the link was measured in the time that it was busy",
+    facts.OWN_QUEUE: "its rate stayed while the flows beside it came or went",
+    facts.BY_BURSTS: "long bursts queued, and left at one rate",
     facts.REVERSE_TRANSFER: "a transfer the other way filled the link that the ACKs crossed",
 }
 _SUPPORT = {
@@ -243,6 +245,8 @@ def describe_rules(names: str) -> list[str]:
 
 
 def rule_effect(rule: rules.Rule[Any]) -> str:
+    if rule.floor == rule.cap > NONE:
+        return f"always {CONFIDENCES[rule.floor]}"
     if rule.floor > NONE:
         return f"at least {CONFIDENCES[rule.floor]}"
     limit = "no number" if rule.cap == NONE else f"at most {CONFIDENCES[rule.cap]}"

@@ -6,6 +6,7 @@ For each block of a flow's samples:
     facts         that evidence -> what happened, such as that a queue stood
     model/        a fitted network gives each candidate its probability
     choice        takes the likeliest, or asks `fallback`
+    bursts        the rate of long bursts, where the choice is only a guess
     buckets/      token bucket shapers and policers
     blocks        all of those -> the block's estimate, with `remarks` as its notes
 

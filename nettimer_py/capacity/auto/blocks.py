@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.auto import conditions, facts, grading, remarks, rules
+from nettimer_py.capacity.auto import bursts, conditions, facts, grading, remarks, rules
 from nettimer_py.capacity.auto.buckets import policers, shapers
 from nettimer_py.capacity.auto.candidates import Candidates
 from nettimer_py.capacity.auto.choice import Choice, choose
@@ -98,7 +99,17 @@ def _with_choice(estimates: Estimates, choice: Choice) -> Estimates:
     remarks.note_doubts(estimates, c, effects["open_ended"])
     remarks.note_timing(estimates, c)
     _find_shapers(estimates, c)
+    _take_bursts(estimates, bursts.queued_bursts_bps(c, estimates["confidence"] < MEDIUM))
     return estimates
+
+
+def _take_bursts(estimates: Estimates, rates_bps: NDArray[np.float64]) -> None:
+    """In place of a candidate that is only a guess."""
+    found = ~np.isnan(rates_bps)
+    estimates["capacity_bps"][found], estimates["probability"][found] = rates_bps[found], np.nan
+    estimates["rules"][found] = estimates["support"][found] = 0
+    estimates["notes"][found] &= ~np.uint64(notes.OF_THE_PAIRS)
+    estimates["facts"][found] |= facts.BY_BURSTS
 
 
 def _copy_measures(estimates: Estimates, c: Candidates) -> None:
@@ -145,7 +156,7 @@ def _find_shapers(estimates: Estimates, c: Candidates) -> None:
     ran_ahead = ns_per_byte > (1 + LEAST_MARGIN) * c.series("mean_ns_per_byte")
     is_suspect = ran_ahead | (c.fitted("probability_shaped") > _SHAPED_PROBABILITY)
     is_suspect &= (c.probability >= MEDIUM_PROBABILITY) | (estimates["confidence"] >= MEDIUM)
-    is_suspect &= ~conditions.paced_datagrams(c)
+    is_suspect &= ~conditions.paced_datagrams(c) & ~c.block("is_thinned")
     # A radio or a grant runs ahead of its rate in every cycle. A bucket must do far more than that.
     cycle_bytes = c.series("cycle_ns") / ns_per_byte * c.has(facts.IN_BURSTS)
     least_bytes = np.fmax(

@@ -8,8 +8,8 @@ from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.auto.candidates import Candidates
 from nettimer_py.capacity.auto.facts import Holds
 from nettimer_py.capacity.auto.features import records
-from nettimer_py.capacity.estimate import RATE_NOISE, SAME_RATE
-from nettimer_py.flows.samples import AFTER_HOLE, SKIPS_IDS, Samples
+from nettimer_py.capacity.estimate import DIFFERENT_RATE, RATE_NOISE, SAME_RATE
+from nettimer_py.flows.samples import AFTER_HOLE, FROM_ACK, SKIPS_IDS, Samples
 
 MANY_PAIRS = 100  # so many at one rate are no accident
 NEAR_THROUGHPUT = 1.3  # a rate under this multiple of the throughput may be just that throughput
@@ -21,6 +21,10 @@ _AQM_DELAY_NS = 15e6  # CoDel aims at 5 ms and PIE at 15
 _FASTER_PAIRS_SHARE = 0.01  # a fair queue passes at least so many while its other flows pause
 _OUTVOTING_FACTOR, _OUTVOTING_REACH = 10, 4  # times the pairs, at up to so many times the rate
 _SYN_BYTES = 60
+SMALL_PACKET_BYTES = 400  # a sender that tries to fill a link sends larger ones
+_SHARP_ERROR, _LOOSE_ERROR, _SHARP_SHARE = 0.01, 0.1, 0.3  # an even spread gives a share of 0.1
+_LEAST_VOICE_GAP_NS = 9e6  # a codec sends every 10 ms at the most
+_TIMER_TICKS_NS = np.array([1e6, 4e6, 1e7])  # of kernels at 1000, 250 and 100 Hz
 _PACING_SLACK = 1.15  # a sender's timer keeps its pairs this near its mean rate
 _LEAST_HOLES, _LEAST_HOLE_SHARE = 4, 0.01  # a host spends the odd IP ID on other traffic
 _EMPTY_SLOT_GAPS = 1.6  # a gap of so many usual ones has a lost packet's time in it
@@ -92,6 +96,28 @@ def fair_queue(c: Candidates) -> Holds:
     return is_managed & (c.over_plateau < NEAR_THROUGHPUT) & was_faster & ~is_explained
 
 
+def one_a_tick(c: Candidates) -> Holds:
+    """A wire of such a rate would give a sharp mode. A timer that fires late makes the next gap
+    short, so more pairs are plainly faster than have the rate."""
+    is_tick = np.any(np.abs(c.packet_ns[:, None] / _TIMER_TICKS_NS - 1) < SAME_RATE, axis=1)
+    is_loose = c.modes["faster"] > c.support
+    is_loose &= c.series("tick_ns") < _BLURRING_TICK * c.packet_ns
+    has_room = c.has(facts.QUEUE_STOOD) & (c.over_plateau > DIFFERENT_RATE)
+    is_slotted: Holds = is_tick & is_loose & has_room & ~c.from_acks
+    starts, stops, ns_per_byte = c.block("start"), c.block("stop"), c.modes["ns_per_byte"]
+    for n in np.flatnonzero(is_slotted):
+        is_slotted[n] = _is_blurred(c.batch.samples[starts[n] : stops[n]], ns_per_byte[n])
+    return is_slotted
+
+
+def _is_blurred(samples: Samples, ns_per_byte: float) -> bool:
+    """Many pairs are near this rate, and not far more are very near it than by an even spread."""
+    data = samples[samples["flags"] & FROM_ACK == 0]
+    errors = np.abs(data["link_gap_ns"] / (ns_per_byte * data["ip_bytes"]) - 1)
+    near = np.count_nonzero(errors < _LOOSE_ERROR)
+    return bool(near >= MANY_PAIRS and np.sum(errors < _SHARP_ERROR) < _SHARP_SHARE * near)
+
+
 def queued_acks(c: Candidates) -> Holds:
     """The rate is of ACKs that queued, or of the data that they released: it is then about the
     throughput, and few pairs have it."""
@@ -106,7 +132,15 @@ def paced_datagrams(c: Candidates) -> Holds:
     starts, stops = c.block("start"), c.block("stop")
     for number in np.flatnonzero(is_paced):
         is_paced[number] = not _closes_its_holes(c.batch.samples[starts[number] : stops[number]])
-    return is_paced
+    return is_paced | _is_call(c)
+
+
+def _is_call(c: Candidates) -> Holds:
+    """Small datagrams, each flow's as far apart as a codec sends them. Calls take turns, pause and
+    skip IP IDs with no full link. What comes back answers nothing, so it shows no delay."""
+    is_call: Holds = ~c.block("is_tcp") & (c.series("segment_bytes") < SMALL_PACKET_BYTES)
+    is_call &= c.packet_ns > _LEAST_VOICE_GAP_NS * c.series("own_share")
+    return is_call & ~(c.block("two_ended") & has_queued(c))
 
 
 def _closes_its_holes(samples: Samples) -> bool:

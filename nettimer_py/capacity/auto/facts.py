@@ -28,7 +28,9 @@ Facts = NDArray[np.uint16]
     REVERSE_TRANSFER,  # see diagnosis/reverse_path.py
     OTHERS_BETWEEN,  # packets from outside the capture got between its own
     BY_BUSY_TIME,  # the capacity is not from pairs, but from the bytes that left in busy time
-) = (1 << bit for bit in range(14))
+    OWN_QUEUE,  # its rate stayed while the flows beside it came or went
+    BY_BURSTS,  # of a block too: the capacity is from bursts.py
+) = (1 << bit for bit in range(16))
 FULL = QUEUE_STOOD | OVERFLOWED  # either shows that some link was full
 
 _STANDING_SHARE, _NO_QUEUE_SHARE = 0.85, 0.2  # shares of the time

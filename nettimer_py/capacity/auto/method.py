@@ -6,11 +6,12 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import blocks
 from nettimer_py.capacity.auto.blocks import BlockEstimates
-from nettimer_py.capacity.auto.flow import aggregation, changes, moving
+from nettimer_py.capacity.auto.conditions import MANY_PAIRS
+from nettimer_py.capacity.auto.flow import aggregation, changes, moving, own_queue
 from nettimer_py.capacity.auto.flow.siblings import borrow
 from nettimer_py.capacity.auto.grading import grade
 from nettimer_py.capacity.auto.remarks import ENOUGH_PAIRS, note_losses
-from nettimer_py.capacity.estimate import Estimates, best_of_each, has_note
+from nettimer_py.capacity.estimate import DIFFERENT_RATE, Estimates, best_of_each, has_note
 from nettimer_py.capture.packets import joined
 from nettimer_py.flows.samples import SENDER, Blocks, Rows
 from nettimer_py.periods.slices import Findings, Slices
@@ -23,8 +24,7 @@ def estimate_windows(batch: Blocks) -> tuple[BlockEstimates, Slices, Groups]:
     """Take each block as a whole flow. The groups are each block's slices."""
     found = blocks.estimate_blocks(batch, *blocks.choose_rates(batch))
     slices, windows = blocks.add_periods(batch, found)
-    moving.follow(found.estimates, slices, windows, batch.blocks["first_ns"])
-    _leave_out_idle_time(found.estimates, slices, windows)
+    _weigh_time(found.estimates, slices, windows, batch.blocks["first_ns"])
     grade(found.estimates)
     _fill_in_capacities(found.estimates, slices, windows)
     return found, slices, windows
@@ -85,9 +85,12 @@ def aggregate_flows(found: Findings, rows: Rows) -> Estimates:
     """One estimate for each row, from its parts and its slices. The slices get their capacities."""
     (parts, slices), (estimates, places, timed) = found, vote_on_flows(found, rows)
     own = estimates.take(places)
-    moving.follow(own, slices, timed, rows["start_ns"][places])
-    _leave_out_idle_time(own, slices, timed)
+    _weigh_time(own, slices, timed, rows["start_ns"][places])
     estimates.put(places, own)
+    # The pairs that a capture kept may be slower than the ACK numbers show the path to be.
+    is_outrun = rows["throughput_bps"] > DIFFERENT_RATE * estimates["sustained_bps"]
+    is_outrun &= (rows["unseen"] > 0) & (estimates["pairs"] >= MANY_PAIRS)
+    estimates["sustained_bps"][is_outrun] = rows["throughput_bps"][is_outrun]
     grade(estimates)
     borrow(estimates, rows)
     note_losses(estimates, rows["lost"])
@@ -98,6 +101,16 @@ def aggregate_flows(found: Findings, rows: Rows) -> Estimates:
         changes.rate_slices(estimates[places[number]], parts[span], slices[timed.span(number)])
     _fill_in_capacities(own, slices, timed)
     return estimates
+
+
+def _weigh_time(
+    estimates: Estimates, slices: Slices, flows: Groups, first_ns: NDArray[np.int64]
+) -> None:
+    """Hold what the pairs say of each flow against what its slices of time show."""
+    by_pairs = estimates.copy()
+    moving.follow(estimates, slices, flows, first_ns)
+    own_queue.correct(estimates, by_pairs, slices, flows)
+    _leave_out_idle_time(estimates, slices, flows)
 
 
 def _leave_out_idle_time(estimates: Estimates, slices: Slices, flows: Groups) -> None:

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.auto.candidates import Candidates
+from nettimer_py.capacity.auto.conditions import SMALL_PACKET_BYTES
 from nettimer_py.capacity.estimate import HIGH_PROBABILITY, MEDIUM, NONE, Estimates, has_note
 from nettimer_py.flows.samples import RECEIVER
 from nettimer_py.runtime.groups import first_that_holds
@@ -15,7 +16,6 @@ ENOUGH_PAIRS = 20
 _UNFILLED_PROBABILITY, _MAYBE_UNFILLED_PROBABILITY = 0.6, 0.15
 _COARSE_SHARE = 0.1  # of a packet's time: a tick that moves a pair by this much is worth a note
 _USUAL_TICK_NS = 1000
-_SMALL_PACKET_BYTES = 400
 _NOTED_LOSS_SHARE, _FEW_LOST = 0.01, 2.5
 _BUNCHED_SHARE = 0.3  # of pairs faster than the link
 _COALESCED_SEGMENTS, _STRETCHED_SEGMENTS = 1.25, 3  # in the mean data packet, and the mean ACK
@@ -64,7 +64,7 @@ def note_timing(estimates: Estimates, c: Candidates) -> None:
         (notes.COALESCED, ~c.from_acks & (is_bunched | (segments > _COALESCED_SEGMENTS))),
         (notes.ACKS_BUNCHED, c.from_acks & (is_bunched | (segments > _STRETCHED_SEGMENTS))),
         (notes.ACKS_QUEUED, c.block("acks_waited")),
-        (notes.SMALL_PACKETS, c.series("segment_bytes") < _SMALL_PACKET_BYTES),
+        (notes.SMALL_PACKETS, c.series("segment_bytes") < SMALL_PACKET_BYTES),
     ):
         estimates["notes"][holds] |= note
 

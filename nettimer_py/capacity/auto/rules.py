@@ -74,8 +74,21 @@ FALLBACKS: list[Rule[Candidates]] = [
     ),
 ]
 
+# Where this fires, flow/own_queue.py gives the rate in busy time instead.
+ONE_A_TICK: Rule[Candidates] = Rule(
+    "one_a_tick",
+    floor=LOW,
+    cap=LOW,
+    flag=notes.BUSY_TIME,
+    open_ended=True,
+    when=lambda c: conditions.one_a_tick(c) & (c.probability >= MEDIUM_PROBABILITY),
+    message="the pairs were loosely one tick of a timer apart, and the queue drained slower",
+    reason="a shaper on a timer sends on its ticks, whatever its rate",
+)
+
 # On each block's chosen candidate.
 BLOCK_RULES: list[Rule[Candidates]] = [
+    ONE_A_TICK,
     Rule(
         "full_link_throughput",
         floor=MEDIUM,
@@ -226,6 +239,22 @@ ESTIMATE_RULES: list[Rule[Estimates]] = [
         reason="a scheduler may give other people a share of the link that no gap shows",
     ),
     Rule(
+        "queued_bursts",
+        floor=LOW,
+        flag=notes.BUSY_TIME,
+        open_ended=True,
+        when=lambda e: e["facts"] & facts.BY_BURSTS != 0,
+        message="the pairs give only a guess, but long bursts that queued all left at this one",
+        reason="a sender that mostly idles fills the link only with those",
+    ),
+    Rule(
+        "own_queue",
+        floor=MEDIUM,
+        when=lambda e: e["facts"] & facts.OWN_QUEUE != 0,
+        message="the flow kept its rate in a standing queue while the flows beside it came or went",
+        reason="it then has a narrow link of its own, before the one that they share",
+    ),
+    Rule(
         "changed",
         cap=MEDIUM,
         flag=notes.CHANGED,
@@ -275,6 +304,10 @@ def fired(part: list[Rule[Input]], given: Input) -> RuleBits:
 
 def bits_of(chosen: Iterable[Rule[Any]]) -> np.uint64:
     return np.uint64(sum(int(_BITS[rule.name]) for rule in chosen))
+
+
+def has_fired(estimates: Estimates, rule: Rule[Any]) -> Holds:
+    return np.not_equal(estimates["rules"] & _BITS[rule.name], 0)
 
 
 def named(bits: int) -> list[Rule[Any]]:

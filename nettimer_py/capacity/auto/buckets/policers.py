@@ -37,6 +37,7 @@ def find(
     least like a policer's. The other arguments have an element for each block."""
     rates_bps, alike = np.full(len(series), np.nan), np.zeros(len(series), bool)
     suspects = (series["lost"] >= _LEAST_LOSSES) & ~(series["busy_share"] > _MOST_BUSY)
+    suspects &= ~batch.blocks["is_thinned"]  # the holes that a capture leaves are no losses
     has_delays = batch.blocks["is_tcp"] | batch.blocks["two_ended"]  # or a shaper looks the same
     numbers = np.flatnonzero(suspects & batch.blocks["counts_loss"] & has_delays)
     fits = fit_buckets(batch, numbers)

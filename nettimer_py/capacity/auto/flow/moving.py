@@ -52,17 +52,7 @@ _STATES = {
     "window_limited": states.WINDOW_LIMITED,
     "sender_limited": states.SENDER_LIMITED,
 }
-_OF_THE_PAIRS = np.uint64(
-    notes.DOUBTS
-    | notes.UNCLEAR
-    | notes.UNFILLED
-    | notes.OWN_LINK
-    | notes.SHAPED
-    | notes.CHANGED
-    | notes.COALESCED
-    | notes.ACKS_BUNCHED
-    | notes.COARSE_CLOCK
-)
+_OF_THE_PAIRS = np.uint64(notes.OF_THE_PAIRS)
 
 
 @dataclass(frozen=True)
