@@ -35,7 +35,7 @@ def others_share(sums: NDArray[np.void]) -> tuple[Floats, Floats]:
 
 
 def prior_logit(probability: Floats) -> Floats:
-    """That of the blocks' model, which knows fixed links. For those, the network only adjusts it."""
+    """That of the blocks' model, which knows fixed links. For those, it is only adjusted."""
     probability = np.clip(np.nan_to_num(probability, nan=0.5), 1 - _SUREST, _SUREST)
     return np.log(probability / (1 - probability))
 
