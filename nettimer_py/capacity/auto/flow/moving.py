@@ -77,7 +77,7 @@ def find_disputes(estimates: Estimates, slices: Slices, flows: Groups, first_ns:
     is_busy = sums["busy_ns"] > np.maximum(_LEAST_TRACED_NS, _LEAST_TIME_BUSY * length_ns)
     is_busy &= sums["busy_gaps"] >= _LEAST_TRACED_GAPS
     # Where delays show no queue, there is nothing to add to the pairs.
-    is_traced &= is_busy | (sums["delays"] == 0) | (sums["busy_gaps"] >= _LEAST_TRACED_GAPS)
+    is_traced &= is_busy | (sums["delays"] == 0)
     places, is_own = np.flatnonzero(is_traced), is_traced[flows.owner]
     cells, groups = by_cell(slices[is_own], first_ns[flows.owner[is_own]], flows.owner[is_own])
     pairs_bps, is_busy = estimates["capacity_bps"][places], is_busy[places]
