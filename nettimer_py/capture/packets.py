@@ -49,6 +49,9 @@ MOST_WINDOW_SHIFT, NO_SCALING = 14, 0xFF
 # A datagram's `tsecr` is a digest of so much of its payload, after the `head`; or 0 if that was not
 # all captured. It reaches past QUIC's longest connection ID, before which packets are much alike.
 DIGESTED_BYTES = 20
+# A datagram that seems to be numbered has the counter's format in `mss`, its number in `sack_left`,
+# and in `sack_right` the stream within the flow that the number belongs to.
+NO_COUNTER, RTP, RTP_CUT_SHORT, IPERF_2, IPERF_3 = range(5)
 IPV4_PREFIX = 0xFFFF << 32  # in the low half of an IPv4 address
 
 # Bits of `marks`.

@@ -21,6 +21,7 @@ Store: TypeAlias = NDArray[np.void]
 FARTHEST_NEAR = 2  # a host with so many more hops than its peer may yet be a subscriber
 # Routers passed, for each TTL, if the sender began at the next usual value; -1 for no packet.
 _HOPS = np.array([-1, *(min(t - ttl for t in (64, 128, 255) if t >= ttl) for ttl in range(1, 256))])
+_LEAST_COUNTED_SHARE = 0.5  # with a known counter; the rest may be its control traffic, as RTCP is
 _MOST_UNNUMBERED_SHARE = 0.001  # of the datagrams, if their losses are to be counted
 _MOST_UNACKED_LOSS_SHARE = 0.7  # beyond this and without ACKs, nobody may be listening
 _MOST_PER_REPLY = 100  # datagrams, if the replies are acknowledgments
@@ -224,6 +225,7 @@ def _counts_loss(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     crossed = loss["wire_packets"][chosen]
     lost = loss["lost"][chosen] + loss["spurious"][chosen]
     is_numbered = loss["unnumbered"][chosen] <= 1 + _MOST_UNNUMBERED_SHARE * crossed
+    is_numbered |= loss["counted"][chosen] > _LEAST_COUNTED_SHARE * (crossed - lost)
     is_answered = flows["totals"]["first_ack_ns"][chosen] != NEVER
     has_tcp_data = flows["sequence"]["has_data"][chosen]
     is_heard = is_answered | ~has_tcp_data | (lost < _MOST_UNACKED_LOSS_SHARE * crossed)

@@ -55,6 +55,7 @@ LOSS_STATE = _record(
     ("spurious", "i4"),  # retransmissions of data whose ACK had passed the tap; not in `lost`
     ("dsack_count", "i4"),  # packets that the receiver reported as duplicates (RFC 2883)
     ("unnumbered", "i4"),  # datagrams without a counter that would show a loss
+    ("counted", "u4"),  # datagrams with the sure counter of a known protocol
 )
 
 # This side's SYN and FIN.
@@ -149,9 +150,10 @@ IN_FLIGHT = _record(("oldest", "u4"), ("newest", "u4"), ("length", "i4"))
 
 # Numbers that tell one packet from the next, and so show copies and lost datagrams.
 IDS = _record(
+    ("head", "u4"),  # the first four bytes of the latest datagram
     ("ip_id", "u2"),  # of the latest packet
-    ("counter", "u2"),  # bytes 2 and 3 of the latest datagram, where RTP has its sequence number
-    ("counter_run", "u1"),  # how many times running that rose by 1
+    ("head_counts", "?"),  # bytes 2 and 3 of the latest datagram went on from those before
+    ("has_known_counter", "?"),  # some of its datagrams are surely numbered, as by RTP
     ("ip_id_counts", "?"),  # the latest datagram's IP ID rose by 1
     ("ip_id_rises", "?"),  # or by a little
     ("ip_id_varies", "?"),  # it has changed at some time

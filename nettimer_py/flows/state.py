@@ -51,6 +51,21 @@ FLIGHT = np.dtype(
 # its size above its TTL.
 RECENT = np.dtype([("fingerprint", "i8"), ("time_ns", "i8"), ("seq", "u4"), ("ack", "u4")])
 
+# A stream of numbered datagrams; see `timing.counting`.
+STREAM_PLACES = 1 << 16  # a power of two
+REMEMBERED_NUMBERS = 1024  # of each stream: a tenth of a second at 100 Mb/s
+STREAM = np.dtype(
+    [
+        ("key", "i8"),  # a hash of its flow and its name there
+        ("time_ns", "i8"),  # of its latest datagram
+        ("high", "i8"),  # the highest number
+        ("span", "i8"),  # how far that has risen
+        ("missing", "i4"),  # numbers that count as lost
+        ("run", "i4"),  # steps of 1, up to as many as make the counter sure
+        ("holes", "u1", REMEMBERED_NUMBERS // 8),  # a ring, with a bit set for each of the missing
+    ]
+)
+
 # The single numbers that the kernels and the Python code both read and write.
 COUNTERS = np.dtype(
     [
@@ -97,6 +112,7 @@ class Caches(NamedTuple):
 
     recent: NDArray[np.void]  # see `timing.duplicates`
     upcoming: NDArray[np.void]  # see `prefetching`
+    streams: NDArray[np.void]  # see `timing.counting`
 
 
 def directions_of(slots: Slots) -> Directions:

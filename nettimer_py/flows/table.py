@@ -15,7 +15,7 @@ from nettimer_py.flows import prefetching, track
 from nettimer_py.flows.cross_flow import CrossFlowTiming
 from nettimer_py.flows.parts import in_parts
 from nettimer_py.flows.samples import Blocks, Rows
-from nettimer_py.flows.state import COUNTERS, NEVER, RECENT, Caches, SlotMask
+from nettimer_py.flows.state import COUNTERS, NEVER, RECENT, STREAM, STREAM_PLACES, Caches, SlotMask
 from nettimer_py.flows.stores.buffer import BUFFER_SAMPLES, SampleBuffer
 from nettimer_py.flows.stores.connections import ConnectionTable
 from nettimer_py.flows.stores.flight_pool import FLIGHT_PACKETS, FlightPool
@@ -41,7 +41,9 @@ class FlowTable:
         self.buffer = SampleBuffer(buffer_samples, self.connections, counters, self.cross_flow.add)
         self._pool = FlightPool(flight_packets, self.connections, counters)
         self._caches = Caches(
-            np.zeros(RECENT_PLACES, RECENT), np.zeros(prefetching.RING, prefetching.UPCOMING)
+            np.zeros(RECENT_PLACES, RECENT),
+            np.zeros(prefetching.RING, prefetching.UPCOMING),
+            np.zeros(STREAM_PLACES, STREAM),
         )
 
     @property

@@ -58,7 +58,7 @@ def track(
     entries = table.entries
     directions = table.directions
     samples = buffer.samples
-    recent, upcoming = caches
+    recent, upcoming, streams = caches
     hash_the_first(packets, upcoming, counters)
     began_ns = counters.now_ns
     cold_packets = 0
@@ -112,8 +112,10 @@ def track(
             flight.push_datagram(flow, packet, pool, counters)
         else:
             sample = _append_sample(buffer, row_at, counters)
-            arrivals.datagram_sample(flow, packet, sample, pool, counters)
-            losses.count_datagram(flow, row, sample)
+            shown = arrivals.datagram_sample(
+                flow, flow_number, packet, sample, streams, pool, counters
+            )
+            losses.count_datagram(flow, row, sample, shown)
             arrivals.pair_with_previous(row, packet, sample, counters)
             if packet.head and not row.totals.two_ended:
                 sample = samples[counters.buffered]

@@ -11,6 +11,7 @@ from nettimer_py.capture.fields import copy_record
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import (
     ALONE,
+    CAME_LATE,
     CWR_SET,
     FROM_ACK,
     GUESSED_SCALE,
@@ -320,6 +321,8 @@ def _count_data(samples: Samples, block: Record, tallies: Tallies) -> None:
             sums.lost += missing
             if now_ns - event_ns > trip_ns:
                 sums.loss_events, event_ns = sums.loss_events + 1, float(now_ns)
+        if sample.flags & CAME_LATE:
+            _take_back_loss(tallies[: number + 1])
         most_flight = max(most_flight, sample.flight_bytes)
         if 4 * (now_ns - opened_ns) <= 3 * trip_ns:
             first_flight = most_flight
@@ -327,6 +330,17 @@ def _count_data(samples: Samples, block: Record, tallies: Tallies) -> None:
             grown_flight, grew_ns = max(most_flight, 1), now_ns
         tally.first_flight_bytes, tally.most_flight_bytes = first_flight, most_flight
         tally.grew_ns, earlier = grew_ns, place
+
+
+@helper
+def _take_back_loss(tallies: Tallies) -> None:
+    """A datagram has come that was counted as lost, most likely in the latest slice with a loss."""
+    for number in range(len(tallies) - 1, -1, -1):
+        sums = tallies[number].sums
+        if sums.lost > 0:
+            sums.lost, sums.packets = sums.lost - 1, sums.packets - 1
+            sums.loss_events = min(sums.loss_events, sums.lost)
+            break
 
 
 @helper

@@ -140,6 +140,7 @@ _TUNNELS = {
     "erspan 3": in_ip(47, after("1000 22eb 00000001 20010001 00000000 00000000", b.ethernet)),
     "aruba": in_ip(47, after("0000 8210", WIFI)),
     "capwap": in_udp(5247, after("00100200 00000000", b.ethernet)),
+    "capwap swapped": in_udp(5247, after("00100300 00000000 0108" + _STATIONS, SNAP)),
     "lisp": in_udp(4341, after("00000000 00000000")),
     "vxlan": VXLAN,
     "vxlan gpe": in_udp(4790, _family("0c000001", "0c000002", "00002a00")),

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.decode import fragments, ip, layers, links, tags, transport, tunnels, wifi
+from nettimer_py.capture.decode.counters import clear_counter, find_counter
 from nettimer_py.capture.decode.layers import Step
 from nettimer_py.capture.fields import Bytes, be16, copy_record, prefetch, signed
 from nettimer_py.capture.frames import NO_PACKET, Frames
@@ -31,6 +32,7 @@ from nettimer_py.runtime.kernels import helper, inlined, kernel
 # Each tag, label, extension and tunnel takes a step or two. A mirrored overlay takes about eight.
 MOST_HEADERS = 32
 _DECODER_PREFETCH = 32  # packets, whose memory is fetched while one is written
+_LEAST_SIGNS = 2  # of an IP header in UDP; under one random payload in a billion passes
 _NEVER_NS = 2**63 - 1
 _LEAST_IP_BYTES, _MOST_PADDING_BYTES = 28, 46
 _SHORT_802_3_BYTES = 128  # a longer frame is not padded, and its length may be held to 1500
@@ -170,10 +172,13 @@ def _decode_frames(
             elif layer == layers.UDP_HEADER:
                 layer = transport.udp(data, at, end, wire_end, packet)
                 if layer == layers.DECODED:
-                    copy_record(carrier, packet)
-                    carried = True
                     at += transport.UDP_HEADER_BYTES
-                    layer, at = tunnels.udp_tunnel(data, at, end, packet)
+                    find_counter(data, at, end, packet)
+                    layer, at = ip_in_udp(data, at, end, packet)
+                    if layer != layers.DECODED:
+                        copy_record(carrier, packet)
+                        carried = True
+                        clear_counter(packet)
             elif layer == layers.IPV4_FRAGMENT or layer == layers.IPV6_FRAGMENT:
                 layer, at, end, wire_end = fragments.join(
                     data, at, end, wire_end, layer, packet, datagrams, heads
@@ -248,6 +253,28 @@ def _note_excess(packet: Record, frame: Record, excess_bytes: int) -> None:
     packet["unrecorded_bytes"] = min(excess_bytes, signed(packet["payload_bytes"]))
     if frame["wire_bytes"] > frame["captured_bytes"]:
         packet["marks"] |= DISPUTED if packet["protocol"] == TCP else UNTIMED
+
+
+@helper
+def ip_in_udp(data: Bytes, at: int, end: int, packet: Record) -> Step:
+    """The IP header that the UDP payload at `at` carries as a tunnel. Otherwise DECODED.
+
+    Any datagram may have a tunnel's port, as from a NAT, and some tunnels' headers have no fixed
+    bits. So encrypted payload would now and then pass for a packet, if its header were not tested.
+    """
+    layer, inner_at = tunnels.udp_tunnel(data, at, end, packet)
+    is_named = True  # by an EtherType or the like, which is one sign
+    for _ in range(MOST_HEADERS):
+        if layer < 0:
+            break
+        if layer == layers.IPV4 or layer == layers.IPV6:
+            # By UDP's own length, which holds in a first fragment too.
+            room_bytes = be16(data, at - 4) - transport.UDP_HEADER_BYTES - (inner_at - at)
+            signs = int(is_named) + ip.signs_of_header(data, inner_at, end, layer, room_bytes)
+            return (layer, inner_at) if signs >= _LEAST_SIGNS else (layers.DECODED, at)
+        is_named = layer != layers.RAW_IP
+        layer, inner_at = pass_header(data, inner_at, end, layer)
+    return layers.DECODED, at
 
 
 @helper

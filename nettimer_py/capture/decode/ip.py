@@ -20,6 +20,7 @@ from nettimer_py.capture.packets import DISPUTED, IPV4_PREFIX, REASSEMBLED, Reco
 from nettimer_py.runtime.kernels import helper
 
 _MORE_FRAGMENTS_OR_OFFSET = 0x3FFF
+_GLOBAL_UNICAST, _FIRST_LOCAL = 1, 0xFC  # IPv6's 2000::/3; and from fc00:: on, with multicast
 
 
 @helper
@@ -73,6 +74,30 @@ def ipv6(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> tuple
     packet["dst_high"] = be64(data, at + 24)
     packet["dst_low"] = be64(data, at + 32)
     return IP_PROTOCOL + u8(data, at + 6), at + 40, at + length
+
+
+@helper
+def signs_of_header(data: Bytes, at: int, end: int, layer: int, room_bytes: int) -> int:
+    """How many things about an IP header at `at` random bytes would seldom show. A true header may
+    lack any one of them. `room_bytes` is what its carrier has left for the packet."""
+    if layer == IPV6:
+        if at + 40 > end:
+            return 0
+        is_addressed = _is_assigned(u8(data, at + 8)) and _is_assigned(u8(data, at + 24))
+        return int(40 + be16(data, at + 4) == room_bytes) + int(is_addressed)
+    if at + 20 > end:
+        return 0
+    total = 0
+    for place in range(at, min(at + (u8(data, at) & 0x0F) * 4, end - 1), 2):
+        total += be16(data, place)
+    is_summed = total % 0xFFFF == 0 or be16(data, at + 10) == 0  # offload leaves the checksum 0
+    is_whole = be16(data, at + 6) & _MORE_FRAGMENTS_OR_OFFSET == 0
+    return int(be16(data, at + 2) == room_bytes) + int(is_summed) + int(is_whole)
+
+
+@helper
+def _is_assigned(first_byte: int) -> bool:
+    return first_byte >> 5 == _GLOBAL_UNICAST or first_byte >= _FIRST_LOCAL or first_byte == 0
 
 
 @helper

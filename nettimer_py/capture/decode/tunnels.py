@@ -13,6 +13,7 @@ from nettimer_py.capture.decode.layers import (
     WIFI,
     Step,
 )
+from nettimer_py.capture.decode.wifi import wifi_in_either_order
 from nettimer_py.capture.fields import Bytes, be16, be32, u8
 from nettimer_py.capture.packets import Record
 from nettimer_py.runtime.kernels import helper
@@ -88,7 +89,10 @@ def udp_tunnel(data: Bytes, at: int, end: int, packet: Record) -> Step:
     elif dport == _CAPWAP_PORT or sport == _CAPWAP_PORT:  # from an access point to its controller
         header = be32(data, at)
         if header & _CAPWAP_NOT_PLAIN == 0:
-            return (WIFI if header & _CAPWAP_NATIVE else ETHERNET), at + 4 * (header >> 19 & 0x1F)
+            at += 4 * (header >> 19 & 0x1F)
+            if header & _CAPWAP_NATIVE:
+                return wifi_in_either_order(data, at, end)
+            return ETHERNET, at
     elif dport == _LISP_PORT:
         return RAW_IP, at + 8
     elif dport == _GRE_PORT:

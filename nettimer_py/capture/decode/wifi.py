@@ -14,7 +14,7 @@ from nettimer_py.capture.decode.layers import (
     WIFI_AGGREGATE,
     Step,
 )
-from nettimer_py.capture.fields import Bytes, be32, le16, le32, u8
+from nettimer_py.capture.fields import Bytes, be16, be32, le16, le32, u8
 from nettimer_py.runtime.kernels import helper
 
 # Radiotap: bits of the words that say which fields are present, then bits of the flags field.
@@ -56,7 +56,23 @@ def radiotap(data: Bytes, at: int, end: int) -> Step:
 def wifi(data: Bytes, at: int, end: int, padded: bool) -> Step:
     if at + 2 > end:
         return CUT_SHORT, at
-    control = le16(data, at)
+    return _frame(data, at, end, le16(data, at), padded)
+
+
+@helper
+def wifi_in_either_order(data: Bytes, at: int, end: int) -> Step:
+    """A frame in CAPWAP, where some access points swap the two bytes of the frame control field.
+    The order that leads to an LLC header is the right one."""
+    if at + 2 > end:
+        return CUT_SHORT, at
+    layer, body = _frame(data, at, end, le16(data, at), False)
+    if layer == LLC and body + 4 <= end and be32(data, body) == SNAP:
+        return layer, body
+    return _frame(data, at, end, be16(data, at), False)
+
+
+@helper
+def _frame(data: Bytes, at: int, end: int, control: int, padded: bool) -> Step:
     if control & _KIND != _DATA:
         return NOT_IP, at
     length = 30 if control & _FOUR_ADDRESSES == _FOUR_ADDRESSES else 24

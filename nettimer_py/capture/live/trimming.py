@@ -8,12 +8,18 @@ import sys
 
 import numpy as np
 
-from nettimer_py.capture.decode import ip, layers, links, transport, tunnels
-from nettimer_py.capture.decode.decoder import MOST_HEADERS, first_of_ethernet, pass_header
+from nettimer_py.capture.decode import ip, layers, links, transport
+from nettimer_py.capture.decode.counters import COUNTER_BYTES, clear_counter, find_counter
+from nettimer_py.capture.decode.decoder import (
+    MOST_HEADERS,
+    first_of_ethernet,
+    ip_in_udp,
+    pass_header,
+)
 from nettimer_py.capture.decode.layers import Step
 from nettimer_py.capture.fields import Bytes, be16, le16, signed, u8
 from nettimer_py.capture.frames import FRAME, Frames
-from nettimer_py.capture.packets import DIGESTED_BYTES, PACKET, Packets, Record
+from nettimer_py.capture.packets import DIGESTED_BYTES, NO_COUNTER, PACKET, Packets, Record
 from nettimer_py.runtime.kernels import helper, kernel
 
 RECORD_HEADER_BYTES = 16
@@ -94,8 +100,8 @@ def _read_end(data: Bytes, frame: Record, packet: Record) -> tuple[int, bool]:
             layer = transport.udp(data, at, end, wire_end, packet)
             if layer == layers.DECODED:
                 at, in_udp = at + transport.UDP_HEADER_BYTES, True
-                read_end = at + _udp_payload_read(min(end - at, signed(packet["payload_bytes"])))
-                layer, at = tunnels.udp_tunnel(data, at, end, packet)
+                read_end = at + _udp_payload_read(data, at, end, packet)
+                layer, at = ip_in_udp(data, at, end, packet)
         elif layer == layers.IPV4_FRAGMENT or layer == layers.IPV6_FRAGMENT:
             layer, at = _pass_fragment_header(data, at, end, layer)
             read_end = max(read_end, at)
@@ -109,10 +115,13 @@ def _read_end(data: Bytes, frame: Record, packet: Record) -> tuple[int, bool]:
 
 
 @helper
-def _udp_payload_read(captured_bytes: int) -> int:
+def _udp_payload_read(data: Bytes, at: int, end: int, packet: Record) -> int:
+    captured_bytes = min(end - at, signed(packet["payload_bytes"]))
     if captured_bytes >= _UDP_HEAD_BYTES + DIGESTED_BYTES:
         return _UDP_HEAD_BYTES + DIGESTED_BYTES
-    return min(captured_bytes, _UDP_HEAD_BYTES)
+    clear_counter(packet)
+    find_counter(data, at, end, packet)
+    return min(captured_bytes, _UDP_HEAD_BYTES if packet["mss"] == NO_COUNTER else COUNTER_BYTES)
 
 
 @helper

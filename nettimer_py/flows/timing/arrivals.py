@@ -8,6 +8,7 @@ from nettimer_py.capture.packets import ARRIVAL, Record
 from nettimer_py.flows.samples import (
     ADJACENT,
     AFTER_HOLE,
+    CAME_LATE,
     LEAST_SIZE_PERCENT,
     MOST_SKEW,
     PAIR,
@@ -20,12 +21,11 @@ from nettimer_py.flows.samples import (
 )
 from nettimer_py.flows.state import NEVER, NOWHERE, UNMEASURED
 from nettimer_py.flows.timing import flight
+from nettimer_py.flows.timing.counting import SMALL_STEP, follow_counter
 from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
 
 _MOST_SEGMENTS = 0xFFFF
-_MOST_SKIPPED = 64  # by a counter between two datagrams; a larger step is taken to be random
-_SURELY_COUNTS = 4  # steps of 1, with none but small steps between them
 
 
 @inlined
@@ -93,30 +93,30 @@ def place_in_sequence(flow: Record, start: int, end: int) -> int:
 
 @inlined
 def datagram_sample(
-    flow: Record, packet: Record, sample: Record, pool: NDArray[np.void], counters: Record
-) -> None:
-    """Describe a UDP packet. Where it counts in its first bytes, as RTP does, a skip is a loss.
+    flow: Record,
+    flow_number: int,
+    packet: Record,
+    sample: Record,
+    streams: NDArray[np.void],
+    pool: NDArray[np.void],
+    counters: Record,
+) -> int:
+    """Describe a UDP packet, and return what `follow_counter` made of it.
 
-    A skip in the IP ID may be one. But some hosts count all their packets there together.
+    A skip in the IP ID may be a loss. But some hosts count all their packets there together.
     """
     ids = flow.ids
     delays = flow.delays
     step = (signed(packet.ip_id) - signed(ids.ip_id)) & 0xFFFF
-    rises = 0 < step <= _MOST_SKIPPED
+    rises = 0 < step <= SMALL_STEP
     sample.flags = 0 if ids.ip_id_counts and step != 1 else ADJACENT
     sample.flags |= SKIPS_IDS * (ids.ip_id_rises and rises and step > 1)
     ids.ip_id_varies |= step != 0 and ids.ip_id != 0
     ids.ip_id = packet.ip_id
     ids.ip_id_counts = step == 1
     ids.ip_id_rises = rises
-    step = (signed(packet.head) - signed(ids.counter)) & 0xFFFF
-    rises = 0 < step <= _MOST_SKIPPED
-    ids.counter = packet.head & 0xFFFF
     sample.seq = 0
-    if rises and step > 1 and ids.counter_run == _SURELY_COUNTS:
-        sample.flags = AFTER_HOLE
-        sample.seq = step - 1
-    ids.counter_run = min(ids.counter_run + (step == 1), _SURELY_COUNTS) if rises else 0
+    shown = follow_counter(flow, flow_number, packet, sample, streams, counters.break_ns)
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
     sample.segments = 1
     sample.ip_bytes = packet.ip_bytes
@@ -130,12 +130,13 @@ def datagram_sample(
             sample.seq = in_flight - flow.in_flight.length if has_matched else 0
             sample.flags |= AFTER_HOLE * (sample.seq > 0)
             sample.sent_ns = pool[place].sent_ns
-            sample.flags |= SENT
+            sample.flags = sample.flags & ~CAME_LATE | SENT
             flight.pop(flow, pool, counters)
             drift_ns = int(MOST_SKEW * packet.time_ns)
             trip_ns = packet.time_ns - sample.sent_ns
             delays.min_one_way_ns = min(delays.min_one_way_ns, trip_ns - drift_ns)
             sample.waited_ns = trip_ns - drift_ns - delays.min_one_way_ns
+    return shown
 
 
 @inlined

@@ -9,8 +9,17 @@ import numpy as np
 
 from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import ARRIVAL, Record
-from nettimer_py.flows.samples import AFTER_HOLE, LOST, REPEATED, RETRANSMISSION, SENT, ZERO_WINDOW
+from nettimer_py.flows.samples import (
+    AFTER_HOLE,
+    CAME_LATE,
+    LOST,
+    REPEATED,
+    RETRANSMISSION,
+    SENT,
+    ZERO_WINDOW,
+)
 from nettimer_py.flows.state import UNMEASURED
+from nettimer_py.flows.timing.counting import COUNTED, DUPLICATE, UNNUMBERED
 from nettimer_py.flows.timing.segments import segment_count
 from nettimer_py.runtime.kernels import inlined
 
@@ -69,8 +78,11 @@ def count_dsack(flow: Record, row: Record, packet: Record) -> None:
 
 
 @inlined
-def count_datagram(flow: Record, row: Record, sample: Record) -> None:
+def count_datagram(flow: Record, row: Record, sample: Record, shown: int) -> None:
+    """`shown` is what its counter showed. One that came late was counted when it was missed."""
     loss = row.loss
-    loss.wire_packets += 1 + sample.seq
-    loss.lost += sample.seq
-    loss.unnumbered += not (sample.flags & SENT or flow.ids.counter_run or flow.ids.ip_id_counts)
+    is_late = sample.flags & CAME_LATE != 0 and loss.lost > 0
+    loss.wire_packets += signed(sample.seq) + (not is_late and shown != DUPLICATE)
+    loss.lost += signed(sample.seq) - is_late
+    loss.counted += shown >= COUNTED
+    loss.unnumbered += not (sample.flags & SENT or shown != UNNUMBERED or flow.ids.ip_id_counts)

@@ -381,6 +381,7 @@ def as_dpkt_reads(frame):
     if ip.p == UDP:
         if len(segment.data) >= 4 + DIGESTED_BYTES:
             del fields["tsecr"]
+        del fields["mss"], fields["sack_left"], fields["sack_right"]  # a guess at its counter
         return {**fields, "head": int.from_bytes(segment.data[:4].ljust(4, b"\0"), "big")}
     fields.update(seq=segment.seq, ack=segment.ack, tcp_flags=segment.flags, window=segment.win)
     fields["window_shift"] = NO_SCALING if segment.flags & dpkt.tcp.TH_SYN else 0

@@ -84,12 +84,23 @@ def test_frames_that_are_only_called_ethernet(save, name):
         (b.ethernet(b.ipv4(b.udp(SECRET), 17)), 14 + 20 + 8 + 24),
         (b.ethernet(b.ipv4(b.udp(SECRET[:23]), 17)), 14 + 20 + 8 + 4),
         (b.ethernet(b.ipv4(b.udp(SECRET, dport=4789), 17)), 14 + 20 + 8 + 24),
+        (b.ethernet(b.ipv4(b.udp(b"\x80\x60" + SECRET[:20]), 17)), 14 + 20 + 8 + 16),
         (VXLAN(b.ipv4(b.tcp(SECRET))), 50 + 54),
         (b.ethernet(b.ipv4(SECRET, 1)), 14 + 20),
         (b.ethernet(b.ipv4(SECRET, fragment=185)), 14 + 20),
         (b.ethernet(SECRET, 0x88CC), 14),
     ],
-    ids=["tcp", "udp", "short udp", "no tunnel", "vxlan", "icmp", "later fragment", "not ip"],
+    ids=[
+        "tcp",
+        "udp",
+        "short udp",
+        "no tunnel",
+        "short rtp",
+        "vxlan",
+        "icmp",
+        "later fragment",
+        "not ip",
+    ],
 )
 def test_where_a_frame_is_cut(save, frame, kept_bytes):
     (saved,) = b.pcap_frames(save(b.pcap(b.timed([frame]))))
