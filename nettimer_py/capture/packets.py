@@ -23,7 +23,7 @@ PACKET = np.dtype(
         ("sack_right", "u4"),
         ("tsval", "u4"),  # the TCP timestamp option; 0 if none was captured
         ("tsecr", "u4"),  # the other side's timestamp that it echoes. UDP: see DIGESTED_BYTES
-        # UDP: the first four payload bytes, big-endian; 0 where not captured. TCP: see DISPUTED.
+        # UDP: the first four payload bytes, big-endian; 0 where not captured. TCP: see the marks.
         ("head", "u4"),
         ("sport", "u2"),
         ("dport", "u2"),
@@ -64,6 +64,8 @@ REASSEMBLED = 0x20  # from IP fragments, whose headers all count in `ip_bytes`
 NO_WINDOW = 0x40  # the snap length cut TCP's window off
 MISTIMED = 0x80  # UNTIMED, because the capture's timestamps failed validation
 DISPUTED = 0x100  # TCP whose IP length is 0, over its record's, or far under it by `head` bytes
+MULTIPATH = 0x1000  # it has Multipath TCP's option, or options of that length that were cut off
+DATA_NUMBERED = 0x2000  # `head` is MPTCP's number for its data's end; without data, its Data ACK
 
 
 def joined(batches: Sequence[Packets]) -> Packets:

@@ -130,6 +130,8 @@ SENDER_STATE = _record(
     ("echoed_tsval", "u4"),
     ("window", "i4"),  # the receive window (SND.WND), unscaled; UNSET if unknown
     ("own_ack", "u4"),  # the ACK number that the data packet carried
+    ("data_ack", "u4"),  # Multipath TCP's latest ACK for the whole connection, at the tap
+    ("has_data_ack", "?"),
     ("min_window_shift", "u1"),  # without a handshake, the least scale that fits the flight size
     ("was_short", "?"),  # the data packet was less than a full segment
 )

@@ -58,6 +58,8 @@ ZERO_WINDOW = 0x4000  # its sender received a zero window since the packet befor
 CWR_SET = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN's CWR)
 REPLY = 0x10000  # the first data after a whole message, and after more data from the peer
 CAME_LATE = 0x10000000  # a datagram that an earlier sample counted as missing
+SUBFLOW = 0x20000000  # of Multipath TCP: other subflows may fill the rest of its receive window
+SHARED_WINDOW_FULL = 0x40000000  # and they did
 
 # A second packet smaller than the first catches up on later links, and reads too fast by up to
 # the difference in size for each of them.

@@ -23,7 +23,7 @@ from nettimer_py.flows.lookup import find, hash_of, open_entry, take_slot
 from nettimer_py.flows.prefetching import RING, hash_the_first, prefetch_ahead
 from nettimer_py.flows.samples import SENT
 from nettimer_py.flows.state import NEVER, NOWHERE, BufferArrays, Caches, TableArrays
-from nettimer_py.flows.timing import arrivals, feedback, flight, losses, wait_paths
+from nettimer_py.flows.timing import arrivals, feedback, flight, losses, multipath, wait_paths
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
 from nettimer_py.flows.timing.echoes import echo_sample
@@ -252,12 +252,14 @@ def _follow_tcp(
             # A stale echo overstates the wait.
             is_new_echo = packet.tsecr != flow.sender.echoed_tsval
             feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
+            multipath.describe_subflow(flow, packet, sample)
             losses.count_segment(flow, row, packet, end, sample)
             arrivals.pair_with_previous(row, packet, sample, counters)
             if has_tsval and is_new_echo and packet.tsecr == flow.sender.echoed_tsval:
                 wait_paths.count_wait(row, sample.waited_ns, lag_ns)
     if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:
         feedback.note_ack(back, packet, pool, counters)
+        multipath.note_data_ack(back, packet)
         if packet.sack_right != packet.sack_left:
             losses.count_dsack(back, back_row, packet)
         if not back_row.totals.two_ended:

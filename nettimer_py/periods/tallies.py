@@ -22,9 +22,11 @@ from nettimer_py.flows.samples import (
     REPLY,
     RETRANSMISSION,
     SENT,
+    SHARED_WINDOW_FULL,
     SHORT,
     SHORTEST_ACK_TIMER_NS,
     STAMPED,
+    SUBFLOW,
     ZERO_WINDOW,
     Blocks,
     Samples,
@@ -59,7 +61,7 @@ SUMS = np.dtype(
                 "captured",  # data packets as the capture has them: fewer under offload
                 "short",  # of those, the ones that end a write
                 "alone",  # and the ones that were alone in flight
-                "with_window",  # and the ones whose receive window is known
+                "with_window",  # and the ones whose receive window is known, and all their own
                 "pairs",  # of the samples that show the link
                 "lost",
                 "loss_events",  # losses within a round trip are one
@@ -300,7 +302,9 @@ def _count_data(samples: Samples, block: Record, tallies: Tallies) -> None:
             _spend(tallies, number, PRELUDE, now_ns, gap_ns)
         elif sample.flags & ZERO_WINDOW or _is_rwnd_limited(before):
             _spend(tallies, number, WINDOW_FULL, now_ns, gap_ns)
-            sums.held_window_bytes += max(before.window_bytes, 0)
+            is_shared = before.flags & SHARED_WINDOW_FULL != 0  # then the subflow's part of it
+            window_bytes = before.flight_bytes if is_shared else before.window_bytes
+            sums.held_window_bytes += max(window_bytes, 0)
             sums.held_windows += 1
         elif before.flags & SHORT and not is_opening:
             _spend(tallies, number, WRITE_ENDED, now_ns, gap_ns)
@@ -313,8 +317,8 @@ def _count_data(samples: Samples, block: Record, tallies: Tallies) -> None:
         sums.packets += sample.segments + (0 if block.is_tcp else missing)
         sums.captured += 1
         sums.short += sample.flags & SHORT != 0
-        sums.alone += sample.flags & ALONE != 0 and sample.segments == 1
-        sums.with_window += sample.window_bytes >= 0
+        sums.alone += sample.flags & (ALONE | SUBFLOW) == ALONE and sample.segments == 1
+        sums.with_window += sample.window_bytes >= 0 and not sample.flags & SUBFLOW
         sums.cwr_flags += sample.flags & CWR_SET != 0
         sums.data_bytes += 0 if sample.flags & REPEATED else sample.ip_bytes
         if missing:
@@ -370,6 +374,8 @@ def _span_of_transfer(samples: Samples) -> tuple[int, int]:
 @inlined
 def _is_rwnd_limited(sample: Record) -> bool:
     """Whether the receive window had no room for more after this packet."""
+    if sample.flags & SHARED_WINDOW_FULL:
+        return True
     if sample.flags & GUESSED_SCALE:
         return fills_window(sample)
     room = sample.window_bytes - sample.flight_bytes

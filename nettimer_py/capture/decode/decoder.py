@@ -17,6 +17,7 @@ from nettimer_py.capture.fields import Bytes, be16, copy_record, prefetch, signe
 from nettimer_py.capture.frames import NO_PACKET, Frames
 from nettimer_py.capture.lengths import MOST_TRAILER_BYTES
 from nettimer_py.capture.packets import (
+    DATA_NUMBERED,
     DISPUTED,
     PACKET,
     REASSEMBLED,
@@ -204,7 +205,7 @@ def _decode_frames(
         elif layer == layers.DECODED and frame_end - wire_end > MOST_TRAILER_BYTES:
             if packet["protocol"] == TCP and ip_headers == 1:
                 packet["head"] = frame_end - wire_end
-                packet["marks"] |= DISPUTED
+                packet["marks"] = packet["marks"] & ~DATA_NUMBERED | DISPUTED
         if layer == layers.DECODED:
             count, disputed = count + 1, disputed + (packet["marks"] & DISPUTED != 0)
         elif frame["link_type"] == NO_PACKET:
@@ -252,7 +253,10 @@ def _note_excess(packet: Record, frame: Record, excess_bytes: int) -> None:
     """
     packet["unrecorded_bytes"] = min(excess_bytes, signed(packet["payload_bytes"]))
     if frame["wire_bytes"] > frame["captured_bytes"]:
-        packet["marks"] |= DISPUTED if packet["protocol"] == TCP else UNTIMED
+        if packet["protocol"] == TCP:
+            packet["marks"], packet["head"] = packet["marks"] & ~DATA_NUMBERED | DISPUTED, 0
+        else:
+            packet["marks"] |= UNTIMED
 
 
 @helper

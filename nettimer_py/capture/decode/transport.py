@@ -3,8 +3,11 @@
 from nettimer_py.capture.decode.layers import CUT_SHORT, DECODED, MALFORMED
 from nettimer_py.capture.fields import Bytes, be16, be32, u8
 from nettimer_py.capture.packets import (
+    DATA_NUMBERED,
     DIGESTED_BYTES,
+    DISPUTED,
     MOST_WINDOW_SHIFT,
+    MULTIPATH,
     NO_SCALING,
     NO_WINDOW,
     SYN,
@@ -19,6 +22,9 @@ _TCP_HEADER_BYTES = 20
 _FNV_PRIME = 0x01000193  # the multiplier of the 32-bit FNV hash
 _TCP_NEEDED_BYTES = 14  # through the flags: all that a snap length of 54 leaves of Linux cooked 2
 _END_OF_OPTIONS, _NO_OPERATION, _MSS, _WINDOW_SCALE, _SACK, _TIMESTAMPS = 0, 1, 2, 3, 5, 8
+_MPTCP, _DSS = 30, 2  # the option, and its subtype with the connection's numbers (RFC 8684)
+_HAS_DATA_ACK, _WIDE_DATA_ACK, _HAS_MAPPING, _WIDE_MAPPING = 1, 2, 4, 8
+_LEAST_MAPPING_BYTES = 14  # of an option that numbers its segment's data
 _ALIGNED_TIMESTAMPS = 0x0101080A  # two no-operations and the option: how most segments open
 
 
@@ -47,6 +53,8 @@ def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
     packet["checksum"] = be16(data, at + 16) if at + 18 <= end else 0
     packet["head"] = packet["tsecr"] = 0  # a UDP tunnel around this segment has set them
     at += _TCP_HEADER_BYTES
+    if end < min(payload_at, at + 15) and payload_at >= at + 12 + _LEAST_MAPPING_BYTES:
+        packet["marks"] |= MULTIPATH  # only the timestamps, at most, were captured
     if at + 8 <= end and at + 12 <= payload_at and be32(data, at) == _ALIGNED_TIMESTAMPS:
         packet["tsval"] = be32(data, at + 4)
         packet["tsecr"] = be32(data, at + 8) if at + 12 <= end else 0
@@ -74,7 +82,30 @@ def _tcp_options(data: Bytes, at: int, end: int, packet: Record) -> None:
             packet["sack_right"] = be32(data, at + 6)
         elif kind == _MSS and length == 4 and at + 4 <= end and packet["tcp_flags"] & SYN:
             packet["mss"] = be16(data, at + 2)
+        elif kind == _MPTCP:
+            packet["marks"] |= MULTIPATH
+            _data_number(data, at, min(at + length, end), packet)
         at += length
+
+
+@helper
+def _data_number(data: Bytes, at: int, end: int, packet: Record) -> None:
+    """From MPTCP's option at `at`. Of a number of 64 bits, the low 32 will do."""
+    if at + 8 > end or u8(data, at + 2) >> 4 != _DSS or packet["marks"] & DISPUTED:
+        return
+    flags = u8(data, at + 3)
+    at += 4
+    if flags & _HAS_DATA_ACK:
+        at += 8 if flags & _WIDE_DATA_ACK else 4
+    if not packet["payload_bytes"]:
+        if flags & _HAS_DATA_ACK and at <= end:
+            packet["head"] = be32(data, at - 4)
+            packet["marks"] |= DATA_NUMBERED
+    elif flags & _HAS_MAPPING:
+        at += 8 if flags & _WIDE_MAPPING else 4
+        if at + 6 <= end:  # through the length, which may cover all segments of a large send
+            packet["head"] = (be32(data, at - 4) + be16(data, at + 4)) & 0xFFFFFFFF
+            packet["marks"] |= DATA_NUMBERED
 
 
 @helper
