@@ -10,7 +10,7 @@ from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.sources import Source, Sources
 from nettimer_py.options.tap import BUFFER_MEGABYTES, SNAP_BYTES, Tap
-from nettimer_py.options.watch import IDLE_S, INTERVAL_S, LIVE_MAX_FLOWS, WatchOptions
+from nettimer_py.options.watch import INTERVAL_S, LIVE_MAX_FLOWS, WatchOptions
 from nettimer_py.output.files import check_saved_capture
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def live(
     bpf: str = "",
     duration: float | None = None,
     interval: float = INTERVAL_S,
-    idle: float = IDLE_S,
+    idle: float | None = None,
     write: Source | None = None,
     overwrite: bool = False,
     keep_payload: bool = False,
@@ -40,10 +40,11 @@ def live(
     """Watch an interface, a stream (`read`) or two streams, and yield rows as traffic passes.
 
     Each `interval` of seconds gives a frame, empty on a silent link, with a row for each active
-    flow's last `window` pairs. Flows that close, or are silent for `idle` seconds, come in further
-    frames, with `final` true. It ends after `duration` seconds or with the stream, or when the
-    caller lets go of it. `write` saves what the analysis reads of an interface's packets, or with
-    `keep_payload` their first `snap_length` bytes; it replaces a capture only with `overwrite`.
+    flow's last `window` pairs. Flows that close, or are silent for `idle` seconds (60), come in
+    further frames, with `final` true. A file's do so at its end, unless `idle` is given.
+    It ends after `duration` seconds or with the stream, or when the caller lets go of it.
+    `write` saves what the analysis reads of an interface's packets, or with `keep_payload` their
+    first `snap_length` bytes; it replaces a capture only with `overwrite`.
     `bpf` is a capture filter and `buffer_size` is in megabytes.
     The other arguments are those of `analyze`.
     """

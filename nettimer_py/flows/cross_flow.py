@@ -1,6 +1,7 @@
-"""Time new samples against the packets of other flows, before they are cut into blocks."""
+"""Compare the buffer's samples with those of other flows, before they are cut into blocks."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nettimer_py.flows import describe, sharing
 from nettimer_py.flows.blocks import Sorted
@@ -15,14 +16,13 @@ class CrossFlowTiming:
         self.line_pairs: LinePairs | None = None
         self._connections = connections
 
-    def add(self, buffered: Sorted, first_new: int) -> None:
-        """Take the samples from `first_new` on, and fill in their `link_` fields."""
+    def add(self, buffered: Sorted, first_new: int) -> NDArray[np.int64]:
+        """Take the samples from `first_new` on. Returns the number of each rank's link."""
         samples, ranks, order, directions, counts = buffered
         sources, targets = describe.hosts(self._connections.entries, directions)
-        if self.line_pairs:
+        if self.line_pairs and first_new < len(samples):
             active = np.flatnonzero(order[np.cumsum(counts) - 1] >= first_new)
             ends = np.stack([targets[active], sources[active]], axis=1)
             near = describe.near_ends(self._connections.directions, directions[active])
             self.line_pairs.add(samples[first_new:], ranks[first_new:], active, ends, near)
-        links = sharing.links_of(samples, order, counts, sources, targets)
-        sharing.time_across_flows(samples, ranks, first_new, links)
+        return sharing.links_of(samples, ranks, order, counts, sources, targets)

@@ -5,9 +5,14 @@ paths must show that they share a full link. Their total throughput is constant;
 parts rise and fall against each other, or their packets follow each other at exactly the total's
 rate. A flow whose gaps do not change with the others' load is on a link of its own after all, as
 behind a NAT.
+
+Paths are tested together only if they have a host in common or their packets take turns, so other
+traffic in the capture has no say.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +20,15 @@ from numpy.typing import NDArray
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Owners, Samples
 from nettimer_py.flows.state import NEVER, UNSET
+from nettimer_py.flows.turns import taking_turns
 from nettimer_py.runtime.kernels import helper, kernel
 
 Numbers = NDArray[np.int64]
 
-_LEAST_PATH_SAMPLES = 48  # of a path that is tested
+LEAST_PATH_SAMPLES = 48  # of a path that is tested
 _LEAST_PATH_SHARE = 0.02  # of the largest path's bytes
 _MOST_PATHS = 16  # tested together
+_MOST_LEFT_OUT_IN_TURN = 5  # paths, one of which may take turns with the others by chance
 _MOST_TESTS = 256  # for one buffer, which bounds their time; the largest transfers come first
 _MOST_TIME_BINS, _LEAST_BINS, _SAMPLES_IN_A_BIN = 40, 6, 24
 _STEADY_WITHIN, _STEADY_BIN_SHARE = 0.12, 0.7  # this share of the bins is this near their median
@@ -38,26 +45,71 @@ _LATEST = np.dtype(
     [("time_ns", "i8"), ("sent_ns", "i8"), ("total_bytes", "i8"), ("bytes", "i8"), ("timed", "?")],
     align=True,
 )
+# A sample's own timing, kept while it has its link's.
+_OWN_TIMING = np.dtype(
+    [("place", "i4"), ("link_gap_ns", "f4"), ("link_sent_gap_ns", "f4"), ("before_bytes", "u4")]
+)
 
 
-def time_across_flows(buffer: Samples, owners: Owners, first_new: int, links: Numbers) -> None:
-    """Fill in the link's pair of each sample from `first_new` on. `links` has a number for each
-    direction that shares its link, and UNSET for the others."""
+def time_across_flows(buffer: Samples, ranks: Owners, links: Numbers, wanted: Numbers) -> None:
+    """Fill in the link's pair of each sample on the links of the `wanted` ranks, unless it has
+    one. `links` has the number of each rank's link."""
+    _time(buffer, ranks, _shared(links, wanted), np.zeros_like(links), np.empty(0, _OWN_TIMING))
+
+
+@contextmanager
+def timed_for_now(
+    buffer: Samples, ranks: Owners, links: Numbers, wanted: Numbers, firsts: Numbers, count: int
+) -> Iterator[None]:
+    """The same, for the `count` samples of the wanted ranks from their places in `firsts` on.
+    Afterwards the buffer is as it was, since later packets may show other links."""
+    all_firsts, replaced = np.full(len(links), len(buffer)), np.empty(count, _OWN_TIMING)
+    all_firsts[wanted] = firsts
+    replaced = replaced[: _time(buffer, ranks, _shared(links, wanted), all_firsts, replaced)]
+    try:
+        yield
+    finally:
+        _restore(buffer, replaced)
+
+
+def _shared(links: Numbers, wanted: Numbers) -> Numbers:
+    """`links`, with UNSET for a link that has only one rank, or none that is wanted."""
+    sizes = np.bincount(links)
+    is_timed = (sizes > 1) & (np.bincount(links[wanted], minlength=len(sizes)) > 0)
+    return np.where(is_timed[links], links, UNSET)
+
+
+def _time(
+    buffer: Samples, ranks: Owners, links: Numbers, firsts: Numbers, replaced: NDArray[np.void]
+) -> int:
     count = links.max(initial=UNSET) + 1
     latest, passed = np.zeros(2 * count, _LATEST), np.full(2 * len(links) * bool(count), UNSET)
-    _time_across_flows(buffer if count else buffer[:0], owners, first_new, links, latest, passed)
+    samples = buffer if count else buffer[:0]
+    return _time_across_flows(samples, ranks, links, firsts, latest, passed, replaced)
+
+
+@kernel
+def _restore(buffer: Samples, replaced: NDArray[np.void]) -> None:
+    for number in range(len(replaced)):
+        own = replaced[number]
+        sample = buffer[own.place]
+        sample.link_gap_ns, sample.link_sent_gap_ns = own.link_gap_ns, own.link_sent_gap_ns
+        sample.before_bytes, sample.others_bytes = own.before_bytes, 0
 
 
 @kernel
 def _time_across_flows(
     buffer: Samples,
     owners: Owners,
-    first_new: int,
     links: Numbers,
+    firsts: Numbers,
     latest: NDArray[np.void],
     passed: Numbers,
-) -> None:
-    """`passed` holds the link's total at each direction's latest sample of each kind."""
+    replaced: NDArray[np.void],
+) -> int:
+    """`passed` holds the link's total at each direction's latest sample of each kind. What is
+    overwritten goes to `replaced`, if that has room. Returns how much of it is used."""
+    used = 0
     for place in range(len(buffer)):
         sample, direction = buffer[place], owners[place]
         if links[direction] == UNSET:
@@ -65,9 +117,15 @@ def _time_across_flows(
         kind = sample.flags & FROM_ACK
         before, own = latest[2 * links[direction] + kind], 2 * direction + kind
         sent_ns = sample.sent_ns if sample.flags & SENT else NEVER
-        if place >= first_new and passed[own] != UNSET:
+        is_open = place >= firsts[direction] and not sample.others_bytes
+        if is_open and UNSET != passed[own] < before.total_bytes:
+            if used < len(replaced):
+                kept, used = replaced[used], used + 1
+                kept.place, kept.before_bytes = place, sample.before_bytes
+                kept.link_gap_ns = sample.link_gap_ns
+                kept.link_sent_gap_ns = sample.link_sent_gap_ns
             sample.others_bytes = min(before.total_bytes - passed[own], _MOST_OTHERS_BYTES)
-            if sample.link_gap_ns >= 0 and sample.others_bytes:
+            if sample.link_gap_ns >= 0:
                 sample.link_gap_ns = sample.time_ns - before.time_ns if before.timed else -1
                 is_known = NEVER < before.sent_ns <= sent_ns
                 sample.link_sent_gap_ns = sent_ns - before.sent_ns if is_known else -1
@@ -77,6 +135,7 @@ def _time_across_flows(
         if not kind or sample.flags & (ADJACENT | SACKED):  # or it may have arrived long before
             before.total_bytes += sample.ip_bytes
         passed[own] = before.total_bytes
+    return used
 
 
 @helper
@@ -114,28 +173,32 @@ def _ignores_others(samples: Samples, kind: int) -> bool:
 
 
 def links_of(
-    buffer: Samples, order: NDArray[np.int32], counts: Numbers, sources: Numbers, targets: Numbers
+    buffer: Samples,
+    ranks: Owners,
+    order: NDArray[np.int32],
+    counts: Numbers,
+    sources: Numbers,
+    targets: Numbers,
 ) -> Numbers:
-    """For each direction, the number of the link that it shares, or UNSET.
+    """For each rank a number, which it has in common with those that share its link.
 
-    `order` lists the buffer's places direction by direction, and each has some. `sources` and
-    `targets` tell their hosts apart.
+    `order` lists the buffer's places rank by rank, and each has some. `sources` and `targets` tell
+    their hosts apart.
     """
     keys = pair_numbers(sources, targets)
     _, example, path = np.unique(keys, return_index=True, return_inverse=True)
     paths = _Paths(buffer, order, counts, path)
-    link = np.arange(len(example))
-    large = np.flatnonzero(paths.samples >= _LEAST_PATH_SAMPLES)
+    large = np.flatnonzero(paths.samples >= LEAST_PATH_SAMPLES)
     large = large[np.argsort(-paths.samples[large], kind="stable")]
-    tests = 0
-    for hosts in (targets, sources, *[np.zeros_like(sources)] * (len(large) <= _MOST_PATHS)):
+    for hosts in (targets, sources):
         for near in _alike(large, hosts[example[large]]):
             for together in paths.at_one_time(near[:_MOST_PATHS]):
-                if tests < _MOST_TESTS and len(set(link[together].tolist())) > 1:
-                    tests += 1
-                    joined = link[paths.sharing(together)]
-                    link[np.isin(link, joined)] = joined[0] if len(joined) else UNSET
-    return np.where(np.bincount(link[path])[link[path]] > 1, link[path], UNSET)
+                paths.join(together)
+    if len(np.unique(paths.link[large])) > 1:
+        for together in _alike(large, paths.by_turns(large, ranks)[large]):
+            if len(together) <= _MOST_PATHS and not paths.join(together):
+                paths.join_all_but_one(together)
+    return paths.link[path]
 
 
 def _alike(paths: Numbers, hosts: Numbers) -> Iterator[Numbers]:
@@ -146,13 +209,15 @@ def _alike(paths: Numbers, hosts: Numbers) -> Iterator[Numbers]:
 
 
 class _Paths:
-    """The buffer's samples, by the pair of hosts that they went between."""
+    """The buffer's samples, by the pair of hosts that they went between. `link` has a number for
+    each path, which those that were joined have in common."""
 
     def __init__(self, buffer: Samples, order: NDArray[np.int32], counts: Numbers, path: Numbers):
         self._log, self._order, self._path = buffer, order, path
         self._stops = np.cumsum(counts)
         self._starts = self._stops - counts
         self.samples = np.bincount(path, counts)
+        self.link, self._tests = np.arange(len(self.samples)), 0
         self._first = np.full(len(self.samples), len(buffer))
         self._last = np.zeros(len(self.samples), np.int64)
         np.minimum.at(self._first, path, order[self._starts].astype(np.int64))
@@ -163,7 +228,34 @@ class _Paths:
         apart = self._first[paths][1:] > np.maximum.accumulate(self._last[paths])[:-1]
         return (part for part in np.split(paths, np.flatnonzero(apart) + 1) if len(part) > 1)
 
-    def sharing(self, paths: Numbers) -> Numbers:
+    def by_turns(self, paths: Numbers, ranks: Owners) -> Numbers:
+        """A number for each of these paths, the same for those whose packets take turns."""
+        paths = paths[np.argsort(self._first[paths])]
+        numbers = np.full(len(self.link), UNSET)
+        numbers[paths] = np.arange(len(paths))
+        spans = self._first[paths], self._last[paths]
+        numbers[paths] = taking_turns(self._log, ranks, numbers[self._path], *spans)
+        return numbers
+
+    def join(self, paths: Numbers) -> bool:
+        """Join those of the paths that share a link, then those of the rest that share another.
+        Returns whether any do."""
+        if len(set(self.link[paths].tolist())) < 2:
+            return len(paths) > 1
+        self._tests += 1
+        if self._tests > _MOST_TESTS or not len(found := self._sharing(paths)):
+            return False
+        self.link[np.isin(self.link, self.link[found])] = self.link[found[0]]
+        self.join(np.setdiff1d(paths, found))
+        return True
+
+    def join_all_but_one(self, paths: Numbers) -> None:
+        if len(paths) <= _MOST_LEFT_OUT_IN_TURN:
+            for others in combinations(paths, len(paths) - 1):
+                if self.join(np.array(others)):
+                    return
+
+    def _sharing(self, paths: Numbers) -> Numbers:
         """Those of the paths that share a full link, by their data or else by their ACKs."""
         members = np.flatnonzero(np.isin(self._path, paths))
         spans = zip(self._starts[members].tolist(), self._stops[members].tolist(), strict=True)
@@ -221,4 +313,4 @@ def _needed(times_ns: Numbers, sizes: NDArray[np.float64], owner: Numbers) -> ND
     is_back_to_back = np.abs(gaps_ns * level / (bin_ns * sizes[crossing]) - 1) < _SAME_GAP_WITHIN
     turns = np.bincount(owner[crossing], minlength=owners)
     in_turn = np.bincount(owner[crossing], is_back_to_back, owners) > _BACK_TO_BACK_SHARE * turns
-    return trades | (in_turn & (turns >= _LEAST_PATH_SAMPLES // 2))
+    return trades | (in_turn & (turns >= LEAST_PATH_SAMPLES // 2))

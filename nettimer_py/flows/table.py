@@ -72,9 +72,16 @@ class FlowTable:
 
     def expire(self, idle_ns: int, silent_ns: int = 0) -> Iterator[Blocks | Rows]:
         """End the flows that have closed, or been idle this long. `silent_ns` have passed since
-        the latest packet."""
+        the latest packet.
+
+        A closed flow first waits, for that long at most, while a flow that shares its link is open:
+        each is evidence for the other."""
         now_ns = int(self._counters["now_ns"][0]) + silent_ns
-        ending = self.connections.ended(silent_ns) | self.connections.idle_since(now_ns - idle_ns)
+        closed = self.connections.ended(silent_ns)
+        idle = self.connections.idle_since(now_ns - idle_ns)
+        if closed.any():
+            closed &= ~self.buffer.sharing_with(self.connections.in_use() & ~closed & ~idle)
+        ending = closed | idle
         if ending.any():
             yield from self._end(ending)
 

@@ -23,14 +23,14 @@ class WatchOptions:
     write: str | os.PathLike[str] | None = None
     duration_s: float | None = None
     interval_s: float = INTERVAL_S
-    idle_s: float = IDLE_S
+    idle_s: float | None = None  # IDLE_S on an interface or a pipe; a file's flows end with it
     keep_payload: bool = False  # in the file of `write`
 
     def __post_init__(self) -> None:
         for name, seconds, least in (
             ("duration", _LONGEST_S if self.duration_s is None else self.duration_s, 0.001),
             ("interval", self.interval_s, _SHORTEST_INTERVAL_S),
-            ("idle", self.idle_s, 0.001),
+            ("idle", IDLE_S if self.idle_s is None else self.idle_s, 0.001),
         ):
             number = float(seconds) if isinstance(seconds, numbers.Real) else math.nan
             if not least <= number <= _LONGEST_S:

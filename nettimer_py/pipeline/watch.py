@@ -19,13 +19,14 @@ from nettimer_py.capture.live.interface import Interface
 from nettimer_py.capture.live.saving import SavedCapture
 from nettimer_py.capture.packets import Packets, joined
 from nettimer_py.diagnosis.estimators import Estimator
+from nettimer_py.diagnosis.open_flows import for_lines, hold_to_proof
 from nettimer_py.diagnosis.windows import follow_flows
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.blocks import BLOCK_SAMPLES
 from nettimer_py.flows.samples import Blocks, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW
-from nettimer_py.options.watch import WatchOptions
+from nettimer_py.options.watch import IDLE_S, WatchOptions
 from nettimer_py.periods.slices import Findings
 from nettimer_py.periods.states import SECOND_NS
 from nettimer_py.pipeline.layout import Layout
@@ -69,6 +70,8 @@ class Watch:
         options = plan.options
         window = options.window or TIMELINE_WINDOW
         self._is_endless = bool(plan.tap) or any(map(is_pipe, plan.inputs.files))
+        # A flow's answer may rest on later flows. Nobody waits for a file's, so they end with it.
+        self._idle_s = plan.idle_s or (IDLE_S if self._is_endless else None)
         self._failure: CaptureError | None = None
         self._recent = estimator_for(replace(options, window=window))
         self._whole = estimator_for(options)
@@ -181,7 +184,8 @@ class Watch:
         table = self._pipeline.table
         rows, batches = table.buffer.peek(_PEEKED_SAMPLES, LEAST_PAIRS)
         yield from self._output.add(self._begin(rows, batches))
-        yield from self._take(table.expire(int(self._plan.idle_s * 1e9), silent_ns))
+        if self._idle_s:
+            yield from self._take(table.expire(int(self._idle_s * 1e9), silent_ns))
 
     def _begin(self, rows: Rows, batches: Iterator[Blocks]) -> Interval:
         work_batches, samples = list[tuple[WorkBatch, slice]](), 0
@@ -207,27 +211,29 @@ class Watch:
         flows, slices = self._last_seconds.finish(item.peeks, item.rows, item.now_ns)
         by_auto = self._plan.options.method == "auto"
         follow_flows(estimates, flows, slices, by_auto, least_ns=SECOND_NS)
-        update = self._update(rows, estimates, item.now_ns, final=False)
+        if by_auto:
+            hold_to_proof(estimates, rows, flows)
+        if self._survey:
+            self._survey.taking(*for_lines(estimates, rows))
         if self._survey and by_auto:  # a line that moves has its mean, and not one second's rate
             flows = flows.compress(has_note(flows, notes.VARYING))
             self._survey.taking(item.rows.take(item.rows["row"].searchsorted(flows["row"])), flows)
-        return update
+        return _Update(rows, estimates, item.now_ns, final=False)
 
     def _tidy(self) -> None:
         """At each interval, so that memory does not grow with the length of the watch."""
-        self._pipeline.thin_out(_BLOCKS_KEPT, _BLOCKS_KEPT_IN_ALL)
+        if self._idle_s:
+            self._pipeline.thin_out(_BLOCKS_KEPT, _BLOCKS_KEPT_IN_ALL)
         if self._survey and self._now_ns > self._forgot_ns + _LINE_MEMORY_NS:
             if self._forgot_ns:
                 self._survey.forget(self._now_ns - _LINE_MEMORY_NS)
             self._forgot_ns = self._now_ns
 
     def _last_update(self, finished: Finished, now_ns: int) -> _Update:
-        return self._update(finished[0], aggregate(self._whole, *finished), now_ns, final=True)
-
-    def _update(self, rows: Rows, estimates: Estimates, now_ns: int, final: bool) -> _Update:
+        rows, estimates = finished[0], aggregate(self._whole, *finished)
         if self._survey:
             self._survey.taking(rows, estimates)
-        return _Update(rows, estimates, now_ns, final)
+        return _Update(rows, estimates, now_ns, final=True)
 
     def _result(self, updates: list[_Update]) -> Result:
         rows, estimates, nows_ns, finals = zip(*updates, strict=True)

@@ -50,9 +50,8 @@ def register(commands: Any) -> None:
     add(
         "--idle",
         type=float,
-        default=watch.IDLE_S,
         metavar="SECONDS",
-        help="end a flow that is silent this long (default: %(default)s)",
+        help=f"end a flow that is silent this long (default: {watch.IDLE_S:g}; none in a file)",
     )
     add("--format", choices=("table", "jsonl"), help="default: table on a terminal, else jsonl")
     add(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.packets import TCP
-from nettimer_py.flows import blocks, describe
+from nettimer_py.flows import blocks, describe, sharing
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows
 from nettimer_py.flows.state import NEVER, BufferArrays, SlotMask
 from nettimer_py.flows.stores.connections import ConnectionTable
@@ -15,18 +15,24 @@ Counts = NDArray[np.int64]  # one for each rank of a `blocks.Sorted`
 Ranks = NDArray[np.int64]
 
 BUFFER_SAMPLES = 576 * 1024  # 42 MB
+_SPARED_SHARE = 0.25  # of a full buffer, in which the links with the fewest samples keep them all
 
 
 class SampleBuffer:
     """Samples are added by the kernel `track`. `on_new` is shown each of them once, before it is
-    read: it gets the whole buffer, and the place of the first new sample."""
+    read: it gets the whole buffer and the place of the first new sample, and gives the number of
+    each rank's link.
+
+    A link's samples are timed against each other only when some of them must leave. Neither a peek
+    nor the flush of another link changes them.
+    """
 
     def __init__(
         self,
         size: int,
         connections: ConnectionTable,
         counters: NDArray[np.void],
-        on_new: Callable[[blocks.Sorted, int], None],
+        on_new: Callable[[blocks.Sorted, int], Ranks],
     ) -> None:
         self.arrays = BufferArrays(np.zeros(size, SAMPLE), np.zeros(size, np.uint32))
         self.blocks_cut = np.zeros(len(connections.arrays.entries), np.uint32)  # for each slot
@@ -34,13 +40,20 @@ class SampleBuffer:
         self._connections, self._counters, self._on_new = connections, counters[0], on_new
         self._first_new = 0
         self._cached: blocks.Sorted | None = None
+        self._links: Ranks = np.empty(0, np.int64)  # of the cached ranks
         self._peeked_ns = NEVER
 
     def flush(self, ending: SlotMask, is_full: bool = False) -> Iterator[Blocks]:
-        """Take out all samples of the flows that end, and the whole blocks of the others."""
+        """Take out all samples of the flows that end. From a full buffer, take as many of them,
+        and of the others' whole blocks, as make room."""
         buffered = self._sorted()
-        take = self._samples_to_flush(buffered, ending, is_full)
+        take = buffered.counts * ending[buffered.directions >> 1]
+        if is_full:
+            take = self._making_room(
+                buffered, np.maximum(take, blocks.whole_blocks(buffered.counts))
+            )
         chosen = np.flatnonzero(take)
+        sharing.time_across_flows(buffered.samples, buffered.ranks, self._links, chosen)
         slots = buffered.directions[chosen] >> 1
         self._unpair_gappy_datagrams(buffered, chosen)
         np.add.at(self.blocks_cut, slots, blocks.block_counts(take[chosen]).astype(np.uint32))
@@ -64,28 +77,43 @@ class SampleBuffer:
         chosen = chosen[describe.progress_ns(flows, directions[chosen]) > self._peeked_ns]
         self._peeked_ns = int(self._counters["now_ns"])
         chosen = chosen[np.argsort(describe.row_numbers(entries, directions[chosen]))]
-        take = np.minimum(buffered.counts[chosen], most_samples)
-        latest = self._cut(buffered, chosen, buffered.counts[chosen] - take, take)
+        latest = self._latest(buffered, chosen, np.minimum(buffered.counts[chosen], most_samples))
         return describe.rows(entries, flows, directions[chosen]), latest
+
+    def sharing_with(self, flows: SlotMask) -> SlotMask:
+        """The connections that have samples on the same link as one of these."""
+        slots, found = self._sorted().directions >> 1, np.zeros_like(flows)
+        found[slots[np.bincount(self._links, flows[slots])[self._links] > 0]] = True
+        return found
+
+    def _latest(self, buffered: blocks.Sorted, chosen: Ranks, take: Counts) -> Iterator[Blocks]:
+        samples, ranks, order, _, counts = buffered
+        firsts = order[np.cumsum(counts)[chosen] - take].astype(np.int64)
+        with sharing.timed_for_now(samples, ranks, self._links, chosen, firsts, int(take.sum())):
+            yield from self._cut(buffered, chosen, counts[chosen] - take, take)
 
     def _sorted(self) -> blocks.Sorted:
         count = int(self._counters["buffered"])
         if self._cached is None or self._first_new < count:
             samples, owners = self.arrays.samples[:count], self.arrays.owners[:count]
             self._cached = blocks.sort(samples, owners, 2 * len(self._connections.entries))
-        if self._first_new < count:
-            self._on_new(self._cached, self._first_new)
+            self._links = self._on_new(self._cached, self._first_new)
             self._first_new = count
         return self._cached
 
-    def _samples_to_flush(self, buffered: blocks.Sorted, ending: SlotMask, is_full: bool) -> Counts:
-        """A full buffer must become half empty. If whole blocks are not enough for that, the flows
+    def _making_room(self, buffered: blocks.Sorted, ready: Counts) -> Counts:
+        """A full buffer must become half empty. The busiest links give what is `ready`, so that a
+        fast transfer does not cut a slow one's evidence short. If all that is not enough, the flows
         that have been idle longest are flushed too, which shortens their blocks."""
-        slots, counts = buffered.directions >> 1, buffered.counts
-        is_over = (ending | self._connections.ended())[slots]
-        take = np.where(is_over, counts, blocks.whole_blocks(counts))
+        slots, counts, links = buffered.directions >> 1, buffered.counts, self._links
+        given = np.bincount(links, ready)
+        tested = np.flatnonzero(np.bincount(links, counts) >= sharing.LEAST_PATH_SAMPLES)
+        tested = tested[np.argsort(given[tested], kind="stable")]
+        room = _SPARED_SHARE * len(self.arrays.samples) - (counts - ready).sum()
+        given[tested[np.cumsum(given[tested]) <= room]] = 0
+        take = ready * (given[links] > 0)
         excess = len(buffered.samples) - take.sum() - len(self.arrays.samples) // 2
-        if is_full and excess > 0:
+        if excess > 0:
             waiting = np.flatnonzero(counts > take)
             last_ns = self._connections.entries["last_ns"][slots[waiting]]
             waiting = waiting[np.argsort(last_ns, kind="stable")]
