@@ -44,6 +44,7 @@ UNANSWERED = 1 << 41
 VARYING = 1 << 42
 BUSY_TIME = 1 << 43
 MAY_VARY = 1 << 44
+PROXIED = 1 << 50
 
 # The reasons why one particular number is not sure. They go when that number goes.
 DOUBTS = RIVALS | FEW_PAIRS | MAYBE_UNFILLED | STEADY | MAYBE_SHARE | UNFAMILIAR | UNCONFIRMED

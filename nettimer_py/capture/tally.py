@@ -28,6 +28,7 @@ class Tally:
     rewinds: int = 0  # the steps at which the traffic went back too
     first_step: tuple[int, int] | None = None  # its frame, and its size in nanoseconds
     mistimed: Counter[str] = field(default_factory=Counter)  # packets, by their clock's fault
+    direction_shift_ns: int = 0  # the most by which a direction was moved to the other's clock
     disputed: int = 0  # packets whose lengths disagree
     unsized: int = 0  # packets whose length is not known
     on_frames: Callable[[Bytes, Frames], None] | None = None  # is shown every record, unfiltered

@@ -8,6 +8,7 @@ import numpy as np
 
 from nettimer_py.capture.clock.sorting import TimeOrder
 from nettimer_py.capture.clock.timestamp_validation import CLOCK_FAULTS, TimestampValidator
+from nettimer_py.capture.clock.two_clocks import OneClock
 from nettimer_py.capture.lengths import CONTEXT_PACKETS, has_disputes, repair_lengths
 from nettimer_py.capture.packets import MISTIMED, PACKET, UNTIMED, Packets, joined
 from nettimer_py.capture.tally import Tally
@@ -69,28 +70,37 @@ class Validation:
                 self._windows.appendleft((stop - len(packets), fault))
             if fault:
                 packets, is_copy = packets if is_copy else joined([packets]), True
-                packets["marks"][start:stop] |= UNTIMED | MISTIMED
-                self._tally.mistimed[CLOCK_FAULTS[fault]] += len(packets[start:stop])
+                marks = packets["marks"][start:stop]
+                self._tally.mistimed[CLOCK_FAULTS[fault]] += int(np.sum(marks & MISTIMED == 0))
+                marks |= UNTIMED | MISTIMED
             start = stop
         return packets
 
 
 class Ordering:
-    """Sorts packets by time and then validates them. It is called as each of the two is."""
+    """Sorts packets by time, puts both directions on one clock, and validates them. It is called
+    as each of the three is."""
 
     def __init__(self, tally: Tally, patience_s: float) -> None:
         self._order, self._validation = TimeOrder(tally, patience_s), Validation(tally, patience_s)
+        self._one_clock = OneClock(tally, patience_s)
         self.clock, self._now_s = self._order.clock, 0.0
 
     def add(self, packets: Packets, now_s: float) -> Iterator[Packets]:
         self._now_s = now_s
         for ordered in (*self._order.add(packets, now_s), packets[:0]):
-            yield from self._validation.add(ordered, now_s)
+            yield from self._validated(self._one_clock.add(ordered, now_s))
+        yield from self._validation.add(packets[:0], now_s)
 
     def finish(self) -> Iterator[Packets]:
         for ordered in self._order.finish():
-            yield from self._validation.add(ordered, self._now_s)
+            yield from self._validated(self._one_clock.add(ordered, self._now_s))
+        yield from self._validated(self._one_clock.finish())
         yield from self._validation.finish()
+
+    def _validated(self, batches: Iterator[Packets]) -> Iterator[Packets]:
+        for packets in batches:
+            yield from self._validation.add(packets, self._now_s)
 
 
 def validation_warnings(tally: Tally) -> list[str]:
@@ -100,6 +110,12 @@ def validation_warnings(tally: Tally) -> list[str]:
         f"{tally.used} packets: {fault}; they are counted, and not timed"
         for fault, _ in tally.mistimed.most_common(1)
     ]
+    if tally.direction_shift_ns:
+        lines.append(
+            f"{tally.name}: answers are stamped before the packets that they answer, so the two "
+            "directions have different clocks; the early one was moved by up to "
+            f"{tally.direction_shift_ns / 1e6:.3g} ms"
+        )
     if tally.unsized:
         lines.append(
             f"{tally.name}: the sizes of {tally.unsized} large sends are unknown, as their IP "

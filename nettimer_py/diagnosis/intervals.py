@@ -51,6 +51,7 @@ def by_interval(estimates: Estimates, slices: Slices, rows: Rows, interval_ns: i
     least_ns = (found["start_ns"] > first_ns) * _LEAST_LAST_SHARE * interval_ns
     lasted_ns = np.maximum(lasted_ns, least_ns)
     found["throughput_bps"] = 8e9 * sums["own_bytes"] / np.where(lasted_ns > 0, lasted_ns, np.nan)
+    found["throughput_bps"][rows["to_proxy"][flow]] = np.nan
     found["pairs"] = np.rint(sums["pairs"])
     loss_share = sums["lost"] / np.maximum(sums["packets"], 1)
     found["loss_share"] = np.where(np.isnan(found["loss_share"]), np.nan, loss_share)

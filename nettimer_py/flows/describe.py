@@ -15,6 +15,7 @@ from nettimer_py.capture.packets import TCP
 from nettimer_py.flows.lookup import host_numbers
 from nettimer_py.flows.samples import BLOCK, ROW, Rows
 from nettimer_py.flows.state import NEVER, UNMEASURED, Directions
+from nettimer_py.flows.timing.proxies import go_to_proxies
 
 Store: TypeAlias = NDArray[np.void]
 
@@ -127,7 +128,9 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     for name in ("packets", "payload_bytes", "duplicates", "unseen", "two_ended"):
         rows[name] = totals[name][chosen]
     rows["mistimed"] = totals["mistimed"][chosen] | totals["mistimed"][chosen ^ 1]
-    rows["mostly_untimed"] = 3 * totals["untimed"][chosen] > 2 * rows["packets"]
+    rows["mostly_untimed"] = _are_mostly_untimed(flows, chosen)
+    rows["to_proxy"] = go_to_proxies(flows, chosen)
+    rows["from_proxy"] = go_to_proxies(flows, chosen ^ 1)
     rows["src_hops"] = _hops(flows, chosen)
     rows["dst_hops"] = _hops(flows, chosen ^ 1)
     timed = _timed_direction(flows, chosen)
@@ -153,6 +156,13 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
         is_counted, lost / np.maximum(loss["wire_packets"][chosen], 1), np.nan
     )
     return rows
+
+
+def _are_mostly_untimed(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    """Whether two thirds of the packets had no usable time, or of the ACKs that answer them."""
+    packets, untimed = flows["totals"]["packets"], flows["totals"]["untimed"]
+    own, back = (untimed[side] > packets[side] * 2 / 3 for side in (chosen, chosen ^ 1))
+    return own | back & (_MOST_PER_REPLY * packets[chosen ^ 1] > packets[chosen])
 
 
 def _timed_direction(flows: Store, chosen: Directions) -> Directions:

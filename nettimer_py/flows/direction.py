@@ -66,6 +66,7 @@ HANDSHAKE = _record(
     ("initial_seq", "u4"),
     ("mss", "u2"),  # the option; 0 without it
     ("window_shift", "u1"),  # the window scale option, coded as in PACKET
+    ("syn_ttl", "u1"),
     ("has_syn", "?"),
     ("has_syn_copy", "?"),  # so the capture probably records all its packets twice
     ("has_fin", "?"),
@@ -147,6 +148,18 @@ ACK_QUEUE = _record(
     ("length", "i4"),
 )
 
+# How the receiver of this direction's data opened its window again, once that was over half shut.
+OPENING = _record(
+    ("first_wait_ns", "i8"),  # from the first data to the first window update
+    ("first_round_ns", "i8"),  # from that to the last update within as long again
+    ("ack", "u4"),  # of the latest bare ACK
+    ("updates", "u4"),
+    ("first_round", "u4"),  # updates
+    ("second_round", "u4"),
+    ("window", "u2"),  # of the latest bare ACK, unscaled
+    ("widest", "u2"),
+)
+
 # Packets that wait for their ACK, or for their copy in the second capture: also a list in the pool.
 IN_FLIGHT = _record(("oldest", "u4"), ("newest", "u4"), ("length", "i4"))
 
@@ -175,6 +188,7 @@ DIRECTION = _record(
     ("ack_queue", ACK_QUEUE),
     ("in_flight", IN_FLIGHT),
     ("ids", IDS),
+    ("opening", OPENING),
 )
 
 

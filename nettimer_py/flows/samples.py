@@ -134,6 +134,8 @@ ROW = np.dtype(
         ("two_ended", "?"),
         ("mistimed", "?"),  # some of its packets' times were false
         ("mostly_untimed", "?"),
+        ("to_proxy", "?"),  # a nearby box answers for its destination
+        ("from_proxy", "?"),  # or for its source
         ("src_hops", "i1"),  # routers between that host and the tap, by the TTL; -1 if unknown
         ("dst_hops", "i1"),
     ],

@@ -28,6 +28,7 @@ from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
 from nettimer_py.flows.timing.echoes import echo_sample
 from nettimer_py.flows.timing.segments import learn_segment_size, unwrap
+from nettimer_py.flows.timing.window_updates import NEARBY_NS, note_window
 from nettimer_py.runtime.kernels import inlined, kernel
 
 # Why `track` returned.
@@ -260,6 +261,8 @@ def _follow_tcp(
     if packet.tcp_flags & ACK and not packet.marks & ARRIVAL:
         feedback.note_ack(back, packet, pool, counters)
         multipath.note_data_ack(back, packet)
+        if not packet.payload_bytes and flow.delays.half_rtt_ns <= NEARBY_NS:
+            note_window(back, packet)
         if packet.sack_right != packet.sack_left:
             losses.count_dsack(back, back_row, packet)
         if not back_row.totals.two_ended:
@@ -301,6 +304,7 @@ def _note_syn(flow: Record, row: Record, packet: Record, start: int) -> None:
     """Keep a SYN's time and options. Its direction's data begins at `start`."""
     handshake = flow.handshake
     handshake.window_shift = packet.window_shift
+    handshake.syn_ttl = packet.ttl
     if not packet.marks & ARRIVAL:
         handshake.syn_ns = row.handshake.syn_ns = packet.time_ns
     elif handshake.syn_ns != NEVER:

@@ -12,6 +12,7 @@ from nettimer_py.active.twins import method as twins
 from nettimer_py.capacity import nettimer, notes
 from nettimer_py.capacity.estimate import Estimates, blank_estimates
 from nettimer_py.diagnosis.estimators import AutoOnWindows, Estimator, WithCauses
+from nettimer_py.diagnosis.proxies import allow_for_proxies
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
@@ -69,6 +70,7 @@ def aggregate(estimator: Estimator, rows: Rows, found: Findings) -> Estimates:
     estimates["notes"][mistimed] |= notes.FALSE_CLOCK
     estimates["notes"][rows["duplicates"] > 0] |= notes.DUPLICATES
     estimates["notes"][rows["unseen"] > 0] |= notes.UNSEEN
+    allow_for_proxies(estimates, found.slices, rows)
     # A direction without samples takes its vantage from the opposite one.
     opposite = np.minimum(np.searchsorted(rows["row"], rows["row"] ^ 1), len(rows) - 1)
     answers = (rows["row"][opposite] == rows["row"] ^ 1) & ~silent[opposite]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from nettimer_py.capture.clock.jump_causes import find_jumps
+from nettimer_py.capture.clock.leads import apply_leads, blank_sides
 from nettimer_py.capture.packets import PACKET
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.inputs import Inputs
@@ -23,6 +24,7 @@ def warm_up(show: Callable[[Result], object] = lambda result: None) -> None:
     a process that has given up root may no longer be able to read the package or its cache."""
     packets = tcp_transfer([Link(1e6, loss=0.1)], Transfer(segments=150))[-1]
     list(find_jumps(np.zeros(1, PACKET), 0, 1))  # which only records out of order need
+    apply_leads(np.zeros(1, PACKET), blank_sides(), False)  # and only those of two clocks
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "warm-up.pcap"
         write_pcap(path, packets)

@@ -22,6 +22,8 @@ _SENTENCES = {
     notes.NO_DATA: "no data in this direction",
     notes.FALSE_CLOCK: "false clock: some or all of these packets' times are not their own, and "
     "were not used",
+    notes.PROXIED: "a proxy or a NAT nearby ends TCP and answers for the far end, so the path "
+    "does not show: capture beyond it",
     notes.TOO_SHORT: f"too short: fewer than {LEAST_PAIRS} packet pairs",
     notes.MISPLACED: "the ACKs show a narrower link beyond the capture point: use --vantage sender",
     notes.NEEDS_DELAYS: "needs delays: give a capture from each end, or one at the sender that "
@@ -109,6 +111,7 @@ _FLAG_WORDS = {
     notes.BROADCAST: "broadcast",
     notes.OWN_LINK: "own_link",
     notes.FALSE_CLOCK: "false_clock",
+    notes.PROXIED: "proxied",
     notes.BUCKET_MAY_HIDE: "bucket_may_hide",
     notes.UNCONFIRMED: "unconfirmed",
     notes.ACKS_QUEUED: "acks_queued",

@@ -57,7 +57,7 @@ def test_public_clock_of_976_us_is_named_and_never_trusted():
     assert "high" not in set(flows["confidence"])
 
 
-@pytest.mark.filterwarnings("ignore:.*(clock steps|wrongly stamped)")
+@pytest.mark.filterwarnings("ignore:.*(clock steps|wrongly stamped|different clocks)")
 def test_public_duplicates_are_no_pairs_and_no_loss():
     capture = public("transfers/tcptrace_hardware_dups.pcap.gz")
     row = main_flow(capture)

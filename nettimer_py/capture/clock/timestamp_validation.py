@@ -248,7 +248,9 @@ def _check_gap(packet: Record, past: Record, window: Record) -> None:
     gap_ns, frames = packet.time_ns - past.time_ns, packet.frame - past.frame
     if not past.frame:
         past.first_ns = packet.time_ns
-    elif frames > 0:
+    elif frames <= 0:  # it was moved here, so only the next gap is evidence
+        past.gap_ns = gap_ns
+    else:
         step_ns = gap_ns if frames == 1 else gap_ns // frames
         is_unlike = size > _UNLIKE_RATIO * past.bytes or past.bytes > _UNLIKE_RATIO * size
         is_turn, is_exact = is_unlike and source != past.source, step_ns == past.step_ns != 0

@@ -64,7 +64,7 @@ class PacketSource:
         """The same packets once more, after all were read."""
         tally = self.tallies[0]
         was_corrected = tally.mistimed or tally.disputed or not self._orders[0].clock.was_smooth
-        if was_corrected or self._inputs.two_ended:
+        if was_corrected or tally.direction_shift_ns or self._inputs.two_ended:
             source = PacketSource(self._inputs, self._progress)
         else:
             source = _AlreadyChecked(self._inputs, self._progress, tally.used)

@@ -15,6 +15,7 @@ from nettimer_py.capacity.auto.features import records
 from nettimer_py.capacity.estimate import ESTIMATE, Estimates, has_note
 from nettimer_py.diagnosis.estimators import AutoOnFlows, AutoOnWindows, Estimator
 from nettimer_py.diagnosis.intervals import by_interval
+from nettimer_py.diagnosis.proxies import allow_for_proxies
 from nettimer_py.diagnosis.windows import follow_flows
 from nettimer_py.errors import OptionError
 from nettimer_py.flows.samples import (
@@ -123,6 +124,7 @@ def _by_window(
         estimates = by_window.records.compress(~has_note(by_window.records, notes.TOO_SHORT))
         of_flows = on_flows.aggregate(by_block, rows)
         follow_flows(estimates, of_flows, by_block.slices, options.method == "auto")
+        allow_for_proxies(estimates, by_block.slices, rows)
         return rows, estimates
 
     return pipeline, starmap(follow, pipeline.run_beside(whole, source))

@@ -1,0 +1,95 @@
+"""A nearby box that ends TCP and answers for the far end, and neighbours that look like one."""
+
+import math
+from dataclasses import replace
+
+import pytest
+from support import links, main_flow
+
+import nettimer_py as nt
+from nettimer_py.capture.packets import ACK, SYN
+from nettimer_py.simulator.capture import Packet
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer
+
+CLIENT, SERVER = ("192.0.2.1", 40000), ("198.51.100.1", 443)
+MSS, BUFFER_SEGMENTS, LOCAL_S = 1448, 44, 1e-4
+
+
+def upload(answer_s, freed_s, segments=600):
+    """At the sender. Its peer answers the SYN after `answer_s` and each segment at once, and has
+    room for two more segments at each of the times `freed_s` after the first one."""
+    packets = [
+        Packet(0, *CLIENT, *SERVER, seq=0, flags=SYN, mss=MSS),
+        Packet(answer_s, *SERVER, *CLIENT, seq=0, ack=1, flags=SYN | ACK, mss=MSS),
+        Packet(answer_s + 2e-5, *CLIENT, *SERVER, seq=1, ack=1),
+    ]
+    began_s = now_s = answer_s + LOCAL_S
+    sent, room, due_s = 0, BUFFER_SEGMENTS, list(freed_s)
+    while sent < segments:
+        if room and began_s + due_s[0] > now_s:
+            packets.append(Packet(now_s, *CLIENT, *SERVER, MSS, seq=1 + sent * MSS, ack=1))
+            sent, room, now_s = sent + 1, room - 1, now_s + LOCAL_S * (1 + sent % 7 / 50)
+        else:
+            room, now_s = min(room + 2, BUFFER_SEGMENTS), max(now_s, began_s + due_s.pop(0))
+        packets.append(
+            Packet(now_s, *SERVER, *CLIENT, seq=1, ack=1 + sent * MSS, window=room * MSS)
+        )
+        now_s += 2e-5
+    return [replace(packet, ip_id=number) for number, packet in enumerate(packets, 1)]
+
+
+def by_the_far_end(capacity_bps):
+    """When the ACKs of the box's own connection come back to it."""
+    packets = tcp_transfer(links(capacity_bps), Transfer(700))[0]
+    first_s = next(packet.time_s for packet in packets if packet.payload_bytes)
+    return [p.time_s - first_s for p in packets if p.sport == 443 and p.time_s > first_s]
+
+
+@pytest.mark.parametrize("capacity_bps", [4e6, 2e7, 1e8])
+def test_a_box_that_passes_the_handshake_on(save, capacity_bps):
+    flow = main_flow(save(upload(0.0204, by_the_far_end(capacity_bps))))
+    assert (flow["flags"], flow["limited_by"]) == ("proxied", "unknown")
+    assert "proxy" in flow["notes"]
+    assert flow["payload_bytes"] == 600 * MSS
+    for name in ("capacity_bps", "low_bps", "rtt_s", "loss_share", "throughput_bps"):
+        assert math.isnan(flow[name])
+
+
+@pytest.mark.parametrize("capacity_bps", [2e7, 1e8])
+def test_a_box_that_answers_the_syn_too(save, capacity_bps):
+    assert main_flow(save(upload(LOCAL_S, by_the_far_end(capacity_bps))))["flags"] == "proxied"
+
+
+def test_a_box_whose_own_packets_have_another_ttl(save):
+    packets = upload(0.03, [n * 2e-4 for n in range(2000)])
+    packets[1] = replace(packets[1], ttl=52)
+    assert main_flow(save(packets))["flags"] == "proxied"
+
+
+@pytest.mark.parametrize("options", [{"interval": 0.1}, {"window": 50}])
+def test_the_timeline_withholds_the_same(save, options):
+    rows = nt.timeline(save(upload(0.0204, by_the_far_end(2e7))), **options)
+    assert set(rows["flags"]) == {"proxied"}
+    assert set(rows["limited_by"]) == {"unknown"}
+    assert rows[["capacity_bps", "low_bps", "rtt_s", "throughput_bps"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("answer_s", "freed_s"),
+    [
+        pytest.param(0.03, [n * 2e-4 for n in range(2000)], id="slow to answer the SYN"),
+        pytest.param(1.0, [n * 2e-3 for n in range(1, 400)], id="lost SYN-ACK, slow reader"),
+        pytest.param(LOCAL_S, [0.03 + n * 2e-3 for n in range(400)], id="late, steady reader"),
+        pytest.param(LOCAL_S, [0.03 * (1 + n // 10) for n in range(400)], id="reads by a timer"),
+    ],
+)
+def test_a_neighbour_is_no_proxy(save, answer_s, freed_s):
+    flow = main_flow(save(upload(answer_s, freed_s)))
+    assert "proxied" not in flow["flags"]
+    assert flow["rtt_s"] < 2 * LOCAL_S
+
+
+def test_a_lost_syn_is_no_proxy(save):
+    packets = upload(LOCAL_S, [n * 2e-3 for n in range(1, 400)])
+    retried = [replace(packet, time_s=packet.time_s + 0.5) for packet in packets]
+    assert "proxied" not in main_flow(save([replace(packets[0], ip_id=0), *retried]))["flags"]
