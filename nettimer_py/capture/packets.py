@@ -44,7 +44,7 @@ Packets: TypeAlias = NDArray[np.void]
 Record: TypeAlias = Any  # one element of a structured array, as a kernel sees it
 
 TCP, UDP = 6, 17
-FIN, SYN, RST, PSH, ACK, CWR = 0x01, 0x02, 0x04, 0x08, 0x10, 0x80
+FIN, SYN, RST, PSH, ACK, ECE, CWR = 0x01, 0x02, 0x04, 0x08, 0x10, 0x40, 0x80
 MOST_WINDOW_SHIFT, NO_SCALING = 14, 0xFF
 # A datagram's `tsecr` is a digest of so much of its payload, after the `head`; or 0 if that was not
 # all captured. It reaches past QUIC's longest connection ID, before which packets are much alike.
@@ -66,6 +66,8 @@ MISTIMED = 0x80  # UNTIMED, because the capture's timestamps failed validation
 DISPUTED = 0x100  # TCP whose IP length is 0, over its record's, or far under it by `head` bytes
 MULTIPATH = 0x1000  # it has Multipath TCP's option, or options of that length that were cut off
 DATA_NUMBERED = 0x2000  # `head` is MPTCP's number for its data's end; without data, its Data ACK
+SACK_IN_SACK = 0x4000  # the first SACK block lies inside the second: a D-SACK (RFC 2883)
+AE = 0x8000  # TCP's ninth flag, of Accurate ECN (RFC 9768)
 
 
 def joined(batches: Sequence[Packets]) -> Packets:

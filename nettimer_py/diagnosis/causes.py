@@ -15,8 +15,20 @@ from nettimer_py.periods import states
 from nettimer_py.periods.slices import Slices
 from nettimer_py.runtime.groups import Groups, first_that_holds
 
-CAUSES = ("unknown", "link", "other_traffic", "loss", "policer", "receiver", "sender", "slow_start")
-UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, BY_RECEIVER, BY_SENDER, SLOW_START = range(len(CAUSES))
+CAUSES = (
+    "unknown",
+    "link",
+    "other_traffic",
+    "loss",
+    "policer",
+    "receiver",
+    "sender",
+    "slow_start",
+    "reordering",
+)
+UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, BY_RECEIVER, BY_SENDER, SLOW_START, REORDERING = range(
+    len(CAUSES)
+)
 
 _FILLING_SHARE, _CROWDED_SHARE = 0.75, 0.7  # of the capacity: more fills it, and less leaves room
 _OWN_BUSY_SHARE = 0.85  # of a busy link's capacity: with less, something else was sent between
@@ -61,7 +73,8 @@ def name_causes(estimates: Estimates, slices: Slices, flows: Groups) -> None:
         (is_filled, LINK),
         (is_crowded, OTHER_TRAFFIC),
         (is_policed & (is_open_to_policer | (state == states.STANDING_QUEUE)), POLICER),
-        (state == states.RANDOM_LOSS, LOSS),
+        ((state == states.RANDOM_LOSS) & of_flow(estimates["loss_share"] != 0), LOSS),
+        (state == states.REORDERED, REORDERING),
         (state == states.WINDOW_LIMITED, BY_RECEIVER),
         (state == states.IN_SLOW_START, SLOW_START),
         ((state == states.SENDER_LIMITED) & ~(used > _FILLING_SHARE) & ~may_hide_queue, BY_SENDER),
@@ -113,6 +126,7 @@ def diagnose_flows(estimates: Estimates, slices: Slices, rows: Rows) -> None:
     in_stall = (stall_ns > 0)[flows.owner] & (slices["start_ns"] + slices["end_ns"] > 2 * began_ns)
     stall_cause = np.where(zero_window_ns > 0, BY_RECEIVER, UNKNOWN)
     slices["cause"][in_stall] = stall_cause[flows.owner[in_stall]]
+    slices["cause"][rows["mostly_unseen"][places][flows.owner]] = UNKNOWN
     sums["weight_ns"][in_stall] = (slices["end_ns"] - slices["start_ns"])[in_stall]
     lasted_ns = time_by_cause(slices, flows)
     unseen_ns = np.minimum(rows["end_ns"][places] - flows.max(slices["end_ns"]), stall_ns)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import prefetch
 from nettimer_py.flows.samples import SAMPLES_AHEAD, Blocks, Owners, Samples
 from nettimer_py.flows.sharing import undo_false_sharing
+from nettimer_py.flows.timing.feedback import forget_coarse_delays
 from nettimer_py.flows.vantage import locate
 from nettimer_py.runtime.kernels import kernel
 from nettimer_py.runtime.workers import WORKERS
@@ -99,6 +100,7 @@ def _gather(
             own[step] = buffer[coming[step]]
         if others_bytes:
             undo_false_sharing(own)
+        forget_coarse_delays(block, own)
         locate(block, own)  # while they are in the cache
 
 

@@ -35,6 +35,7 @@ _ACK_PATH_PACKET_SHARE = 0.05
 # Datagrams have no sequence number to show the place of one that could not be timed, and the pair
 # around it reads too slow. Beyond this share of them, such pairs could outvote the true ones.
 _MOST_UNTIMED_SHARE = 0.1
+_LEAST_SEEN_SHARE = 1 / 3  # of the data, if what was captured is to speak for the rest
 _END_NAMES = ("src", "dst")
 _NEARER_FACTOR = 10  # a host that answers this much sooner than its peer is beside the tap
 
@@ -131,6 +132,7 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     rows["mostly_untimed"] = _are_mostly_untimed(flows, chosen)
     rows["to_proxy"] = go_to_proxies(flows, chosen)
     rows["from_proxy"] = go_to_proxies(flows, chosen ^ 1)
+    rows["mostly_unseen"] = _are_mostly_unseen(flows, chosen)
     rows["src_hops"] = _hops(flows, chosen)
     rows["dst_hops"] = _hops(flows, chosen ^ 1)
     timed = _timed_direction(flows, chosen)
@@ -149,8 +151,7 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     rows["unanswered_ns"] = np.where(is_unacked, np.maximum(rows["end_ns"] - since_ns, 0), 0)
 
     is_counted = _counts_loss(flows, chosen)
-    excess = np.maximum(loss["dsack_count"][chosen] - loss["spurious"][chosen], 0)
-    lost = np.maximum(loss["lost"][chosen] - excess, 0) * is_counted
+    lost = loss["lost"][chosen] * is_counted
     rows["lost"] = np.minimum(lost, np.iinfo(np.int32).max)
     rows["loss_share"] = np.where(
         is_counted, lost / np.maximum(loss["wire_packets"][chosen], 1), np.nan
@@ -163,6 +164,17 @@ def _are_mostly_untimed(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
     packets, untimed = flows["totals"]["packets"], flows["totals"]["untimed"]
     own, back = (untimed[side] > packets[side] * 2 / 3 for side in (chosen, chosen ^ 1))
     return own | back & (_MOST_PER_REPLY * packets[chosen ^ 1] > packets[chosen])
+
+
+def _are_mostly_unseen(flows: Store, chosen: Directions) -> NDArray[np.bool_]:
+    """Whether sequence numbers or ACKs show far more data than was captured."""
+    totals = flows["totals"]
+    # `new_bytes` leaves out one packet.
+    seen_bytes = totals["new_bytes"][chosen] + flows["previous"]["ip_bytes"][chosen]
+    sent_bytes = seen_bytes + flows["loss"]["skipped_bytes"][chosen]
+    sent_bytes = np.maximum(sent_bytes, totals["acked_bytes"][chosen])
+    is_counted = (seen_bytes > 0) & (totals["untimed"][chosen] == 0)
+    return is_counted & (seen_bytes < _LEAST_SEEN_SHARE * sent_bytes)
 
 
 def _timed_direction(flows: Store, chosen: Directions) -> Directions:

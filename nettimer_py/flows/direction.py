@@ -52,8 +52,8 @@ PREVIOUS = _record(
 LOSS_STATE = _record(
     ("wire_packets", "i8"),  # of data; in UDP, with those that are missing
     ("lost", "i8"),
+    ("skipped_bytes", "i8"),  # by TCP's sequence numbers, whether or not they came later
     ("spurious", "i4"),  # retransmissions of data whose ACK had passed the tap; not in `lost`
-    ("dsack_count", "i4"),  # packets that the receiver reported as duplicates (RFC 2883)
     ("unnumbered", "i4"),  # datagrams without a counter that would show a loss
     ("counted", "u4"),  # datagrams with the sure counter of a known protocol
 )
@@ -79,6 +79,8 @@ SEQUENCE = _record(
     ("retransmit_high", "i8"),  # the end of the highest retransmitted data
     ("hole_start", "i8"),  # the oldest missing stretch; none if it equals hole_end
     ("hole_end", "i8"),
+    ("unseen_start", "u4"),  # the latest stretch that was acknowledged while it was missing
+    ("unseen_bytes", "u4"),
     ("missing_high", "i8"),  # the end of the newest missing stretch
     ("hole_ns", "i8"),  # when that appeared
     ("high_ns", "i8"),  # these three are of the packet that reached `seen_high`, or the latest
@@ -141,6 +143,9 @@ SENDER_STATE = _record(
 ACK_QUEUE = _record(
     ("zero_window_ns", "i8"),  # since when all have had a zero window; NEVER if the latest had none
     ("latest_tsval_ns", "i8"),  # when `latest_tsval` first passed the tap
+    ("first_tsval_ns", "i8"),  # likewise
+    ("latest_ack_ns", "i8"),
+    ("first_tsval", "u4"),
     ("latest_tsval", "u4"),  # of the latest ACK, queued or not
     ("queued_tsval", "u4"),  # of the newest in the queue
     ("oldest", "u4"),
@@ -158,6 +163,16 @@ OPENING = _record(
     ("second_round", "u4"),
     ("window", "u2"),  # of the latest bare ACK, unscaled
     ("widest", "u2"),
+)
+
+# The congestion marks that the ACKs for this direction's data count, with Accurate ECN.
+MARKS = _record(
+    ("recover", "u4"),  # marks before this is acknowledged belong to the same slowdown
+    ("counter", "u1"),  # the latest ACK's ACE field
+    ("is_accurate", "?"),  # the connection uses Accurate ECN
+    ("is_counting", "?"),  # `counter` is set
+    ("has_slowed", "?"),  # `recover` is set
+    ("is_due", "?"),  # the next data packet is the first after a new mark
 )
 
 # Packets that wait for their ACK, or for their copy in the second capture: also a list in the pool.
@@ -186,6 +201,7 @@ DIRECTION = _record(
     ("delays", DELAYS),
     ("sender", SENDER_STATE),
     ("ack_queue", ACK_QUEUE),
+    ("marks", MARKS),
     ("in_flight", IN_FLIGHT),
     ("ids", IDS),
     ("opening", OPENING),

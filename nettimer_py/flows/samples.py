@@ -31,6 +31,7 @@ SAMPLE = np.dtype(
         ("window_bytes", "i4"),  # the receive window
         ("waited_ns", "f4"),  # in queues on the sender's side of the tap, at the least
         ("segments", "u2"),  # packets on the wire: several under TSO, GRO or delayed ACKs
+        ("needless", "u2"),  # of a retransmission's segments, those that came twice
         ("flags", "u4"),
     ],
     align=True,
@@ -55,9 +56,13 @@ SHORT = 0x800  # ends in less than a full segment: the application had no more
 GUESSED_SCALE = 0x1000  # without a handshake, `window_bytes` has the least scale that fits
 LOST = 0x2000  # a retransmission that was needed: neither spurious nor merely reordered
 ZERO_WINDOW = 0x4000  # its sender received a zero window since the packet before
-CWR_SET = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN's CWR)
+CWR_SET = 0x8000  # its sender slowed down for a congestion mark, or a loss (ECN)
 REPLY = 0x10000  # the first data after a whole message, and after more data from the peer
 CAME_LATE = 0x10000000  # a datagram that an earlier sample counted as missing
+COARSE_ECHO = 0x08000000  # it echoes timestamps that tick too slowly to show a queue
+NEEDLESS = 0x04000000  # a retransmission of data that had arrived, or a second copy that came late
+OVERTAKEN = 0x02000000  # later data reached the tap or the receiver first; unless LOST, reordering
+OVERTOOK = 0x01000000  # AFTER_HOLE, but what was missing came late: no loss
 SUBFLOW = 0x20000000  # of Multipath TCP: other subflows may fill the rest of its receive window
 SHARED_WINDOW_FULL = 0x40000000  # and they did
 
@@ -98,6 +103,7 @@ BLOCK = np.dtype(
         ("has_unseen", "?"),  # the capture dropped some of its data
         ("is_thinned", "?"),  # and so much of this block's that only the ACKs show the link
         ("acks_waited", "?"),  # its round trips were held up, and mostly on the ACKs' way alone
+        ("has_coarse_echo", "?"),  # the receiver's TCP timestamps tick too slowly to show a queue
         ("to_many", "?"),  # a broadcast or a multicast
         ("continues", "?"),  # the row's next samples are already waiting
         ("overlaps", "?"),  # a sliding window between two that do not overlap; see `windows.py`
@@ -134,6 +140,7 @@ ROW = np.dtype(
         ("two_ended", "?"),
         ("mistimed", "?"),  # some of its packets' times were false
         ("mostly_untimed", "?"),
+        ("mostly_unseen", "?"),  # the capture holds only a small part of its data
         ("to_proxy", "?"),  # a nearby box answers for its destination
         ("from_proxy", "?"),  # or for its source
         ("src_hops", "i1"),  # routers between that host and the tap, by the TTL; -1 if unknown

@@ -66,6 +66,19 @@ STREAM = np.dtype(
     ]
 )
 
+# A sign that some data was not lost; see `timing.needless`.
+PROOF = np.dtype(
+    [
+        ("owner", "u4"),  # the direction whose samples it is about
+        ("buffered", "u4"),  # how many samples the buffer held
+        ("end", "u4"),  # the sequence number after the data
+        ("payload_bytes", "u4"),
+        ("header_bytes", "u2"),  # of each of the flow's segments
+        ("is_dsack", "?"),  # otherwise the data itself came, late
+    ],
+    align=True,
+)
+
 # The single numbers that the kernels and the Python code both read and write.
 COUNTERS = np.dtype(
     [
@@ -80,6 +93,7 @@ COUNTERS = np.dtype(
         ("flight_free", "u4"),  # head of the free list
         # The sample buffer.
         ("buffered", "u4"),
+        ("proofs", "u4"),
         # The capture.
         ("now_ns", "i8"),  # the latest packet's time
         ("break_ns", "i8"),  # nothing is timed across this instant, such as a step of the clock
@@ -105,6 +119,7 @@ class BufferArrays(NamedTuple):
 
     samples: NDArray[np.void]
     owners: NDArray[np.uint32]  # each sample's direction; apart, so that sorting reads little
+    proofs: NDArray[np.void]
 
 
 class Caches(NamedTuple):

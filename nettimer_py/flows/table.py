@@ -61,6 +61,8 @@ class FlowTable:
             elif reason == track.BUFFER_FULL:
                 self._pool.release_idle()
                 yield from self.buffer.flush(self.connections.ended(), is_full=True)
+            elif reason == track.PROOFS_FULL:
+                self.buffer.apply_proofs()
             elif reason == track.POOL_FULL:
                 self._pool.release(self.connections.in_use())
             elif reason == track.CAPTURE_REWOUND:

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from nettimer_py.capture.fields import prefetch, signed, truth
 from nettimer_py.capture.packets import (
     ACK,
+    AE,
     AFTER_BREAK,
     ARRIVAL,
     DEPARTURE,
@@ -23,16 +24,17 @@ from nettimer_py.flows.lookup import find, hash_of, open_entry, take_slot
 from nettimer_py.flows.prefetching import RING, hash_the_first, prefetch_ahead
 from nettimer_py.flows.samples import SENT
 from nettimer_py.flows.state import NEVER, NOWHERE, BufferArrays, Caches, TableArrays
-from nettimer_py.flows.timing import arrivals, feedback, flight, losses, multipath, wait_paths
+from nettimer_py.flows.timing import arrivals, ecn, feedback, flight, losses, multipath, wait_paths
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
 from nettimer_py.flows.timing.echoes import echo_sample
+from nettimer_py.flows.timing.needless import log_proof
 from nettimer_py.flows.timing.segments import learn_segment_size, unwrap
 from nettimer_py.flows.timing.window_updates import NEARBY_NS, note_window
 from nettimer_py.runtime.kernels import inlined, kernel
 
 # Why `track` returned.
-DONE, TABLE_FULL, BUFFER_FULL, POOL_FULL, CAPTURE_REWOUND = range(5)
+DONE, TABLE_FULL, BUFFER_FULL, POOL_FULL, PROOFS_FULL, CAPTURE_REWOUND = range(6)
 
 _MOST_UNACKED_PACKETS = 64  # remembered for a flow that has shown no ACK, and may never
 _BUFFER_PREFETCH = 32  # samples
@@ -70,6 +72,8 @@ def track(
             return taken, TABLE_FULL
         if not flight.has_room(pool, counters):
             return taken, POOL_FULL
+        if counters.proofs + 2 > len(buffer.proofs):
+            return taken, PROOFS_FULL
         packet = packets[taken]
         prefetch_ahead(packets, taken, cold_packets, upcoming, table, pool, counters)
         prefetch(samples, counters.buffered + _BUFFER_PREFETCH)
@@ -235,6 +239,10 @@ def _follow_tcp(
     if packet.tcp_flags & SYN:
         start += 1
         _note_syn(flow, row, packet, start)
+    if start > flow.sequence.seen_high:
+        losses.count_skipped(flow, row, packet, start)
+    if packet.marks & AE and not packet.tcp_flags & SYN:
+        flow.marks.is_accurate = back.marks.is_accurate = True
     if packet.tcp_flags & FIN:
         flow.handshake.has_fin = True
     has_tsval = packet.tsval != 0 and not packet.marks & DEPARTURE
@@ -254,7 +262,8 @@ def _follow_tcp(
             is_new_echo = packet.tsecr != flow.sender.echoed_tsval
             feedback.describe_sending(flow, back, packet, end, sample, pool, counters)
             multipath.describe_subflow(flow, packet, sample)
-            losses.count_segment(flow, row, packet, end, sample)
+            if losses.count_segment(flow, row, packet, end, sample):
+                log_proof(flow, row_at, end, end - start, truth(False), buffer, counters)
             arrivals.pair_with_previous(row, packet, sample, counters)
             if has_tsval and is_new_echo and packet.tsecr == flow.sender.echoed_tsval:
                 wait_paths.count_wait(row, sample.waited_ns, lag_ns)
@@ -263,8 +272,11 @@ def _follow_tcp(
         multipath.note_data_ack(back, packet)
         if not packet.payload_bytes and flow.delays.half_rtt_ns <= NEARBY_NS:
             note_window(back, packet)
-        if packet.sack_right != packet.sack_left:
-            losses.count_dsack(back, back_row, packet)
+        ecn.note_counter(back, packet)
+        if packet.sack_right != packet.sack_left and losses.is_dsack(back, packet):
+            right = signed(packet.sack_right)
+            size = signed(np.int32(packet.sack_right - packet.sack_left))
+            log_proof(back, row_at ^ 1, right, size, truth(True), buffer, counters)
         if not back_row.totals.two_ended:
             sample = buffer.samples[counters.buffered]
             if ack_sample(back, flow, back_row, packet, sample, pool, counters):

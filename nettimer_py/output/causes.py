@@ -83,6 +83,14 @@ def _loss(row: Row) -> str:
     )
 
 
+def _reordering(row: Row) -> str:
+    return (
+        "Packets arrived out of order, and the sender took them for lost and slowed down to "
+        f"{rate(row['throughput_bps'])}{_over_round_trip(row)}. "
+        "Look for bonded links, or load balancing that splits one flow over several paths."
+    )
+
+
 def _policer(row: Row) -> str:
     beyond = "its rate" if math.isnan(row["policed_bps"]) else rate(row["policed_bps"])
     return (
@@ -136,6 +144,7 @@ _SENTENCE_OF_CAUSE = {
     "link": _link,
     "other_traffic": _other_traffic,
     "loss": _loss,
+    "reordering": _reordering,
     "policer": _policer,
     "receiver": _receiver,
     "sender": _sender,

@@ -135,9 +135,10 @@ def _delivered_bytes(
     sums: NDArray[np.void], by_acks: NDArray[np.bool_], has_unseen: NDArray[np.bool_]
 ) -> NDArray[np.float64]:
     """By the ACKs before the narrow link, and where the capture dropped data. ACKs pass over the
-    retransmission that fills a hole, as SACK blocks have reported what lies beyond it."""
-    packet_bytes = sums["data_bytes"] / np.maximum(sums["packets"] - sums["lost"], 1)
-    acked_bytes = sums["acked_bytes"] + sums["lost"] * packet_bytes
+    packet that fills a hole, as SACK blocks have reported what lies beyond it."""
+    fillers = sums["lost"] + sums["overtaken"]
+    packet_bytes = sums["data_bytes"] / np.maximum(sums["packets"] - fillers, 1)
+    acked_bytes = sums["acked_bytes"] + fillers * packet_bytes
     is_acked = by_acks | (has_unseen & (acked_bytes > sums["data_bytes"]))
     return np.where(is_acked, acked_bytes, sums["data_bytes"])
 

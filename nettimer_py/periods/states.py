@@ -26,7 +26,8 @@ SECOND_NS = 10**9
     WINDOW_LIMITED,
     SENDER_LIMITED,
     IN_SLOW_START,
-) = range(7)
+    REORDERED,
+) = range(8)
 
 _PERIOD_TRIPS, _PERIOD_PACKETS = 8, 16  # the least in a period, on average
 # Shares of the time in which a packet was waiting in a queue. One that overflows needs less, since
@@ -39,6 +40,7 @@ _FEWEST_PACKETS, _FEWEST_LOSS_EVENTS, _FEWEST_TRIPS = 4, 3, 4
 # Under random loss p, a window averages 1.2 / sqrt(p) packets (Mathis and others, 1997). A flow far
 # above that does not react to its losses, and one far below has another limit.
 _LEAST_MATHIS, _MOST_MATHIS = 0.45, 4.0
+_REORDERING_LEAD = 2  # times as many needless retransmissions as losses, to be the cause
 _TIMEOUT_SHARE, _OUTAGE_SHARE = 0.3, 0.2  # of the time
 _OPENING_TRIPS, _MOST_SLOW_START_TRIPS = 6, 16
 
@@ -134,12 +136,16 @@ def states_of(periods: Periods, like_a_policer: Holds) -> NDArray[np.integer]:
     is_app_limited = periods.share(spent.WRITE_ENDED) > least_share
 
     window_packets = sums["packets"] / trips
-    mathis = window_packets * np.sqrt(transfer["loss_events"] / transfer["packets"])
-    is_lossy = transfer["loss_events"] >= _FEWEST_LOSS_EVENTS
+    # A sender slows down for each retransmission, whether or not it was needed.
+    losses, needless = transfer["loss_events"], transfer["needless_events"]
+    mathis = window_packets * np.sqrt((losses + needless) / transfer["packets"])
+    is_slowed = (mathis > _LEAST_MATHIS) & (mathis < _MOST_MATHIS)
+    is_slowed &= is_unqueued & ~is_app_limited & ~is_long
+    is_lossy = (losses >= _FEWEST_LOSS_EVENTS) & (needless <= _REORDERING_LEAD * losses)
     in_timeouts = is_lossy & (periods.share(spent.RETRANSMIT_WAIT) > _TIMEOUT_SHARE)
-    is_lossy &= (mathis > _LEAST_MATHIS) & (mathis < _MOST_MATHIS)
-    is_lossy &= is_unqueued & ~is_app_limited & ~is_long
-    is_lossy |= in_timeouts & ~is_bloated
+    is_lossy = is_lossy & is_slowed | in_timeouts & ~is_bloated
+    reorderings = np.minimum(needless, transfer["overtaken"])
+    is_reordered = (reorderings >= _FEWEST_LOSS_EVENTS) & (reorderings > _REORDERING_LEAD * losses)
 
     # The data in flight stopped growing, though no loss or congestion mark told it to.
     by_marks = window_packets * np.sqrt(transfer["cwr_flags"] / transfer["packets"])
@@ -149,7 +155,8 @@ def states_of(periods: Periods, like_a_policer: Holds) -> NDArray[np.integer]:
     )
     has_room = (sums["with_window"] > 0) & (rwnd < _SELDOM) & (trips > _FEWEST_TRIPS)
     has_room &= periods.share(spent.RETRANSMIT_WAIT) < _SELDOM
-    sent_no_more = is_app_limited | is_level & (is_unqueued | np.isnan(queued) & ~has_loss)
+    may_be_unqueued = np.isnan(queued) & ~has_loss & ~blocks["has_coarse_echo"]
+    sent_no_more = is_app_limited | is_level & (is_unqueued | may_be_unqueued)
     sent_no_more &= has_room
     sent_no_more |= ~is_tcp & is_unqueued & blocks["counts_loss"] & ~has_loss
 
@@ -164,6 +171,7 @@ def states_of(periods: Periods, like_a_policer: Holds) -> NDArray[np.integer]:
         (is_queued, STANDING_QUEUE),
         (like_a_policer & ~is_app_limited, BUCKET_LOSS),
         (is_lossy & is_tcp & blocks["counts_loss"], RANDOM_LOSS),
+        (is_reordered & is_slowed, REORDERED),
         (sent_no_more, SENDER_LIMITED),
         otherwise=UNCLEAR_STATE,
     )

@@ -7,7 +7,7 @@ down to what led to it, and shared among the slices that it crosses. Idle time i
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.fields import copy_record
+from nettimer_py.capture.fields import copy_record, signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import (
     ALONE,
@@ -16,6 +16,8 @@ from nettimer_py.flows.samples import (
     FROM_ACK,
     GUESSED_SCALE,
     LOST,
+    NEEDLESS,
+    OVERTAKEN,
     PAIR,
     RECEIVER,
     REPEATED,
@@ -65,6 +67,8 @@ SUMS = np.dtype(
                 "pairs",  # of the samples that show the link
                 "lost",
                 "loss_events",  # losses within a round trip are one
+                "needless_events",  # likewise, retransmissions of data that had arrived
+                "overtaken",  # packets that later ones passed, and that were not lost
                 "cwr_flags",
                 "data_bytes",  # without repeats
                 "acked_bytes",
@@ -280,7 +284,7 @@ def _count_data(samples: Samples, block: Record, tallies: Tallies) -> None:
     mean_gap_ns = (tallies[len(tallies) - 1].end_ns - tallies[0].start_ns) / len(samples)
     silence_ns = max(pause_ns, _LEAST_SILENCE_NS, _SILENT_GAPS * mean_gap_ns)
     first, last = _span_of_transfer(samples)
-    number, earlier, event_ns = 0, -1, -np.inf
+    number, earlier, event_ns, needless_ns = 0, -1, -np.inf, -np.inf
     opened_ns, first_flight, most_flight, grown_flight, grew_ns = 0, 0.0, 0.0, 0.0, 0
     for place in range(len(samples)):
         sample = samples[place]
@@ -313,7 +317,13 @@ def _count_data(samples: Samples, block: Record, tallies: Tallies) -> None:
         elif gap_ns > silence_ns and not (before.flags & SHORT or is_opening):
             _spend(tallies, number, SILENT, now_ns, gap_ns)
 
-        missing = sample.segments * (sample.flags & LOST != 0) if block.is_tcp else sample.seq
+        missing = 0 if block.is_tcp else signed(sample.seq)
+        if sample.flags & LOST:
+            missing = signed(sample.segments) - signed(sample.needless)
+        elif sample.flags & (NEEDLESS | OVERTAKEN):
+            sums.overtaken += sample.segments * (sample.flags & OVERTAKEN != 0)
+            if sample.flags & NEEDLESS and now_ns - needless_ns > trip_ns:
+                sums.needless_events, needless_ns = sums.needless_events + 1, float(now_ns)
         sums.packets += sample.segments + (0 if block.is_tcp else missing)
         sums.captured += 1
         sums.short += sample.flags & SHORT != 0
@@ -423,6 +433,8 @@ def _count_delays(
             gap_ns, data_ns = now_ns - data_ns, now_ns
             if sample.waited_ns >= 0 and not waited_ns > sample.waited_ns:
                 waited_ns = float(sample.waited_ns)
+            if sample.flags & (OVERTAKEN | LOST) == OVERTAKEN:  # it was not in the others' queue
+                waited_ns = np.nan
             if waited_ns >= 0:
                 sums.data_queue_ns += waited_ns
                 sums.data_delays += 1

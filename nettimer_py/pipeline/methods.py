@@ -11,6 +11,7 @@ from nettimer_py.active.recognition import ProbeAwareAuto
 from nettimer_py.active.twins import method as twins
 from nettimer_py.capacity import nettimer, notes
 from nettimer_py.capacity.estimate import Estimates, blank_estimates
+from nettimer_py.diagnosis.causes import UNKNOWN
 from nettimer_py.diagnosis.estimators import AutoOnWindows, Estimator, WithCauses
 from nettimer_py.diagnosis.proxies import allow_for_proxies
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
@@ -69,8 +70,9 @@ def aggregate(estimator: Estimator, rows: Rows, found: Findings) -> Estimates:
     estimates["notes"][mistimed] &= ~np.uint64(notes.TOO_SHORT)
     estimates["notes"][mistimed] |= notes.FALSE_CLOCK
     estimates["notes"][rows["duplicates"] > 0] |= notes.DUPLICATES
-    estimates["notes"][rows["unseen"] > 0] |= notes.UNSEEN
+    estimates["notes"][(rows["unseen"] > 0) | rows["mostly_unseen"]] |= notes.UNSEEN
     allow_for_proxies(estimates, found.slices, rows)
+    estimates["cause"][rows["mostly_unseen"]] = UNKNOWN
     # A direction without samples takes its vantage from the opposite one.
     opposite = np.minimum(np.searchsorted(rows["row"], rows["row"] ^ 1), len(rows) - 1)
     answers = (rows["row"][opposite] == rows["row"] ^ 1) & ~silent[opposite]

@@ -33,6 +33,7 @@ _REQUESTS_SHARE = 0.05  # a direction with less of the other's bytes carried onl
 _SHORTFALL_CAUSES = {
     "other_traffic": "other traffic, outside the capture, seems to have filled the link",
     "loss": "{loss} packets were lost, which slows TCP down",
+    "reordering": "packets arrived out of order, which slows TCP down",
     "policer": "a policer dropped what came faster",
     "receiver": "the receiver's window held it back",
     "sender": "that is an average, and the sender paused or sent no faster",

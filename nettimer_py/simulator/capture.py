@@ -27,7 +27,7 @@ class Packet:
     flags: int = ACK
     tsval: int | None = None
     mss: int | None = None
-    sack: tuple[int, int] | None = None
+    sack: tuple[int, ...] | None = None  # the left and right edge of each block
     ip_id: int = 0
     ttl: int = 64
     tsecr: int = 0
@@ -61,10 +61,11 @@ class Packet:
         if self.window_shift is not None:
             options += struct.pack("!BBBB", 1, 3, 3, self.window_shift)
         if self.sack is not None:
-            options += struct.pack("!BBBBII", 1, 1, 5, 10, *(edge % 2**32 for edge in self.sack))
+            options += bytes([1, 1, 5, 2 + 4 * len(self.sack)])
+            options += b"".join(struct.pack("!I", edge % 2**32) for edge in self.sack)
         numbers = struct.pack("!HHII", self.sport, self.dport, self.seq % 2**32, self.ack % 2**32)
-        size = (20 + len(options)) << 2
-        return numbers + struct.pack("!BBHxxxx", size, self.flags, self.window) + options
+        size_and_flags = (20 + len(options)) << 10 | self.flags
+        return numbers + struct.pack("!HHxxxx", size_and_flags, self.window) + options
 
 
 @dataclass(frozen=True)

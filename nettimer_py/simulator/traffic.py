@@ -17,6 +17,7 @@ Taps = list[list[Packet]]
 
 _DELAYED_ACK_S = 0.04
 _WINDOW_SHIFT = 10
+_LATE_FACTOR = 1.6  # times the wait before a retransmission
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class Transfer:
     dst: str = "198.51.100.1"
     dport: int = 443
     receive_window_bytes: int = 1 << 25  # as advertised: it is `window` that holds the sender
+    # Every so many segments, one is held up on the last link for two round trips. The sender
+    # retransmits it needlessly, and the receiver reports the second copy by D-SACK.
+    late_every: int = 0
 
 
 def tcp_transfer(
@@ -101,7 +105,8 @@ class _Connection:
         *,
         flags: int = ACK,
         payload_bytes: int = 0,
-        sack: tuple[int, int] | None = None,
+        sack: tuple[int, ...] | None = None,
+        is_late: bool = False,
     ) -> None:
         """Send a packet from the sender (way 0) or the receiver, and again if it is lost."""
         plan = self._plan
@@ -125,12 +130,14 @@ class _Connection:
             window_shift=_WINDOW_SHIFT if flags & SYN else None,
         )
         times = self._paths[way].send(self._now_s, packet.ip_bytes)
+        if is_late and len(times) == len(self._taps):
+            times[-1] += _LATE_FACTOR * self._retransmit_after_s
         for hops, seen_s in enumerate(times):
             seen = replace(packet, time_s=seen_s, ttl=64 - max(hops - 1, 0))
             self._taps[-1 - hops if way else hops].append(seen)
         if len(times) == len(self._taps):
             self._at(times[-1], lambda: self._arrive(1 - way, packet, on_arrival))
-        elif payload_bytes or flags & SYN:
+        if is_late or (len(times) < len(self._taps) and (payload_bytes or flags & SYN)):
             self._at(
                 self._now_s + self._retransmit_after_s,
                 lambda: self._emit(
@@ -156,12 +163,20 @@ class _Connection:
             self._sent += 1
 
     def _sending(self, segment: int) -> Callable[[], None]:
-        mss = self._plan.mss
+        mss, every = self._plan.mss, self._plan.late_every
+        is_late = every > 0 and (segment + 1) % every == 0
         return lambda: self._emit(
-            0, lambda: self._receive_segment(segment), segment * mss, payload_bytes=mss
+            0,
+            lambda: self._receive_segment(segment),
+            segment * mss,
+            payload_bytes=mss,
+            is_late=is_late,
         )
 
     def _receive_segment(self, segment: int) -> None:
+        if segment < self._in_order or segment in self._out_of_order:
+            self._send_ack(segment, is_duplicate=True)
+            return
         at_once = segment != self._in_order or bool(self._out_of_order)
         self._out_of_order.add(segment)
         while self._in_order in self._out_of_order:
@@ -177,11 +192,12 @@ class _Connection:
         if self._unacked and segment >= self._in_order - self._unacked:
             self._send_ack(segment)
 
-    def _send_ack(self, segment: int) -> None:
-        plan, sack = self._plan, None
+    def _send_ack(self, segment: int, is_duplicate: bool = False) -> None:
+        edges = [segment, segment + 1] * is_duplicate
         if segment in self._out_of_order:
             left = next(n for n in range(segment, -1, -1) if n - 1 not in self._out_of_order)
-            sack = plan.first_seq + left * plan.mss, plan.first_seq + (segment + 1) * plan.mss
+            edges += [left, segment + 1]
+        sack = tuple(self._plan.first_seq + edge * self._plan.mss for edge in edges) or None
         self._unacked = 0
         delivered = self._in_order + len(self._out_of_order)
         self._emit(1, lambda: self._receive_ack(delivered), 0, sack=sack)

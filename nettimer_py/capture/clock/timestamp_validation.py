@@ -40,7 +40,12 @@ CLOCK_FAULTS = {
 _VALIDATION_PREFETCH = 96  # packets ahead of the one being checked, to hide the memory's latency
 _TRACKED_DIRECTIONS = 512  # directions that are followed at once
 _FLOW_HASH_MULTIPLIER = 0x2545F4914F6CDD1D
-_LEAST_TICK_NS, _MOST_TICK_NS = 900_000, 700_000_000  # of TCP: a millisecond to half a second
+_LEAST_TICK_NS, _MOST_TICK_NS = 900_000, 1_100_000_000  # of TCP: 1 ms to 1 s (RFC 7323)
+# A tick of a second is also how the usual one looks to a clock that runs a thousand times too fast.
+# Such a clock shows few gaps as short as a host's answer.
+_DOUBTFUL_TICK_NS, _QUICK_GAP_NS, _LEAST_QUICK_SHARE = 700_000_000, 2_000_000, 0.25
+_FINE_TICK_RATIO = 1.25  # a faster TCP clock is known by a tick this close to a power of ten
+_KEPT_PACE_TICKS = 3  # a lag that has not grown for so long came from one late stamp
 _ALLOWED_LAG_NS = 2_000_000  # by which the capture may trail TCP's timestamps, beyond their steps
 _MOST_TSVAL_STEP = 20  # in ticks: assumed of a host's TCP timestamps until a smaller step is seen
 _GROSS_LAG_NS = 10_000_000  # no jitter explains a lag so long, so it counts three times
@@ -77,8 +82,11 @@ _TSVAL_STATE = np.dtype(
         ("first_ns", "i8"),
         ("marker_ns", "i8"),  # when a packet passed that the other side has yet to answer; or -1
         ("floor_ns", "i8"),  # this side stamped `floor_stamp` no earlier than this; or -1
+        ("most_lag_ns", "i8"),  # of the capture's clock since that floor
+        ("most_lag_ticks", "i8"),  # after it
         *((name, "u4") for name in ("first_stamp", "first_echo", "marker_stamp", "last_stamp")),
         *((name, "u4") for name in ("floor_stamp", "floor_echo", "tsval_step")),
+        ("ticks_finely", "?"),
     ],
     align=True,
 )
@@ -94,6 +102,7 @@ _WINDOW_COUNTS = np.dtype(
         for name in """
             packets gaps span_ns checks confirmed slow fast exact exact_unlike unlike stills fine
             steady turns steady_turns doubles busy_ns turn_ns double_ns pauses long_pauses pause_ns
+            maybe_fast quick
         """.split()
     ]
 )
@@ -180,6 +189,7 @@ def _clear(w: Record) -> None:
     w.packets = w.gaps = w.checks = w.slow = w.fast = w.exact = w.exact_unlike = w.unlike = 0
     w.steady = w.turns = w.steady_turns = w.doubles = w.busy_ns = w.stills = w.fine = 0
     w.pauses = w.long_pauses = w.pause_ns = w.span_ns = w.confirmed = w.turn_ns = w.double_ns = 0
+    w.maybe_fast = w.quick = 0
 
 
 @inlined
@@ -204,6 +214,7 @@ def _check_tcp_timestamps(
     own, other = directions[slot], directions[slot ^ 1]
     if own.key != key:
         own.key, own.first_ns, own.marker_ns, own.floor_ns = key, now, -1, -1
+        own.ticks_finely = False
         own.first_stamp = own.last_stamp = packet.tsval
         own.first_echo, own.tsval_step = packet.tsecr, _MOST_TSVAL_STEP
     if 0 < _ticks(packet.tsval, own.last_stamp) < own.tsval_step:
@@ -219,18 +230,35 @@ def _check_tcp_timestamps(
         is_slow &= now - past.time_ns > 1000 or lag_ns > _COARSEST_NS or now < _DATED_NS
         counts = _ticks(packet.tsval, own.first_stamp), _ticks(packet.tsecr, own.first_echo)
         most, all_ns = max(counts), now - own.first_ns
-        in_microseconds = now > _DATED_NS and 500 * min(counts) < all_ns < 2000 * most
-        in_microseconds &= past.fills_seconds != 0
+        own.ticks_finely = _is_a_fine_tick(all_ns, min(counts), most)
+        # A growing queue stretches the times of one direction.
+        ticks_finely = own.ticks_finely or (other.key == key and other.ticks_finely)
+        ticks_finely &= now > _DATED_NS and past.fills_seconds != 0
+        if lag_ns > own.most_lag_ns:
+            own.most_lag_ns, own.most_lag_ticks = lag_ns, ticks
+        elif is_slow and lag_ns < _COARSEST_NS and ticks > own.most_lag_ticks + _KEPT_PACE_TICKS:
+            is_slow, own.floor_ns = False, -1  # the clock keeps pace: only the marker was late
         window.checks += 1
-        window.confirmed += _is_a_usual_tick(all_ns, counts[0]) or in_microseconds
-        window.slow += (is_slow and not in_microseconds) * (3 if lag_ns > _GROSS_LAG_NS else 1)
+        window.confirmed += _is_a_usual_tick(all_ns, counts[0]) or ticks_finely
+        window.slow += (is_slow and not ticks_finely) * (3 if lag_ns > _GROSS_LAG_NS else 1)
         window.fast += most >= _LEAST_TICKS and all_ns > _MOST_TICK_NS * (most + 1)
+        window.maybe_fast += most >= _LEAST_TICKS and all_ns > _DOUBTFUL_TICK_NS * (most + 1)
     if other.key == key and other.marker_ns >= 0 and _ticks(packet.tsecr, other.marker_stamp) > 0:
         floor_ns, other.marker_ns = min(other.marker_ns, now), -1
         own_ticks = _ticks(packet.tsval, own.floor_stamp)
         is_higher = floor_ns - own.floor_ns > own_ticks * _LEAST_TICK_NS
         if own.floor_ns < 0 or is_higher or not 0 <= own_ticks < _FORGET_TICKS:
             own.floor_ns, own.floor_stamp, own.floor_echo = floor_ns, packet.tsval, packet.tsecr
+            own.most_lag_ns = own.most_lag_ticks = 0
+
+
+@inlined
+def _is_a_fine_tick(all_ns: int, fewest: int, most: int) -> bool:
+    """Say whether the two hosts' counts of ticks in this time fit clocks of 1, 10 or 100 us."""
+    if 500 * fewest < all_ns < 2000 * most:
+        return True
+    low_ns, high_ns = all_ns / (_FINE_TICK_RATIO * most), _FINE_TICK_RATIO * all_ns / max(fewest, 1)
+    return low_ns < 10_000 < high_ns or low_ns < 100_000 < high_ns
 
 
 @inlined
@@ -263,6 +291,7 @@ def _check_gap(packet: Record, past: Record, window: Record) -> None:
         )
         is_pause = gap_ns > _UNLIKE_RATIO * past.gap_ns and gap_ns > _SLOW_RECORD_NS
         window.gaps += 1
+        window.quick += 0 < gap_ns < _QUICK_GAP_NS
         window.stills += gap_ns == 0
         window.fine += gap_ns != 0 and gap_ns % _TENTH_NS != 0
         window.exact += is_exact
@@ -287,6 +316,8 @@ def _check_gap(packet: Record, past: Record, window: Record) -> None:
 @helper
 def _verdict(w: Record, past: Record) -> int:
     """Return the verdict on a finished window, and update the history."""
+    if w.quick < _LEAST_QUICK_SHARE * w.gaps:
+        w.fast = w.maybe_fast
     past.clean = 0 if w.slow + w.fast > _VALID_SHARE * w.checks else past.clean + 1
     if w.gaps >= _LEAST_CHECKS and not past.moved:
         return STANDS_STILL

@@ -3,6 +3,7 @@
 from nettimer_py.capture.decode.layers import CUT_SHORT, DECODED, MALFORMED
 from nettimer_py.capture.fields import Bytes, be16, be32, u8
 from nettimer_py.capture.packets import (
+    AE,
     DATA_NUMBERED,
     DIGESTED_BYTES,
     DISPUTED,
@@ -10,6 +11,7 @@ from nettimer_py.capture.packets import (
     MULTIPATH,
     NO_SCALING,
     NO_WINDOW,
+    SACK_IN_SACK,
     SYN,
     TCP,
     UDP,
@@ -44,6 +46,8 @@ def tcp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
     packet["seq"] = be32(data, at + 4)
     packet["ack"] = be32(data, at + 8)
     packet["tcp_flags"] = u8(data, at + 13)
+    if u8(data, at + 12) & 1:
+        packet["marks"] |= AE
     if at + 16 <= end:
         packet["window"] = be16(data, at + 14)
     else:
@@ -80,12 +84,23 @@ def _tcp_options(data: Bytes, at: int, end: int, packet: Record) -> None:
         elif kind == _SACK and length >= 10 and at + 10 <= end:
             packet["sack_left"] = be32(data, at + 2)
             packet["sack_right"] = be32(data, at + 6)
+            if length >= 18 and at + 18 <= end and _is_inside_next_block(data, at + 2):
+                packet["marks"] |= SACK_IN_SACK
         elif kind == _MSS and length == 4 and at + 4 <= end and packet["tcp_flags"] & SYN:
             packet["mss"] = be16(data, at + 2)
         elif kind == _MPTCP:
             packet["marks"] |= MULTIPATH
             _data_number(data, at, min(at + length, end), packet)
         at += length
+
+
+@inlined
+def _is_inside_next_block(data: Bytes, at: int) -> bool:
+    """Of the SACK block at `at`. Sequence numbers wrap, so edges count from the next one's left."""
+    origin = be32(data, at + 8)
+    left = (be32(data, at) - origin) & 0xFFFFFFFF
+    right = (be32(data, at + 4) - origin) & 0xFFFFFFFF
+    return left < right <= (be32(data, at + 12) - origin) & 0xFFFFFFFF
 
 
 @helper

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from nettimer_py.capture.packets import TCP
 from nettimer_py.flows import blocks, describe, sharing
 from nettimer_py.flows.samples import ADJACENT, PAIR, SAMPLE, Blocks, Rows
-from nettimer_py.flows.state import NEVER, BufferArrays, SlotMask
+from nettimer_py.flows.state import NEVER, PROOF, BufferArrays, SlotMask
 from nettimer_py.flows.stores.connections import ConnectionTable
+from nettimer_py.flows.timing.needless import PROOFS, take_back_losses
 
 Counts = NDArray[np.int64]  # one for each rank of a `blocks.Sorted`
 Ranks = NDArray[np.int64]
@@ -34,7 +35,9 @@ class SampleBuffer:
         counters: NDArray[np.void],
         on_new: Callable[[blocks.Sorted, int], Ranks],
     ) -> None:
-        self.arrays = BufferArrays(np.zeros(size, SAMPLE), np.zeros(size, np.uint32))
+        self.arrays = BufferArrays(
+            np.zeros(size, SAMPLE), np.zeros(size, np.uint32), np.zeros(PROOFS, PROOF)
+        )
         self.blocks_cut = np.zeros(len(connections.arrays.entries), np.uint32)  # for each slot
         self.only_for: Rows | None = None  # set it to skip the blocks of most other flows
         self._connections, self._counters, self._on_new = connections, counters[0], on_new
@@ -92,14 +95,29 @@ class SampleBuffer:
         with sharing.timed_for_now(samples, ranks, self._links, chosen, firsts, int(take.sum())):
             yield from self._cut(buffered, chosen, counts[chosen] - take, take)
 
-    def _sorted(self) -> blocks.Sorted:
+    def apply_proofs(self) -> blocks.Sorted:
+        """Sort the buffer, and empty the log of proofs into its samples."""
         count = int(self._counters["buffered"])
-        if self._cached is None or self._first_new < count:
+        if self._cached is None or len(self._cached.samples) < count:
             samples, owners = self.arrays.samples[:count], self.arrays.owners[:count]
             self._cached = blocks.sort(samples, owners, 2 * len(self._connections.entries))
-            self._links = self._on_new(self._cached, self._first_new)
-            self._first_new = count
-        return self._cached
+        buffered, proofs = self._cached, self.arrays.proofs[: self._counters["proofs"]]
+        if len(proofs):
+            edges = np.append(0, np.cumsum(buffered.counts))
+            firsts = edges[np.searchsorted(buffered.directions, proofs["owner"], "left")]
+            stops = edges[np.searchsorted(buffered.directions, proofs["owner"], "right")]
+            flows = self._connections.arrays.directions
+            take_back_losses(proofs, buffered.samples, buffered.order, firsts, stops, flows)
+            self._counters["proofs"] = 0
+        return buffered
+
+    def _sorted(self) -> blocks.Sorted:
+        is_stale = self._cached is None
+        buffered = self.apply_proofs()
+        if is_stale or self._first_new < len(buffered.samples):
+            self._links = self._on_new(buffered, self._first_new)
+            self._first_new = len(buffered.samples)
+        return buffered
 
     def _making_room(self, buffered: blocks.Sorted, ready: Counts) -> Counts:
         """A full buffer must become half empty. The busiest links give what is `ready`, so that a

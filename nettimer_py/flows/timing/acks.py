@@ -106,6 +106,8 @@ def _count_delivery(flow: Record, row: Record, ack: int, now: int) -> None:
     flow.acks.acked = ack
     if sequence.hole_start != sequence.hole_end and ack >= sequence.hole_end:
         totals.unseen += 1
+        sequence.unseen_start = sequence.hole_start
+        sequence.unseen_bytes = sequence.hole_end - sequence.hole_start
         sequence.hole_start = sequence.hole_end
     if totals.first_ack_ns == NEVER:
         if advance > 1:

@@ -3,30 +3,36 @@
 That gives its bytes in flight, its receive window, and the RTT on its side of the tap, wherever the
 tap is. ACKs are queued as they pass the tap. The timestamp that a data packet echoes (TSecr) says
 which of them had arrived. Without timestamps, it is the latest ACK that the least RTT allows, so
-bytes that waited in a queue go uncounted.
+bytes that waited in a queue go uncounted. Timestamps that tick slowly hide a wait of up to a tick,
+so they give no wait at all.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.fields import signed
-from nettimer_py.capture.packets import CWR, MOST_WINDOW_SHIFT, NO_SCALING, NO_WINDOW, SYN, Record
+from nettimer_py.capture.packets import MOST_WINDOW_SHIFT, NO_SCALING, NO_WINDOW, SYN, Record
 from nettimer_py.flows.samples import (
     ALONE,
+    COARSE_ECHO,
     CWR_SET,
+    FROM_ACK,
     GUESSED_SCALE,
     REPLY,
     RETRANSMISSION,
     SHORT,
+    STAMPED,
     ZERO_WINDOW,
+    Samples,
 )
 from nettimer_py.flows.state import NEVER, NOWHERE, UNMEASURED, UNSET
-from nettimer_py.flows.timing import flight
+from nettimer_py.flows.timing import ecn, flight
 from nettimer_py.flows.timing.segments import unwrap
-from nettimer_py.runtime.kernels import inlined
+from nettimer_py.runtime.kernels import helper, inlined
 
 _MOST_QUEUED_ACKS = 1 << 16  # a second of ACKs at 1.5 Gb/s
 _MOST_WINDOW_BYTES = (1 << 31) - 1
+_COARSE_TICK_NS = 12_000_000  # the usual timestamp clocks tick every 1, 4 or 10 ms
 
 
 @inlined
@@ -37,9 +43,12 @@ def note_ack(flow: Record, packet: Record, pool: NDArray[np.void], counters: Rec
     window = UNSET if packet.marks & NO_WINDOW or packet.tcp_flags & SYN else signed(packet.window)
     if window or queue.zero_window_ns == NEVER:
         queue.zero_window_ns = NEVER if window else packet.time_ns
+    queue.latest_ack_ns = packet.time_ns
     if packet.tsval != queue.latest_tsval or not packet.tsval:
         queue.latest_tsval = packet.tsval
         queue.latest_tsval_ns = packet.time_ns
+        if not queue.first_tsval:
+            queue.first_tsval, queue.first_tsval_ns = packet.tsval, packet.time_ns
     place = signed(queue.newest) if queue.oldest != NOWHERE else NOWHERE
     has_sent = flow.sequence.has_data or flow.in_flight.length != 0
     if place != NOWHERE and (not has_sent or queue.length == _MOST_QUEUED_ACKS):
@@ -85,18 +94,25 @@ def describe_sending(
     )
     flow.sender.own_ack = packet.ack
     sample.flags |= (ALONE | REPLY) * is_reply | SHORT * flow.sender.was_short
-    sample.flags |= CWR_SET * (packet.tcp_flags & (CWR | SYN) == CWR)
+    sample.flags |= CWR_SET * ecn.has_slowed(flow, packet)
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
+    if _acks_tick_slowly(flow):
+        sample.flags |= COARSE_ECHO
+        if _acks_tick_slowly(back):
+            sample.flags &= ~STAMPED
     sender = flow.sender
     delays = flow.delays
     if sender.echoed_ns == NEVER or not (packet.tsecr or delays.half_rtt_ns != UNMEASURED):
         return
-    if packet.tsecr and packet.tsecr == sender.echoed_tsval:
+    # The first timestamp in a capture may have been in use for a tick before the capture began.
+    has_syn = flow.handshake.has_syn or back.handshake.has_syn
+    is_timed = has_syn or packet.tsecr != flow.ack_queue.first_tsval
+    if packet.tsecr and packet.tsecr == sender.echoed_tsval and is_timed:
         if counters.break_ns <= sender.echoed_ns <= now:
             delays.half_rtt_ns = min(delays.half_rtt_ns, now - sender.echoed_ns)
             if payload >= flow.sizes.mss:
                 delays.full_half_rtt_ns = min(delays.full_half_rtt_ns, now - sender.echoed_ns)
-    if packet.tsecr and delays.half_rtt_ns != UNMEASURED:
+    if packet.tsecr and not sample.flags & COARSE_ECHO and delays.half_rtt_ns != UNMEASURED:
         # The next ACK had not reached the sender, so the way there and back took at least this.
         oldest = flow.ack_queue.oldest
         next_ack_ns = now if oldest == NOWHERE else pool[oldest].sent_ns
@@ -109,6 +125,29 @@ def describe_sending(
         sample.flags |= ALONE
     if flow.sender.window != UNSET:
         _scale_window(flow, back, sample)
+
+
+@inlined
+def _acks_tick_slowly(flow: Record) -> bool:
+    """Whether the timestamps of this direction's receiver have ticked slowly, up to its latest."""
+    queue = flow.ack_queue
+    ticks = signed(np.uint32(queue.latest_tsval - queue.first_tsval))
+    elapsed_ns = queue.latest_ack_ns - queue.first_tsval_ns
+    return queue.first_tsval != 0 and elapsed_ns > _COARSE_TICK_NS * (ticks + 1)
+
+
+@helper
+def forget_coarse_delays(block: Record, samples: Samples) -> None:
+    """A slow tick shows only after a while. Drop the delays that were read from it until then."""
+    last = len(samples) - 1
+    while last and samples[last].flags & FROM_ACK:
+        last -= 1
+    block.has_coarse_echo = samples[last].flags & COARSE_ECHO != 0
+    if block.has_coarse_echo:
+        for place in range(last):
+            samples[place].waited_ns = -1
+            if not samples[last].flags & STAMPED:
+                samples[place].flags &= ~STAMPED
 
 
 @inlined

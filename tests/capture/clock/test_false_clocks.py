@@ -186,3 +186,15 @@ def test_a_pcapng_in_nanoseconds_that_does_not_say_so():
         assert_same(
             analyzed(b.section() + b.interface(resolution=None) + packets), clean("receiver")
         )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_is_one_whose_host_stalls_now_and_then(save, seed):
+    rng, free_s, packets = random.Random(seed), 0.0, []
+    path = [Link(1e9, 1e-4), Link(2e6, 1e-4)]
+    for packet in tcp_transfer(path, Transfer(segments=1500, ack_every=1, window=10))[0]:
+        free_s = max(free_s, packet.time_s + (rng.random() < 0.005) * 0.015)
+        packets.append(replace(packet, time_s=free_s))
+    row = main_flow(save(packets))
+    assert "false_clock" not in row["flags"]
+    assert row["capacity_bps"] == pytest.approx(2e6, rel=0.05)

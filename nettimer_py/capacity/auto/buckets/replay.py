@@ -14,6 +14,7 @@ from nettimer_py.flows.samples import (
     AFTER_HOLE,
     FROM_ACK,
     LOST,
+    OVERTOOK,
     REPEATED,
     RETRANSMISSION,
     SENT,
@@ -150,7 +151,7 @@ def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) ->
     beyond = 0
     for place in range(len(samples)):
         beyond += samples[place].flags & (REPEATED | LOST) == REPEATED | LOST
-        beyond -= samples[place].flags & AFTER_HOLE != 0
+        beyond -= samples[place].flags & (AFTER_HOLE | OVERTOOK) == AFTER_HOLE
     count, newest = 0, -1
     for place in range(len(samples)):
         sample = samples[place]
@@ -161,7 +162,8 @@ def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) ->
         passage.bytes = sample.ip_bytes + (0 if beyond > 0 else sample.others_bytes)
         passage.loss_within = 0
         fit.packet_bytes = max(fit.packet_bytes, sample.ip_bytes / sample.segments)
-        if beyond <= 0 and sample.flags & AFTER_HOLE and sample.seq and newest >= 0:
+        is_after_loss = sample.flags & (AFTER_HOLE | OVERTOOK) == AFTER_HOLE
+        if beyond <= 0 and is_after_loss and sample.seq and newest >= 0:
             passages[newest].loss_within = count - newest
         elif beyond > 0 and sample.flags & LOST:
             _mark_original_lost(samples, passages[:count], sample)

@@ -20,6 +20,7 @@ _SHADES = {
     "link": style.SKY,
     "other_traffic": style.ORANGE,
     "loss": style.VERMILION,
+    "reordering": style.BLUE,
     "policer": style.PURPLE,
     "receiver": style.YELLOW,
     "sender": style.GREY,
