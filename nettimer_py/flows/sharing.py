@@ -6,6 +6,8 @@ parts rise and fall against each other, or their packets follow each other at ex
 rate. A flow whose gaps do not change with the others' load is on a link of its own after all, as
 behind a NAT.
 
+Paths to one host may show it by their delays instead; see `queues/delays.py`.
+
 Paths are tested together only if they have a host in common or their packets take turns, so other
 traffic in the capture has no say.
 """
@@ -18,9 +20,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.flows.lookup import pair_numbers
+from nettimer_py.flows.queues.delays import share_a_queue
+from nettimer_py.flows.queues.turns import taking_turns
 from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Owners, Samples
 from nettimer_py.flows.state import NEVER, UNSET
-from nettimer_py.flows.turns import taking_turns
 from nettimer_py.runtime.kernels import helper, kernel
 
 Numbers = NDArray[np.int64]
@@ -193,7 +196,7 @@ def links_of(
     for hosts in (targets, sources):
         for near in _alike(large, hosts[example[large]]):
             for together in paths.at_one_time(near[:_MOST_PATHS]):
-                paths.join(together)
+                paths.join(together, by_delays=hosts is targets)
     if len(np.unique(paths.link[large])) > 1:
         for together in _alike(large, paths.by_turns(large, ranks)[large]):
             if len(together) <= _MOST_PATHS and not paths.join(together):
@@ -237,16 +240,16 @@ class _Paths:
         numbers[paths] = taking_turns(self._log, ranks, numbers[self._path], *spans)
         return numbers
 
-    def join(self, paths: Numbers) -> bool:
+    def join(self, paths: Numbers, by_delays: bool = False) -> bool:
         """Join those of the paths that share a link, then those of the rest that share another.
         Returns whether any do."""
         if len(set(self.link[paths].tolist())) < 2:
             return len(paths) > 1
         self._tests += 1
-        if self._tests > _MOST_TESTS or not len(found := self._sharing(paths)):
+        if self._tests > _MOST_TESTS or not len(found := self._sharing(paths, by_delays)):
             return False
         self.link[np.isin(self.link, self.link[found])] = self.link[found[0]]
-        self.join(np.setdiff1d(paths, found))
+        self.join(np.setdiff1d(paths, found), by_delays)
         return True
 
     def join_all_but_one(self, paths: Numbers) -> None:
@@ -255,7 +258,7 @@ class _Paths:
                 if self.join(np.array(others)):
                     return
 
-    def _sharing(self, paths: Numbers) -> Numbers:
+    def _sharing(self, paths: Numbers, by_delays: bool) -> Numbers:
         """Those of the paths that share a full link, by their data or else by their ACKs."""
         members = np.flatnonzero(np.isin(self._path, paths))
         spans = zip(self._starts[members].tolist(), self._stops[members].tolist(), strict=True)
@@ -270,6 +273,10 @@ class _Paths:
         for kind in (0, FROM_ACK):
             own = flags & FROM_ACK == kind
             if len(found := share_a_link(times_ns[own], sizes[own].astype(float), owner[own])):
+                return paths[found]
+        for kind in (0, FROM_ACK) if by_delays else ():
+            own = flags & FROM_ACK == kind
+            if len(found := share_a_queue(self._log, places[own], owner[own])):
                 return paths[found]
         return paths[:0]
 

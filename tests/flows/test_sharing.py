@@ -7,8 +7,11 @@ import pytest
 from support import merged, shared_link
 
 import nettimer_py as nt
+from nettimer_py.flows.queues.delays import share_a_queue
+from nettimer_py.flows.samples import SAMPLE, STAMPED
 from nettimer_py.flows.sharing import share_a_link
-from nettimer_py.simulator.path import Link
+from nettimer_py.simulator.capture import Packet
+from nettimer_py.simulator.path import Link, Schedule
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer
 
 SEEDS = range(20)
@@ -53,6 +56,38 @@ def test_two_full_links_are_seldom_taken_for_one():
         runs = [start + pace * np.arange(1000) for start, pace in zip(starts, paces, strict=True)]
         mistakes += bool(found(np.concatenate(runs), np.repeat([0, 1], 1000)))
     assert mistakes <= 2
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_flows_whose_delays_move_together_share_a_queue(seed):
+    """The first two wait in one queue. The third's moves as much, but by itself."""
+    rng = np.random.default_rng(seed)
+    samples, owner = np.zeros(3000, SAMPLE), rng.choice(3, 3000, p=[0.5, 0.25, 0.25])
+    waits_ms = [np.interp(range(3000), range(0, 3001, 200), rng.uniform(0, 80, 16)) for _ in "ab"]
+    samples["time_ns"], samples["flags"] = PACKET_NS * np.arange(3000), STAMPED
+    delays_ms = np.where(owner < 2, *waits_ms) + rng.uniform(0, 1e6, 3)[owner]
+    samples["sent_ns"] = (samples["time_ns"] / 1e6 - delays_ms).astype(int) * 10**6
+    assert share_a_queue(samples, np.arange(3000), owner).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_flows_from_several_servers_get_the_mean_of_a_link_that_moves(save, seed):
+    """Three windows of 20 packets each stand in one queue for 12 seconds."""
+    rng = np.random.default_rng(seed)
+    link = Schedule(0, [(n / 2, rng.uniform(3e6, 12e6)) for n in range(30)])
+    queue, sent, now_s, packets = [(0.0, n) for n in rng.permutation(60) % 3], [0] * 3, 0.0, []
+    while now_s < 12:
+        left_s, n = queue.pop(0)
+        now_s, server = link.earned_at(now_s, 12000), f"203.0.113.{n + 1}"
+        seq, sent[n] = 1448 * sent[n], sent[n] + 1
+        data = Packet(now_s, server, 443, "198.51.100.1", 5000, 1448, seq=seq, ttl=55)
+        ack = Packet(now_s + 2e-5, "198.51.100.1", 5000, server, 443, ack=seq + 1448)
+        stamp = 1000 + int(1000 * left_s)
+        packets += [replace(p, tsval=stamp, ip_id=sent[n]) for p in (data, ack)]
+        queue.append((now_s + 0.01, n))
+    rows = nt.analyze(save(packets))
+    rates_bps = list(rows["capacity_bps"][rows["payload_bytes"] > 0])
+    assert rates_bps == pytest.approx([1000 * sum(sent)] * 3, rel=0.15)
 
 
 @pytest.mark.parametrize("apart", [None, "src", "dst"])

@@ -1,0 +1,1 @@
+"""Signs that the packets of two paths crossed one queue."""
