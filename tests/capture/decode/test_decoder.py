@@ -17,6 +17,7 @@ from nettimer_py.capture.packets import (
     IPV4_PREFIX,
     NO_SCALING,
     PACKET,
+    SACK_IN_SACK,
     TCP,
     UDP,
 )
@@ -392,6 +393,10 @@ def as_dpkt_reads(frame):
             fields["window_shift"] = min(value[0], 14) + 1
         elif kind == dpkt.tcp.TCP_OPT_SACK:
             fields["sack_left"], fields["sack_right"] = struct.unpack_from(">II", value)
+            if len(value) >= 16:
+                edges = struct.unpack_from(">4I", value)
+                left, right, _, outer_right = ((edge - edges[2]) % 2**32 for edge in edges)
+                fields["marks"] |= SACK_IN_SACK * (left < right <= outer_right)
         elif kind == dpkt.tcp.TCP_OPT_MSS and segment.flags & dpkt.tcp.TH_SYN:
             (fields["mss"],) = struct.unpack(">H", value)
     return fields
