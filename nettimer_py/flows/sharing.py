@@ -9,7 +9,7 @@ behind a NAT.
 Paths to one host may show it by their delays instead; see `queues/delays.py`.
 
 Paths are tested together only if they have a host in common or their packets take turns, so other
-traffic in the capture has no say.
+traffic in the capture has no say. A few that are left over are tried two by two.
 """
 
 from collections.abc import Iterator
@@ -32,6 +32,7 @@ LEAST_PATH_SAMPLES = 48  # of a path that is tested
 _LEAST_PATH_SHARE = 0.02  # of the largest path's bytes
 _MOST_PATHS = 16  # tested together
 _MOST_LEFT_OUT_IN_TURN = 5  # paths, one of which may take turns with the others by chance
+_MOST_TRIED_IN_TWOS = 4  # paths that are left over; each two cost a test
 _MOST_TESTS = 256  # for one buffer, which bounds their time; the largest transfers come first
 _MOST_TIME_BINS, _LEAST_BINS, _SAMPLES_IN_A_BIN = 40, 6, 24
 _STEADY_WITHIN, _STEADY_BIN_SHARE = 0.12, 0.7  # this share of the bins is this near their median
@@ -201,6 +202,12 @@ def links_of(
         for together in _alike(large, paths.by_turns(large, ranks)[large]):
             if len(together) <= _MOST_PATHS and not paths.join(together):
                 paths.join_all_but_one(together)
+    # A shaper on a loose timer sends in bursts, which hide the turns.
+    alone = large[np.bincount(paths.link)[paths.link[large]] == 1]
+    if len(alone) <= _MOST_TRIED_IN_TWOS:
+        for two in combinations(alone, 2):
+            for together in paths.at_one_time(np.array(two)):
+                paths.join(together)
     return paths.link[path]
 
 
