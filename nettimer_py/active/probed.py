@@ -84,6 +84,7 @@ def _add_trains(sent: list[trains.Train], pairs: Pairs, estimate: np.void) -> No
     elif bucket := trains.policer(sent[-1]):
         estimate["notes"] |= notes.POLICED
         estimate["policed_bps"] = bucket.rate_bps
+        estimate["policer_burst_bytes"] = bucket.burst_bytes
     else:
         passed = max((train.before_loss.burst for train in sent), key=lambda one: len(one.sent_ns))
         bucket = trains.Bucket(np.nan, passed.sizes_bytes.sum(), passed.rate_bps)

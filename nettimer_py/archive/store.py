@@ -40,6 +40,7 @@ _LATER_COLUMNS = {
     **dict.fromkeys(["rtt_s", "queue_delay_s", "loss_share"], _NULL_FLOAT),
     "flags": _NULL_TEXT,
     **dict.fromkeys(["queue_bytes", "window_bytes", "slowest_bps", "fastest_bps"], _NULL_FLOAT),
+    "policer_burst_bytes": _NULL_FLOAT,
 }
 MANIFEST, COPIES, DRAFTS = "_nettimer.json", "_copies.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")

@@ -27,6 +27,11 @@ ESTIMATE = np.dtype(
         ("fastest_bps", "f4"),
         ("burst_bytes", "f4"),  # with SHAPED
         ("peak_bps", "f4"),
+        ("policer_burst_bytes", "f4"),  # the most that its bucket was seen to hold
+        # Of a block whose losses are like a policer's: the rates that fit, and how well.
+        ("policer_low_bps", "f4"),
+        ("policer_high_bps", "f4"),
+        ("policer_evidence", "f4"),  # a log-likelihood ratio
         ("rival_bps", "f4"),  # the faster rate that most pairs agree on
         ("tick_ns", "f4"),
         ("cycle_ns", "f4"),  # from burst to burst

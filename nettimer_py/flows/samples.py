@@ -32,6 +32,7 @@ SAMPLE = np.dtype(
         ("waited_ns", "f4"),  # in queues on the sender's side of the tap, at the least
         ("segments", "u2"),  # packets on the wire: several under TSO, GRO or delayed ACKs
         ("needless", "u2"),  # of a retransmission's segments, those that came twice
+        ("others_lost", "u2"),  # the LOST segments among `others_bytes`
         ("flags", "u4"),
     ],
     align=True,

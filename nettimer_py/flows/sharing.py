@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from nettimer_py.flows.lookup import pair_numbers
 from nettimer_py.flows.queues.delays import share_a_queue
 from nettimer_py.flows.queues.turns import taking_turns
-from nettimer_py.flows.samples import ADJACENT, FROM_ACK, SACKED, SENT, Owners, Samples
+from nettimer_py.flows.samples import ADJACENT, FROM_ACK, LOST, SACKED, SENT, Owners, Samples
 from nettimer_py.flows.state import NEVER, UNSET
 from nettimer_py.runtime.kernels import helper, kernel
 
@@ -42,11 +42,18 @@ _BACK_TO_BACK_SHARE = 0.5  # of a path's packets after another's, that follow at
 # A flow ignores the others if its gap stays the same while their load changes by this much: at
 # least so many times, and in this share of the changes.
 _LOAD_CHANGE, _LEAST_UNMOVED, _UNMOVED_SHARE = 0.15, 12, 0.6
-_MOST_OTHERS_BYTES = (1 << 32) - 1
+_MOST_OTHERS_BYTES, _MOST_OTHERS_LOST = (1 << 32) - 1, (1 << 16) - 1
 
 # The latest sample of one kind on a link.
 _LATEST = np.dtype(
-    [("time_ns", "i8"), ("sent_ns", "i8"), ("total_bytes", "i8"), ("bytes", "i8"), ("timed", "?")],
+    [
+        ("time_ns", "i8"),
+        ("sent_ns", "i8"),
+        ("total_bytes", "i8"),
+        ("bytes", "i8"),
+        ("timed", "?"),
+        ("total_lost", "i8"),
+    ],
     align=True,
 )
 # A sample's own timing, kept while it has its link's.
@@ -87,7 +94,7 @@ def _time(
     buffer: Samples, ranks: Owners, links: Numbers, firsts: Numbers, replaced: NDArray[np.void]
 ) -> int:
     count = links.max(initial=UNSET) + 1
-    latest, passed = np.zeros(2 * count, _LATEST), np.full(2 * len(links) * bool(count), UNSET)
+    latest, passed = np.zeros(2 * count, _LATEST), np.full((2 * len(links) * bool(count), 2), UNSET)
     samples = buffer if count else buffer[:0]
     return _time_across_flows(samples, ranks, links, firsts, latest, passed, replaced)
 
@@ -98,7 +105,7 @@ def _restore(buffer: Samples, replaced: NDArray[np.void]) -> None:
         own = replaced[number]
         sample = buffer[own.place]
         sample.link_gap_ns, sample.link_sent_gap_ns = own.link_gap_ns, own.link_sent_gap_ns
-        sample.before_bytes, sample.others_bytes = own.before_bytes, 0
+        sample.before_bytes, sample.others_bytes, sample.others_lost = own.before_bytes, 0, 0
 
 
 @kernel
@@ -111,7 +118,7 @@ def _time_across_flows(
     passed: Numbers,
     replaced: NDArray[np.void],
 ) -> int:
-    """`passed` holds the link's total at each direction's latest sample of each kind. What is
+    """`passed` holds the link's two totals at each direction's latest sample of each kind. What is
     overwritten goes to `replaced`, if that has room. Returns how much of it is used."""
     used = 0
     for place in range(len(buffer)):
@@ -122,13 +129,14 @@ def _time_across_flows(
         before, own = latest[2 * links[direction] + kind], 2 * direction + kind
         sent_ns = sample.sent_ns if sample.flags & SENT else NEVER
         is_open = place >= firsts[direction] and not sample.others_bytes
-        if is_open and UNSET != passed[own] < before.total_bytes:
+        if is_open and UNSET != passed[own, 0] < before.total_bytes:
             if used < len(replaced):
                 kept, used = replaced[used], used + 1
                 kept.place, kept.before_bytes = place, sample.before_bytes
                 kept.link_gap_ns = sample.link_gap_ns
                 kept.link_sent_gap_ns = sample.link_sent_gap_ns
-            sample.others_bytes = min(before.total_bytes - passed[own], _MOST_OTHERS_BYTES)
+            sample.others_bytes = min(before.total_bytes - passed[own, 0], _MOST_OTHERS_BYTES)
+            sample.others_lost = min(before.total_lost - passed[own, 1], _MOST_OTHERS_LOST)
             if sample.link_gap_ns >= 0:
                 sample.link_gap_ns = sample.time_ns - before.time_ns if before.timed else -1
                 is_known = NEVER < before.sent_ns <= sent_ns
@@ -138,7 +146,8 @@ def _time_across_flows(
         before.timed = not kind or sample.flags & ADJACENT != 0
         if not kind or sample.flags & (ADJACENT | SACKED):  # or it may have arrived long before
             before.total_bytes += sample.ip_bytes
-        passed[own] = before.total_bytes
+        before.total_lost += sample.segments if sample.flags & LOST else 0
+        passed[own, 0], passed[own, 1] = before.total_bytes, before.total_lost
     return used
 
 
@@ -153,6 +162,7 @@ def undo_false_sharing(block: Samples) -> None:
                 if sample.flags & FROM_ACK == kind:
                     sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
                     sample.link_sent_gap_ns, sample.others_bytes = sample.sent_gap_ns, 0
+                    sample.others_lost = 0
                     sample.before_bytes, before = block[max(before, 0)].ip_bytes, place
 
 

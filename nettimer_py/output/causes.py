@@ -4,7 +4,7 @@ import math
 
 from nettimer_py.options.probe import PROBE_METHODS
 from nettimer_py.output.cells import Row, as_printed
-from nettimer_py.results.wording import BLOATED_S, duration, rate, size
+from nettimer_py.results.wording import BLOATED_S, after_burst, duration, rate, size
 
 # A queueing delay is mentioned if it is over this time, and this share of the RTT.
 _LONG_QUEUE_S, _LONG_QUEUE_SHARE = 0.002, 0.25
@@ -93,6 +93,7 @@ def _reordering(row: Row) -> str:
 
 def _policer(row: Row) -> str:
     beyond = "its rate" if math.isnan(row["policed_bps"]) else rate(row["policed_bps"])
+    beyond += after_burst(row["policer_burst_bytes"])
     return (
         f"A policer dropped what came faster than {beyond}. A higher limit would help, "
         "and pacing just under it would avoid the losses."

@@ -22,6 +22,7 @@ SLICE_SUMS = np.dtype(
             "pairs",
             "lost",
             "own_bytes",  # IP bytes that were delivered
+            "others_bytes",  # of the other flows on its link
             "queue_ns",  # the mean wait in queues, times the next
             "delays",  # how many packets' waits are known
             "busy_ns",
@@ -105,6 +106,7 @@ def slice_blocks(
     own = slices["sums"]
     for name in ("packets", "pairs", "lost", *_BUSY_SUMS):
         own[name] = sums[name]
+    own["others_bytes"] = sums["others_bytes"]
     own["idle_ns"] = counted["idle_ns"][kept.starts]
     own["weight_ns"] = slices["end_ns"] - slices["start_ns"] - sums["spent_ns"][:, tallies.PRELUDE]
     own["own_bytes"] = _delivered_bytes(sums, by_acks[block], batch.blocks["has_unseen"][block])

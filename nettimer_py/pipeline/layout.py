@@ -97,6 +97,11 @@ class Layout:
         return {
             "throughput_bps": estimates["throughput_bps"],
             "policed_bps": estimates["policed_bps"],
+            "policer_burst_bytes": np.where(
+                np.isnan(estimates["policed_bps"]), np.nan, estimates["policer_burst_bytes"]
+            )
+            .astype(float)
+            .round(),
             "limited_by": Labels(estimates["cause"], CAUSES),
             "rtt_s": estimates["round_trip_ns"].astype(float).round(-3) / 1e9,
             "queue_delay_s": queue_s,

@@ -42,7 +42,8 @@ _SENTENCES = {
     notes.VARYING: "the link's rate varied{mean}",
     notes.MAY_VARY: "the link's rate may have moved, and this be only one moment's or one slot's",
     notes.BUSY_TIME: "measured by the bytes that left while a queue stood",
-    notes.POLICED: "policed near {policed}: packets beyond that rate are dropped{not_the_link}",
+    notes.POLICED: "policed near {policed}{bucket}: packets beyond that rate are dropped"
+    "{not_the_link}",
     notes.SHAPED: "shaped by a token bucket: a burst of about {burst}{peak}",
     notes.BUCKET_MAY_HIDE: "a train of {burst} passed{peak}: a larger token bucket could still "
     "hide, or a smaller one that refills fast, such as half that size at half that rate",
@@ -147,6 +148,7 @@ _SUPPORT = {
 _FIGURES = [
     "tick_ns",
     "policed_bps",
+    "policer_burst_bytes",
     "burst_bytes",
     "peak_bps",
     "earlier_bps",
@@ -155,6 +157,11 @@ _FIGURES = [
 ]
 _NOTES_WITH_NUMBERS = notes.CHANGED | notes.POLICED | notes.SHAPED | notes.COARSE_CLOCK
 _NOTES_WITH_NUMBERS |= notes.BUCKET_MAY_HIDE | notes.VARYING
+
+
+def after_burst(burst_bytes: float) -> str:
+    """The clause that gives a policer's bucket, if its size is known."""
+    return f" after a burst of {size(burst_bytes)} or more" if burst_bytes > 0 else ""
 
 
 def is_wild_guess(is_low: Any, capacity_bps: Any, low_bps: Any, high_bps: Any) -> Any:
@@ -196,6 +203,7 @@ def _fill_in(
     capacity_bps: float,
     tick_ns: float,
     policed_bps: float,
+    policer_burst_bytes: float,
     burst_bytes: float,
     peak_bps: float,
     earlier_bps: float,
@@ -209,6 +217,7 @@ def _fill_in(
     return line.format(
         tick=duration(tick_ns),
         policed=rate(policed_bps),
+        bucket=after_burst(policer_burst_bytes),
         not_the_link=", and it is not the link's capacity"
         * (not policed_bps > _CLEARLY_UNDER * capacity_bps),
         burst=size(burst_bytes),

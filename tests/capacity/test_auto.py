@@ -275,9 +275,10 @@ def test_a_few_fast_parts_of_a_very_long_flow_set_no_bound():
     [([2e6, 2e6, 2e6], True), ([9e6, 2e6, 2e6], True), ([2e6, 2e6, 4e6], False)],
 )
 def test_only_the_opening_burst_may_outrun_a_policer(sustained_bps, is_policed):
-    estimate = sure_parts(
-        capacity_bps=2e7, sustained_bps=sustained_bps, policed_bps=[np.nan, 2e6, np.nan]
-    )
+    shown = {"policed_bps": 2e6, "policer_low_bps": 1.9e6, "policer_high_bps": 2.1e6}
+    shown |= {"policer_evidence": 10, "policer_burst_bytes": 20_000}
+    in_second = {name: [np.nan, value, np.nan] for name, value in shown.items()}
+    estimate = sure_parts(capacity_bps=2e7, sustained_bps=sustained_bps, **in_second)
     assert bool(estimate["notes"] & notes.POLICED) == is_policed
 
 

@@ -57,7 +57,7 @@ def estimate_blocks(batch: Blocks, features: Features, choice: Choice | None) ->
         numbers = choice.chosen.modes["block"]
         estimates.put(numbers, _with_choice(estimates.take(numbers), choice))
     is_shaped = has_note(estimates, notes.SHAPED) & (estimates["confidence"] == HIGH)
-    estimates["policed_bps"], like_a_policer = policers.find(batch, own_series, is_shaped)
+    like_a_policer = policers.find(estimates, batch, own_series, is_shaped)
     remarks.note_vantage(estimates, batch.blocks)
     grading.grade(estimates)
     return BlockEstimates(estimates, features, choice, like_a_policer)

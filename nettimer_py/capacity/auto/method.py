@@ -7,7 +7,7 @@ from nettimer_py.capacity import notes
 from nettimer_py.capacity.auto import blocks
 from nettimer_py.capacity.auto.blocks import BlockEstimates
 from nettimer_py.capacity.auto.conditions import MANY_PAIRS
-from nettimer_py.capacity.auto.flow import aggregation, changes, moving, own_queue
+from nettimer_py.capacity.auto.flow import aggregation, changes, moving, own_queue, policing
 from nettimer_py.capacity.auto.flow.siblings import borrow
 from nettimer_py.capacity.auto.grading import grade
 from nettimer_py.capacity.auto.remarks import ENOUGH_PAIRS, note_losses
@@ -86,6 +86,7 @@ def aggregate_flows(found: Findings, rows: Rows) -> Estimates:
     (parts, slices), (estimates, places, timed) = found, vote_on_flows(found, rows)
     own = estimates.take(places)
     _weigh_time(own, slices, timed, rows["start_ns"][places])
+    policing.add_opening_bursts(own, slices, timed)
     estimates.put(places, own)
     # The pairs that a capture kept may be slower than the ACK numbers show the path to be.
     is_outrun = rows["throughput_bps"] > DIFFERENT_RATE * estimates["sustained_bps"]

@@ -89,7 +89,7 @@ def finish_ack_sample(flow: Record, sample: Record) -> None:
     sample.link_gap_ns = sample.gap_ns if sample.flags & ADJACENT else -1
     sample.link_sent_gap_ns = sample.sent_gap_ns
     sample.before_bytes = flow.acks.ip_bytes
-    sample.others_bytes = 0
+    sample.others_bytes = sample.others_lost = 0
     flow.acks.ip_bytes = sample.ip_bytes
     sample.flight_bytes = sample.window_bytes = sample.waited_ns = -1
 

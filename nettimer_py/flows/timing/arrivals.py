@@ -170,7 +170,7 @@ def pair_with_previous(row: Record, packet: Record, sample: Record, counters: Re
     sample.link_gap_ns = now - previous.time_ns if is_timed else -1
     sample.link_sent_gap_ns = sample.sent_gap_ns
     sample.before_bytes = previous.ip_bytes
-    sample.others_bytes = 0
+    sample.others_bytes = sample.others_lost = 0
     previous.time_ns = now
     previous.ip_bytes = sample.ip_bytes
     previous.was_retransmission = flags & RETRANSMISSION != 0

@@ -19,7 +19,15 @@ from nettimer_py.output.page.contents import (
     worth_showing,
 )
 from nettimer_py.results.standards import standard_link
-from nettimer_py.results.wording import TRUSTED_CONFIDENCES, between, duration, percent, rate, size
+from nettimer_py.results.wording import (
+    TRUSTED_CONFIDENCES,
+    after_burst,
+    between,
+    duration,
+    percent,
+    rate,
+    size,
+)
 
 MOST_FINDINGS = 8
 
@@ -150,7 +158,8 @@ def _capacity_sentences(row: Row, flags: int) -> list[str]:
 def _bucket_sentence(row: Row, estimate: np.void) -> str:
     if estimate["notes"] & notes.POLICED:
         return (
-            f"The path looks policed: packets beyond about {rate(row['policed_bps'])} are dropped. "
+            f"The path looks policed: packets beyond about {rate(row['policed_bps'])} are dropped"
+            f"{after_burst(row['policer_burst_bytes'])}. "
             "That would be a configured limit, not the link's capacity."
         )
     if estimate["notes"] & notes.SHAPED:

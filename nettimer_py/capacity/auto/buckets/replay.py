@@ -6,16 +6,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from nettimer_py.capacity.auto.buckets.passages import PASSAGE, list_passages
+from nettimer_py.capacity.auto.buckets.verdicts import DEPTHS, match_verdicts
 from nettimer_py.capacity.auto.features.totals import quantile
-from nettimer_py.capture.fields import signed
 from nettimer_py.capture.packets import Record
 from nettimer_py.flows.samples import (
     ADJACENT,
-    AFTER_HOLE,
     FROM_ACK,
-    LOST,
-    OVERTOOK,
-    REPEATED,
     RETRANSMISSION,
     SENT,
     STAMP_TICK_NS,
@@ -34,7 +31,11 @@ FIT = np.dtype(
         ("fitting", "f8"),  # the share of those at which the bucket was empty
         ("base_share", "f8"),  # the share of all packets at which it was
         ("log_likelihood_ratio", "f8"),  # the log of how much likelier that is with a policer
-        ("latitude", "f8"),  # the factor by which the rate could differ and fit about as well
+        ("low_rate", "f8"),  # the range of rates that fit about as well
+        ("high_rate", "f8"),
+        ("is_matched", "?"),  # it gives nearly every packet its verdict; see `verdicts.py`
+        ("is_shared", "?"),  # other flows took tokens too
+        ("own_rate", "f8"),  # of what got through of this flow, from its first packet to its last
         ("mean_rate", "f8"),  # of what got through
         ("kept_empty", "f8"),  # the best `fitting` of a deep bucket at about that rate
         (
@@ -43,16 +44,6 @@ FIT = np.dtype(
         ),  # the median at the losses, beyond the clock's resolution; NaN if unknown
         ("overrun", "f8"),  # the most that was taken after the last loss, in depths of the bucket
         ("faster", "f8"),  # the share of pairs that arrived well above the rate
-    ]
-)
-# A data packet on its way through the policer.
-_PASSAGE = np.dtype(
-    [
-        ("time_ns", "f8"),
-        ("bytes", "f8"),  # that got through
-        ("place", "i8"),
-        ("loss_within", "i8"),  # a packet was lost just after one of so many from here; or 0
-        ("is_event", "?"),
     ],
     align=True,
 )
@@ -64,7 +55,7 @@ LEAST_EVENTS = 3  # of loss: some rate and depth fit any two
 _EVENT_PACKETS = 6  # losses with fewer packets between them are one event
 # The rates that are tried, as ratios to the mean: finely near it, where an error adds up.
 OVER_MEAN = np.append(
-    np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(31))])
+    np.arange(0.95, 1, 0.005), np.cumprod([1, *(1 + 0.005 * 1.11 ** np.arange(38))])
 )
 _RATES = len(OVER_MEAN)
 _TOKEN_BUCKETS = np.dtype(
@@ -80,20 +71,21 @@ _DEPTH_QUANTILE = 0.6  # of the levels at the losses, which is taken as the buck
 _MOST_OVERDRAWN = 0.06  # of the packets: a policer would have dropped them, so more refute it
 _NEARLY_AS_LIKELY = 0.75  # of the best log-likelihood ratio: such a rate cannot be ruled out
 SLACK_PACKETS, _SLACK_SHARE = 1.5, 0.07  # of an empty bucket: a packet's size, and jitter
-_USUAL_HEADER_BYTES = 52  # IPv4, and TCP with timestamps
-_RETRANSMIT_RTTS = 2.5  # a loss beyond the tap shows as a retransmission within this time
+_SHARED_SLACK_PACKETS = 2.5  # and a packet of another flow, whose loss is known only later
+_WORTH_MATCHING = 0.9  # with a lower `fitting`, no bucket will get the verdicts right
 _WELL_ABOVE_RATE = 1.5  # a pair this much faster than the bucket's rate is not so by jitter
 # For `kept_empty`: a rate this near the mean, and a bucket too deep to be a plain link.
 _AT_THE_MEAN, _DEEP_PACKETS = 0.012, 4
 
 
-def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
-    """The bucket that best explains the losses of each of these blocks."""
+def fit_buckets(batch: Blocks, numbers: NDArray[np.intp], alone: bool) -> NDArray[np.void]:
+    """The bucket that best explains the losses of each of these blocks: one for its flow `alone`,
+    or for all the flows on its link."""
     blocks, fits = batch.blocks[numbers], np.zeros(len(numbers), FIT)
-    longest = int((blocks["stop"] - blocks["start"]).max(initial=len(OVER_MEAN)))
-    passages, losses = np.empty(longest, _PASSAGE), np.empty(longest, np.uint32)
+    longest = int((blocks["stop"] - blocks["start"]).max(initial=DEPTHS))
+    passages, losses = np.empty(longest, PASSAGE), np.empty(longest, np.uint32)
     scratch = np.empty((2, longest), "f4"), np.empty((longest, _RATES)), np.empty(1, _TOKEN_BUCKETS)
-    _fit_buckets(blocks, batch.samples, passages, losses, *scratch, fits)
+    _fit_buckets(blocks, batch.samples, alone, passages, losses, *scratch, fits)
     return fits
 
 
@@ -101,6 +93,7 @@ def fit_buckets(batch: Blocks, numbers: NDArray[np.intp]) -> NDArray[np.void]:
 def _fit_buckets(
     blocks: NDArray[np.void],
     all_samples: Samples,
+    alone: bool,
     all_passages: NDArray[np.void],
     all_losses: NDArray[np.uint32],
     scratch: NDArray[np.float32],
@@ -112,16 +105,12 @@ def _fit_buckets(
     for number in range(len(blocks)):
         block, fit = blocks[number], fits[number]
         samples = all_samples[block.start : block.stop]
-        count, beyond = _list_passages(samples, all_passages, fit)
-        # What is lost in the last round trips is retransmitted only after the block.
-        while beyond and count and block.round_trip_ns > 0:
-            left_ns = (
-                samples[len(samples) - 1].time_ns - samples[all_passages[count - 1].place].time_ns
-            )
-            if left_ns > _RETRANSMIT_RTTS * block.round_trip_ns:
-                break
-            count -= 1
+        count, beyond = list_passages(samples, block, all_passages, fit)
         passages = all_passages[:count]
+        for place in range(count):
+            passages[place].others_bytes *= not alone
+            fit.is_shared |= passages[place].others_bytes > 0
+            fit.own_rate += passages[place].bytes / max(passages[count - 1].time_ns, 1.0)
         first, last, mean_rate = _mark_events(passages, fit)
         fit.mean_rate = mean_rate
         fit.rate, fit.log_likelihood_ratio = np.nan, -np.inf
@@ -135,66 +124,13 @@ def _fit_buckets(
                 scores[step] = _score(tried, losses, levels, buckets, step, fit)
             for step in range(_RATES):
                 if scores[step] >= _NEARLY_AS_LIKELY * fit.log_likelihood_ratio:
-                    ratio = mean_rate * OVER_MEAN[step] / fit.rate
-                    fit.latitude = max(fit.latitude, ratio, 1 / ratio)
-            _measure_overrun(passages[last:], fit)
+                    fit.low_rate = fit.low_rate or buckets.rate[step]
+                    fit.high_rate = buckets.rate[step]
             _measure_delays(samples, passages, beyond, scores, fit)
-
-
-@helper
-def _list_passages(samples: Samples, passages: NDArray[np.void], fit: Record) -> tuple[int, bool]:
-    """List the data packets with their losses. Returns their count, and whether the losses lie
-    beyond the tap.
-
-    Before the policer, a loss shows as a retransmission. After it, as a hole in the sequence.
-    """
-    beyond = 0
-    for place in range(len(samples)):
-        beyond += samples[place].flags & (REPEATED | LOST) == REPEATED | LOST
-        beyond -= samples[place].flags & (AFTER_HOLE | OVERTOOK) == AFTER_HOLE
-    count, newest = 0, -1
-    for place in range(len(samples)):
-        sample = samples[place]
-        if sample.flags & FROM_ACK:
-            continue
-        passage = passages[count]
-        passage.time_ns, passage.place = sample.time_ns - samples[0].time_ns, place
-        passage.bytes = sample.ip_bytes + (0 if beyond > 0 else sample.others_bytes)
-        passage.loss_within = 0
-        fit.packet_bytes = max(fit.packet_bytes, sample.ip_bytes / sample.segments)
-        is_after_loss = sample.flags & (AFTER_HOLE | OVERTOOK) == AFTER_HOLE
-        if beyond <= 0 and is_after_loss and sample.seq and newest >= 0:
-            passages[newest].loss_within = count - newest
-        elif beyond > 0 and sample.flags & LOST:
-            _mark_original_lost(samples, passages[:count], sample)
-        newest = newest if sample.flags & RETRANSMISSION else count
-        count += 1
-    return count, beyond > 0
-
-
-@helper
-def _mark_original_lost(
-    samples: Samples, passages: NDArray[np.void], retransmission: Record
-) -> None:
-    """Find what a retransmission repeats, and count those bytes as dropped.
-
-    It goes segment by segment from the last, as one offloaded packet may repeat parts of several.
-    """
-    size, left = retransmission.ip_bytes // retransmission.segments, signed(retransmission.segments)
-    payload = size - _USUAL_HEADER_BYTES
-    for place in range(len(passages) - 1, -1, -1):
-        passage = passages[place]
-        copy = samples[passage.place]
-        copy_payload = signed(copy.ip_bytes) - _USUAL_HEADER_BYTES * signed(copy.segments)
-        ahead = signed(np.int32(copy.seq - retransmission.seq))
-        if not -signed(retransmission.ip_bytes) < ahead <= copy_payload:
-            continue
-        for segment in range(retransmission.segments):
-            if 0 < ahead + payload * segment + payload // 2 <= copy_payload and left:
-                passage.bytes, passage.loss_within = max(passage.bytes - size, 0.0), 1
-                left -= 1
-        if not left:
-            return
+            may_match = beyond and not fit.is_shared and fit.fitting > _WORTH_MATCHING
+            if may_match and fit.queued_ns * fit.rate < fit.depth_bytes / 2:
+                match_verdicts(samples, passages, scores, fit)
+            _measure_overrun(samples, passages[last:], fit)
 
 
 @helper
@@ -204,7 +140,7 @@ def _mark_events(passages: NDArray[np.void], fit: Record) -> tuple[int, int, flo
     since, carried = np.inf, 0.0
     for place in range(len(passages)):
         passage = passages[place]
-        since += passage.bytes
+        since += passage.bytes + passage.others_bytes
         passage.is_event = passage.loss_within > 0 and since >= _EVENT_PACKETS * fit.packet_bytes
         if passage.is_event:
             first, carried = (first, carried + since) if fit.events else (place, 0.0)
@@ -230,17 +166,23 @@ def _replay(passages: NDArray[np.void], buckets: Record, levels: Levels) -> None
     for place in range(1, len(passages)):
         gap_ns = passages[place].time_ns - passages[place - 1].time_ns
         taken_bytes, before, after = passages[place].bytes, levels[place - 1], levels[place]
+        others_bytes = passages[place].others_bytes  # as if spread over the gap
         for step in range(_RATES):
-            after[step] = max(before[step] - buckets.rate[step] * gap_ns, 0.0) + taken_bytes
+            level = before[step] + others_bytes - buckets.rate[step] * gap_ns
+            after[step] = max(level, 0.0) + taken_bytes
 
 
 @helper
-def _measure_overrun(passages: NDArray[np.void], fit: Record) -> None:
-    """Replay what follows the last loss into the fitted bucket, which that loss found empty."""
+def _measure_overrun(samples: Samples, passages: NDArray[np.void], fit: Record) -> None:
+    """Replay what follows the last loss into the fitted bucket, which that loss found empty.
+    All that it earns in a pause counts, as it may be deeper than the block showed.
+    Retransmissions are left out, since it shows only late whether they were lost again."""
     level, fit.overrun = fit.depth_bytes, 1.0
     for place in range(1, len(passages)):
         earned_bytes = fit.rate * (passages[place].time_ns - passages[place - 1].time_ns)
-        level = max(level - earned_bytes, 0.0) + passages[place].bytes
+        level += passages[place].others_bytes - earned_bytes
+        if not samples[passages[place].place].flags & RETRANSMISSION:
+            level += passages[place].bytes
         fit.overrun = max(fit.overrun, level / fit.depth_bytes)
 
 
@@ -269,7 +211,8 @@ def _run_buckets(
             count += passages[place].is_event
         # Not the highest level: a queue before the policer makes bursts look larger.
         buckets.depth_bytes[step] = depth = quantile(at_events[:count], _DEPTH_QUANTILE)
-        buckets.slack_bytes[step] = depth * _SLACK_SHARE + SLACK_PACKETS * fit.packet_bytes
+        slack_packets = _SHARED_SLACK_PACKETS if fit.is_shared else SLACK_PACKETS
+        buckets.slack_bytes[step] = depth * _SLACK_SHARE + slack_packets * fit.packet_bytes
         buckets.at_empty[step] = buckets.overdrawn[step] = 0
     for place in range(len(passages)):
         for step in range(_RATES):

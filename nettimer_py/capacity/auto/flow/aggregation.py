@@ -3,14 +3,12 @@
 import numpy as np
 
 from nettimer_py.capacity import notes
-from nettimer_py.capacity.auto.buckets import policers, shapers
-from nettimer_py.capacity.auto.flow import changes
+from nettimer_py.capacity.auto.buckets import shapers
+from nettimer_py.capacity.auto.flow import changes, policing
 from nettimer_py.capacity.auto.flow.votes import vote
 from nettimer_py.capacity.auto.grading import confidence_of, effects_on
-from nettimer_py.capacity.estimate import MEDIUM, Estimates, median
+from nettimer_py.capacity.estimate import MEDIUM, Estimates
 from nettimer_py.runtime.groups import Groups
-
-_POLICED_SHARE = 0.25  # of a flow's blocks with loss
 
 
 def join(parts: Estimates) -> Estimates:
@@ -44,18 +42,7 @@ def join(parts: Estimates) -> Estimates:
     for number in np.flatnonzero(has_changed & ~has_one_rate):
         changes.mark(estimates[number], parts[flows.span(number)], levels[number])
     estimates["policed_bps"] = np.nan
-    for number in np.flatnonzero(flows.max(~np.isnan(parts["policed_bps"]))):
-        estimates["policed_bps"][number] = _policed_bps(parts[flows.span(number)])
+    for number in np.flatnonzero(flows.max(~np.isnan(parts["policer_evidence"]))):
+        policing.join(estimates[number], parts[flows.span(number)])
     estimates["notes"] &= ~np.uint64(notes.POLICED)
     return estimates
-
-
-def _policed_bps(parts: Estimates) -> float:
-    """Of a policer that enough parts show, unless a later part outran it."""
-    shows = ~np.isnan(parts["policed_bps"])
-    lossy = np.count_nonzero(parts["notes"] & (notes.LOSS | notes.POLICED))
-    if np.count_nonzero(shows) <= _POLICED_SHARE * lossy:
-        return np.nan
-    rate_bps = float(median(parts["policed_bps"][shows]))
-    outran = (parts["sustained_bps"] > policers.OUTRUN * rate_bps) & (np.cumsum(shows) > 0) & ~shows
-    return np.nan if outran.any() else rate_bps
