@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.flows.samples import Blocks
 from nettimer_py.periods import states, tallies
+from nettimer_py.periods.counting import count_slices
 from nettimer_py.periods.states import add_up
 from nettimer_py.runtime.groups import Groups
 
@@ -54,7 +55,7 @@ NO_SLICES: Slices = np.empty(0, SLICE)
 # A period is kept as one slice, unless the link was busy for this share of it; or unless no delays
 # show that, and its slices have so many pairs each.
 _LEAST_BUSY_SHARE, _LEAST_DETAILED_PAIRS = 0.05, 24
-_SLOTTED = 1.2
+_SLOTTED_RATIO = 1.2  # of the two measures of busy time in `_busy_ns`
 
 
 class Findings(NamedTuple):
@@ -78,7 +79,7 @@ def slice_blocks(
     """
     if not len(batch.blocks):
         return NO_SLICES, np.empty(0, np.int64)
-    counted = tallies.count_slices(batch, by_acks, queued_ns, interval_ns or tallies.SLICE_NS)
+    counted = count_slices(batch, by_acks, queued_ns, interval_ns or tallies.SLICE_NS)
     periods = states.find_periods(counted, batch.blocks)
     period, block = periods.slices.owner, counted["block"]
     period_block = block[periods.slices.starts]
@@ -129,7 +130,9 @@ def _busy_ns(
     by_share_ns = share * queued_ns
     # Elsewhere the two agree, but for the packets at a slice's edges.
     return np.where(
-        by_share_ns > _SLOTTED * spent_ns[:, tallies.BUSY], by_share_ns, spent_ns[:, tallies.BUSY]
+        by_share_ns > _SLOTTED_RATIO * spent_ns[:, tallies.BUSY],
+        by_share_ns,
+        spent_ns[:, tallies.BUSY],
     )
 
 

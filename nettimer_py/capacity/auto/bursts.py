@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from nettimer_py.capacity.auto import facts
 from nettimer_py.capacity.auto.candidates import Candidates
 from nettimer_py.flows.samples import FROM_ACK, Samples
-from nettimer_py.periods.tallies import BUSY_MARGIN_NS
+from nettimer_py.periods.busy import BUSY_MARGIN_NS
 
 _LEAST_BURST_SEGMENTS = 16  # fewer may be one aggregate, or what a bucket lets through at once
 _LEAST_AGREEING, _SAME_BURST_RATE = (

@@ -2,7 +2,7 @@
 
 On a wire that others use too, the rate in busy time is only this flow's share, and the pairs hold
 the capacity. On a radio, the pairs show only its slots. What tells the two apart is above all
-whether other packets got between ours: see `_compare_gaps` in periods/tallies.py. A small fitted
+whether other packets got between ours: see `compare_gaps` in periods/busy.py. A small fitted
 network weighs that with the rest of the evidence, and gives each of three answers its probability:
 the pairs' rate, the mean rate in busy time, and its last level. It is asked only where the rate
 moved or the two ways of measuring disagree.
@@ -163,7 +163,8 @@ def _take_mean(estimate: np.void, found: np.void, has_moved: bool, busy_share: f
     is_open_ended = busy_share < _OPEN_ENDED_BUSY_SHARE
     estimate["high_bps"] = np.inf if is_open_ended else found["mean_bps"] * (1 + _MEAN_MARGIN)
     # What the link's faster moments sustained is no bound on its mean.
-    estimate["sustained_bps"] = found["mean_bps"] * min(busy_share, 1 / (1 + _MEAN_MARGIN))
+    delivered_bps = np.fmax(estimate["throughput_bps"], found["mean_bps"] * min(busy_share, 1))
+    estimate["sustained_bps"] = min(delivered_bps, found["mean_bps"])
 
 
 def _take_last_level(estimate: np.void, found: np.void, pairs_agree: bool) -> None:
