@@ -41,6 +41,7 @@ _LATER_COLUMNS = {
     "flags": _NULL_TEXT,
     **dict.fromkeys(["queue_bytes", "window_bytes", "slowest_bps", "fastest_bps"], _NULL_FLOAT),
     "policer_burst_bytes": _NULL_FLOAT,
+    **dict.fromkeys(["src_name", "dst_name", "application"], _NULL_TEXT),
 }
 MANIFEST, COPIES, DRAFTS = "_nettimer.json", "_copies.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.frames import Frames
+from nettimer_py.capture.names.reading import Sightings
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Tally:
     disputed: int = 0  # packets whose lengths disagree
     unsized: int = 0  # packets whose length is not known
     on_frames: Callable[[Bytes, Frames], None] | None = None  # is shown every record, unfiltered
+    on_names: Callable[[Sightings], None] | None = None  # likewise; without it, none are read
 
     @property
     def name(self) -> str:

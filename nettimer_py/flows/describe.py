@@ -138,6 +138,11 @@ def rows(entries: Store, flows: Store, chosen: Directions) -> Rows:
     timed = _timed_direction(flows, chosen)
     rows["start_ns"] = totals["start_ns"][timed]
     rows["end_ns"] = totals["end_ns"][timed]
+    back_start_ns = totals["start_ns"][_timed_direction(flows, chosen ^ 1)]
+    rows["opened_ns"] = np.minimum(rows["start_ns"], back_start_ns)
+    syn_ns = flows["handshake"]["syn_ns"]
+    rows["has_syn"] = (syn_ns[chosen] != NEVER) | (syn_ns[chosen ^ 1] != NEVER)
+    rows["is_rtp"] = flows["ids"]["is_rtp"][chosen] | flows["ids"]["is_rtp"][chosen ^ 1]
     rows["throughput_bps"] = _throughput(flows, chosen)
     rows["round_trip_ns"] = _round_trips(flows, chosen)
 

@@ -184,6 +184,7 @@ IDS = _record(
     ("ip_id", "u2"),  # of the latest packet
     ("head_counts", "?"),  # bytes 2 and 3 of the latest datagram went on from those before
     ("has_known_counter", "?"),  # some of its datagrams are surely numbered, as by RTP
+    ("is_rtp", "?"),
     ("ip_id_counts", "?"),  # the latest datagram's IP ID rose by 1
     ("ip_id_rises", "?"),  # or by a little
     ("ip_id_varies", "?"),  # it has changed at some time

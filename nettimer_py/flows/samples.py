@@ -127,6 +127,7 @@ ROW = np.dtype(
         ("payload_bytes", "i8"),
         ("start_ns", "i8"),
         ("end_ns", "i8"),
+        ("opened_ns", "i8"),  # the connection's first packet, in either direction
         ("stalled_ns", "i8"),  # before its end, behind a zero window
         ("unanswered_ns", "i8"),  # before its end, retransmitting data that was never acknowledged
         ("throughput_bps", "f8"),
@@ -142,6 +143,8 @@ ROW = np.dtype(
         ("mistimed", "?"),  # some of its packets' times were false
         ("mostly_untimed", "?"),
         ("mostly_unseen", "?"),  # the capture holds only a small part of its data
+        ("has_syn", "?"),  # in either direction
+        ("is_rtp", "?"),
         ("to_proxy", "?"),  # a nearby box answers for its destination
         ("from_proxy", "?"),  # or for its source
         ("src_hops", "i1"),  # routers between that host and the tap, by the TTL; -1 if unknown

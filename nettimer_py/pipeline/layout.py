@@ -57,7 +57,7 @@ class Layout:
         columns = identity(rows, self._options.group_by == "hosts")
         if self._options.community_id:
             columns["community_id"] = community_ids(rows)
-        return columns
+        return columns | self._source.naming.columns(rows, self._options.group_by == "hosts")
 
     def owners(self, found: NDArray[np.void], rows: Rows) -> Columns:
         """The identity columns of the flow that each record in `found` belongs to."""

@@ -16,6 +16,8 @@ from nettimer_py.capture.decode.layers import Step
 from nettimer_py.capture.fields import Bytes, be16, copy_record, prefetch, signed
 from nettimer_py.capture.frames import NO_PACKET, Frames
 from nettimer_py.capture.lengths import MOST_TRAILER_BYTES
+from nettimer_py.capture.names import picking
+from nettimer_py.capture.names.reading import NameReader
 from nettimer_py.capture.packets import (
     DATA_NUMBERED,
     DISPUTED,
@@ -53,6 +55,8 @@ class Decoder:
         self.frames_seen = 0
         self._datagrams, self._heads = fragments.new_table()
         self._scratch = np.zeros(2, PACKET)
+        self._expected = np.zeros(picking.EXPECTED_PLACES, picking.EXPECTED)
+        self._names = NameReader()
 
     def decode(self, data: Bytes, frames: Frames, packets: Packets) -> int:
         """Write the frames' packets to the start of `packets`, and return how many there are.
@@ -61,7 +65,10 @@ class Decoder:
         """
         if len(packets) < len(frames):
             raise ValueError(f"no room for the packets of {len(frames)} frames")
-        fates, (count, overlong, disputed, first_ns, last_ns) = self._run(data, frames, packets)
+        fates, picks, counts = self._run(data, frames, packets)
+        count, overlong, disputed, first_ns, last_ns = counts
+        if self._tally.on_names:
+            self._tally.on_names(self._names.read(data, packets[:count], picks))
         if count < len(frames):
             if self._rescue and (rescued := self._rescue(data, frames, fates[1])):
                 count = self._add_rescued(*rescued, packets, count, fates)
@@ -79,11 +86,16 @@ class Decoder:
 
     def _run(
         self, data: Bytes, frames: Frames, packets: Packets
-    ) -> tuple[NDArray[np.int32], tuple[int, int, int, int, int]]:
-        """First comes a row of each frame's outcome, and one of the layer that was unknown."""
+    ) -> tuple[NDArray[np.int32], NDArray[np.void], list[int]]:
+        """First comes a row of each frame's outcome, and one of the layer that was unknown.
+        Then come the packets that may hold a name."""
         fates = np.zeros((2, len(frames)), np.int32)
-        stores = self._scratch, self._datagrams, self._heads
-        return fates, _decode_frames(data, frames, self.frames_seen + 1, packets, fates, *stores)
+        picks = np.empty(len(frames), picking.PICK)
+        stores = self._scratch, self._datagrams, self._heads, picks, self._expected
+        *counts, picked = _decode_frames(
+            data, frames, self.frames_seen + 1, packets, fates, *stores
+        )
+        return fates, picks[:picked], counts
 
     def _add_rescued(
         self,
@@ -95,7 +107,7 @@ class Decoder:
         fates: NDArray[np.int32],
     ) -> int:
         more = np.empty(len(frames), PACKET)
-        own, (added, *_) = self._run(data, frames, more)
+        own, _, (added, *_) = self._run(data, frames, more)
         places = places[own[0] == 0]
         more["frame"][:added], fates[:, places] = self.frames_seen + 1 + places, 0
         both = joined([packets[:count], more[:added]])
@@ -128,9 +140,12 @@ def _decode_frames(
     scratch: Packets,
     datagrams: NDArray[np.void],
     heads: Bytes,
-) -> tuple[int, int, int, int, int]:
-    """The number of packets, how many were overlong and disputed, and their times' span."""
-    blank, carrier = scratch[0], scratch[1]
+    picks: NDArray[np.void],
+    expected: NDArray[np.void],
+) -> tuple[int, int, int, int, int, int]:
+    """The number of packets, how many were overlong and disputed, their times' span, and the number
+    of picks."""
+    blank, carrier, picked = scratch[0], scratch[1], signed(0)
     count, overlong, disputed, first_ns, last_ns = 0, 0, 0, _NEVER_NS, -_NEVER_NS
     for index in range(frames.size):
         frame, packet = frames[index], packets[count]
@@ -147,6 +162,9 @@ def _decode_frames(
             layer = first_of_ethernet(data, at, end, wire_end)
         elif layer == layers.ETHERNET:
             if _is_plain_tcp(data, at + 14, end, wire_end, packet):
+                ip_end = at + 14 + signed(packet["ip_bytes"])
+                at, end = ip_end - signed(packet["payload_bytes"]), min(end, ip_end)
+                picked += picking.pick(buffer, at, end, packet, count, picks[picked], expected)
                 count += 1
                 continue
             _begin(packet, blank, frame, first_number + index)
@@ -194,6 +212,9 @@ def _decode_frames(
                 unknown = max(layer, 1)
                 layer, at = pass_header(data, at, end, layer)
 
+        if layer == layers.DECODED and not packet["marks"] & REASSEMBLED:
+            at = wire_end - signed(packet["payload_bytes"]) if packet["protocol"] == TCP else at
+            picked += picking.pick(buffer, at, end, packet, count, picks[picked], expected)
         if layer >= 0:
             layer = layers.TOO_DEEP
         elif carried and layer != layers.DECODED and layer != layers.FRAGMENT:
@@ -214,7 +235,7 @@ def _decode_frames(
             fates[0, index] = layer
             if layer >= layers.NOT_TCP_OR_UDP:
                 fates[1, index] = unknown
-    return count, overlong, disputed, first_ns, last_ns
+    return count, overlong, disputed, first_ns, last_ns, picked
 
 
 @inlined

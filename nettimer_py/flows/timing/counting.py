@@ -65,6 +65,7 @@ def follow_counter(
         is_watched = stream.time_ns >= break_ns and not is_mixed
         shown = _take(stream, counter_format, number, is_watched, packet.time_ns, sample)
         ids.has_known_counter |= shown >= COUNTED
+        ids.is_rtp |= shown >= COUNTED and RTP <= counter_format <= RTP_CUT_SHORT
     is_near = 0 < abs(signed(np.int16(head - head_before))) <= SMALL_STEP
     if not ids.has_known_counter and (is_near or ids.head_counts):
         counter_format = NO_COUNTER

@@ -21,6 +21,7 @@ from nettimer_py.capture.validation import Ordering, validation_warnings
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import FIRST, ROUND_PACKETS, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.names.naming import Naming
 from nettimer_py.runtime.threads import ahead
 
 BATCH_PACKETS = 32768
@@ -48,6 +49,7 @@ class PacketSource:
         self._batch_packets, self._round_packets = batch_packets, round_packets
         self._side_packets = -(-self._batch_packets // len(inputs.sides))  # two share the memory
         self.tallies = [Tally() for _ in inputs.sides]
+        self.naming = Naming(self.tallies, self.own_times)
         self._orders = [
             Ordering(tally, PIPE_PATIENCE_S if any(map(is_pipe, side)) else math.inf)
             for side, tally in zip(inputs.sides, self.tallies, strict=True)

@@ -1,0 +1,1 @@
+"""The names of flows: remembering them, and choosing and pooling flows by them."""
