@@ -11,7 +11,7 @@ import pyarrow.dataset as ds
 from nettimer_py.archive.locations import plain_errors
 from nettimer_py.archive.store import Dataset
 from nettimer_py.output.board import sparkline
-from nettimer_py.output.cells import align
+from nettimer_py.output.cells import align, fitted
 from nettimer_py.results import wording
 
 SUMMARY_FILE = "_summary.csv"
@@ -119,6 +119,5 @@ def summary_lines(summary: pd.DataFrame, period: str, width: int) -> list[str]:
             }
         )
     more = len(overall) - len(cells)
-    return align(cells, width, spare=("flows", "files")) + [
-        f"And {more} more in {SUMMARY_FILE}."
-    ] * bool(more)
+    table = align(cells, width, spare=("flows", "files", "highest", "lowest"))
+    return [*fitted(table + [f"And {more} more in {SUMMARY_FILE}."] * bool(more), width)]

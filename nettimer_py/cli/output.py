@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from nettimer_py.results.columns import Result
 
 _DRAWN = ("html", "pdf", "png", "svg")
-_FILE_WIDTH = 160  # of a table that goes to no terminal
 
 
 def _ending(arguments: argparse.Namespace) -> str:
@@ -75,4 +74,6 @@ def _write_text(result: "Result", form: str, file: TextIO, every: bool) -> None:
 
 
 def table_width(on_terminal: bool) -> int:
-    return shutil.get_terminal_size().columns if on_terminal else _FILE_WIDTH
+    from nettimer_py.output.cells import STANDARD_WIDTH
+
+    return shutil.get_terminal_size().columns if on_terminal else STANDARD_WIDTH

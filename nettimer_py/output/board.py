@@ -17,6 +17,7 @@ from nettimer_py.output.cells import (
     capacity_cells,
     capacity_or_bound,
     cause,
+    fitted,
     flow_name,
     rows_of,
 )
@@ -97,18 +98,25 @@ class Board:
         capture = self.capture
         dropped = capture.get("dropped", 0) + capture.get("interface_dropped", 0)
         counts = f"{capture.get('packets', 0):,} packets seen, {dropped:,} dropped"
-        lines = [f"{title[: max(width - len(counts) - 2, 0)].ljust(width - len(counts))}{counts}"]
+        title_width = max(width - len(counts), 0)
+        title = textwrap.shorten(title, max(title_width - 2, 1), placeholder="…")
+        lines = [f"{title.ljust(title_width)}{counts}"]
         lines += [f"warning: {warning}" for warning in capture.get("warnings", ())[-1:]] + [""]
-        room = max(height - len(lines) - 2, 1)
         if by_line is not None:
-            table = line_table.aligned(by_line[:room], width) or ["No line has enough data yet."]
-            return [line[:width] for line in lines + table]
-        flows = list(self._flows.values())[:room]
-        if not flows:
-            return [*lines, "No flow has enough packet pairs yet."]
-        cells = [_cells(shown, min(_SPARKLINE_POINTS, max(width // 8 - 2, 6))) for shown in flows]
-        spare = ("notes", "vantage", "data", "interval", "link rate", "history")
-        return [line[:width] for line in lines + align(cells, width, spare, shrink="flow")]
+            entries = line_table.aligned(by_line[:height], width)
+        else:
+            bars = min(_SPARKLINE_POINTS, max(width // 8 - 2, 6))
+            cells = [_cells(shown, bars) for shown in list(self._flows.values())[:height]]
+            spare = ("notes", "vantage", "data", "interval", "link rate", "history")
+            entries = align(cells, width, spare)
+        nothing = "flow has enough packet pairs" if by_line is None else "line has enough data"
+        screen = [*fitted(lines + (entries[:2] or [f"No {nothing} yet."]), width)]
+        for entry in entries[2:]:
+            own = [*fitted([entry], width)]
+            if len(screen) + len(own) > height:
+                break
+            screen += own
+        return screen
 
 
 def _cells(shown: BoardEntry, bars: int) -> dict[str, str]:

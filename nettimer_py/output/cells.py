@@ -1,9 +1,10 @@
 """The parts of every text table: rows as dicts, the names of flows, and aligned cells."""
 
 import math
+import re
 import textwrap
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -12,21 +13,26 @@ from nettimer_py.results.columns import Columns, Labels
 
 Row = dict[str, Any]
 
+STANDARD_WIDTH = 80  # every table fits it, and output that goes to no terminal uses it
+MARKS_WIDTH = 4  # kept free for a footnote's number
+_GAP = _INDENT = "  "
+_NAMES = {"flow", "line", "hosts"}  # a first column that says what the row is about
+_PROSE = {"evidence", "notes", "detail"}  # a last column that may be wrapped
+_LEAST_PROSE_WIDTH = 24  # in a narrower column, a line would hold a word or two
 _LEFT_ALIGNED = {
-    "hosts",
+    *_NAMES,
+    *_PROSE,
     "by hour",
     "by day",
-    "flow",
-    "line",
     "confidence",
     "limited by",
     "vantage",
     "time (UTC)",
-    "evidence",
     "",
     "history",
-    "notes",
 }
+_BEFORE_UNIT = re.compile(r"(?<=\d) (?=([kMGT]?(b/s|B)|[num]?s)\b)")
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def rows_of(columns: Columns, chosen: Any = slice(None)) -> list[Row]:
@@ -93,63 +99,108 @@ def cause(row: Row) -> str:
     return str(row["limited_by"].replace("_", " "))
 
 
+def wrap(text: str, width: int, first: str = "", later: str | None = None) -> list[str]:
+    """Lines that break only at spaces, and never between a number and its unit.
+
+    `first` goes before the first line, and before the others too unless `later` is given.
+    """
+    lines = textwrap.wrap(
+        _BEFORE_UNIT.sub(_NO_BREAK, text),
+        width,
+        initial_indent=first,
+        subsequent_indent=first if later is None else later,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return [line.replace(_NO_BREAK, " ") for line in lines]
+
+
+def fitted(lines: Iterable[str], width: int) -> Iterator[str]:
+    """The lines of a table one by one, with any that is too long wrapped."""
+    for line in (part for entry in lines for part in entry.split("\n")):
+        indent = line[: len(line) - len(line.lstrip())]
+        yield from [line] if len(line) <= width else wrap(line.lstrip(), width, indent)
+
+
 def with_notes(
-    lines: list[str],
+    entries: list[str],
     rows: list[Row],
     width: int,
-    indent: str = "  ",
+    indent: str = _INDENT,
     more: Sequence[list[str]] = (),
     repeat: bool = False,
 ) -> list[str]:
-    """Put each row's notes, and its sentences in `more`, below its line of the table.
+    """Put each row's notes, and its sentences in `more`, below its entry of the table.
 
-    `lines` is the heading and then a line for each row. A note that several rows share becomes a
-    numbered footnote. No sentence of `more` is printed twice, unless it may `repeat`.
+    `entries` is what `align` gives. A note that several rows share becomes a numbered footnote.
+    No sentence of `more` is printed twice, unless it may `repeat`.
     """
     notes = [[note for note in row["notes"].split("; ") if note] for row in rows]
     counts = Counter(note for own in notes for note in own)
     numbers = {note: n for n, note in enumerate((x for x in counts if counts[x] > 1), 1)}
-    table, said = lines[:1], set[str]()
-    for line, own, sentences in zip_longest(lines[1:], notes, more):
+    table, said = [line for heading in entries[:1] for line in heading.split("\n")], set[str]()
+    for entry, own, sentences in zip_longest(entries[1:], notes, more):
         marks = "".join(f"[{numbers[note]}]" for note in own if note in numbers)
-        fits = len(lines[0]) + 1 + len(marks) <= width
-        table.append(f"{line.ljust(len(lines[0]))} {marks * fits}".rstrip())
+        *name, figures = entry.split("\n")
+        marked = name.pop() if name else figures.ljust(len(table[0]))
+        fits = len(marked) + 1 + len(marks) <= width
+        table += [*name, f"{marked} {marks * fits}".rstrip(), *[figures] * ("\n" in entry)]
         alone = "; ".join(note for note in own if note not in numbers)
         fresh = [sentence for sentence in sentences or () if repeat or sentence not in said]
         said.update(fresh)
         for text in (f"{marks * (not fits)} {alone}".strip(), " ".join(fresh)):
-            table += textwrap.wrap(text, width, initial_indent=indent, subsequent_indent=indent)
+            table += wrap(text, width, indent)
     for note, number in numbers.items():
-        table += textwrap.wrap(f"[{number}] {note}", width, subsequent_indent="    ")
+        table += wrap(f"[{number}] {note}", width, later="    ")
     return table
 
 
-def align(
-    cells: list[dict[str, str]], width: int, spare: Sequence[str] = (), shrink: str | None = None
-) -> list[str]:
-    """Lay cells out as a heading and a line for each row.
+def align(cells: list[dict[str, str]], width: int, spare: Sequence[str] = ()) -> list[str]:
+    """Lay cells out as a heading and an entry for each row. An entry may have several lines.
 
-    If that is wider than `width`, the `spare` columns are dropped one by one, and then the `shrink`
-    column is truncated.
+    To fit `width`, the `spare` columns are dropped one by one. A row's name goes on a line of its
+    own, unless there is room beside it for all that a standard screen would show under it. A last
+    column of prose is wrapped.
     """
     if not cells:
         return []
-    widths = {name: max(len(name), *(len(row[name]) for row in cells)) for name in cells[0]}
+    rows = [{name: name for name in cells[0]}, *cells]
+    widths = {name: max(len(row[name]) for row in rows) for name in cells[0]}
+    first, last = next(iter(widths)), next(reversed(widths))
+    if last in _PROSE:
+        widths[last] = min(widths[last], _LEAST_PROSE_WIDTH)
+    if first in _NAMES:
+        figures = {name: size for name, size in widths.items() if name != first}
+        wanted = _kept(figures, min(width, STANDARD_WIDTH) - len(_INDENT), spare)
+        if _span({first: widths[first]} | wanted) > width:
+            figures = _kept(figures, width - len(_INDENT), spare)
+            return [
+                "\n".join([*wrap(row[first], width), _entry(row, figures, width, _INDENT)])
+                for row in rows
+            ]
+    widths = _kept(widths, width, spare)
+    return [_entry(row, widths, width) for row in rows]
+
+
+def _span(widths: dict[str, int]) -> int:
+    return sum(widths.values()) + len(_GAP) * (len(widths) - 1)
+
+
+def _kept(widths: dict[str, int], width: int, spare: Sequence[str]) -> dict[str, int]:
+    kept = dict(widths)
     for name in spare:
-        if sum(widths.values()) + 2 * (len(widths) - 1) > width:
-            widths.pop(name, None)
-    if shrink:
-        excess = sum(widths.values()) + 2 * (len(widths) - 1) - width
-        widths[shrink] = size = max(widths[shrink] - max(excess, 0), len(shrink) + 1)
-        cells = [row | {shrink: _cut(row[shrink], size)} for row in cells]
-    return [
-        "  ".join(
-            row[name].ljust(size) if name in _LEFT_ALIGNED else row[name].rjust(size)
-            for name, size in widths.items()
-        ).rstrip()
-        for row in [{name: name for name in widths}, *cells]
+        if _span(kept) > width:
+            kept.pop(name, None)
+    return kept
+
+
+def _entry(row: dict[str, str], widths: dict[str, int], width: int, indent: str = "") -> str:
+    padded = [
+        row[name].ljust(size) if name in _LEFT_ALIGNED else row[name].rjust(size)
+        for name, size in widths.items()
     ]
-
-
-def _cut(text: str, size: int) -> str:
-    return text if len(text) <= size else f"{text[: size - 1]}…"
+    line, last = (indent + _GAP.join(padded)).rstrip(), next(reversed(widths))
+    if len(line) <= width or last not in _PROSE or not row[last]:
+        return line
+    before = indent + _GAP.join([*padded[:-1], ""])
+    return "\n".join(wrap(row[last], width, before, " " * len(before)))

@@ -91,7 +91,7 @@ def flow_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
         }
         for row in rows
     ]
-    lines = align(cells, width, spare=("samples", "data", "vantage", "throughput"))
+    lines = align(cells, width, spare=("samples", "data", "vantage", "throughput", "interval"))
     firsts = {row["limited_by"]: number for number, row in reversed([*enumerate(rows)])}.values()
     explained = [
         causes.explain(row) if every or number < _EXPLAINED_FLOWS or number in firsts else []

@@ -1,7 +1,6 @@
 """The text table of `timeline --interval`: a section for each flow, a line for each interval."""
 
 import math
-import textwrap
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -12,7 +11,6 @@ from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
 _SPARE = ("interval", "link rate", "confidence")
-_MARKS_WIDTH = 4  # kept free for a footnote's number
 
 
 def intervals(result: Result, interval_s: float, width: int, is_thinned: bool) -> list[str]:
@@ -24,7 +22,7 @@ def intervals(result: Result, interval_s: float, width: int, is_thinned: bool) -
 
 
 def _section(name: str, rows: list[Row], interval_s: float, width: int) -> list[str]:
-    lines = cells.align([_cells(row) for row in rows], width - _MARKS_WIDTH, _SPARE)
+    lines = cells.align([_cells(row) for row in rows], width - cells.MARKS_WIDTH, _SPARE)
     if "confidence" not in lines[0]:
         rows = [_noting_a_guess(row) for row in rows]
     notes = [row["notes"].split("; ") for row in rows]
@@ -37,7 +35,7 @@ def _section(name: str, rows: list[Row], interval_s: float, width: int) -> list[
     heading = f"{name}, vantage {rows[0]['vantage']}, {' to '.join(days)}"
     table = cells.with_notes(lines, rows, width, more=_pauses(rows, interval_s), repeat=True)
     said = f"Throughout: {'; '.join(common)}." if common else ""
-    return [*textwrap.wrap(heading, width), *textwrap.wrap(said, width), *table]
+    return [*cells.wrap(heading, width), *cells.wrap(said, width), *table]
 
 
 def _cells(row: Row) -> dict[str, str]:

@@ -1,10 +1,18 @@
 """Access lines as a table for people, with the verdicts on a claim first."""
 
 import math
-import textwrap
 from typing import Any
 
-from nettimer_py.output.cells import Row, align, capacity_cells, cause, rows_of, with_notes
+from nettimer_py.output.cells import (
+    Row,
+    align,
+    capacity_cells,
+    cause,
+    fitted,
+    rows_of,
+    with_notes,
+    wrap,
+)
 from nettimer_py.results import claims, wording
 from nettimer_py.results.columns import Result
 
@@ -60,7 +68,7 @@ def answer(result: Result, width: int) -> list[str]:
     said = verdict_lines(rows[: 2 * REPORTED_HOSTS], width, every=True)
     if (more := len(rows) // 2 - REPORTED_HOSTS) > 0:
         return [*said, f"{more} more hosts had less data; name one with --host."]
-    return said[:-1] + _server_hint(rows) or lines(result, width)
+    return [*fitted(said[:-1] + _server_hint(rows) or lines(result, width), width)]
 
 
 def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]:
@@ -74,8 +82,7 @@ def verdict_lines(rows: list[Row], width: int, every: bool = False) -> list[str]
         if is_tested:
             title += f", claimed {wording.rate(row['claimed_bps'])}: {row['verdict'].upper()}"
         if is_tested or every:
-            text = textwrap.wrap(claims.in_words(row), width - 2)
-            said += [title, *(f"  {line}" for line in text), ""]
+            said += [*wrap(title, width), *wrap(claims.in_words(row), width, "  "), ""]
     return said
 
 
@@ -112,4 +119,6 @@ def aligned(rows: list[Row], width: int) -> list[str]:
         }
         for row in rows
     ]
-    return align(cells, width, spare=("data", "flows", "limited by", "delivered"))
+    return align(
+        cells, width, spare=("data", "flows", "link rate", "peers", "limited by", "delivered")
+    )

@@ -1,22 +1,28 @@
 """Results as a table for people, in human units."""
 
 import math
-import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import Any, TextIO
 
 import numpy as np
 
 from nettimer_py.output import flow_table, interval_table, line_table, load_table
 from nettimer_py.output.cells import (
+    MARKS_WIDTH,
+    STANDARD_WIDTH,
+    Row,
     align,
     capacity_cells,
+    capacity_or_bound,
     cause,
+    fitted,
     flow_name,
     rows_of,
     with_notes,
+    wrap,
 )
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
@@ -24,7 +30,9 @@ from nettimer_py.results.columns import Result
 _SCREEN_ROWS, _SCREEN_FLOWS = 60, 4
 
 
-def write_table(result: Result, file: TextIO, width: int = 100, every: bool = False) -> None:
+def write_table(
+    result: Result, file: TextIO, width: int = STANDARD_WIDTH, every: bool = False
+) -> None:
     """Unless `every` row is asked for, the lesser ones are only counted."""
     writers: dict[str, Callable[[Result, int], list[str]]] = {
         "queues": load_table.queues,
@@ -37,7 +45,7 @@ def write_table(result: Result, file: TextIO, width: int = 100, every: bool = Fa
         "modes": _modes,
         "links": _links,
     }
-    file.writelines(f"{line}\n" for line in writers[result.name](result, width))
+    file.writelines(f"{line}\n" for line in fitted(writers[result.name](result, width), width))
 
 
 def _short_timeline(result: Result, width: int) -> list[str]:
@@ -65,10 +73,11 @@ def _timeline(result: Result, width: int, is_thinned: bool = False) -> list[str]
         lambda row: {
             "time (UTC)": _clock(row["time"]),
             **capacity_cells(row),
+            "capacity": capacity_or_bound(row),
             "throughput": wording.rate(row["throughput_bps"]),
             "limited by": cause(row),
-            "notes": row["notes"].split(";")[0].split(":")[0],
         },
+        spare=("interval", "link rate"),
     )
 
 
@@ -84,6 +93,7 @@ def _samples(result: Result, width: int) -> list[str]:
             "received": wording.rate(row["received_bps"]),
             **{name: "-" if math.isnan(row[name]) else f"{row[name]:.3f}" for name in "dprf"},
         },
+        spare=("bytes",),
     )
 
 
@@ -116,29 +126,34 @@ def _links(result: Result, width: int) -> list[str]:
 
 
 def _clock(time: np.datetime64) -> str:
-    return str(np.datetime_as_string(time, "us")).replace("T", " ")
+    return str(np.datetime_as_string(time, "us")).split("T")[1]
 
 
 def _rules_that_fired(row: dict[str, Any], width: int) -> list[str]:
     sentences = wording.describe_rules(row.get("rules", ""))
-    return [line for one in sentences for line in textwrap.wrap(f"Rule {one}", width)]
+    return [line for one in sentences for line in wrap(f"Rule {one}", width)]
 
 
-def _by_flow(result: Result, width: int, cells_of: Any) -> list[str]:
-    rows = rows_of(result.columns)
-    if not rows:
-        return ["No flow has enough packet pairs."]
-    heading, *lines = align([cells_of(row) for row in rows], width)
+def _by_flow(
+    result: Result,
+    width: int,
+    cells_of: Callable[[Row], dict[str, str]],
+    spare: Sequence[str] = (),
+) -> list[str]:
+    """A section for each flow. A timeline gives the first of each row's notes."""
     table: list[str] = []
-    current = None
-    for line, row in zip(lines, rows, strict=True):
-        if (name := flow_name(row)) != current:
-            table += [""] * bool(table) + [f"{name}, vantage {row['vantage']}"]
-            table += [
-                *textwrap.wrap(row.get("facts", "") and f"Facts: {row['facts']}.", width),
-                *_rules_that_fired(row, width),
-                heading,
-            ]
-            current = name
-        table.append(line)
-    return table
+    for name, own in groupby(rows_of(result.columns), flow_name):
+        rows = list(own)
+        first = rows[0]
+        days = [str(row["time"].astype("M8[D]")) for row in (first, rows[-1]) if "time" in row]
+        title = [name, f"vantage {first['vantage']}", " to ".join(dict.fromkeys(days))]
+        table += ["", ", ".join(filter(None, title))]
+        table += wrap(first.get("facts", "") and f"Facts: {first['facts']}.", width)
+        table += _rules_that_fired(first, width)
+        cells = [cells_of(row) for row in rows]
+        if result.name == "timeline":
+            notes = [{"notes": row["notes"].split(";")[0].split(":")[0]} for row in rows]
+            table += with_notes(align(cells, width - MARKS_WIDTH, spare), notes, width)
+        else:
+            table += align(cells, width, spare)
+    return table[1:] or ["No flow has enough packet pairs."]

@@ -115,7 +115,7 @@ def _drawing(
     drawing = Text(no_wrap=True)
     drawing.append(first, "reverse")
     for line in rest:
-        drawing.append(f"\n{line}", "bold" if line.startswith(("flow ", "line ")) else "")
+        drawing.append(f"\n{line}", "bold" if line.split(" ")[0] in ("flow", "line") else "")
     return drawing
 
 
