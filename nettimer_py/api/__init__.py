@@ -4,6 +4,7 @@ from nettimer_py.api.archives import batch
 from nettimer_py.api.captures import (
     access_links,
     analyze,
+    events,
     link_capacities,
     modes,
     samples,
@@ -18,6 +19,7 @@ __all__ = [
     "access_links",
     "analyze",
     "batch",
+    "events",
     "fit_load",
     "link_capacities",
     "link_load",

@@ -139,6 +139,23 @@ def timeline(
     )
 
 
+def events(
+    capture: Sources | None = None,
+    *,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    **options: "Unpack[AnalysisKeywords]",
+) -> "pd.DataFrame":
+    """Where the time went: a row for each stall, long wait, reset and change of rate.
+
+    Each has its flow, `kind`, `start`, `duration_s`, `first_frame`, `last_frame`, `detail`, and a
+    `filter` for Wireshark. The arguments are those of `analyze`.
+    """
+    from nettimer_py.pipeline.views.events import events
+
+    return run_view(events, *checked_request(capture, sender, receiver, options))
+
+
 def samples(
     capture: Sources | None = None,
     *,

@@ -1,4 +1,4 @@
-"""`nettimer analyze`, `timeline`, `samples` and `modes`: the views of a capture."""
+"""`nettimer analyze`, `timeline`, `events`, `samples` and `modes`: the views of a capture."""
 
 import argparse
 import contextlib
@@ -39,6 +39,13 @@ def register(commands: Any) -> None:
     )
     _add_view(
         commands,
+        "events",
+        "show where the time went: stalls, waits and resets, with their frames",
+        "all",
+        "  nettimer events trace.pcap\n  nettimer events trace.pcap --port 443 -o events.csv",
+    )
+    _add_view(
+        commands,
         "samples",
         "list every packet pair, with the published filter's d, p, r and f",
         "2000",
@@ -71,6 +78,7 @@ def _run(command: str, arguments: argparse.Namespace) -> None:
     from nettimer_py.pipeline.sources.captures import PacketSource
     from nettimer_py.pipeline.spool import Spool
     from nettimer_py.pipeline.views import capacity
+    from nettimer_py.pipeline.views.events import events
     from nettimer_py.results.columns import Result
 
     line_hosts = LEADING_HOSTS * (output.form_of(arguments) == "table" and options.method == "auto")
@@ -80,6 +88,7 @@ def _run(command: str, arguments: argparse.Namespace) -> None:
         "timeline": lambda source, options: capacity.timeline(
             source, options, arguments.step, arguments.interval
         ),
+        "events": events,
         "samples": capacity.samples,
         "modes": capacity.modes,
     }

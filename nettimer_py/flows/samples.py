@@ -130,6 +130,13 @@ ROW = np.dtype(
         ("opened_ns", "i8"),  # the connection's first packet, in either direction
         ("stalled_ns", "i8"),  # before its end, behind a zero window
         ("unanswered_ns", "i8"),  # before its end, retransmitting data that was never acknowledged
+        # The whole TCP connection's time, and what it went to; see `stalls/`.
+        ("connection_ns", "i8"),  # NEVER if the row is not of one
+        ("setup_ns", "i8"),
+        ("server_wait_ns", "i8"),
+        ("client_idle_ns", "i8"),
+        ("stalls_ns", "i8"),
+        ("black_hole_ns", "i8"),  # the part of the stalls in which this direction met one
         ("throughput_bps", "f8"),
         ("round_trip_ns", "f4"),
         ("loss_share", "f4"),  # NaN if unknown

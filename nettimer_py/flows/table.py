@@ -15,6 +15,7 @@ from nettimer_py.flows import prefetching, track
 from nettimer_py.flows.cross_flow import CrossFlowTiming
 from nettimer_py.flows.parts import in_parts
 from nettimer_py.flows.samples import Blocks, Rows
+from nettimer_py.flows.stalls.records import TRAIL
 from nettimer_py.flows.state import COUNTERS, NEVER, RECENT, STREAM, STREAM_PLACES, Caches, SlotMask
 from nettimer_py.flows.stores.buffer import BUFFER_SAMPLES, SampleBuffer
 from nettimer_py.flows.stores.connections import ConnectionTable
@@ -53,8 +54,10 @@ class FlowTable:
 
     def add(self, packets: Packets) -> Iterator[Blocks | Rows]:
         stores = self.connections.arrays, self._pool.records, self.buffer.arrays, self._caches
+        trail = np.empty(len(packets), TRAIL)
         while len(packets):
-            taken, reason = track.track(packets, *stores, self._counters)
+            taken, reason = track.track(packets, *stores, self._counters, trail)
+            self.connections.stalls.follow(packets[:taken], trail)
             packets = packets[taken:]
             if reason == track.TABLE_FULL:
                 yield from self._end(self.connections.evict())
@@ -90,6 +93,7 @@ class FlowTable:
     def _end(self, ending: SlotMask) -> Iterator[Blocks | Rows]:
         yield from self.buffer.flush(ending)
         slots = np.flatnonzero(ending)
+        self.connections.stalls.finish(slots)
         for part in in_parts(self.connections.entries, slots, self.buffer.blocks_cut[slots]):
             yield self.connections.rows(part)
         self.buffer.blocks_cut[slots] = 0

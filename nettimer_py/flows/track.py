@@ -23,7 +23,7 @@ from nettimer_py.capture.packets import (
 from nettimer_py.flows.lookup import find, hash_of, open_entry, take_slot
 from nettimer_py.flows.prefetching import RING, hash_the_first, prefetch_ahead
 from nettimer_py.flows.samples import SENT
-from nettimer_py.flows.state import NEVER, NOWHERE, BufferArrays, Caches, TableArrays
+from nettimer_py.flows.state import NEVER, NOWHERE, UNSET, BufferArrays, Caches, TableArrays
 from nettimer_py.flows.timing import arrivals, ecn, feedback, flight, losses, multipath, wait_paths
 from nettimer_py.flows.timing.acks import ack_sample
 from nettimer_py.flows.timing.duplicates import is_duplicate, is_second_syn
@@ -51,8 +51,10 @@ def track(
     buffer: BufferArrays,
     caches: Caches,
     all_counters: NDArray[np.void],
+    trail: NDArray[np.void],
 ) -> tuple[int, int]:
     """Take packets until a store is full. Returns how many were taken, and why it stopped.
+    `trail` gets a TRAIL for each, from which `stalls/` finds the events.
 
     To keep something new about a flow, add a field in `direction.py`, update it here or in
     `timing/`, and copy it to the row or the block in `describe.py`.
@@ -101,6 +103,8 @@ def track(
         row = directions[row_at]
         flow_number = 2 * entry.serial + (own & 1)
         _count(row, packet)
+        step = trail[taken]
+        step.direction = UNSET
         if packet.marks & UNTIMED:
             row.totals.untimed += 1
             row.totals.mistimed |= packet.marks & MISTIMED != 0
@@ -111,6 +115,9 @@ def track(
             counters.duplicates += 1
         elif packet.protocol == TCP:
             _follow_tcp(packet, own, row_at, directions, pool, buffer, counters)
+            step.direction = own
+            step.source_half_ns = flow.delays.half_rtt_ns
+            step.target_half_ns = back.delays.half_rtt_ns
             if packet.tcp_flags & RST or (flow.handshake.has_fin and back.handshake.has_fin):
                 entry.closed = True
         elif packet.marks & DEPARTURE:

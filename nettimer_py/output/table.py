@@ -28,6 +28,7 @@ from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
 _SCREEN_ROWS, _SCREEN_FLOWS = 60, 4
+_SCREEN_EVENTS = 15
 
 
 def write_table(
@@ -41,6 +42,7 @@ def write_table(
         "flows": partial(flow_table.flows, every=every),
         "lines": partial(line_table.lines, every=every),
         "timeline": _timeline if every or not file.isatty() else _short_timeline,
+        "events": partial(_events, every=every),
         "samples": _samples,
         "modes": _modes,
         "links": _links,
@@ -79,6 +81,28 @@ def _timeline(result: Result, width: int, is_thinned: bool = False) -> list[str]
         },
         spare=("interval", "link rate"),
     )
+
+
+def _events(result: Result, width: int, every: bool) -> list[str]:
+    """Flow by flow, from that with the longest event. A filter stays on one line, to be copied."""
+    durations_s = np.asarray(result.columns["duration_s"])
+    shown = np.argsort(-durations_s, kind="stable")[: None if every else _SCREEN_EVENTS]
+    flows: dict[str, list[dict[str, Any]]] = {}
+    for row in rows_of(result.columns, shown):
+        flows.setdefault(flow_name(row), []).append(row)
+    table: list[str] = []
+    for name, rows in flows.items():
+        table += [""] * bool(table) + textwrap.wrap(name, width)
+        for row in sorted(rows, key=lambda row: row["start"]):
+            lasted = f" for {wording.duration(1e9 * row['duration_s'])}" * (row["duration_s"] > 0)
+            table.append(f"  {_clock(row['start'])} UTC  {row['kind']}{lasted}")
+            table += textwrap.wrap(
+                row["detail"], width, initial_indent="    ", subsequent_indent="    "
+            )
+            table.append(f"    {row['filter']}")
+    if len(shown) < len(result):
+        table += ["", f"Shown are the {len(shown)} longest of {len(result)}; --all lists them."]
+    return table or ["No stall, long wait or reset was found."]
 
 
 def _samples(result: Result, width: int) -> list[str]:

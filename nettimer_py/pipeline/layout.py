@@ -41,7 +41,7 @@ class Layout:
         `update` holds the columns that a live update adds to the span.
         """
         return {
-            **self._identity(rows),
+            **self.identity(rows),
             **self.span(rows),
             **update,
             "packets": rows["packets"],
@@ -53,7 +53,7 @@ class Layout:
         """All the columns that come from an estimate: capacity, cause and notes."""
         return {**self.verdict(estimates), **self._cause(estimates), **self._notes(estimates)}
 
-    def _identity(self, rows: Rows) -> Columns:
+    def identity(self, rows: Rows) -> Columns:
         columns = identity(rows, self._options.group_by == "hosts")
         if self._options.community_id:
             columns["community_id"] = community_ids(rows)
@@ -62,7 +62,7 @@ class Layout:
     def owners(self, found: NDArray[np.void], rows: Rows) -> Columns:
         """The identity columns of the flow that each record in `found` belongs to."""
         owner = np.searchsorted(rows["row"], found["row"])
-        return {name: column[owner] for name, column in self._identity(rows).items()}
+        return {name: column[owner] for name, column in self.identity(rows).items()}
 
     def verdict(self, estimates: Estimates) -> Columns:
         """The capacity, its interval and confidence, and how it was measured."""

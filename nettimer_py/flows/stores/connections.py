@@ -9,6 +9,7 @@ from nettimer_py.flows import describe
 from nettimer_py.flows.direction import DIRECTION, blank_direction
 from nettimer_py.flows.lookup import rebuild_index
 from nettimer_py.flows.samples import Rows
+from nettimer_py.flows.stalls.watch import StallWatch
 from nettimer_py.flows.state import (
     ENTRY,
     NOWHERE,
@@ -38,6 +39,7 @@ class ConnectionTable:
             blank=blank_direction(),
         )
         self.directions = self.arrays.directions
+        self.stalls = StallWatch(self.arrays.entries)
         self.evicted = 0  # open flows that had to make room
         self._all_counters, self._counters = counters, counters[0]
         self._counters["seed"] = secrets.randbits(62)
@@ -87,7 +89,10 @@ class ConnectionTable:
 
     def rows(self, slots: Slots) -> Rows:
         directions = directions_of(self._with_rows(slots))
-        return describe.used_rows(self.entries, self.directions, directions)
+        rows = describe.used_rows(self.entries, self.directions, directions)
+        is_used = np.isin(describe.row_numbers(self.entries, directions), rows["row"])
+        self.stalls.account(rows, directions[is_used])
+        return rows
 
     def number_of(self, row: np.void) -> int:
         """The row number here of an open flow that another table gave as `row`; or UNSET."""

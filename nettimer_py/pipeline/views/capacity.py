@@ -33,6 +33,7 @@ from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.checks import check_count, check_interval
 from nettimer_py.periods.slices import Findings
+from nettimer_py.pipeline.events import EventSurvey
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import (
     aggregate,
@@ -71,7 +72,9 @@ def flows(
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
     survey = LineSurvey(pipeline, source.selection) if line_hosts else None
-    finished = aggregating(estimator, pipeline.run(source))
+    events = EventSurvey(pipeline, layout)
+    finished: Iterator[tuple[Rows, Estimates]]
+    finished = starmap(events.taking, aggregating(estimator, pipeline.run(source)))
     if survey:
         finished = starmap(survey.taking, finished)
     if spool:
@@ -80,6 +83,7 @@ def flows(
         result = replace(result, more=lambda: starmap(layout.flows, islice(spool.pages(), 1, None)))
     else:
         result = layout.result("flows", layout.flows(*gather(finished)))
+    result = replace(result, events=events.columns())
     if not survey:
         return result
     lines = survey.lines(line_hosts)
