@@ -10,7 +10,7 @@ from nettimer_py.api.captures import (
     samples,
     timeline,
 )
-from nettimer_py.api.documents import plots, write_report
+from nettimer_py.api.documents import explore, plots, write_report
 from nettimer_py.api.loads import fit_load, link_load, separation_distribution, track_load
 from nettimer_py.api.probing import listen, probe_path
 from nettimer_py.api.watching import live
@@ -20,6 +20,7 @@ __all__ = [
     "analyze",
     "batch",
     "events",
+    "explore",
     "fit_load",
     "link_capacities",
     "link_load",

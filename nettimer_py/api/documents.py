@@ -1,20 +1,23 @@
-"""The report, and its plots."""
+"""The report, its plots, and the page of graphs."""
 
+import html
 import os
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from nettimer_py.api.calls import checked_request, warn_of
 from nettimer_py.errors import OptionError
 from nettimer_py.options.analysis import Options
 from nettimer_py.options.checks import check_count
+from nettimer_py.options.flow_choice import FlowChoice
 from nettimer_py.options.inputs import Inputs
 from nettimer_py.options.keywords import AnalysisKeywords
 from nettimer_py.options.rates import parse_claim
 from nettimer_py.options.report import ReportOptions
 from nettimer_py.options.selection import Selection
 from nettimer_py.options.sources import Source, Sources
-from nettimer_py.output.files import check_output
+from nettimer_py.output.files import check_output, replacing
 from nettimer_py.runtime.extras import require
 
 if TYPE_CHECKING:
@@ -32,6 +35,7 @@ def write_report(
     sender: Sources | None = None,
     receiver: Sources | None = None,
     claimed: str | float | tuple[str | float, str | float] | None = None,
+    flow: int | str | None = None,
     anonymize: bool = False,
     case: str | None = None,
     examiner: str | None = None,
@@ -43,12 +47,13 @@ def write_report(
 
     `capture` may also be a dataset of `batch`, for a report over all its captures. `claimed` is a
     contracted speed to test, such as "100M/20M" for down and up, and `host` says whose line it is.
+    With `flow`, as in `explore`, the report says instead why that transfer was slow.
     `anonymize` replaces addresses and file names. `case`, `examiner`, `taken` (where and how) and
     `remarks` are shown as given. The other arguments are those of `analyze`.
 
     Returns:
         The line's two rows, as from `access_links`. For a dataset, each line's rows have its
-        `best_bps`, `usual_bps` and `worst_bps`.
+        `best_bps`, `usual_bps` and `worst_bps`. With `flow`, its row as from `analyze`.
     """
     from nettimer_py.output.frame import to_frame
 
@@ -56,8 +61,12 @@ def write_report(
     if output is None:
         raise OptionError("a report needs an output file")
     claim = None if claimed is None else parse_claim(claimed, "claimed")
+    choice = None if flow is None else FlowChoice.of(flow)
     result = report(
-        inputs, chosen, output, ReportOptions(claim, anonymize, case, examiner, taken, remarks)
+        inputs,
+        chosen,
+        output,
+        ReportOptions(claim, anonymize, case, examiner, taken, remarks, choice),
     )
     warn_of(result.capture["warnings"])
     return to_frame(result)
@@ -70,13 +79,15 @@ def report(
     report_options: ReportOptions,
     progress: Callable[[int], None] | None = None,
 ) -> "Result":
-    """Write the report on captures, or on a dataset of `batch`, and return its lines."""
+    """Write the report on captures, or on a dataset of `batch`, and return its lines or flow."""
     check_output(output, inputs.files)
     if not is_dataset(inputs):
-        from nettimer_py.output.page.documents import write_page
+        from nettimer_py.output.page.documents import write_page, write_transfer_page
 
-        return write_page(inputs, options, output, report_options, progress)
-    if options != Options() or inputs.selection != Selection(inputs.selection.networks):
+        write = write_transfer_page if report_options.flow else write_page
+        return write(inputs, options, output, report_options, progress)
+    is_filtered = inputs.selection != Selection(inputs.selection.networks)
+    if options != Options() or is_filtered or report_options.flow:
         raise OptionError("a dataset is already analysed: only host and net can choose within it")
     for package in ("jinja2", "matplotlib", "fsspec", "pyarrow"):
         require(package, "A report over a dataset")
@@ -90,22 +101,84 @@ def is_dataset(inputs: Inputs) -> bool:
     return len(inputs.files) == 1 and ("://" in first or os.path.isfile(f"{first}/_nettimer.json"))
 
 
+@dataclass(frozen=True)
+class GraphPage:
+    """The page of `explore`. A notebook shows it inline."""
+
+    html: str = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        """In a frame of its own, so that neither the page nor the notebook can reach the other."""
+        return (
+            '<iframe sandbox="allow-scripts allow-downloads" title="Flows and their graphs" '
+            f'style="width: 100%; height: 1300px; border: 0" srcdoc="{html.escape(self.html)}">'
+            "</iframe>"
+        )
+
+
+def explore(
+    capture: Sources | None = None,
+    output: Source | None = None,
+    *,
+    sender: Sources | None = None,
+    receiver: Sources | None = None,
+    flow: int | str | None = None,
+    anonymize: bool = False,
+    **options: "Unpack[AnalysisKeywords]",
+) -> GraphPage:
+    """One page that works offline: a table of the flows, and for each, graphs that zoom together.
+
+    It is written to `output`, if that is given. `flow` is the one to open with: its number, counted
+    from the largest, or its ends, such as "example.org" or "192.0.2.1:443 > 198.51.100.7:50000".
+    `anonymize` replaces addresses and names. The other arguments are those of `analyze`.
+    """
+    inputs, chosen = checked_request(capture, sender, receiver, options)
+    choice = None if flow is None else FlowChoice.of(flow)
+    page, warnings = write_explorer(inputs, chosen, output, choice, anonymize)
+    warn_of(warnings)
+    return GraphPage(page.decode())
+
+
+def write_explorer(
+    inputs: Inputs,
+    options: Options,
+    output: Source | None,
+    choice: FlowChoice | None,
+    anonymize: bool,
+    progress: Callable[[int], None] | None = None,
+) -> tuple[bytes, list[str]]:
+    """Returns the page, and the warnings on the inputs."""
+    from nettimer_py.output.page.documents import explorer_page
+
+    if output is not None:
+        check_output(output, inputs.files)
+    page, warnings = explorer_page(inputs, options, choice, anonymize, progress)
+    if output is not None:
+        with replacing(output) as file:
+            file.write(page)
+    return page, warnings
+
+
 def plots(
     capture: Sources | None = None,
     *,
     sender: Sources | None = None,
     receiver: Sources | None = None,
     flows: int = 6,
+    flow: int | str | None = None,
     anonymize: bool = False,
     **options: "Unpack[AnalysisKeywords]",
 ) -> list["Figure"]:
-    """The report's plots: a matplotlib figure for each of so many `flows`, the largest first.
+    """A matplotlib figure for each of so many `flows`, the largest first: its pairs and its graphs.
 
+    They are the flows that fit `flow`, as in `explore`, or else those with enough packet pairs.
     The other arguments are those of `analyze`.
     """
     from nettimer_py.output.page.documents import figures
 
     check_count("flows", flows)
-    drawn, lines = figures(*checked_request(capture, sender, receiver, options), flows, anonymize)
+    inputs, chosen = checked_request(capture, sender, receiver, options)
+    choice = None if flow is None else FlowChoice.of(flow)
+    drawn, lines = figures(inputs, chosen, choice, flows, anonymize)
     warn_of(lines)
     return drawn

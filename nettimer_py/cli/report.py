@@ -1,18 +1,20 @@
-"""`nettimer report` and `nettimer plot`."""
+"""`nettimer report`, `nettimer plot` and `nettimer explore`."""
 
 import argparse
 import sys
 from pathlib import Path
 from typing import Any
 
-from nettimer_py.api.documents import is_dataset, report
+from nettimer_py.api.documents import is_dataset, report, write_explorer
 from nettimer_py.cli import arguments as shared
 from nettimer_py.cli import messages
 from nettimer_py.cli.output import table_width
-from nettimer_py.errors import NettimerError, OptionError
-from nettimer_py.options.checks import check_count
+from nettimer_py.errors import OptionError
+from nettimer_py.options.flow_choice import FlowChoice
 from nettimer_py.options.report import CASE_FIELDS, ReportOptions
 from nettimer_py.output.files import check_output, replacing
+
+_FLOW_HELP = "its number, from the largest; or one or both ends, as HOST, HOST:PORT or :PORT"
 
 
 def register(commands: Any) -> None:
@@ -22,24 +24,33 @@ def register(commands: Any) -> None:
         "write the answer for a line, and its evidence, as one HTML page",
         "  nettimer report trace.pcap -o report.html\n"
         "  nettimer report trace.pcap --claimed 100M/20M --case 2026-114 -o report.html\n"
+        "  nettimer report trace.pcap --flow example.org -o slow.html\n"
         "  nettimer report results/ -o days.html      # a dataset of `nettimer batch`\n\n"
         "The line is that of the nearest host with most data, or of the one that --host names.",
         _report,
     )
     shared.add_claim(page)
+    page.add_argument("--flow", help=f"say instead why this flow was slow: {_FLOW_HELP}")
     for name, (_, purpose) in CASE_FIELDS.items():
         page.add_argument(f"--{name}", metavar="TEXT", help=purpose)
     plot = shared.add_command(
         commands,
         "plot",
-        "draw a flow's evidence as PNG or SVG",
+        "draw a flow's pairs and graphs as PNG or SVG",
         "  nettimer plot trace.pcap -o flow.png\n  nettimer plot trace.pcap --flow 2 -o flow.svg",
         _plot,
     )
-    plot.add_argument(
-        "--flow", type=int, default=1, metavar="N", help="the Nth largest flow (default: 1)"
+    plot.add_argument("--flow", default="1", help=f"the flow (default: 1): {_FLOW_HELP}")
+    explore = shared.add_command(
+        commands,
+        "explore",
+        "write a table of the flows, with graphs that zoom, as one HTML page",
+        "  nettimer explore trace.pcap -o trace.html\n"
+        "  nettimer explore trace.pcap --flow example.org -o trace.html",
+        _explore,
     )
-    for parser in (page, plot):
+    explore.add_argument("--flow", help=f"open with this flow: {_FLOW_HELP}")
+    for parser in (page, plot, explore):
         parser.add_argument("-o", "--output", metavar="FILE", required=True, help="write here")
         parser.add_argument("--anonymize", action="store_true", help="replace addresses by numbers")
         shared.add_inputs(parser)
@@ -49,7 +60,8 @@ def register(commands: Any) -> None:
 def _report(arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
     case_fields = {name: getattr(arguments, name) for name in CASE_FIELDS}
-    report_options = ReportOptions(shared.claim_from(arguments), arguments.anonymize, **case_fields)
+    claim, choice = shared.claim_from(arguments), _choice_from(arguments)
+    report_options = ReportOptions(claim, arguments.anonymize, flow=choice, **case_fields)
     if arguments.output.lower().endswith(".pdf"):
         raise OptionError("a report is HTML; print that to PDF from a browser")
     output = "/dev/stdout" if arguments.output == "-" else arguments.output
@@ -57,15 +69,31 @@ def _report(arguments: argparse.Namespace) -> None:
         result = report(inputs, options, output, report_options, progress)
     messages.warn(result.capture["warnings"])
 
-    from nettimer_py.output import line_table
+    from nettimer_py.output import flow_table, line_table
 
     file = sys.stderr if output == "/dev/stdout" else sys.stdout
-    print(*line_table.answer(result, table_width(file.isatty())), sep="\n", file=file)
+    width = table_width(file.isatty())
+    lines = flow_table.flows(result, width, True) if choice else line_table.answer(result, width)
+    print(*lines, sep="\n", file=file)
+
+
+def _choice_from(arguments: argparse.Namespace) -> FlowChoice | None:
+    return None if arguments.flow is None else FlowChoice.of(arguments.flow)
+
+
+def _explore(arguments: argparse.Namespace) -> None:
+    inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
+    output = "/dev/stdout" if arguments.output == "-" else arguments.output
+    with messages.working(inputs.files, passes=2) as progress:
+        _, warnings = write_explorer(
+            inputs, options, output, _choice_from(arguments), arguments.anonymize, progress
+        )
+    messages.warn(warnings)
 
 
 def _plot(arguments: argparse.Namespace) -> None:
     inputs, options = shared.inputs_from(arguments), shared.options_from(arguments)
-    check_count("--flow", arguments.flow)
+    choice = _choice_from(arguments)
     form = Path(arguments.output).suffix.lower().lstrip(".")
     if form not in ("png", "svg"):
         raise OptionError(f"{arguments.output}: a plot's name must end in .png or .svg")
@@ -74,12 +102,10 @@ def _plot(arguments: argparse.Namespace) -> None:
     from nettimer_py.output.page.documents import figures
 
     with messages.working(inputs.files, passes=2) as progress:
-        drawn, warnings = figures(inputs, options, arguments.flow, arguments.anonymize, progress)
+        drawn, warnings = figures(inputs, options, choice, 1, arguments.anonymize, progress)
     messages.warn(warnings)
-    if len(drawn) < arguments.flow:
-        raise NettimerError(f"nothing to plot; flows with enough packet pairs: {len(drawn)}")
 
     from nettimer_py.output.page.style import render
 
     with replacing(arguments.output) as file:
-        file.write(render(drawn[-1], form))
+        file.write(render(drawn[0], form))

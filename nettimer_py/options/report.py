@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nettimer_py.errors import OptionError
+from nettimer_py.options.flow_choice import FlowChoice
 from nettimer_py.options.rates import Claim
 
 # For each detail of the case: its heading in the page, and its help text.
@@ -22,8 +23,11 @@ class ReportOptions:
     examiner: str | None = None
     taken: str | None = None
     remarks: str | None = None
+    flow: FlowChoice | None = None  # the report is then on that transfer, and not on a line
 
     def __post_init__(self) -> None:
+        if self.flow and self.claim:
+            raise OptionError("a claim is tested against a line: give claimed or flow, not both")
         for name in CASE_FIELDS:
             if not isinstance(given := getattr(self, name), str | None):
                 raise OptionError(f"{name} must be text, not {given!r}")

@@ -43,8 +43,8 @@ class EventSurvey:
             ]
         return rows, estimates
 
-    def columns(self) -> Columns:
-        """One row for each event, in order of time."""
+    def columns(self, with_rows: bool = False) -> Columns:
+        """One row for each event, in order of time. `with_rows` adds each one's flow's `row`."""
         found = self._watch.events()
         details = [
             words.detail(dict(zip(STALL.names or (), stall, strict=True)))
@@ -53,7 +53,8 @@ class EventSurvey:
         events = np.concatenate([found, *self._changes])
         details += self._change_details
         order = np.lexsort((events["stall"]["kind"], events["row"], events["stall"]["start_ns"]))
-        return {name: column[order] for name, column in self._lay_out(events, details).items()}
+        columns = self._lay_out(events, details) | ({"row": events["row"]} if with_rows else {})
+        return {name: column[order] for name, column in columns.items()}
 
     def _lay_out(self, events: Events, details: list[str]) -> Columns:
         stalls, rows = events["stall"], np.zeros(len(events), ROW)

@@ -50,7 +50,8 @@ def test_a_capture_is_known_by_its_content(tmp_path, capsys, form):
 
 
 @pytest.mark.parametrize(
-    "command", ["analyze", "timeline", "samples", "modes", "access", "links", "report", "plot"]
+    "command",
+    ["analyze", "timeline", "samples", "modes", "access", "links", "report", "plot", "explore"],
 )
 def test_every_command_refuses_before_it_reads(tmp_path, capsys, command):
     (path := tmp_path / ("a.png" if command == "plot" else "a.pcap")).write_bytes(PCAP)

@@ -1,4 +1,4 @@
-"""Gather all that a report or a plot shows.
+"""Gather all that the report on a line shows.
 
 The first pass gives every flow its estimate. Only then are the main flows known, so a second pass
 gathers their evidence, and memory does not grow with the capture.
@@ -28,14 +28,13 @@ from nettimer_py.pipeline.views.access import LineSurvey
 from nettimer_py.pipeline.views.host_pairs import main_pairs
 from nettimer_py.results.lines import line_rows
 
-MAIN_FLOWS = 6
+_MAIN_FLOWS = 6
 _LISTED_FLOWS, _GATHERED_HOSTS = 40, 32
 
 
 def gather_report_data(
     given: Inputs,
     options: Options,
-    main_flows: int = MAIN_FLOWS,
     progress: Callable[[int], None] | None = None,
 ) -> ReportData:
     with snapshots_of(given) as (inputs, snapshots):
@@ -43,7 +42,7 @@ def gather_report_data(
         with contextlib.closing(Spool()) as spool:
             layout, lines, warnings = _estimate(source, options, spool)
             shortlist = Shortlist(spool, layout)
-            main, listed = shortlist.main(main_flows), shortlist.listed(_LISTED_FLOWS)
+            main, listed = shortlist.main(_MAIN_FLOWS), shortlist.listed(_LISTED_FLOWS)
             pairs, host_pairs = main_pairs(spool, _GATHERED_HOSTS)
             wanted = joined([pairs, main])
             counted = shortlist.packets_between(wanted)

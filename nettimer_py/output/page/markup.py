@@ -10,7 +10,7 @@ from nettimer_py.options.report import ReportOptions
 from nettimer_py.output import causes, line_table
 from nettimer_py.output.cells import Row, as_printed, rows_of
 from nettimer_py.output.page import findings, line_plots, repeating, templates
-from nettimer_py.output.page.contents import Evidence, ReportData
+from nettimer_py.output.page.contents import Evidence, InputFile, ReportData
 from nettimer_py.output.page.flow_plots import plots
 from nettimer_py.output.page.names import Names
 from nettimer_py.results import claims, wording
@@ -33,7 +33,7 @@ def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]
     ]:
         names.host(host)  # so that anonymous hosts are numbered in the order of reading
     drawn = [row for row in line if row["low_bps"] > 0]
-    words = [word for file in data.files for word in (*_ROLE_FLAGS[file.role], names.file(file))]
+    words = input_words(data.files, names)
     picture = templates.inline(line_plots.answer_figure(drawn), 0) if drawn else None
     exhibits = [_exhibit(data, one, report_options, n) for n, one in enumerate(data.evidence, 1)]
     return templates.render(
@@ -60,6 +60,11 @@ def render_page(data: ReportData, report_options: ReportOptions, line: list[Row]
         tick_ns=data.counts.tick_ns,
         command=repeating.command(words, report_options, data.options, data.selection),
     )
+
+
+def input_words(files: list[InputFile], names: Names) -> list[str]:
+    """What names the inputs in a command."""
+    return [word for file in files for word in (*_ROLE_FLAGS[file.role], names.file(file))]
 
 
 def _exhibit(
@@ -91,7 +96,7 @@ def _exhibit(
         "has_choice": bool(len(chosen)),
         "pairs": pairs,
         "frame_filter": " || ".join(f"frame.number == {frame}" for frame in frames),
-        "flow_filter": _flow_filter(row, report_options.anonymize),
+        "flow_filter": flow_filter(row, report_options.anonymize),
     }
 
 
@@ -111,7 +116,7 @@ def _supporting_pairs(row: Row, evidence: Evidence) -> list[dict[str, Any]]:
     ]
 
 
-def _flow_filter(row: Row, anonymous: bool) -> str:
+def flow_filter(row: Row, anonymous: bool) -> str:
     family = "ipv6" if ":" in row["src"] else "ip"
     terms = [] if anonymous else [f"{family}.addr == {row[end]}" for end in ("src", "dst")]
     if row["sport"] is None:

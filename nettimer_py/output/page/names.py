@@ -23,6 +23,12 @@ class Names:
         name = flow_name(row | {"src": self.host(row["src"]), "dst": self.host(row["dst"])})
         return name.replace(" > ", " → ")
 
+    def flow_and_names(self, row: Row) -> str:
+        """With what the capture calls its hosts, unless they are to be anonymous."""
+        flow, names = self.flow(row), () if self.anonymous else (row["src_name"], row["dst_name"])
+        more = ", ".join(printable(name) for name in names if name not in flow)
+        return f"{flow} ({more})" if more else flow
+
     def file(self, file: InputFile) -> str:
         """The name to show. It is replaced when anonymizing, as it often holds an address."""
         return f"input {self._files.index(file) + 1}" if self.anonymous else printable(file.name)

@@ -6,7 +6,7 @@ hosts, each in its own thread.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -53,6 +53,23 @@ def run_second_pass(
     pooling = Pipeline(
         by_hosts, estimator.estimate_blocks, ESTIMATE, windows, most_queued=_SECOND_PASS_BATCHES
     )
+    chosen = follow_flows(source, options, wanted, counted, collectors)
+    finished = pooling.run(ahead(chosen, depth=_BATCHES_AHEAD))
+    pooled, estimates = gather(aggregating(estimator, finished))
+    layout = Layout(source, pooling, by_hosts)
+    for collector in collectors:
+        collector.finish(layout)
+    return Table(layout.result("flows", layout.flows(pooled, estimates)), estimates)
+
+
+def follow_flows(
+    source: PacketSource,
+    options: Options,
+    wanted: Rows,
+    counted: int,
+    collectors: Sequence["Collector"],
+) -> Iterator[Packets]:
+    """Yield the packets between the `wanted` hosts, and meanwhile feed the collectors."""
     pipeline = Pipeline(options, lambda batch: Findings(np.empty(0, ESTIMATE)), ESTIMATE)
     pipeline.close()  # only its table and its vantage are used
     pipeline.table.buffer.only_for = np.array(
@@ -60,7 +77,7 @@ def run_second_pass(
     )
     needs_all = any(collector.shares_its_link for collector in collectors)
     is_counted = not (needs_all or source.two_ended)  # a row leaves out the second capture's copies
-    expected = counted if is_counted else math.inf
+    left = counted if is_counted else math.inf
 
     def collect(outputs: Iterator[Blocks | Rows]) -> None:
         for batch in (output for output in outputs if isinstance(output, Blocks)):
@@ -69,29 +86,16 @@ def run_second_pass(
                 if own.any():
                     collector.take(pipeline.ready(Blocks(batch.blocks[own], batch.samples)))
 
-    def chosen() -> Iterator[Packets]:
-        left = expected
-        for packets in source:
-            is_wanted = are_between(packets, wanted)
-            left -= int(np.count_nonzero(is_wanted))
-            is_wanted |= packets["marks"] & AFTER_BREAK != 0
-            own = packets if is_wanted.all() else packets.compress(is_wanted)
-            yield own
-            collect(pipeline.table.add(packets if needs_all else own))
-            if left <= 0:
-                break
-        collect(pipeline.table.finish())
-
-    finished = pooling.run(ahead(chosen(), depth=_BATCHES_AHEAD))
-    pooled, estimates = gather(aggregating(estimator, finished))
-    layout = Layout(source, pooling, by_hosts)
-    for collector in collectors:
-        points = collector.timeline.finish()
-        collector.evidence.timeline = {
-            "time": layout.times(points["end_ns"]),
-            **layout.estimated(points),
-        }
-    return Table(layout.result("flows", layout.flows(pooled, estimates)), estimates)
+    for packets in source:
+        is_wanted = are_between(packets, wanted)
+        left -= int(np.count_nonzero(is_wanted))
+        is_wanted |= packets["marks"] & AFTER_BREAK != 0
+        own = packets if is_wanted.all() else packets.compress(is_wanted)
+        yield own
+        collect(pipeline.table.add(packets if needs_all else own))
+        if left <= 0:
+            break
+    collect(pipeline.table.finish())
 
 
 def are_between(records: Packets | Rows, rows: Rows) -> NDArray[np.bool_]:
@@ -142,6 +146,11 @@ class Collector:
         self._last = last_window(options)
         self._published = published_filter(options)
         self._last_published = Windows(self._published.window)
+
+    def finish(self, layout: Layout) -> None:
+        points = self.timeline.finish()
+        times = layout.times(points["end_ns"])
+        self.evidence.timeline = {"time": times, **layout.estimated(points)}
 
     def take(self, batch: Blocks) -> None:
         self.timeline.take(batch)

@@ -19,11 +19,8 @@ from nettimer_py.output.page.style import BLUE, GREY, LEGEND, ORANGE, VERMILION,
 
 # In inches. Having matplotlib fit the panels to their labels would triple the time to draw them.
 _WIDTH, _HEIGHT, _TITLE_HEIGHT = 7.6, 5.5, 0.3
-_PANELS = {  # left, bottom, width, height; and how far out the y axis's label is
-    "A": (0.92, 3.2, 2.95, 2.05, 0.74),
-    "B": (4.62, 3.2, 2.7, 2.05, 0.33),
-    "C": (0.92, 0.8, 6.4, 1.4, 0.74),
-}
+_PAIRS_BOTTOM = 3.2
+_TIME_PANEL = (0.92, 0.8, 6.4, 1.4, 0.74)  # left, bottom, width, height; the y label's distance
 _LABEL_BELOW = 0.25
 _TITLE_LETTERS = 76  # in a line
 _MOST_POINTS = 1000
@@ -41,30 +38,41 @@ def rival_modes(row: Row, evidence: Evidence) -> NDArray[np.void]:
     return evidence.rivals[places[:_PLOTTED_RIVALS]]
 
 
-def flow_figure(row: Row, evidence: Evidence, title: str | None = None) -> Figure:
-    row = as_printed(row)
+def flow_figure(row: Row, evidence: Evidence) -> Figure:
     with styled():
-        lines = textwrap.wrap(title or "", _TITLE_LETTERS)
-        figure = Figure(figsize=(_WIDTH, _HEIGHT + _TITLE_HEIGHT * len(lines)))
-        panels = {name: _panel(figure, *place) for name, place in _PANELS.items()}
-        if title:
-            figure.suptitle("\n".join(lines), fontweight="bold", fontsize=10)
-        shown = np.unique(np.linspace(0, len(evidence.pairs) - 1, _MOST_POINTS).astype(int))
-        if len(evidence.pairs) and evidence.scores:
-            received, sent = nettimer.rates(evidence.pairs[shown])
-            _pairs_panel(panels["A"], row, received, sent)
-            _density_panel(panels["B"], row, evidence, shown)
-        else:
-            for name in "AB":
-                _show_message(panels[name], "No pair has a measurable gap.")
+        figure = titled_figure(_HEIGHT)
+        draw_pairs(figure, row, evidence, _PAIRS_BOTTOM)
+        axes = panel(figure, *_TIME_PANEL)
         if len(evidence.timeline["time"]):
-            time_panel(panels["C"], evidence)
+            time_panel(axes, evidence)
         else:
-            _show_message(panels["C"], "The flow is too short for a timeline.")
+            _show_message(axes, "The flow is too short for a timeline.")
     return figure
 
 
-def _panel(
+def titled_figure(height: float, title: str | None = None) -> Figure:
+    lines = textwrap.wrap(title or "", _TITLE_LETTERS)
+    figure = Figure(figsize=(_WIDTH, height + _TITLE_HEIGHT * len(lines)))
+    if title:
+        below_top = 1 - _TITLE_HEIGHT / 3 / figure.get_figheight()
+        figure.suptitle("\n".join(lines), y=below_top, fontweight="bold", fontsize=10)
+    return figure
+
+
+def draw_pairs(figure: Figure, row: Row, evidence: Evidence, bottom: float) -> None:
+    """Two panels side by side, so many inches up the figure."""
+    left = panel(figure, 0.92, bottom, 2.95, 2.05, 0.74)
+    right = panel(figure, 4.62, bottom, 2.7, 2.05, 0.33)
+    if len(evidence.pairs) and evidence.scores:
+        shown = np.unique(np.linspace(0, len(evidence.pairs) - 1, _MOST_POINTS).astype(int))
+        _pairs_panel(left, as_printed(row), *nettimer.rates(evidence.pairs[shown]))
+        _density_panel(right, as_printed(row), evidence, shown)
+    else:
+        for axes in (left, right):
+            _show_message(axes, "No pair has a measurable gap.")
+
+
+def panel(
     figure: Figure, left: float, bottom: float, width: float, height: float, beside: float
 ) -> Axes:
     across, up = figure.get_size_inches()

@@ -16,7 +16,7 @@ from nettimer_py.runtime.groups import run_bounds
 
 Floats = NDArray[np.float64]
 
-_SHADES = {
+SHADES = {
     "link": style.SKY,
     "other_traffic": style.ORANGE,
     "loss": style.VERMILION,
@@ -30,10 +30,8 @@ _OUTLIER_FACTOR = 3  # a rate this far above the usual ones is left off the scal
 _LEGEND_COLUMNS = 6
 
 
-def time_panel(axes: Axes, evidence: Evidence) -> None:
-    line: dict[str, Any] = evidence.timeline
-    began = line["time"][0] - np.timedelta64(evidence.interval_ns, "ns")
-    ends_s = (line["time"] - began) / np.timedelta64(1, "s")
+def rates_over_time(line: dict[str, Any]) -> dict[str, Floats]:
+    """The rates that a timeline has, by their labels."""
     confidence, low_bps = line["confidence"].codes, line["low_bps"]
     is_wild = is_wild_guess(confidence == LOW, line["capacity_bps"], low_bps, line["high_bps"])
     capacity_bps = np.where(is_wild, np.nan, line["capacity_bps"])
@@ -43,7 +41,14 @@ def time_panel(axes: Axes, evidence: Evidence) -> None:
         "lower bound": np.where(np.isnan(capacity_bps), low_bps, np.nan),
         "throughput": line["throughput_bps"],
     }
-    rates_bps = {name: one for name, one in rates_bps.items() if not np.isnan(one).all()}
+    return {name: one for name, one in rates_bps.items() if not np.isnan(one).all()}
+
+
+def time_panel(axes: Axes, evidence: Evidence) -> None:
+    line: dict[str, Any] = evidence.timeline
+    began = line["time"][0] - np.timedelta64(evidence.interval_ns, "ns")
+    ends_s = (line["time"] - began) / np.timedelta64(1, "s")
+    rates_bps = rates_over_time(line)
     if evidence.interval_ns:
         length = duration(evidence.interval_ns)
         axes.set_title(f"Each {length}, shaded by what held the flow back")
@@ -74,7 +79,7 @@ def _steps(
     }
     for name, one in rates_bps.items():
         axes.plot(times_s, np.insert(one.repeat(2), pauses, np.nan), label=name, **looks[name])
-    for cause, colour in _SHADES.items():
+    for cause, colour in SHADES.items():
         is_own = np.array(causes) == cause
         bounds = run_bounds(np.cumsum(follows_pause | np.diff(is_own, prepend=False)))
         spans = [
