@@ -19,6 +19,7 @@ from nettimer_py.output.cells import (
     cause,
     fitted,
     flow_name,
+    flow_title,
     rows_of,
 )
 from nettimer_py.results import wording
@@ -121,7 +122,7 @@ class Board:
 
 def _cells(shown: BoardEntry, bars: int) -> dict[str, str]:
     row = shown.row
-    cells = {"flow": flow_name(row), **capacity_cells(row), "capacity": capacity_or_bound(row)}
+    cells = {"flow": flow_title(row), **capacity_cells(row), "capacity": capacity_or_bound(row)}
     stopped = "ended" if row["final"] else "idle"
     return cells | {
         "throughput": wording.rate(row["throughput_bps"]) if shown.is_active else stopped,

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from nettimer_py.output.plain import printable
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Columns, Labels
 
@@ -32,6 +33,7 @@ _LEFT_ALIGNED = {
     "history",
 }
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=([kMGT]?(b/s|B)|[num]?s)\b)")
+_LONGEST_NAME = 72  # of a host; a longer one would not fit a line
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
@@ -55,6 +57,31 @@ def flow_name(row: Row) -> str:
 
     name = f"{end(row['src'], row['sport'])} > {end(row['dst'], row['dport'])}"
     return name if row["protocol"] == "tcp" else f"{name} {row['protocol']}"
+
+
+def flow_title(row: Row) -> str:
+    """The flow's name, with those of its hosts where the capture shows them."""
+    names = [
+        f"{word} {_end_of(printable(row[column]))}"
+        for word, column in (("from", "src_name"), ("to", "dst_name"))
+        if row.get(column)
+    ]
+    return " ".join([flow_name(row), *names])
+
+
+def _end_of(name: str) -> str:
+    """The last labels of a host's name say whose it is."""
+    return name if len(name) <= _LONGEST_NAME else f"…{name[1 - _LONGEST_NAME :]}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def filter_lines(display_filter: str, width: int, indent: str = _INDENT) -> list[str]:
+    """A filter for Wireshark, broken only between its terms. It may be pasted with the breaks."""
+    terms = display_filter.replace(" ", _NO_BREAK).replace(f"&&{_NO_BREAK}", "&& ")
+    return wrap(terms, width, f"{indent}filter: ", indent + " " * len("filter: "))
 
 
 def as_printed(row: Row) -> Row:
@@ -129,17 +156,19 @@ def with_notes(
     indent: str = _INDENT,
     more: Sequence[list[str]] = (),
     repeat: bool = False,
+    below: Sequence[list[str]] = (),
 ) -> list[str]:
     """Put each row's notes, and its sentences in `more`, below its entry of the table.
 
     `entries` is what `align` gives. A note that several rows share becomes a numbered footnote.
-    No sentence of `more` is printed twice, unless it may `repeat`.
+    No sentence of `more` is printed twice, unless it may `repeat`. A row's lines in `below` come
+    last, as they are.
     """
     notes = [[note for note in row["notes"].split("; ") if note] for row in rows]
     counts = Counter(note for own in notes for note in own)
     numbers = {note: n for n, note in enumerate((x for x in counts if counts[x] > 1), 1)}
     table, said = [line for heading in entries[:1] for line in heading.split("\n")], set[str]()
-    for entry, own, sentences in zip_longest(entries[1:], notes, more):
+    for entry, own, sentences, last in zip_longest(entries[1:], notes, more, below):
         marks = "".join(f"[{numbers[note]}]" for note in own if note in numbers)
         *name, figures = entry.split("\n")
         marked = name.pop() if name else figures.ljust(len(table[0]))
@@ -150,6 +179,7 @@ def with_notes(
         said.update(fresh)
         for text in (f"{marks * (not fits)} {alone}".strip(), " ".join(fresh)):
             table += wrap(text, width, indent)
+        table += last or []
     for note, number in numbers.items():
         table += wrap(f"[{number}] {note}", width, later="    ")
     return table

@@ -16,7 +16,7 @@ _SPARE = ("interval", "link rate", "confidence")
 def intervals(result: Result, interval_s: float, width: int, is_thinned: bool) -> list[str]:
     """Time that has no row is counted between the lines, unless rows were left out."""
     table: list[str] = []
-    for name, own in groupby(cells.rows_of(result.columns), cells.flow_name):
+    for name, own in groupby(cells.rows_of(result.columns), cells.flow_title):
         table += ["", *_section(name, list(own), math.inf if is_thinned else interval_s, width)]
     return table[1:] or ["No flow carried data."]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nettimer_py.output.cells import Row, align, flow_name, rows_of, with_notes
+from nettimer_py.output.cells import Row, align, flow_title, rows_of, with_notes
 from nettimer_py.results import wording
 from nettimer_py.results.columns import Result
 
@@ -36,7 +36,7 @@ def loads(result: Result, width: int) -> list[str]:
     rows = rows_of(columns, np.argsort(-columns["payload_bytes"], kind="stable"))
     cells = [
         {
-            "flow": flow_name(row),
+            "flow": flow_title(row),
             "capacity": wording.rate(row["capacity_bps"]),
             **_load_cells(row),
             "left": wording.rate(row["available_bps"]),

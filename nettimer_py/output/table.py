@@ -18,8 +18,10 @@ from nettimer_py.output.cells import (
     capacity_cells,
     capacity_or_bound,
     cause,
+    filter_lines,
     fitted,
     flow_name,
+    flow_title,
     rows_of,
     with_notes,
     wrap,
@@ -84,22 +86,21 @@ def _timeline(result: Result, width: int, is_thinned: bool = False) -> list[str]
 
 
 def _events(result: Result, width: int, every: bool) -> list[str]:
-    """Flow by flow, from that with the longest event. A filter stays on one line, to be copied."""
+    """Flow by flow, from that with the longest event."""
     durations_s = np.asarray(result.columns["duration_s"])
     shown = np.argsort(-durations_s, kind="stable")[: None if every else _SCREEN_EVENTS]
-    flows: dict[str, list[dict[str, Any]]] = {}
+    flows: dict[str, list[Row]] = {}
     for row in rows_of(result.columns, shown):
-        flows.setdefault(flow_name(row), []).append(row)
+        flows.setdefault(flow_title(row), []).append(row)
     table: list[str] = []
     for name, rows in flows.items():
-        table += [""] * bool(table) + textwrap.wrap(name, width)
+        table += [""] * bool(table) + [name]
         for row in sorted(rows, key=lambda row: row["start"]):
             lasted = f" for {wording.duration(1e9 * row['duration_s'])}" * (row["duration_s"] > 0)
-            table.append(f"  {_clock(row['start'])} UTC  {row['kind']}{lasted}")
-            table += textwrap.wrap(
-                row["detail"], width, initial_indent="    ", subsequent_indent="    "
+            table.append(
+                f"  {_day(row['start'])} {_clock(row['start'])} UTC  {row['kind']}{lasted}"
             )
-            table.append(f"    {row['filter']}")
+            table += wrap(row["detail"], width, "    ") + filter_lines(row["filter"], width, "    ")
     if len(shown) < len(result):
         table += ["", f"Shown are the {len(shown)} longest of {len(result)}; --all lists them."]
     return table or ["No stall, long wait or reset was found."]
@@ -149,6 +150,10 @@ def _links(result: Result, width: int) -> list[str]:
     return [flow_name(rows[0]), *with_notes(lines, rows, width, " " * len("hop  "))]
 
 
+def _day(time: np.datetime64) -> str:
+    return str(time.astype("M8[D]"))
+
+
 def _clock(time: np.datetime64) -> str:
     return str(np.datetime_as_string(time, "us")).split("T")[1]
 
@@ -166,10 +171,10 @@ def _by_flow(
 ) -> list[str]:
     """A section for each flow. A timeline gives the first of each row's notes."""
     table: list[str] = []
-    for name, own in groupby(rows_of(result.columns), flow_name):
+    for name, own in groupby(rows_of(result.columns), flow_title):
         rows = list(own)
         first = rows[0]
-        days = [str(row["time"].astype("M8[D]")) for row in (first, rows[-1]) if "time" in row]
+        days = [_day(row["time"]) for row in (first, rows[-1]) if "time" in row]
         title = [name, f"vantage {first['vantage']}", " to ".join(dict.fromkeys(days))]
         table += ["", ", ".join(filter(None, title))]
         table += wrap(first.get("facts", "") and f"Facts: {first['facts']}.", width)
