@@ -47,6 +47,7 @@ _ANSWERED_NUMBERS = np.dtype(
         *((name, "u4") for name in ("sent", "answered", "timed", "awaited")),
         ("has_sent", "?"),
         ("has_answer", "?"),
+        ("is_answer_new", "?"),  # nothing new has been sent since `answered` rose
     ],
     align=True,
 )
@@ -105,9 +106,14 @@ def measure_leads(packets: Packets, sides: NDArray[np.void], gone_ns: int) -> in
         early = other.early
         size = signed(packet.payload_bytes) + (flags & (SYN | FIN) != 0)
         if size > 1 or flags & (SYN | FIN):  # a single byte may be a keep-alive
-            _send(own.sequence, other, signed(packet.seq) + size, size, now_ns)
+            # If the capture begins in a loss recovery, needless retransmissions look like new data
+            # that follows its ACK. But they skip what was SACKed, or one ACK covers them all.
+            # Behind a long offset one ACK covers all too, and only TSvals tell the two apart.
+            follows_on = not own.sequence.has_sent or own.sequence.sent == packet.seq
+            is_proof = follows_on and (own.sequence.is_answer_new or not packet.tsval)
+            _send(own.sequence, other, signed(packet.seq) + size, size, now_ns, is_proof)
         if packet.tsval:
-            _send(own.stamps, other, signed(packet.tsval), 1, now_ns)
+            _send(own.stamps, other, signed(packet.tsval), 1, now_ns, True)
         elif flags & SYN and flags & ACK and other.early > early:
             other.early += _LEAST_EARLY_ANSWERS  # bare ACKs have no other number to be answered
         if flags & ACK:
@@ -180,14 +186,17 @@ def _open(side: Record, key: int, now_ns: int) -> None:
 
 
 @inlined
-def _send(numbers: Record, answerer: Record, last: int, size: int, now_ns: int) -> None:
-    """Take a packet that uses up `size` numbers, up to `last`."""
+def _send(
+    numbers: Record, answerer: Record, last: int, size: int, now_ns: int, is_proof: bool
+) -> None:
+    """Take a packet that uses up `size` numbers, up to `last`. Unless an early answer to it
+    `is_proof` of a second clock, it serves only to measure the lead."""
     if numbers.has_sent and _beyond(last, numbers.sent) <= 0:
         return
-    numbers.has_sent, numbers.sent = True, last
+    numbers.has_sent, numbers.sent, numbers.is_answer_new = True, last, False
     answerer.numbers += 1
     if numbers.has_answer and 0 <= _beyond(numbers.answered, last) < _FARTHEST_ANSWER:
-        answerer.early += 1
+        answerer.early += is_proof
     elif numbers.timed_ns == _NO_TIME:
         numbers.timed, numbers.timed_ns = last, now_ns
     if numbers.awaited_ns != _NO_TIME and _beyond(last, numbers.awaited) >= 0:
@@ -201,7 +210,7 @@ def _send(numbers: Record, answerer: Record, last: int, size: int, now_ns: int) 
 def _answer(numbers: Record, answerer: Record, number: int, now_ns: int) -> None:
     if numbers.has_answer and _beyond(number, numbers.answered) <= 0:
         return
-    numbers.has_answer, numbers.answered = True, number
+    numbers.has_answer, numbers.answered, numbers.is_answer_new = True, number, True
     if numbers.timed_ns != _NO_TIME and _beyond(number, numbers.timed) >= 0:
         answerer.quickest_ns = min(answerer.quickest_ns, now_ns - numbers.timed_ns)
         numbers.timed_ns = _NO_TIME

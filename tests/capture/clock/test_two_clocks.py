@@ -104,3 +104,19 @@ def test_dropped_packets_and_a_stray_stamp_are_no_second_clock(save, tap, has_st
     packets = [p for p in clean(tap, has_stamps) if p.flags & SYN or rng.random() > 0.2]
     packets[300] = replace(packets[300], time_s=packets[300].time_s + 0.2)
     assert read(save(merged(packets)), 32768)[1] == []
+
+
+@pytest.mark.parametrize(("has_stamps", "step"), [(True, 1), (True, 2), (False, 2)])
+def test_needless_retransmissions_at_the_start_are_no_second_clock(save, has_stamps, step):
+    packets = clean(AT_RECEIVER, has_stamps)
+    cut = next(n for n in range(300, len(packets)) if packets[n].sport == 443)
+    ack = packets[cut]
+    covered = [p for p in packets[:cut] if p.sport != 443 and p.seq < ack.ack]
+    resent = sorted({p.seq: p for p in covered}.values(), key=lambda p: p.seq)[-23::step]
+    stamp = max(covered, key=lambda p: p.time_s).tsval
+    first = replace(ack, time_s=ack.time_s - 0.001)
+    again = [
+        replace(p, time_s=first.time_s + 3e-5 * (n + 1), tsval=stamp) for n, p in enumerate(resent)
+    ]
+    path = save([first, *again, *packets[cut + 1 :]])
+    assert read(path, 4096)[1] == []
