@@ -47,7 +47,8 @@ def analyze(
         method: "auto"; "nettimer" for the filter as published; "capprobe" or "twins" for probes.
         window: Use only each flow's last so many packet pairs. By default "auto" uses all and
             "nettimer" the last 2000.
-        group_by: "connection", or "hosts" to pool all flows between two addresses.
+        group_by: "connection"; "hosts" to pool all flows between two addresses; or "service" to
+            pool all between a name and a host.
         vantage: "receiver" if the capture was taken after the narrow link, "sender" if before.
             By default it is found for each flow.
         kernel_width: The published filter's kernel width, as a share of the rate; 0.1 by default.
@@ -56,7 +57,8 @@ def analyze(
         link_overhead: The bytes that the narrow link adds to each IP packet, or "ethernet",
             "vlan", "pppoe" or "ppp". Adds the link-layer rate, as `link_capacity_bps`.
         community_id: Add that column, which joins a row to Zeek's and Suricata's logs.
-        host, net: Keep only packets from or to any of these addresses or networks.
+        host, net: Keep only packets from or to any of these addresses or networks. A host may
+            be a name that the capture shows, such as "example.com" or "cdn*.example.com".
         port: Keep only packets from or to any of these ports.
         start, end: Keep only packets from `start` on and before `end`: a datetime or ISO 8601
             text (UTC unless it has a zone), seconds since 1970, or "+SECONDS" from the first

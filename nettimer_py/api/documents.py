@@ -48,7 +48,7 @@ def write_report(
     `capture` may also be a dataset of `batch`, for a report over all its captures. `claimed` is a
     contracted speed to test, such as "100M/20M" for down and up, and `host` says whose line it is.
     With `flow`, as in `explore`, the report says instead why that transfer was slow.
-    `anonymize` replaces addresses and file names. `case`, `examiner`, `taken` (where and how) and
+    `anonymize` hides addresses and all names. `case`, `examiner`, `taken` (where and how) and
     `remarks` are shown as given. The other arguments are those of `analyze`.
 
     Returns:
@@ -88,7 +88,7 @@ def report(
         return write(inputs, options, output, report_options, progress)
     is_filtered = inputs.selection != Selection(inputs.selection.networks)
     if options != Options() or is_filtered or report_options.flow:
-        raise OptionError("a dataset is already analysed: only host and net can choose within it")
+        raise OptionError("a dataset is already analysed: only addresses can choose within it")
     for package in ("jinja2", "matplotlib", "fsspec", "pyarrow"):
         require(package, "A report over a dataset")
     from nettimer_py.archive.reporting import write_history

@@ -1,16 +1,24 @@
 """Apply a selection's addresses, ports and times to batches of packets."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nettimer_py.capture.addresses import is_within
 from nettimer_py.capture.packets import AFTER_BREAK, REWOUND, Packets
-from nettimer_py.options.selection import Selection
+from nettimer_py.options.selection import Network, Selection
 
 Mask = NDArray[np.bool_]
+
+
+def touches(packets: Packets, networks: tuple[Network, ...]) -> Mask:
+    """Which packets are from or to any of the networks."""
+    passes = np.zeros(len(packets), bool)
+    for end in ("src", "dst"):
+        passes |= is_within(packets[f"{end}_high"].copy(), packets[f"{end}_low"].copy(), networks)
+    return passes
 
 
 class PacketFilter:
@@ -28,8 +36,12 @@ class PacketFilter:
 
     def apply(self, packets: Packets, times_ns: NDArray[np.int64], origin_ns: int) -> Packets:
         """The packets to keep. `times_ns` are theirs by the clock that the user knows."""
+        return self.keep(packets, self._tests(packets, times_ns, origin_ns))
+
+    def keep(self, packets: Packets, tests: Iterable[tuple[str, Mask]]) -> Packets:
+        """Those that pass every test. Each test comes with the reason for skipping the others."""
         kept = np.ones(len(packets), bool)
-        for reason, passes in self._tests(packets, times_ns, origin_ns):
+        for reason, passes in tests:
             if failed := int(np.count_nonzero(kept & ~passes)):
                 self.skipped[reason] += failed
             kept &= passes
@@ -50,12 +62,8 @@ class PacketFilter:
         self, packets: Packets, times_ns: NDArray[np.int64], origin_ns: int
     ) -> Iterator[tuple[str, Mask]]:
         wanted = self._selection
-        if wanted.networks:
-            passes = np.zeros(len(packets), bool)
-            for end in ("src", "dst"):
-                high, low = packets[f"{end}_high"].copy(), packets[f"{end}_low"].copy()
-                passes |= is_within(high, low, wanted.networks)
-            yield "address_filter", passes
+        if wanted.networks and not wanted.names:  # names are known only later
+            yield "address_filter", touches(packets, wanted.networks)
         if wanted.ports:
             listed = np.zeros(1 << 16, bool)
             listed[list(wanted.ports)] = True

@@ -57,7 +57,10 @@ def add_filters(parser: argparse.ArgumentParser) -> None:
         "With two captures, addresses and times are those of the sender's.",
     )
     group.add_argument(
-        "--host", action="append", metavar="ADDRESS", help="keep this IPv4 or IPv6 address"
+        "--host",
+        action="append",
+        metavar="HOST",
+        help="keep this IPv4 or IPv6 address, or the flows with this name, such as example.com",
     )
     group.add_argument(
         "--net", action="append", metavar="PREFIX", help="keep this network, such as 10.0.0.0/8"
@@ -98,7 +101,7 @@ def add_options(
     group.add_argument(
         "--group-by",
         choices=analysis.GROUPINGS,
-        help="a row for each connection (the default), or for each pair of hosts",
+        help="a row for each connection (the default), for each pair of hosts, or for each service",
     )
     group.add_argument(
         "--vantage",

@@ -52,7 +52,9 @@ def register(commands: Any) -> None:
     explore.add_argument("--flow", help=f"open with this flow: {_FLOW_HELP}")
     for parser in (page, plot, explore):
         parser.add_argument("-o", "--output", metavar="FILE", required=True, help="write here")
-        parser.add_argument("--anonymize", action="store_true", help="replace addresses by numbers")
+        parser.add_argument(
+            "--anonymize", action="store_true", help="replace addresses and names by numbers"
+        )
         shared.add_inputs(parser)
         shared.add_options(parser)
 

@@ -11,7 +11,7 @@ from nettimer_py.options.checks import check_choice, check_count
 
 METHODS = ("auto", "nettimer", "capprobe", "twins")
 PERIODS = ("hour", "day")
-GROUPINGS = ("connection", "hosts")
+GROUPINGS = ("connection", "hosts", "service")
 VANTAGE_CHOICES = ("auto", "receiver", "sender")
 # Bytes that a link adds to each IP packet. Ethernet's are preamble, header, checksum and gap.
 FRAMINGS = {"ethernet": 38, "vlan": 42, "pppoe": 46, "ppp": 7}
@@ -43,8 +43,10 @@ class Options:
         check_choice("method", self.method, METHODS)
         check_choice("group_by", self.group_by, GROUPINGS)
         check_choice("vantage", self.vantage, VANTAGE_CHOICES)
-        if self.community_id and self.group_by == "hosts":
-            raise OptionError("a Community ID is a connection's: flows grouped by hosts have none")
+        if self.community_id and self.group_by != "connection":
+            raise OptionError(
+                f"a Community ID is a connection's: flows grouped by {self.group_by} have none"
+            )
         if self.window is not None:
             check_count("window", self.window)
         check_count("max_flows", self.max_flows, _HIGHEST_MAX_FLOWS)

@@ -1,4 +1,4 @@
-"""Which packets the user wants: by address, port and time."""
+"""Which packets the user wants: by address, name, port and time."""
 
 import ipaddress
 import numbers
@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
 from nettimer_py.errors import OptionError
+from nettimer_py.options.host_names import name_pattern
 
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 _Address: TypeAlias = str | ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -42,6 +43,7 @@ class Selection:
     start: Instant | None = None
     end: Instant | None = None  # the first instant left out
     display_filter: str | None = None
+    names: tuple[str, ...] = ()  # of hosts, as patterns; one kind of filter with `networks`
 
     @classmethod
     def of(
@@ -53,7 +55,10 @@ class Selection:
         end: Time | None = None,
         display_filter: str | None = None,
     ) -> "Selection":
-        networks = (*map(_host, _values("host", host)), *map(_network, _values("net", net)))
+        hosts = [*map(_host, _values("host", host))]
+        names = tuple(one for one in hosts if isinstance(one, str))
+        addresses = (one for one in hosts if not isinstance(one, str))
+        networks = (*addresses, *map(_network, _values("net", net)))
         first, last = _instant("start", start), _instant("end", end)
         if first and last and first.relative == last.relative and first >= last:
             raise OptionError(f"start must be before end, but {start} is not before {end}")
@@ -63,7 +68,8 @@ class Selection:
             and "\0" not in display_filter
         ):
             raise OptionError(f"display_filter must be a Wireshark filter, not {display_filter!r}")
-        return cls(networks, tuple(map(_port, _values("port", port))), first, last, display_filter)
+        ports = tuple(map(_port, _values("port", port)))
+        return cls(networks, ports, first, last, display_filter, names)
 
     def holds(self, address: str) -> bool:
         host = ipaddress.ip_address(address)
@@ -80,13 +86,16 @@ def _values(name: str, given: Any) -> list[Any]:
     return [part for v in values for part in (v.split(",") if isinstance(v, str) else [v])]
 
 
-def _host(value: Any) -> Network:
+def _host(value: Any) -> Network | str:
     try:
         return ipaddress.ip_network(ipaddress.ip_address(str(value).strip()).packed)
     except ValueError:
-        advice = "use net for a network" if "/" in str(value) else "names are not looked up"
+        if isinstance(value, str) and (pattern := name_pattern(value.strip())):
+            return pattern
+        advice = " (use net for a network)" * ("/" in str(value))
         raise OptionError(
-            f"host must be an IPv4 or IPv6 address, not {value!r} ({advice})"
+            f"host must be an IPv4 or IPv6 address, or a name such as example.com or "
+            f"*.example.com, not {value!r}{advice}"
         ) from None
 
 

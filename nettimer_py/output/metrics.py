@@ -11,7 +11,7 @@ from nettimer_py.options.probe import LOOPBACK_ADDRESS
 from nettimer_py.output.board import Board
 from nettimer_py.runtime.extras import require
 
-_LABELS = ("src", "sport", "dst", "dport", "protocol")
+_LABELS = ("src", "sport", "dst", "dport", "protocol", "src_name", "dst_name")
 _GAUGES = {  # column: name, help
     "capacity_bps": ("capacity_bits_per_second", "Capacity of the narrowest link, at the IP layer"),
     "low_bps": ("capacity_low_bits_per_second", "Lower end of the capacity's interval"),

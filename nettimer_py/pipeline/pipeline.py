@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nettimer_py.capture.packets import Packets
+from nettimer_py.errors import OptionError
 from nettimer_py.flows import vantage
 from nettimer_py.flows.samples import VANTAGES, Blocks, Rows
 from nettimer_py.flows.table import FlowTable
@@ -42,6 +43,10 @@ class Pipeline:
         most_queued: int = _MOST_QUEUED_WORK,
         table: FlowTable | None = None,
     ) -> None:
+        if options.group_by == "service":  # which pools finished rows
+            raise OptionError(
+                "only analyze and batch group by service; give host a name to see one"
+            )
         by_hosts = options.group_by == "hosts"
         self.table = table or FlowTable(by_hosts=by_hosts, max_flows=options.max_flows)
         self._vantage = None if options.vantage == "auto" else VANTAGES.index(options.vantage)

@@ -112,7 +112,9 @@ def test_times_are_read_to_the_nanosecond(given, after_ns):
 @pytest.mark.parametrize(
     "filters",
     [
-        {"host": "example.org"},
+        {"host": "example org"},
+        {"host": "192.0.2.*"},
+        {"host": "192.0.2.300"},
         {"host": "192.0.2.0/24"},
         {"host": []},
         {"host": 7},
@@ -140,5 +142,5 @@ def test_the_command_takes_filters(capture):
     words = "--host 192.0.2.1 --net 2001:db8::/32 --port 443 --port 80 --start +0.9 --end +9"
     flows = json.loads(run(capture, *words.split(), "--format", "json").stdout)["flows"]
     assert [row["sport"] for row in flows] == [3, 443]
-    refused = run(capture, "--host", "example.org")
+    refused = run(capture, "--host", "http://example.org")
     assert (refused.returncode, refused.stderr.count("\n")) == (2, 1)

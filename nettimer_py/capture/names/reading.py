@@ -18,6 +18,7 @@ CLIENT_OPENING = np.dtype(
         ("time_ns", "i8"),
         *((name, "u8") for name in ("src_high", "src_low", "dst_high", "dst_low")),
         *((name, "u2") for name in ("sport", "dport", "application")),
+        ("has_name", "?"),
     ],
     align=True,
 )
@@ -69,9 +70,9 @@ class NameReader:
             np.empty(len(places), CLIENT_OPENING),
             packets.take(np.array(places, np.intp)),
         )
-        for field in set(CLIENT_OPENING.names or ()) - {"application"}:
+        for field in set(CLIENT_OPENING.names or ()) - {"application", "has_name"}:
             openings[field] = own[field]
-        openings["application"] = applications
+        openings["application"], openings["has_name"] = applications, [*map(bool, names)]
         return openings, names
 
     def _follow_hello(self, payload: bytes, kind: int, segment: tuple[int, ...]) -> str | None:

@@ -19,6 +19,11 @@ class Names:
             return address
         return self._hosts.setdefault(address, f"host-{len(self._hosts) + 1}")
 
+    def end(self, row: Row, end: str) -> str:
+        """A flow's "src" or "dst", with its name if it has one."""
+        address, name = self.host(row[end]), row[f"{end}_name"]
+        return f"{name} ({address})" if name and not self.anonymous else address
+
     def flow(self, row: Row) -> str:
         name = flow_name(row | {"src": self.host(row["src"]), "dst": self.host(row["dst"])})
         return name.replace(" > ", " → ")

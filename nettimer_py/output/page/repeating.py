@@ -32,6 +32,7 @@ def command(
     for network in wanted.networks:
         kind, place = ("host", network[0]) if network.num_addresses == 1 else ("net", network)
         given.append((kind, _WITHHELD if report_options.anonymize else place))
+    given += [("host", _WITHHELD if report_options.anonymize else name) for name in wanted.names]
     given += [("port", port) for port in wanted.ports]
     given += [("start", wanted.start), ("end", wanted.end)]
     if wanted.display_filter:

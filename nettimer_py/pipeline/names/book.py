@@ -15,7 +15,7 @@ from nettimer_py.pipeline.names.log import Log, Numbers
 
 MOST_REMEMBERED = 1 << 18  # look-ups, and as many openings: about 40 MB of each
 _TRAFFIC_STEP = 128  # one packet in so many is counted, to know which names matter most
-_HELLO_SLACK_NS = 10**9  # a hello may follow the last packet of the server's direction
+HELLO_SLACK_NS = 10**9  # a hello may follow the last packet of the server's direction
 _BY_CLIENT, _BY_ADDRESS = range(2)  # the keys of a look-up
 _BY_CONNECTION, _BY_HOSTS = range(2)  # and of an opening
 
@@ -84,7 +84,7 @@ class NameBook:
             if len(log := self._openings):
                 first = self._opening_of(flows, spans, by_hosts)
                 applications[first >= 0] = log.records["application"][first[first >= 0]]
-                has_name = np.fromiter(map(bool, log.texts), bool, len(log))
+                has_name = log.records["has_name"][: len(log)]
                 places = self._opening_of(flows, spans, by_hosts, has_name)
                 named = np.flatnonzero(places >= 0)
                 own, openings = flows[named], log.records[places[named]]
@@ -108,7 +108,7 @@ class NameBook:
         keys = _opening_keys(flows)[kind]
         later = log.nearest(kind, keys, spans.start_ns, later=True, only=only)
         earlier = log.nearest(kind, keys, spans.start_ns, only=only)
-        is_within = (later >= 0) & (log.records["time_ns"][later] - _HELLO_SLACK_NS <= spans.end_ns)
+        is_within = (later >= 0) & (log.records["time_ns"][later] - HELLO_SLACK_NS <= spans.end_ns)
         places = np.where(is_within, later, np.where(spans.has_syn, -1, earlier))
         return np.where(flows["protocol"] == TCP, places, -1)
 

@@ -21,6 +21,7 @@ from nettimer_py.capture.validation import Ordering, validation_warnings
 from nettimer_py.errors import CaptureError
 from nettimer_py.flows.two_ends.merging import FIRST, ROUND_PACKETS, SECOND, TwoEnds
 from nettimer_py.options.inputs import Inputs
+from nettimer_py.pipeline.names.filtering import NameFilter
 from nettimer_py.pipeline.names.naming import Naming
 from nettimer_py.runtime.threads import ahead
 
@@ -55,6 +56,7 @@ class PacketSource:
             for side, tally in zip(inputs.sides, self.tallies, strict=True)
         ]
         self.selection, self._filter = inputs.selection, PacketFilter(inputs.selection)
+        self._by_name = NameFilter(self.selection, self.naming, self.own_times)
         self._warnings: list[str] = []
         self._read_ahead = _READ_AHEAD_OF_MERGE if self.two_ended else _READ_AHEAD
 
@@ -80,9 +82,12 @@ class PacketSource:
                 for side in range(len(self._orders))
             ]
             if self._inputs.two_ended:  # only once merged have all the sender's addresses and clock
-                yield from (self._sift(packets, steady=True) for packets in self._merged(streams))
+                sifted: Iterator[Packets] = (
+                    self._sift(packets, steady=True) for packets in self._merged(streams)
+                )
             else:
-                yield from streams[0]
+                sifted = streams[0]
+            yield from self._by_name.apply(sifted) if self.selection.names else sifted
 
     def _stream(self, side: int) -> Generator[Packets, None, None]:
         """A file is read and put in order by a thread of its own. A pipe is only read by one, so
@@ -171,7 +176,8 @@ class PacketSource:
     def account(self) -> dict[str, Any]:
         """The `capture` object of the JSON output, as far as reading goes."""
         tallies = self.tallies
-        skipped = sum((Counter(tally.skipped) for tally in tallies), self._filter.skipped)
+        filtered = self._filter.skipped + self._by_name.skipped
+        skipped = sum((Counter(tally.skipped) for tally in tallies), filtered)
         warnings = [
             line
             for tally in tallies
@@ -185,7 +191,7 @@ class PacketSource:
         return {
             "files": [name for tally in tallies for name in tally.files],
             "packets": sum(tally.packets for tally in tallies),
-            "used": sum(tally.used for tally in tallies) - self._filter.skipped.total(),
+            "used": sum(tally.used for tally in tallies) - filtered.total(),
             "skipped": dict(sorted(skipped.items())),
             "start": _instant(tallies[0].first_ns),
             "end": _instant(tallies[0].last_ns),
@@ -193,7 +199,7 @@ class PacketSource:
             "reordered": sum(tally.reordered for tally in tallies),
             "too_late": sum(tally.too_late for tally in tallies),
             "clock_steps": sum(tally.clock_steps for tally in tallies),
-            "warnings": warnings + self._warnings,
+            "warnings": warnings + self._warnings + self._by_name.warnings(),
         }
 
 

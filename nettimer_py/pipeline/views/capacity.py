@@ -32,7 +32,7 @@ from nettimer_py.flows.samples import (
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.checks import check_count, check_interval
-from nettimer_py.periods.slices import Findings
+from nettimer_py.periods.slices import Findings, Slices
 from nettimer_py.pipeline.events import EventSurvey
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import (
@@ -42,6 +42,7 @@ from nettimer_py.pipeline.methods import (
     last_window,
     published_filter,
 )
+from nettimer_py.pipeline.names.services import by_service
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
 from nettimer_py.pipeline.spool import Spool, gather
@@ -68,6 +69,8 @@ def flows(
 ) -> Result:
     """With `line_hosts`, also the lines of so many hosts. With a `spool`, the rows come in pages,
     which can be read until it is closed."""
+    if options.group_by == "service":
+        return _services(source, replace(options, group_by="connection"), line_hosts)
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
@@ -84,6 +87,26 @@ def flows(
     else:
         result = layout.result("flows", layout.flows(*gather(finished)))
     result = replace(result, events=events.columns())
+    return _with_lines(result, survey, line_hosts)
+
+
+def _services(source: PacketSource, options: Options, line_hosts: int) -> Result:
+    estimator = estimator_for(options)
+    pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
+    layout = Layout(source, pipeline, options)
+    survey = LineSurvey(pipeline, source.selection) if line_hosts else None
+
+    def estimated(rows: Rows, found: Findings) -> tuple[Rows, Estimates, Slices]:
+        estimates = aggregate(estimator, rows, found)
+        if survey:
+            survey.taking(rows, estimates)
+        return rows, estimates, found.slices
+
+    columns = by_service(layout, starmap(estimated, pipeline.run(source)))
+    return _with_lines(layout.result("flows", columns), survey, line_hosts)
+
+
+def _with_lines(result: Result, survey: LineSurvey | None, line_hosts: int) -> Result:
     if not survey:
         return result
     lines = survey.lines(line_hosts)
