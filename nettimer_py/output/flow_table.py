@@ -75,7 +75,7 @@ def _choose(result: Result, stalls: list[Stall], every: bool) -> tuple[list[Row]
         count += len(sizes)
         is_listed = worth_listing(columns, estimated_bytes) | _has_finding(columns, most_bytes)
         main += _largest(columns, is_listed | every, most)
-        is_troubled = _has_any(columns["flags"], _TROUBLES)
+        is_troubled = _has_any(columns["flags"], _TROUBLES) & (sizes > 0)
         troubled += _largest(columns, is_troubled, _TROUBLED_FLOWS)
         near = rows_of(columns, stall_table.may_have(events, columns) & (sizes > 0))
         leading += [row for row in near if stall_table.connection_of(row) in stalled]

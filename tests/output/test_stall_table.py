@@ -6,6 +6,7 @@ import subprocess
 from dataclasses import replace
 
 import pytest
+from named import download, written
 from support import SAMPLES, links, merged
 
 import nettimer_py as nt
@@ -91,3 +92,9 @@ def test_a_cause_is_listed_without_a_capacity(save, capsys):
 def test_an_ordinary_capture_raises_no_alarm(capsys, name):
     text = table(capsys, SAMPLES / f"{name}.pcap")
     assert text.startswith(("line", "flow")) and "filter:" not in text
+
+
+@pytest.mark.parametrize("name", ["video.example.org", ".".join(["a" * 60] * 3) + ".example.org"])
+def test_a_flow_has_its_servers_name_however_long(tmp_path, capsys, name):
+    text = table(capsys, written(tmp_path / "named.pcap", download(1, name)))
+    assert re.search(r"from\s\S+\.example\.org", text)
