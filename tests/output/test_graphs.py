@@ -16,7 +16,7 @@ import nettimer_py as nt
 from nettimer_py.capture.packets import UDP
 from nettimer_py.cli import main
 from nettimer_py.simulator.capture import Packet
-from nettimer_py.simulator.traffic import Transfer, tcp_transfer
+from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
 
 SEVERAL = SAMPLES / "several_flows.pcap"
 
@@ -52,6 +52,14 @@ def test_thinning_keeps_every_retransmission_and_numbers_run_on_past_a_wrap(save
     assert numbers[-1] == transfer.segments * transfer.mss + 1
     assert drawn["Bytes in flight", "receive window"][1].max() == transfer.receive_window_bytes
     assert drawn["Bytes in flight", "in flight"][1].max() >= transfer.window * transfer.mss
+
+
+def test_lost_datagrams_are_marked(save):
+    taps = udp_probes(links(), [(number / 500, 1200, 64) for number in range(900)])
+    arrived = [one for number, one in enumerate(taps[-1]) if number % 100 != 50]
+    drawn = curves(nt.plots(sender=save(taps[0]), receiver=save(arrived), flow=1)[0])
+    _, sent_bytes = drawn["Bytes sent", "after a gap"]
+    assert np.diff(sent_bytes) == pytest.approx([100 * 1172] * 8, rel=0.01)
 
 
 def test_a_packet_that_was_recorded_twice_is_no_retransmission(save):
@@ -173,6 +181,9 @@ def test_the_page_zooms_searches_and_sorts_in_chromium(tab, tmp_path):
     tab.click("#flows tbody tr")
     tab.wait_for_selector('#graphs[data-number="2"]')
 
+    tab.locator(".legend4 .traces").last.click()  # hides the window, also after a zoom
+    window = tab.locator(".subplot.xy4 .js-line")
+    window.wait_for(state="detached")
     dots = tab.locator(".subplot.xy .point")
     count, box = dots.count(), dots.nth(100).bounding_box()
     x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
@@ -185,7 +196,7 @@ def test_the_page_zooms_searches_and_sorts_in_chromium(tab, tmp_path):
     tab.wait_for_function(
         "most => document.querySelectorAll('.subplot.xy4 .point').length < most", arg=in_flight / 2
     )
-    assert 0 < dots.count() < count / 2
+    assert 0 < dots.count() < count / 2 and window.count() == 0
     tab.click('[data-title="Autoscale"]')
     dots.nth(count - 1).wait_for(state="attached")
 

@@ -137,11 +137,10 @@ class _TracingCollector(Collector):
     def graphs(self, row: Row, events: list[Row], source: PacketSource) -> FlowGraphs:
         """All times become the capture's own, as those of the events are."""
         tracer, points, thinned_from = self._tracer, {}, {}
-        for name, series in tracer.series.items():
-            own = series.points()
+        for name, own in tracer.points().items():
             own["time_ns"] = source.own_times(own["time_ns"])
             points[name] = own[np.argsort(own["time_ns"], kind="stable")]
-            if series.seen > len(own):
-                thinned_from[name] = series.seen
+            if (seen := tracer.series[name].seen) > len(own):
+                thinned_from[name] = seen
         span_ns = sorted(source.own_times(np.array([tracer.first_ns, tracer.last_ns])).tolist())
         return FlowGraphs(row, span_ns[0], span_ns[1], points, thinned_from, self.evidence, events)

@@ -201,6 +201,7 @@ def remarks_on(flow: FlowGraphs, panels: list[Panel]) -> list[str]:
         )
     if flow.row["vantage"] == "both":
         remarks.append(
-            "The first graph has the times and frames of the capture at this flow's source."
+            "The first graph has the times and frames of the capture at this flow's source; "
+            "the others, and gaps between datagrams, may have the other capture's."
         )
     return remarks

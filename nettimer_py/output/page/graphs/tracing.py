@@ -23,6 +23,7 @@ from nettimer_py.capture.packets import (
 )
 from nettimer_py.flows import samples as sample
 from nettimer_py.flows.samples import Blocks, Rows
+from nettimer_py.output.page.graphs.contents import Points
 from nettimer_py.output.page.graphs.thinning import Series
 
 Numbers = NDArray[np.int64]
@@ -142,12 +143,23 @@ class Tracer:
     def take_blocks(self, batch: Blocks) -> None:
         for block in batch.blocks:
             own = batch.samples[block["start"] : block["stop"]]
+            if self.row["protocol"] != TCP:
+                follows_gap = own.compress(own["seq"] > 0)
+                self.series["gap"].add(follows_gap, np.zeros(len(follows_gap)))
             is_ack, is_sent = own["flags"] & sample.FROM_ACK != 0, own["flags"] & sample.SENT != 0
             timed = own.compress(is_ack & is_sent & (own["flags"] & sample.RETRANSMISSION == 0))
             self.series["round_trip"].add(timed, timed["time_ns"] - timed["sent_ns"])
             for name, field in (("in_flight", "flight_bytes"), ("known_window", "window_bytes")):
                 known = own.compress(~is_ack & (own[field] >= 0))
                 self.series[name].add(known, known[field])
+
+    def points(self) -> dict[str, Points]:
+        """Each series. A datagram has no number, so one after a gap is put among the bytes sent."""
+        points = {name: series.points() for name, series in self.series.items()}
+        data, gaps = points["data"], points["gap"]
+        if self.row["protocol"] != TCP and len(data):
+            gaps["value"] = np.interp(gaps["time_ns"], data["time_ns"], data["value"])
+        return points
 
 
 def _are_first_copies(data: Packets) -> NDArray[np.bool_]:
