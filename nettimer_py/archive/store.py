@@ -42,6 +42,8 @@ _LATER_COLUMNS = {
     **dict.fromkeys(["queue_bytes", "window_bytes", "slowest_bps", "fastest_bps"], _NULL_FLOAT),
     "policer_burst_bytes": _NULL_FLOAT,
     **dict.fromkeys(["src_name", "dst_name", "application"], _NULL_TEXT),
+    **dict.fromkeys(["connection_s", "setup_s", "server_wait_s", "client_idle_s"], _NULL_FLOAT),
+    **dict.fromkeys(["transfer_s", "stalled_s"], _NULL_FLOAT),
 }
 MANIFEST, COPIES, DRAFTS = "_nettimer.json", "_copies.json", "_drafts"
 _AGE_KEYS = ("mtime", "ETag", "etag", "LastModified", "last_modified", "updated", "created")

@@ -4,9 +4,14 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
 from nettimer_py.capture.fields import Bytes
 from nettimer_py.capture.frames import Frames
 from nettimer_py.capture.names.reading import Sightings
+
+_KEPT_ICMP_ERRORS = 1 << 14  # about 2 MB; a scan can draw millions
 
 
 @dataclass
@@ -34,6 +39,7 @@ class Tally:
     unsized: int = 0  # packets whose length is not known
     on_frames: Callable[[Bytes, Frames], None] | None = None  # is shown every record, unfiltered
     on_names: Callable[[Sightings], None] | None = None  # likewise; without it, none are read
+    icmp_errors: tuple[NDArray[np.void], ...] = ()  # the latest, in parts; another thread reads it
 
     @property
     def name(self) -> str:
@@ -43,6 +49,13 @@ class Tally:
         """Add to the records skipped for one reason."""
         if count:
             self.skipped[reason] = self.skipped.get(reason, 0) + count
+
+    def add_icmp(self, errors: NDArray[np.void]) -> None:
+        if len(errors):
+            parts = (*self.icmp_errors, errors)
+            while sum(map(len, parts[1:])) >= _KEPT_ICMP_ERRORS:
+                parts = parts[1:]
+            self.icmp_errors = parts
 
     def cover(self, first_ns: int, last_ns: int) -> None:
         """Widen the capture's time span to hold these times."""

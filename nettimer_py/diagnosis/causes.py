@@ -25,10 +25,20 @@ CAUSES = (
     "sender",
     "slow_start",
     "reordering",
+    "mtu_black_hole",
 )
-UNKNOWN, LINK, OTHER_TRAFFIC, LOSS, POLICER, BY_RECEIVER, BY_SENDER, SLOW_START, REORDERING = range(
-    len(CAUSES)
-)
+(
+    UNKNOWN,
+    LINK,
+    OTHER_TRAFFIC,
+    LOSS,
+    POLICER,
+    BY_RECEIVER,
+    BY_SENDER,
+    SLOW_START,
+    REORDERING,
+    BY_BLACK_HOLE,
+) = range(len(CAUSES))
 
 _FILLING_SHARE, _CROWDED_SHARE = 0.75, 0.7  # of the capacity: more fills it, and less leaves room
 _OWN_BUSY_SHARE = 0.85  # of a busy link's capacity: with less, something else was sent between

@@ -136,7 +136,9 @@ ROW = np.dtype(
         ("server_wait_ns", "i8"),
         ("client_idle_ns", "i8"),
         ("stalls_ns", "i8"),
-        ("black_hole_ns", "i8"),  # the part of the stalls in which this direction met one
+        ("timeouts_ns", "i8"),  # a part of the stalls
+        ("black_hole_ns", "i8"),  # the part of that in which this direction met one
+        ("black_hole_end_ns", "i8"),
         ("throughput_bps", "f8"),
         ("round_trip_ns", "f4"),
         ("loss_share", "f4"),  # NaN if unknown

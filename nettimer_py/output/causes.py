@@ -91,6 +91,13 @@ def _reordering(row: Row) -> str:
     )
 
 
+def _black_hole(row: Row) -> str:
+    return (
+        "Large packets were lost while small ones passed: an MTU black hole. Let ICMP's "
+        '"too big" reach the sender, or clamp the MSS where the MTU shrinks.'
+    )
+
+
 def _policer(row: Row) -> str:
     beyond = "its rate" if math.isnan(row["policed_bps"]) else rate(row["policed_bps"])
     beyond += after_burst(row["policer_burst_bytes"])
@@ -146,6 +153,7 @@ _SENTENCE_OF_CAUSE = {
     "other_traffic": _other_traffic,
     "loss": _loss,
     "reordering": _reordering,
+    "mtu_black_hole": _black_hole,
     "policer": _policer,
     "receiver": _receiver,
     "sender": _sender,

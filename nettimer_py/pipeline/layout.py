@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from nettimer_py.capacity import notes
 from nettimer_py.capacity.estimate import CONFIDENCES, MEDIUM, METHOD_CODES, Estimates
 from nettimer_py.diagnosis.causes import CAUSES
+from nettimer_py.diagnosis.stalls import transfer_ns
 from nettimer_py.flows.samples import VANTAGES, Rows
+from nettimer_py.flows.state import NEVER
 from nettimer_py.options.analysis import Options
 from nettimer_py.pipeline.pipeline import Pipeline
 from nettimer_py.pipeline.sources.captures import PacketSource
@@ -46,7 +48,10 @@ class Layout:
             **update,
             "packets": rows["packets"],
             "payload_bytes": rows["payload_bytes"],
-            **self.estimated(estimates),
+            **self.verdict(estimates),
+            **self._cause(estimates),
+            **_time_spent(rows),
+            **self._notes(estimates),
         }
 
     def estimated(self, estimates: Estimates) -> Columns:
@@ -121,3 +126,17 @@ class Layout:
         """Turn times that were corrected for clock steps back into the capture's own timestamps."""
         known = ~np.isnat(instants(steady_ns))
         return instants(np.where(known, self._source.own_times(steady_ns), steady_ns))
+
+
+def _time_spent(rows: Rows) -> Columns:
+    """Each row's whole TCP connection, and the five parts that add up to it."""
+    times_ns = {
+        "connection_s": rows["connection_ns"],
+        "setup_s": rows["setup_ns"],
+        "server_wait_s": rows["server_wait_ns"],
+        "client_idle_s": rows["client_idle_ns"],
+        "transfer_s": transfer_ns(rows),
+        "stalled_s": rows["stalls_ns"],
+    }
+    is_known = rows["connection_ns"] != NEVER
+    return {name: np.where(is_known, own_ns / 1e9, np.nan) for name, own_ns in times_ns.items()}

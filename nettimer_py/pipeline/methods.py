@@ -14,6 +14,7 @@ from nettimer_py.capacity.estimate import Estimates, blank_estimates
 from nettimer_py.diagnosis.causes import UNKNOWN
 from nettimer_py.diagnosis.estimators import AutoOnWindows, Estimator, WithCauses
 from nettimer_py.diagnosis.proxies import allow_for_proxies
+from nettimer_py.diagnosis.stalls import blame_black_holes, mark_black_holes
 from nettimer_py.flows.samples import BOTH, RECEIVER, SENDER, Rows
 from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import Options
@@ -73,6 +74,8 @@ def aggregate(estimator: Estimator, rows: Rows, found: Findings) -> Estimates:
     estimates["notes"][(rows["unseen"] > 0) | rows["mostly_unseen"]] |= notes.UNSEEN
     allow_for_proxies(estimates, found.slices, rows)
     estimates["cause"][rows["mostly_unseen"]] = UNKNOWN
+    blame_black_holes(estimates, rows, rows["black_hole_ns"])
+    mark_black_holes(found.slices, rows)
     # A direction without samples takes its vantage from the opposite one.
     opposite = np.minimum(np.searchsorted(rows["row"], rows["row"] ^ 1), len(rows) - 1)
     answers = (rows["row"][opposite] == rows["row"] ^ 1) & ~silent[opposite]

@@ -34,6 +34,7 @@ _SHORTFALL_CAUSES = {
     "other_traffic": "other traffic, outside the capture, seems to have filled the link",
     "loss": "{loss} packets were lost, which slows TCP down",
     "reordering": "packets arrived out of order, which slows TCP down",
+    "mtu_black_hole": "its large packets were lost to an MTU black hole",
     "policer": "a policer dropped what came faster",
     "receiver": "the receiver's window held it back",
     "sender": "that is an average, and the sender paused or sent no faster",

@@ -6,6 +6,10 @@ from nettimer_py.flows.stalls import records
 from nettimer_py.results.wording import duration
 
 _TWO_CLOCKS_S = 0.02  # how far the merged stream's times may lie from the sender's capture's
+_REASON_OF_CODE = {0: "network", 1: "host", 2: "protocol", 3: "port"} | dict.fromkeys(
+    (9, 10, 13), "prohibited by a filter"
+)
+_REASON_OF_V6_CODE = {0: "network", 1: "prohibited by a filter", 3: "host", 4: "port"}
 
 
 def _times(count: int, thing: str) -> str:
@@ -96,3 +100,12 @@ def times_filter(start_s: float, end_s: float) -> str:
         f"frame.time_epoch>={start_s - _TWO_CLOCKS_S:.3f} && "
         f"frame.time_epoch<={end_s + _TWO_CLOCKS_S:.3f}"
     )
+
+
+def icmp_words(is_v6: bool, too_big: bool, code: int, mtu_bytes: int) -> str:
+    if too_big:
+        return "ICMP said that the packet was too big" + f" for an MTU of {mtu_bytes}" * (
+            mtu_bytes > 0
+        )
+    reason = (_REASON_OF_V6_CODE if is_v6 else _REASON_OF_CODE).get(code, f"code {code}")
+    return f"ICMP said unreachable ({reason})"

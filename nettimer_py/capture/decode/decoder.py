@@ -10,7 +10,17 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from nettimer_py.capture.decode import fragments, ip, layers, links, tags, transport, tunnels, wifi
+from nettimer_py.capture.decode import (
+    fragments,
+    icmp,
+    ip,
+    layers,
+    links,
+    tags,
+    transport,
+    tunnels,
+    wifi,
+)
 from nettimer_py.capture.decode.counters import clear_counter, find_counter
 from nettimer_py.capture.decode.layers import Step
 from nettimer_py.capture.fields import Bytes, be16, copy_record, prefetch, signed
@@ -70,6 +80,7 @@ class Decoder:
         if self._tally.on_names:
             self._tally.on_names(self._names.read(data, packets[:count], picks))
         if count < len(frames):
+            self._tally.add_icmp(icmp.read_errors(data, frames, self.frames_seen + 1, fates))
             if self._rescue and (rescued := self._rescue(data, frames, fates[1])):
                 count = self._add_rescued(*rescued, packets, count, fates)
             self._tally_skips(fates, frames)
@@ -87,9 +98,9 @@ class Decoder:
     def _run(
         self, data: Bytes, frames: Frames, packets: Packets
     ) -> tuple[NDArray[np.int32], NDArray[np.void], list[int]]:
-        """First comes a row of each frame's outcome, and one of the layer that was unknown.
-        Then come the packets that may hold a name."""
-        fates = np.zeros((2, len(frames)), np.int32)
+        """First comes a row of each frame's outcome, one of the layer that was unknown, and one of
+        its place in the frame. Then come the packets that may hold a name."""
+        fates = np.zeros((3, len(frames)), np.int32)
         picks = np.empty(len(frames), picking.PICK)
         stores = self._scratch, self._datagrams, self._heads, picks, self._expected
         *counts, picked = _decode_frames(
@@ -235,6 +246,7 @@ def _decode_frames(
             fates[0, index] = layer
             if layer >= layers.NOT_TCP_OR_UDP:
                 fates[1, index] = unknown
+                fates[2, index] = 0 if packet["marks"] & REASSEMBLED else at - frame["offset"]
     return count, overlong, disputed, first_ns, last_ns, picked
 
 

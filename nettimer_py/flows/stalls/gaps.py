@@ -150,6 +150,8 @@ def doubt(talk: Record, own: Record, stall: Record, packet: Record, log: StallLo
         ledger.enter(talk, stall, log)
         return
     stall.segment_bytes = packet.payload_bytes
+    if stall.kind == SERVER_WAIT and not stall.is_turn and packet.payload_bytes <= _FAREWELL_BYTES:
+        stall.kind = LINGERING  # a heartbeat or a farewell, which nobody asked for
     copy_record(talk.doubt, stall)
     talk.has_doubt = True
     talk.doubt_pushed = packet.tcp_flags & PSH != 0 or packet.payload_bytes < LEAST_FULL_BYTES
@@ -160,7 +162,7 @@ def doubt(talk: Record, own: Record, stall: Record, packet: Record, log: StallLo
 
 
 @helper
-def resolve_doubt(talk: Record, own: Record, peer: Record, in_order: bool, log: StallLog) -> None:
+def resolve_doubt(talk: Record, own: Record, peer: Record, packet: Record, log: StallLog) -> None:
     """Take the next data of the side whose wait is in doubt.
 
     After a pause a sender sends a burst. After a timeout it sends one segment, and waits for its
@@ -173,11 +175,18 @@ def resolve_doubt(talk: Record, own: Record, peer: Record, in_order: bool, log: 
     is_black_hole = talk.doubt_undersized and lasted_ns >= _LEAST_BLACK_HOLE_NS
     had_more = not talk.doubt_pushed and talk.doubt_mid_message and own.ack_tsval != 0
     had_more &= after_ns < 2 * way_to_ns(talk, own)
-    if was_alone and (not in_order or had_more or is_black_hole):
+    ahead_bytes = beyond(packet.seq, own.high)
+    leaves_hole = ahead_bytes > 0 and not (talk.doubt_pushed and stall.is_turn)
+    fills_hole = ahead_bytes < -stall.segment_bytes and is_outstanding(own)
+    shows_loss = leaves_hole or (fills_hole and talk.doubt_mid_message)
+    if was_alone and (shows_loss or had_more or is_black_hole):
         stall.kind = BLACK_HOLE if is_black_hole else TIMEOUT
         stall.inferred = True
         if not stall.is_turn:
             stall.start_ns -= way_to_ns(talk, own)
+    elif stall.kind == LINGERING and after_ns < LONG_WAIT_NS:
+        if packet.payload_bytes > _FAREWELL_BYTES:  # the small one only began an answer
+            stall.kind = SERVER_WAIT
     ledger.settle_doubt(talk, log)
 
 

@@ -57,7 +57,7 @@ def _account(talk: Record, stall: Record, log: StallLog) -> None:
     if stall.kind >= SETUP or (is_wait and lasted_ns < LONG_WAIT_NS):
         return
     if stall.kind == BLACK_HOLE:
-        talk.black_hole_side = stall.side
+        talk.black_hole_side, talk.black_hole_end_ns = stall.side, stall.end_ns
     held = talk.held
     if talk.has_held and _prolongs(stall, held):
         held.end_ns, held.last_frame = stall.end_ns, stall.last_frame

@@ -325,7 +325,7 @@ def _take_data(
     payload_bytes = signed(packet.payload_bytes)
     ahead_bytes = beyond(packet.seq, own.high) if own.has_high else 0
     if talk.has_doubt and talk.doubt.side == side:
-        gaps.resolve_doubt(talk, own, peer, ahead_bytes == 0, log)
+        gaps.resolve_doubt(talk, own, peer, packet, log)
     if ahead_bytes < 0:
         _take_retransmission(talk, own, peer, side, packet)
         if ahead_bytes + payload_bytes <= 0:

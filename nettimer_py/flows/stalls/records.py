@@ -65,6 +65,8 @@ EVENT = np.dtype(
         ("dport", "u2"),
         ("protocol", "u1"),
         ("two_ended", "?"),
+        ("has_syn", "?"),
+        ("opened_ns", "i8"),  # the connection's first packet
         ("stall", STALL),
     ],
     align=True,
@@ -138,6 +140,7 @@ CONVERSATION = np.dtype(
         ("first_ns", "i8"),
         ("accounted_ns", "i8"),  # no time before this may be accounted for again
         ("handshake_rtt_ns", "i8"),  # from the client's last SYN to its first ACK
+        ("black_hole_end_ns", "i8"),
         ("black_hole_side", "u1"),
         ("spent_ns", "i8", (IN_TRANSFER + 1,)),  # by kind
         ("found", STALL),  # the stall that is being described

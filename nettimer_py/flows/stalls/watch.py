@@ -47,7 +47,7 @@ class StallWatch:
     def events(self) -> Events:
         """Of the connections that have ended, in no particular order."""
         events = np.concatenate(self._found)
-        return events if self.keeps_all else longest(events, KEPT_EVENTS)
+        return events if self.keeps_all else events[longest(events, KEPT_EVENTS)]
 
     def account(self, rows: Rows, directions: Directions) -> None:
         """Give each row its connection's time. `directions` has one for each row."""
@@ -63,6 +63,8 @@ class StallWatch:
             "server_wait_ns": spent_ns[:, records.SERVER_WAIT],
             "client_idle_ns": spent_ns[:, records.CLIENT_IDLE] + spent_ns[:, records.LINGERING],
             "stalls_ns": spent_ns[:, _STALL_KINDS].sum(axis=1),
+            "timeouts_ns": spent_ns[:, records.TIMEOUT] + spent_ns[:, records.BLACK_HOLE],
+            "black_hole_end_ns": talks["black_hole_end_ns"][slots],
             "black_hole_ns": spent_ns[:, records.BLACK_HOLE] * is_victim,
         }.items():
             rows[name][places] = values_ns
@@ -83,6 +85,8 @@ class StallWatch:
         events["row"] = 2 * entries["serial"] + is_back
         events["protocol"] = entries["protocol"]
         events["two_ended"] = self._talks["two_ended"][slots]
+        events["opened_ns"] = self._talks["first_ns"][slots]
+        events["has_syn"] = self._sides["has_syn"][2 * slots]
         for near, far in (("src_high", "dst_high"), ("src_low", "dst_low"), ("sport", "dport")):
             events[near] = np.where(is_back, entries[far], entries[near])
             events[far] = np.where(is_back, entries[near], entries[far])
@@ -91,8 +95,8 @@ class StallWatch:
             self._found = [self.events()]
 
 
-def longest(events: Events, most: int) -> Events:
-    """Of equal ones, the earliest are kept."""
+def longest(events: Events, most: int) -> NDArray[np.intp]:
+    """Their places. Of equal ones, the earliest are kept."""
     stalls = events["stall"]
     keys = events["row"], stalls["start_ns"], stalls["start_ns"] - stalls["end_ns"]
-    return events[np.lexsort(keys)[:most]]
+    return np.lexsort(keys)[:most]

@@ -33,7 +33,7 @@ from nettimer_py.flows.windows import Windows
 from nettimer_py.options.analysis import TIMELINE_WINDOW, Options
 from nettimer_py.options.checks import check_count, check_interval
 from nettimer_py.periods.slices import Findings, Slices
-from nettimer_py.pipeline.events import EventSurvey
+from nettimer_py.pipeline.events.survey import EventSurvey
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import (
     aggregate,
@@ -75,7 +75,7 @@ def flows(
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
     survey = LineSurvey(pipeline, source.selection) if line_hosts else None
-    events = EventSurvey(pipeline, layout)
+    events = EventSurvey(source, pipeline, options)
     finished: Iterator[tuple[Rows, Estimates]]
     finished = starmap(events.taking, aggregating(estimator, pipeline.run(source)))
     if survey:

@@ -2,7 +2,7 @@
 
 from nettimer_py.capacity.estimate import ESTIMATE
 from nettimer_py.options.analysis import Options
-from nettimer_py.pipeline.events import EventSurvey
+from nettimer_py.pipeline.events.survey import EventSurvey
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import aggregating, estimator_for, last_window
 from nettimer_py.pipeline.pipeline import Pipeline
@@ -14,7 +14,7 @@ def events(source: PacketSource, options: Options) -> Result:
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
-    survey = EventSurvey(pipeline, layout, keeps_all=True)
+    survey = EventSurvey(source, pipeline, options, keeps_all=True)
     for rows, estimates in aggregating(estimator, pipeline.run(source)):
         survey.taking(rows, estimates)
     return layout.result("events", survey.columns())

@@ -21,6 +21,7 @@ SHADES = {
     "other_traffic": style.ORANGE,
     "loss": style.VERMILION,
     "reordering": style.BLUE,
+    "mtu_black_hole": "black",
     "policer": style.PURPLE,
     "receiver": style.YELLOW,
     "sender": style.GREY,

@@ -22,7 +22,7 @@ from nettimer_py.output.page.graphs.tracing import Tracer, Tracers
 from nettimer_py.output.page.provenance import describe_inputs, digesting, snapshots_of
 from nettimer_py.output.page.second_pass import Collector, follow_flows
 from nettimer_py.output.shortlist import Shortlist
-from nettimer_py.pipeline.events import EventSurvey
+from nettimer_py.pipeline.events.survey import EventSurvey
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.methods import aggregating, estimator_for, last_window
 from nettimer_py.pipeline.pipeline import Pipeline
@@ -102,7 +102,7 @@ def _first_pass(source: PacketSource, options: Options, spool: Spool) -> tuple[L
     estimator = estimator_for(options)
     pipeline = Pipeline(options, estimator.estimate_blocks, ESTIMATE, last_window(options))
     layout = Layout(source, pipeline, options)
-    survey = EventSurvey(pipeline, layout, keeps_all=True)
+    survey = EventSurvey(source, pipeline, options, keeps_all=True)
     spool.fill(starmap(survey.taking, aggregating(estimator, pipeline.run(source))))
     return layout, survey.columns(with_rows=True)
 
