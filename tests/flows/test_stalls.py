@@ -308,7 +308,7 @@ def test_the_filter_selects_the_event_in_wireshark(viewed, view):
 def test_flows_come_with_their_longest_events(save, batch_packets):
     waits_s = [1 + number / 1000 for number in range(3 * KEPT_EVENTS if batch_packets > 7 else 9)]
     packets = [
-        packet
+        replace(packet, time_s=packet.time_s + number / 777)
         for number, wait_s in enumerate(waits_s)
         for packet in slow_server(wait_s, client=f"10.0.{number // 256}.{number % 256}").seen(
             "client"

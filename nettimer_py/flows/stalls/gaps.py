@@ -33,6 +33,7 @@ _LEAST_BLACK_HOLE_NS = 1_000_000_000  # a sender tries smaller segments only aft
 _LATEST_ACK_NS = 500_000_000  # RFC 1122 allows no longer delay
 _TIMEOUT_TRIPS = 3  # by so many round trips and that delay, a sender without an ACK retransmits
 _ASSUMED_RTT_NS = 200_000_000  # where none was measured; it errs towards shorter waits
+_SERIALIZATION_SLACK = 1.25  # a wait this much under a segment's time on the link may be just that
 _FAREWELL_BYTES = 100  # TLS's close_notify and HTTP/2's GOAWAY are smaller
 
 
@@ -184,6 +185,9 @@ def resolve_doubt(talk: Record, own: Record, peer: Record, packet: Record, log: 
         stall.inferred = True
         if not stall.is_turn:
             stall.start_ns -= way_to_ns(talk, own)
+    elif is_far and not talk.doubt_pushed and after_ns < _SERIALIZATION_SLACK * lasted_ns:
+        stall.start_ns += after_ns  # a slow link took as long over the first segment
+        stall.path_ns += after_ns * stall.is_turn
     elif stall.kind == LINGERING and after_ns < LONG_WAIT_NS:
         if packet.payload_bytes > _FAREWELL_BYTES:  # the small one only began an answer
             stall.kind = SERVER_WAIT

@@ -176,7 +176,8 @@ def _take_syn(talk: Record, own: Record, side: int, packet: Record) -> None:
         if not talk.timeouts:
             talk.resender = side
         talk.timeouts += side == talk.resender
-        talk.timeout_ns, talk.timeout_frame = talk.last_ns, talk.last_frame
+        if side == talk.resender or talk.last_ns - talk.timeout_ns >= LEAST_STALL_NS:
+            talk.timeout_ns, talk.timeout_frame = talk.last_ns, talk.last_frame
     own.has_syn = own.has_high = own.is_seen = True
     own.high = (packet.seq + 1 + packet.payload_bytes) & 0xFFFFFFFF
     own.data_ns, own.window_shift = talk.last_ns, packet.window_shift
