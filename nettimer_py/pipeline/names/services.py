@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nettimer_py.capacity.estimate import Estimates
 from nettimer_py.flows.samples import Rows
+from nettimer_py.flows.state import NEVER
 from nettimer_py.periods.slices import Slices
 from nettimer_py.pipeline.layout import Layout
 from nettimer_py.pipeline.spool import gather
@@ -30,6 +31,7 @@ def by_service(layout: Layout, finished: Iterable[tuple[Rows, Estimates, Slices]
     rows, estimates, activity = gather(
         (rows, estimates, _activity(slices)) for rows, estimates, slices in finished
     )
+    rows["connection_ns"] = NEVER  # a service is no one connection
     columns: dict[str, Any] = layout.flows(rows, estimates)
     if not len(rows):
         return columns
