@@ -159,4 +159,4 @@ _SENTENCE_OF_CAUSE = {
     "sender": _sender,
     "slow_start": _slow_start,
 }
-EXPLAINED = frozenset(_SENTENCE_OF_CAUSE)
+KNOWN_CAUSES = frozenset(_SENTENCE_OF_CAUSE)

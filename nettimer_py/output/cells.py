@@ -17,11 +17,11 @@ Row = dict[str, Any]
 STANDARD_WIDTH = 80  # every table fits it, and output that goes to no terminal uses it
 MARKS_WIDTH = 4  # kept free for a footnote's number
 _GAP = _INDENT = "  "
-_NAMES = {"flow", "line", "hosts"}  # a first column that says what the row is about
+_TITLE_COLUMNS = {"flow", "line", "hosts"}  # a first column that says what the row is about
 _PROSE = {"evidence", "notes", "detail"}  # a last column that may be wrapped
 _LEAST_PROSE_WIDTH = 24  # in a narrower column, a line would hold a word or two
 _LEFT_ALIGNED = {
-    *_NAMES,
+    *_TITLE_COLUMNS,
     *_PROSE,
     "by hour",
     "by day",
@@ -199,7 +199,7 @@ def align(cells: list[dict[str, str]], width: int, spare: Sequence[str] = ()) ->
     first, last = next(iter(widths)), next(reversed(widths))
     if last in _PROSE:
         widths[last] = min(widths[last], _LEAST_PROSE_WIDTH)
-    if first in _NAMES:
+    if first in _TITLE_COLUMNS:
         figures = {name: size for name, size in widths.items() if name != first}
         wanted = _kept(figures, min(width, STANDARD_WIDTH) - len(_INDENT), spare)
         if _span({first: widths[first]} | wanted) > width:

@@ -124,7 +124,7 @@ def _has_finding(columns: dict[str, Any], most_bytes: int) -> NDArray[np.bool_]:
         _has_any(columns["limited_by"], ["sender"]), _LISTED_SHARE_IF_IDLE, _LISTED_SHARE
     )
     is_large = columns["payload_bytes"] >= np.maximum(shares * most_bytes, 1)
-    has_cause = _has_any(columns["limited_by"], causes.EXPLAINED)
+    has_cause = _has_any(columns["limited_by"], causes.KNOWN_CAUSES)
     has_finding = has_cause | _has_any(columns["flags"], ["loss"])
     return np.asarray(is_large & has_finding & ~_has_any(columns["flags"], ["broadcast"]))
 

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from nettimer_py.output import flow_table, interval_table, line_table, load_table
+from nettimer_py.output import flow_table, interval_table, line_table
 from nettimer_py.output.cells import (
     MARKS_WIDTH,
     STANDARD_WIDTH,
@@ -38,9 +38,9 @@ def write_table(
 ) -> None:
     """Unless `every` row is asked for, the lesser ones are only counted."""
     writers: dict[str, Callable[[Result, int], list[str]]] = {
-        "queues": load_table.queues,
-        "track": load_table.track,
-        "loads": load_table.loads,
+        "queues": _queues,
+        "track": _track,
+        "loads": _loads,
         "flows": partial(flow_table.flows, every=every),
         "lines": partial(line_table.lines, every=every),
         "timeline": _timeline if every or not file.isatty() else _short_timeline,
@@ -148,6 +148,44 @@ def _links(result: Result, width: int) -> list[str]:
     ]
     lines = align(cells, width, spare=("clean", "pairs"))
     return [flow_name(rows[0]), *with_notes(lines, rows, width, " " * len("hop  "))]
+
+
+def _load_cells(row: Row) -> dict[str, str]:
+    return {
+        "load": "-" if math.isnan(row["load"]) else f"{row['load']:.1%}",
+        "interval": "-" if math.isnan(row["low"]) else f"{row['low']:.1%} to {row['high']:.1%}",
+    }
+
+
+def _queues(result: Result, width: int) -> list[str]:
+    rows = rows_of(result.columns)
+    cells = [{"queue": str(row["queue"]), **_load_cells(row)} for row in rows]
+    return with_notes(align(cells, width), rows, width)
+
+
+def _track(result: Result, width: int) -> list[str]:
+    cells = [
+        {"pairs": str(row["pairs"]), "queue": str(row["queue"]), **_load_cells(row)}
+        for row in rows_of(result.columns)
+    ]
+    return align(cells, width)
+
+
+def _loads(result: Result, width: int) -> list[str]:
+    columns: dict[str, Any] = result.columns
+    rows = rows_of(columns, np.argsort(-columns["payload_bytes"], kind="stable"))
+    cells = [
+        {
+            "flow": flow_title(row),
+            "capacity": wording.rate(row["capacity_bps"]),
+            **_load_cells(row),
+            "left": wording.rate(row["available_bps"]),
+            "throughput": wording.rate(row["throughput_bps"]),
+        }
+        for row in rows
+    ]
+    lines = with_notes(align(cells, width, spare=("throughput",)), rows, width)
+    return lines or ["No flow has enough packet pairs."]
 
 
 def _day(time: np.datetime64) -> str:

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 
@@ -38,12 +39,12 @@ def command(capsys):
 
 def test_the_table_has_the_largest_flow_first_and_counts_the_hidden(command):
     status, out, err = command(SEVERAL)
-    lines = [line.split() for line in out.splitlines() if " > " in line]
+    lines = [figures.split() for figures in re.findall(r" > .*\n(.*)", out)]
     assert (status, err) == (0, "")
-    assert [round(float(line[3])) for line in lines] == [25, 8, 2]
-    assert {line[4] for line in lines} == {"Mb/s"}
-    assert out.splitlines()[-1].startswith("No estimate for 3 more flows (3 no data")
-    assert out.splitlines()[1].split()[:5] == ["10.77.2.1", "down", "-", "at", "least"]
+    assert [round(float(line[0])) for line in lines] == [25, 8, 2]
+    assert {line[1] for line in lines} == {"Mb/s"}
+    assert out.split("\n\n")[-1].startswith("No estimate for 3 more flows (3 no data")
+    assert " ".join(out.splitlines()[2:4]).split()[:5] == ["10.77.2.1", "down", "-", "at", "least"]
     assert command(SEVERAL, "--all")[1].count(" > ") == 6
 
 
