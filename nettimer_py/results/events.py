@@ -53,7 +53,7 @@ def _zero_window(stall: dict[str, Any]) -> str:
 def _timeout(stall: dict[str, Any]) -> str:
     if stall["inferred"]:
         return "nothing arrived, and then the sender began again with one segment"
-    outcome = ", and the data was never acknowledged" * stall["unresolved"]
+    outcome = ", and no ACK for the data was seen" * stall["unresolved"]
     return f"{_times(stall['count'], 'retransmission')} after a timeout{outcome}"
 
 

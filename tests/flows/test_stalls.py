@@ -173,6 +173,21 @@ def test_timeouts_and_probes_are_counted(save):
     assert "5 probes" in nt.events(save(shut_window().seen("server")))["detail"][0]
 
 
+def test_one_segment_sent_six_times_is_five_timeouts(save):
+    talk = Conversation()
+    for time_s in (0, 0.206, 0.806, 2.006, 4.406, 9.206):
+        talk.client(time_s, 648, seq=1, flags=ACK | PSH)
+    (event,) = nt.events(save(talk.seen("client"))).itertuples()
+    assert (event.kind, event.duration_s) == ("retransmission_timeout", 9.206)
+    assert event.detail.startswith("5 retransmissions")
+
+
+def test_an_icmp_error_that_was_cut_short_says_nothing(tmp_path):
+    syn = slow_server().seen("client")[0]
+    errors = [(0.01 + size / 1000, icmp(syn, 3, 1)[:size]) for size in range(20, 52)]
+    assert found(with_frames(tmp_path, [syn], *errors)) == []
+
+
 @pytest.mark.parametrize("rate_bps", [2e4, 1e7])
 def test_a_full_link_has_no_events(save, rate_bps):
     for packets in tcp_transfer(links(rate_bps), Transfer(segments=60)):

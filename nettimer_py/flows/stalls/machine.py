@@ -368,10 +368,13 @@ def _take_retransmission(
         talk.probes += own.is_shut_out
         talk.peer_is_alive = True
         return
-    since_ns = talk.timeout_ns if talk.timeouts else talk.progress_ns + gaps.way_to_ns(talk, own)
+    payload_bytes = signed(packet.payload_bytes)
+    since_ns = talk.timeout_ns if talk.timeouts else talk.progress_ns
+    is_latest = beyond(packet.seq, own.high) + payload_bytes == 0
+    if not (talk.timeouts or is_latest):  # an ACK for later data may have been on its way
+        since_ns += gaps.way_to_ns(talk, own)
     if talk.last_ns - since_ns < LEAST_STALL_NS:
         return
-    payload_bytes = signed(packet.payload_bytes)
     if not talk.timeouts:
         talk.resender, talk.resent_bytes = side, 0
         talk.was_shrunk = False
