@@ -29,6 +29,7 @@ _HARMLESS_SHIFT_NS = 2_000_000
 _BRIEF_SHIFT_NS = 100_000_000  # few packets wait for so long, and a live source can let them
 _LEAST_EARLY_ANSWERS = 6  # fewer may be retransmissions of packets that the capture dropped
 _EARLY_ONE_IN = 50  # of the numbers, at least; a rarer early answer is a stray stamp
+_SHORT_LEADS_KEPT = 16  # so many long leads in a row overturn them, as when a clock drifts
 _SHIFT_MARGIN_NS = 20_000  # not every answer is timed, and a host's quickest differ by this much
 _FARTHEST_ANSWER = 1 << 30  # TCP's largest window
 _CONNECTIONS = 1 << 13  # that are followed at once
@@ -57,6 +58,7 @@ _SIDE = np.dtype(
         ("opened_ns", "i8"),  # when the connection's first packet came
         ("last_ns", "i8"),
         ("lead_ns", "i8"),  # the most by which this side's answers came early
+        ("short_leads", "i8"),  # of late, less the long ones
         ("quickest_ns", "i8"),  # the least time that it took to answer
         ("shift_ns", "i8"),
         ("early", "i8"),  # the other side's numbers that it had answered before they were sent
@@ -179,7 +181,7 @@ def _begins_anew(packet: Record, own: Record) -> bool:
 def _open(side: Record, key: int, now_ns: int) -> None:
     side.key, side.quickest_ns, side.is_beyond_repair = key, 1 << 62, False
     side.lead_ns = side.shift_ns = side.early = side.numbers = side.packets = side.untimed = 0
-    side.opened_ns = side.last_ns = now_ns
+    side.opened_ns, side.last_ns, side.short_leads = now_ns, now_ns, 0
     for numbers in (side.sequence, side.stamps):
         numbers.has_sent = numbers.has_answer = False
         numbers.timed_ns = numbers.awaited_ns = _NO_TIME
@@ -202,8 +204,19 @@ def _send(
     if numbers.awaited_ns != _NO_TIME and _beyond(last, numbers.awaited) >= 0:
         if _beyond(last, numbers.awaited) < size:  # otherwise the capture dropped that packet
             # With equal stamps, it is only the order of the two records that is wrong.
-            answerer.lead_ns = max(answerer.lead_ns, now_ns - numbers.awaited_ns, 1)
+            _take_lead(answerer, max(now_ns - numbers.awaited_ns, 1))
         numbers.awaited_ns = _NO_TIME
+
+
+@inlined
+def _take_lead(side: Record, lead_ns: int) -> None:
+    """A clock's offset shows in every lead. A long one among many short ones is a late stamp."""
+    if lead_ns <= _HARMLESS_SHIFT_NS:
+        side.short_leads = min(side.short_leads + 1, _SHORT_LEADS_KEPT)
+    elif side.short_leads:
+        side.short_leads -= 1
+        return
+    side.lead_ns = max(side.lead_ns, lead_ns)
 
 
 @inlined

@@ -120,3 +120,17 @@ def test_needless_retransmissions_at_the_start_are_no_second_clock(save, has_sta
     ]
     path = save([first, *again, *packets[cut + 1 :]])
     assert read(path, 4096)[1] == []
+
+
+def test_one_late_stamp_among_slightly_early_acks_costs_no_estimate(save):
+    packets = [replace(p, ttl=64) for p in with_acks_late(clean(AT_RECEIVER), -1e-4)]
+    packets = merged(packets)
+    held_s = packets[400].time_s
+    held = [
+        replace(p, time_s=held_s + 0.006)
+        if p.sport != 443 and 0 <= p.time_s - held_s < 0.006
+        else p
+        for p in packets
+    ]
+    found, expected = main_flow(save(merged(held))), main_flow(save(clean(AT_RECEIVER)))
+    assert found["capacity_bps"] == pytest.approx(expected["capacity_bps"], rel=0.03)
