@@ -84,6 +84,7 @@ def find_periods(tallies: Tallies, all_blocks: NDArray[np.void]) -> Periods:
     trip_ns = np.nan_to_num(all_blocks["round_trip_ns"][block[transfers.starts]])
     packet_ns = (ended_ns - began_ns) / np.maximum(transfer_sums["packets"], 1)
     wanted_ns = np.maximum(_PERIOD_TRIPS * trip_ns, _PERIOD_PACKETS * packet_ns)
+    wanted_ns = np.minimum(wanted_ns, 2 * (ended_ns - began_ns))  # a false round trip may be ages
     length_ns = (wanted_ns.astype(np.int64) // SECOND_NS + 1) * SECOND_NS
     # What is left at either end of a transfer joins its neighbour, if it is under half a period.
     of = transfers.owner

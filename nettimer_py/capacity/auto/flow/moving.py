@@ -112,10 +112,12 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     probabilities = if_fixed + moved[:, None] * (if_moved - if_fixed)
     probabilities[np.isnan(rates_bps)] = 0
     # The other answers win by being likelier, or by saying as much and that the link moved.
-    other = 1 + probabilities[:, flow_network.MEAN :].argmax(axis=1)
     each, by_pairs = np.arange(len(own)), probabilities[:, flow_network.BY_PAIRS]
+    is_same = np.abs(rates_bps / own["capacity_bps"][:, None] - 1) < _SAME_ANSWER
+    can_win = is_same | (probabilities > by_pairs[:, None])
+    other = 1 + (probabilities + can_win)[:, flow_network.MEAN :].argmax(axis=1)
     other_bps, by_other = rates_bps[each, other], probabilities[each, other]
-    agrees = np.abs(other_bps / own["capacity_bps"] - 1) < _SAME_ANSWER
+    agrees = is_same[each, other]
     is_replaced = np.where(
         agrees | np.isnan(own["capacity_bps"]), moved > LIKELY, by_other > by_pairs
     )
@@ -164,6 +166,10 @@ def _take_mean(estimate: np.void, found: np.void, has_moved: bool, busy_share: f
     estimate["high_bps"] = np.inf if is_open_ended else found["mean_bps"] * (1 + _MEAN_MARGIN)
     # What the link's faster moments sustained is no bound on its mean.
     delivered_bps = np.fmax(estimate["throughput_bps"], found["mean_bps"] * min(busy_share, 1))
+    # The start may have been a token bucket's burst, which only the sustained rate allows for.
+    delivered_bps = np.fmin(delivered_bps, estimate["sustained_bps"])
+    if found["first_bps"] >= found["fastest_bps"]:
+        estimate["low_bps"] = min(estimate["low_bps"], delivered_bps)
     estimate["sustained_bps"] = min(delivered_bps, found["mean_bps"])
 
 
