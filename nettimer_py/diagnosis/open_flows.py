@@ -18,7 +18,7 @@ def hold_to_proof(windows: Estimates, rows: Rows, flows: Estimates) -> None:
     """Change each row's window in place. `flows` are some rows' last seconds.
 
     A trusted number keeps its interval once its flow has outlasted an opening burst, unless the
-    flow has met a bucket. A rate that was measured in busy time keeps its own too.
+    flow has met a bucket. So does a rate that was measured in busy time.
     """
     lasted_ns = rows["end_ns"] - rows["start_ns"]
     carried_bits = rows["throughput_bps"] * lasted_ns / 1e9
@@ -31,7 +31,7 @@ def hold_to_proof(windows: Estimates, rows: Rows, flows: Estimates) -> None:
     is_sure = (windows["confidence"] >= MEDIUM) & np.isfinite(windows["high_bps"])
     behind_buckets = flows["row"][has_note(flows, notes.SHAPED | notes.POLICED)]
     is_sure &= has_note(windows, notes.SHAPED) | ~np.isin(rows["row"], behind_buckets)
-    is_kept = is_sure & (lasted_ns > _BURST_NS) | has_note(windows, notes.BUSY_TIME)
+    is_kept = (is_sure | has_note(windows, notes.BUSY_TIME)) & (lasted_ns > _BURST_NS)
     for name, is_held in (("low_bps", ~is_kept), ("sustained_bps", True)):
         is_above = is_held & (windows[name] > proven_bps)
         windows[name][is_above] = proven_bps[is_above]
