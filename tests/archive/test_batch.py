@@ -61,7 +61,7 @@ def test_local_processes_a_broken_file_and_the_summary(archive, tmp_path):
     assert listening == {"127.0.0.1"}
     assert batch.returncode == 1 and "broken.pcap: not a capture" in err
     assert "notes.txt: skipped" in err and "4 analysed, 0 done before, 1 unreadable" in err
-    summary = "192.0.2.1 > 198.51.100.1 10.0 Mb/s 4.00 Mb/s 10.0 Mb/s - link ██▃"
+    summary = "192.0.2.1 > 198.51.100.1 10.0 Mb/s 4.00 Mb/s 10.0 Mb/s - link 3 3 ██▃"
     assert summary in " ".join(out.split())
     assert_rows_of_a_serial_run(output, archive, ["a.pcap", "old/a.pcap", "old/b.pcap"])
     for part in output.glob("*.parquet"):

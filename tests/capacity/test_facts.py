@@ -8,7 +8,7 @@ import pytest
 from support import links, main_flow, merged, offloaded, stop_and_wait
 
 import nettimer_py as nt
-from nettimer_py.capture.packets import UDP
+from nettimer_py.capture.packets import SYN, UDP
 from nettimer_py.simulator.capture import Packet
 from nettimer_py.simulator.path import Bucket, Link
 from nettimer_py.simulator.traffic import Transfer, tcp_transfer, udp_probes
@@ -120,10 +120,11 @@ def test_no_bound_comes_from_a_burst_of_acks(save, seed):
     hold_s = np.random.default_rng(seed).uniform(0.02, 0.08)
     packets = [
         replace(p, time_s=math.ceil(p.time_s / hold_s) * hold_s + p.time_s / 1000)
-        if p.sport == 443
+        if p.sport == 443 and not p.flags & SYN
         else p
         for p in tcp_transfer(links(load=0.3), Transfer(segments=100 + 150 * seed), seed=seed)[0]
     ]
+    packets = [replace(p, tsval=None) for p in packets]  # data would echo ACKs that are yet to come
     assert main_flow(save(merged(packets)))["low_bps"] <= 10e6
 
 

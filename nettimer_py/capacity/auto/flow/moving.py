@@ -114,7 +114,7 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     # The other answers win by being likelier, or by saying as much and that the link moved.
     each, by_pairs = np.arange(len(own)), probabilities[:, flow_network.BY_PAIRS]
     is_same = np.abs(rates_bps / own["capacity_bps"][:, None] - 1) < _SAME_ANSWER
-    can_win = is_same | (probabilities > by_pairs[:, None])
+    can_win = is_same & (probabilities > LIKELY) | (probabilities > by_pairs[:, None])
     other = 1 + (probabilities + can_win)[:, flow_network.MEAN :].argmax(axis=1)
     other_bps, by_other = rates_bps[each, other], probabilities[each, other]
     agrees = is_same[each, other]
@@ -123,6 +123,8 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     )
     is_replaced |= (by_other > LIKELY) & np.isnan(own["capacity_bps"])
     is_replaced &= ~np.isnan(other_bps)
+    # A last level that agrees with the pairs is given at their rate.
+    by_other = np.where(agrees & (other == flow_network.LAST_LEVEL), by_pairs, by_other)
 
     _doubt_pairs(own, moved, if_moved[:, flow_network.BY_PAIRS], disputes.histories["mean_bps"])
     for number in np.flatnonzero(is_replaced):
