@@ -180,6 +180,7 @@ def _decode_frames(
                 continue
             _begin(packet, blank, frame, first_number + index)
         frame_end, steps, ip_headers, carried = wire_end, 0, 0, False
+        is_in_buffer = True  # and not in a copy of a fragmented datagram's head
         ip_at, link_end, unknown = at, wire_end, layers.OTHER_LINK_TYPE + signed(frame["link_type"])
         # One step can take Ethernet, IP and TCP together, which spares most frames a second.
         while layer >= 0 and steps < MOST_HEADERS:
@@ -213,7 +214,7 @@ def _decode_frames(
                 layer, at, end, wire_end = fragments.join(
                     data, at, end, wire_end, layer, packet, datagrams, heads
                 )
-                data, frame_end = heads, wire_end
+                data, frame_end, is_in_buffer = heads, wire_end, False
                 packet["marks"] |= REASSEMBLED
             elif layer >= 0:
                 if layer == layers.PPPOE and at + 6 <= end:
@@ -223,7 +224,7 @@ def _decode_frames(
                 unknown = max(layer, 1)
                 layer, at = pass_header(data, at, end, layer)
 
-        if layer == layers.DECODED and not packet["marks"] & REASSEMBLED:
+        if layer == layers.DECODED and is_in_buffer:
             at = wire_end - signed(packet["payload_bytes"]) if packet["protocol"] == TCP else at
             picked += picking.pick(buffer, at, end, packet, count, picks[picked], expected)
         if layer >= 0:
@@ -246,7 +247,7 @@ def _decode_frames(
             fates[0, index] = layer
             if layer >= layers.NOT_TCP_OR_UDP:
                 fates[1, index] = unknown
-                fates[2, index] = 0 if packet["marks"] & REASSEMBLED else at - frame["offset"]
+                fates[2, index] = at - frame["offset"] if is_in_buffer else 0
     return count, overlong, disputed, first_ns, last_ns, picked
 
 
