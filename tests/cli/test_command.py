@@ -52,8 +52,8 @@ def test_the_table_has_the_largest_flow_first_and_counts_the_hidden(command):
 @pytest.mark.parametrize("view", ["analyze", "timeline", "samples", "modes"])
 def test_every_format_holds_what_the_dataframe_does(command, tmp_path, form, view):
     path = tmp_path / f"out.{form}"
+    expected = getattr(nt, view)(SEVERAL)  # first, since a run that compiles says so
     assert command(view, SEVERAL, "-o", path) == (0, "", "")
-    expected = getattr(nt, view)(SEVERAL)
     if form == "parquet":
         pd.testing.assert_frame_equal(pd.read_parquet(path), expected)
         return

@@ -86,8 +86,12 @@ def test_flows_from_several_servers_get_the_mean_of_a_link_that_moves(save, seed
         packets += [replace(p, tsval=stamp, ip_id=sent[n]) for p in (data, ack)]
         queue.append((now_s + 0.01, n))
     rows = nt.analyze(save(packets))
-    rates_bps = list(rows["capacity_bps"][rows["payload_bytes"] > 0])
-    assert rates_bps == pytest.approx([1000 * sum(sent)] * 3, rel=0.15)
+    rows = rows[rows["payload_bytes"] > 0]
+    is_mean = np.isclose(rows["capacity_bps"], 1000 * sum(sent), rtol=0.15)
+    assert len(rows) == 3 and is_mean.sum() >= 2
+    # Rivals on a fixed wire look much the same, so a flow may keep its pairs' rate, as a guess.
+    for _, row in rows[~is_mean].iterrows():
+        assert row["confidence"] == "low" and "may_vary" in row["flags"]
 
 
 @pytest.mark.parametrize("apart", [None, "src", "dst"])

@@ -168,11 +168,12 @@ def test_the_board_and_so_the_series_are_bounded(save):
 
 @pytest.mark.parametrize("width", [60, 80, 160])
 def test_the_screen_fits_and_keeps_what_matters(width):
-    title, _, heading, *lines = board_of(SEVERAL).lines("nettimer live: eth0", width, 24)
-    assert all(len(line) <= width for line in (title, heading, *lines)) and len(lines) == 3
+    title, *lines = board_of(SEVERAL).lines("nettimer live: eth0", width, 24)
+    assert all(len(line) <= width for line in (title, *lines))
     assert title.endswith("1,227 packets seen, 0 dropped")
-    assert {"capacity", "confidence", "throughput", "limited"} <= set(heading.split())
-    assert ("history" in heading) == (width > 80)
+    said = " ".join(lines)
+    assert {"capacity", "confidence", "throughput", "limited", "history"} <= set(said.split())
+    assert said.count(" > ") == 3
 
 
 def test_the_sparkline_is_level_for_a_steady_rate():
