@@ -18,7 +18,10 @@ from nettimer_py.cli import entry
 from nettimer_py.cli.live import privileges
 
 CAPTURE = SAMPLES / "receiver.pcap"
-COMMANDS = "analyze timeline samples modes access live report plot events explore batch links probe listen load"
+COMMANDS = (
+    "analyze timeline samples modes events access live report plot explore batch links "
+    "probe listen load"
+)
 
 
 def test_every_commands_help(capsys):
