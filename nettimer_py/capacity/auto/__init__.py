@@ -19,5 +19,5 @@ For both:
     rules         every rule, in one table; `conditions` has their longer tests
     grading       the probability and the rules that fired -> the confidence and the interval
 
-The number that is reported is always a measured rate, and so is a lower bound.
+The number that is reported is always measured, by pairs or in busy time, and so is a lower bound.
 """

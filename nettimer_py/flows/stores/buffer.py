@@ -15,7 +15,7 @@ from nettimer_py.flows.timing.needless import PROOFS, take_back_losses
 Counts = NDArray[np.int64]  # one for each rank of a `blocks.Sorted`
 Ranks = NDArray[np.int64]
 
-BUFFER_SAMPLES = 576 * 1024  # 42 MB
+BUFFER_SAMPLES = 576 * 1024  # about 50 MB
 _SPARED_SHARE = 0.25  # of a full buffer, in which the links with the fewest samples keep them all
 
 
