@@ -18,7 +18,7 @@ ICMP_ERROR = np.dtype(
 _ICMP, _ICMP_V6 = layers.IP_PROTOCOL + 1, layers.IP_PROTOCOL + 58
 _UNREACHABLE, _FRAGMENTATION_NEEDED = 3, 4  # a type and its code (RFC 792, RFC 1191)
 _UNREACHABLE_V6, _TOO_BIG_V6 = 1, 2  # types (RFC 4443)
-_ICMP_HEADER_BYTES = 8
+_ICMP_HEADER_BYTES, _IPV6_HEADER_BYTES, _PORTS_BYTES = 8, 40, 4
 
 
 def read_errors(
@@ -48,16 +48,33 @@ def _read_quotes(
         at, end, error = starts[place], ends[place], errors[place]
         if at + _ICMP_HEADER_BYTES > end:
             continue
-        kind, error["code"] = u8(data, at), u8(data, at + 1)
+        error["code"] = u8(data, at + 1)
         if error["is_v6"]:
-            error["too_big"] = kind == _TOO_BIG_V6
-            is_error = kind == _TOO_BIG_V6 or kind == _UNREACHABLE_V6
+            error["too_big"] = u8(data, at) == _TOO_BIG_V6
         else:
             error["too_big"] = u8(data, at + 1) == _FRAGMENTATION_NEEDED
-            is_error = kind == _UNREACHABLE
-        if is_error:
+        if is_an_error(data, at, end, _ICMP_V6 if error["is_v6"] else _ICMP):
             error["mtu_bytes"] = be16(data, at + 6)
             _read_quote(data, at + _ICMP_HEADER_BYTES, end, error["is_v6"], quoted[place])
+
+
+@helper
+def is_an_error(data: Bytes, at: int, end: int, layer: int) -> bool:
+    """Whether the header at `at` is that of a "too big" or an "unreachable"."""
+    if at + _ICMP_HEADER_BYTES > end:
+        return False
+    if layer == _ICMP_V6:
+        return u8(data, at) == _TOO_BIG_V6 or u8(data, at) == _UNREACHABLE_V6
+    return layer == _ICMP and u8(data, at) == _UNREACHABLE
+
+
+@helper
+def quoted_ports_end(data: Bytes, at: int, end: int, layer: int) -> int:
+    """Where an error's quote has named its flow. IPv6's extension headers are not allowed for."""
+    at += _ICMP_HEADER_BYTES
+    if layer == _ICMP_V6 or at >= end:
+        return at + _IPV6_HEADER_BYTES + _PORTS_BYTES
+    return at + (u8(data, at) & 0x0F) * 4 + _PORTS_BYTES
 
 
 @helper
@@ -66,6 +83,6 @@ def _read_quote(data: Bytes, at: int, end: int, is_v6: bool, packet: Record) -> 
         layer, at, _ = ip.ipv6(data, at, end, end, packet)
     else:
         layer, at, _ = ip.ipv4(data, at, end, end, packet)
-    if (layer == layers.TCP_HEADER or layer == layers.UDP_HEADER) and at + 4 <= end:
+    if (layer == layers.TCP_HEADER or layer == layers.UDP_HEADER) and at + _PORTS_BYTES <= end:
         packet["protocol"] = signed(layer - layers.IP_PROTOCOL)
         packet["sport"], packet["dport"] = be16(data, at), be16(data, at + 2)

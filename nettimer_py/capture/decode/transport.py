@@ -1,7 +1,7 @@
 """TCP and UDP headers. They fill in a packet whose transport fields are still zero."""
 
 from nettimer_py.capture.decode.layers import CUT_SHORT, DECODED, MALFORMED
-from nettimer_py.capture.fields import Bytes, be16, be32, u8
+from nettimer_py.capture.fields import Bytes, be16, be32, signed, u8
 from nettimer_py.capture.packets import (
     AE,
     DATA_NUMBERED,
@@ -21,6 +21,7 @@ from nettimer_py.runtime.kernels import helper, inlined
 
 UDP_HEADER_BYTES = 8
 _TCP_HEADER_BYTES = 20
+_NAMING_PORTS = (53, 137, 161, 162, 5353, 5355)  # DNS, NetBIOS, SNMP and its traps, mDNS, LLMNR
 _FNV_PRIME = 0x01000193  # the multiplier of the 32-bit FNV hash
 _TCP_NEEDED_BYTES = 14  # through the flags: all that a snap length of 54 leaves of Linux cooked 2
 _END_OF_OPTIONS, _NO_OPERATION, _MSS, _WINDOW_SCALE, _SACK, _TIMESTAMPS = 0, 1, 2, 3, 5, 8
@@ -145,8 +146,15 @@ def udp(data: Bytes, at: int, end: int, wire_end: int, packet: Record) -> int:
         at += 1
         shift -= 8
     digest = 0
-    if at + DIGESTED_BYTES <= end:
+    if at + DIGESTED_BYTES <= end and not opens_with_a_name(packet):
         for place in range(at, at + DIGESTED_BYTES, 4):
             digest = (digest * _FNV_PRIME + be32(data, place)) & 0xFFFFFFFF
     packet["head"], packet["tsecr"] = head, digest
     return DECODED
+
+
+@inlined
+def opens_with_a_name(packet: Record) -> bool:
+    """Whether a datagram's first bytes hold a host's name or an SNMP community. They are not
+    digested, so that a saved capture need not keep them."""
+    return signed(packet["sport"]) in _NAMING_PORTS or signed(packet["dport"]) in _NAMING_PORTS

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from nettimer_py.capture.decode import ip, layers, links, transport
+from nettimer_py.capture.decode import icmp, ip, layers, links, transport
 from nettimer_py.capture.decode.counters import COUNTER_BYTES, clear_counter, find_counter
 from nettimer_py.capture.decode.decoder import (
     MOST_HEADERS,
@@ -117,7 +117,8 @@ def _read_end(data: Bytes, frame: Record, packet: Record) -> tuple[int, bool]:
 @helper
 def _udp_payload_read(data: Bytes, at: int, end: int, packet: Record) -> int:
     captured_bytes = min(end - at, signed(packet["payload_bytes"]))
-    if captured_bytes >= _UDP_HEAD_BYTES + DIGESTED_BYTES:
+    has_digest = captured_bytes >= _UDP_HEAD_BYTES + DIGESTED_BYTES
+    if has_digest and not transport.opens_with_a_name(packet):
         return _UDP_HEAD_BYTES + DIGESTED_BYTES
     clear_counter(packet)
     find_counter(data, at, end, packet)
@@ -143,6 +144,8 @@ def _skipped_end(data: Bytes, at: int, end: int, header: int, outcome: int) -> i
     """Enough of the header at `at` for its frame to be skipped again for the same reason."""
     if outcome == layers.CUT_SHORT:
         return end
+    if icmp.is_an_error(data, at, end, header):
+        return icmp.quoted_ports_end(data, at, end, header)
     if header == layers.RADIOTAP:
         return at + le16(data, at + 2)
     if outcome == layers.ENCRYPTED and (header == layers.WIFI or header == layers.PADDED_WIFI):
