@@ -12,8 +12,9 @@ class Score(NamedTuple):
 
 
 SCORES = (
-    Score("47 flows that other people captured", "91%", "0 of 21", "53%"),
-    Score("570 on simulated access networks", "93%", "0 of 453", "49%"),
+    Score("52 flows that other people captured", "92%", "0 of 22", "52%"),
+    Score("570 on simulated access networks", "93%", "0 of 447", "53%"),
+    Score("60 on replays of measured cellular links", "98%", "None given", "12%"),
     Score("406 simulated lines, down", "85%", "3 of 315", "-"),
     Score("406 simulated lines, up", "57%", "1 of 110", "-"),
     Score("114 lines faster than every server, down", "53%", "4 of 5", "-"),
