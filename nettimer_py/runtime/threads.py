@@ -22,6 +22,7 @@ class _Groups(queue.Queue[Any]):
         self._longest, self._room = longest, 0
 
     def _put(self, message: Any) -> None:
+        """`Queue.put` calls this, with the lock held."""
         length = max(len(message[0]), 1) if isinstance(message, list) else None
         if self.queue and length and length <= self._room:
             self.queue[-1] += message

@@ -115,6 +115,7 @@ def follow(estimates: Estimates, slices: Slices, flows: Groups, first_ns: Times)
     each, by_pairs = np.arange(len(own)), probabilities[:, flow_network.BY_PAIRS]
     is_same = np.abs(rates_bps / own["capacity_bps"][:, None] - 1) < _SAME_ANSWER
     can_win = is_same & (probabilities > LIKELY) | (probabilities > by_pairs[:, None])
+    # Adding 1 ranks every answer that can win above those that cannot; then the likeliest leads.
     other = 1 + (probabilities + can_win)[:, flow_network.MEAN :].argmax(axis=1)
     other_bps, by_other = rates_bps[each, other], probabilities[each, other]
     agrees = is_same[each, other]
