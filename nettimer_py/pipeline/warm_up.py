@@ -1,11 +1,14 @@
 """Run a small simulated transfer, so that every kernel is compiled and every module loaded."""
 
+import importlib
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from nettimer_py.capacity.auto.model.flow_network import FLOW_WEIGHTS_FILE
+from nettimer_py.capacity.auto.model.network import read_layers
 from nettimer_py.capture.clock.jump_causes import find_jumps
 from nettimer_py.capture.clock.leads import apply_leads, blank_sides
 from nettimer_py.capture.packets import PACKET
@@ -25,6 +28,8 @@ def warm_up(show: Callable[[Result], object] = lambda result: None) -> None:
     packets = tcp_transfer([Link(1e6, loss=0.1)], Transfer(segments=150))[-1]
     list(find_jumps(np.zeros(1, PACKET), 0, 1))  # which only records out of order need
     apply_leads(np.zeros(1, PACKET), blank_sides(), False)  # and only those of two clocks
+    read_layers(FLOW_WEIGHTS_FILE)  # only a link that may have moved needs these
+    importlib.import_module("dpkt")  # and only a packet with a name needs this
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "warm-up.pcap"
         write_pcap(path, packets)
